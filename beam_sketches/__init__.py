@@ -1,0 +1,27 @@
+"""Streaming statistics that can forget. The Beam transforms are in `beam_sketches.transforms`."""
+
+from beam_sketches.model.contractions import Contraction, cap, contraction, power, scale, subtract
+from beam_sketches.model.estimate import Estimate, Sample
+from beam_sketches.model.events import Event, contract, delete_prefix, delete_suffix, forget, insert
+from beam_sketches.sketches.base import Sketch, from_bytes
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Contraction",
+    "Estimate",
+    "Event",
+    "Sample",
+    "Sketch",
+    "cap",
+    "contract",
+    "contraction",
+    "delete_prefix",
+    "delete_suffix",
+    "forget",
+    "from_bytes",
+    "insert",
+    "power",
+    "scale",
+    "subtract",
+]

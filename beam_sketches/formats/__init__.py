@@ -1,0 +1,1 @@
+"""Files to batches of events, and sketches to and from Avro files."""

@@ -1,0 +1,1 @@
+"""Events, items, columnar batches and estimates: what every other layer speaks."""

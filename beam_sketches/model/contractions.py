@@ -1,0 +1,158 @@
+"""Contractions: functions of a count that keep 0 at 0 and never move two counts apart (paper §5.1)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+from beam_sketches.model.hashing import hash_bytes
+from beam_sketches.model.operations import DENOMINATOR_BITS, Op, contract_count
+from beam_sketches.model.quantities import is_number, real_number, whole_number
+
+# Up to 2**40 only, so that functions written with floats still pass.
+_PROBES = sorted(
+    {*range(2049)}
+    | {
+        base + step
+        for step in (-1, 0, 1)
+        for base in (*(2**n for n in range(11, 41)), *(10**n for n in range(4, 13)))
+    }
+)
+_MOST_EVALUATIONS = 4096
+
+# A batch names a user's contraction by number, so that no code is ever stored or shuffled.
+_registry: dict[int, "Contraction"] = {}
+
+
+@dataclass(frozen=True)
+class Contraction:
+    """A checked contraction; call it with a count. Make one with `scale`, `cap`, `contraction` and so on."""
+
+    name: str
+    op: Op
+    argument: int
+    monotone: bool = True
+    function: Callable[[int], Any] | None = field(default=None, compare=False)
+
+    def __call__(self, count: int) -> int:
+        if self.function is None:
+            return contract_count(int(self.op), self.argument, count)
+        return _evaluate(self.name, self.function, count)
+
+    def __repr__(self) -> str:
+        return self.name if self.function is None else f"contraction({self.name!r})"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if self.function is not None:
+            _registry[self.argument] = self
+
+    def image(self, low: int, high: int) -> tuple[int, int]:
+        """Bounds on the result for a count between `low` and `high`."""
+        stride = (high - low) // _MOST_EVALUATIONS + 1
+        counts = [*range(low, high, stride), high]
+        results = [self(count) for count in counts]
+        _check_steps(self.name, counts, results)
+        return max(min(results) - stride // 2, 0), min(max(results) + stride // 2, high)
+
+
+def _evaluate(name: str, function: Callable[[int], Any], count: int) -> int:
+    try:
+        result = function(count)
+    except Exception as error:
+        raise ValueError(f"the contraction {name!r} failed on the count {count}: {error!r}") from error
+    if not is_number(result) or not 0 <= result < count + 1:
+        raise ValueError(
+            f"{name!r} is not a contraction: it turns {count} into {result!r}, not a number from 0 to {count}"
+        )
+    return int(result)
+
+
+def _check_steps(name: str, counts: list[int], results: list[int]) -> None:
+    for (left, before), (right, after) in pairwise(zip(counts, results, strict=True)):
+        if abs(after - before) > right - left:
+            raise ValueError(
+                f"{name!r} is not a contraction: it turns {left} into {before} and {right} into {after}, "
+                "which are further apart"
+            )
+
+
+def _fraction(op: Op, number: float) -> Contraction:
+    """Reading 0.29 as 29/100 makes it scale 100 to 29, where floats give 28."""
+    ratio = Fraction(number).limit_denominator((1 << DENOMINATOR_BITS) - 1)
+    if number and not ratio:
+        raise ValueError(f"{op.name.lower()}({number}) is too close to 0; the least argument is 5e-10")
+    return Contraction(
+        f"{op.name.lower()}({number})", op, ratio.numerator << DENOMINATOR_BITS | ratio.denominator
+    )
+
+
+def scale(factor: float) -> Contraction:
+    """count <- floor(count * factor), for a factor from 0 to 1."""
+    return _fraction(Op.SCALE, real_number(factor, "the factor of scale", 0, 1))
+
+
+def cap(limit: int) -> Contraction:
+    """count <- min(count, limit)."""
+    limit = whole_number(limit, "the limit of cap")
+    return Contraction(f"cap({limit})", Op.CAP, limit)
+
+
+def subtract(amount: int) -> Contraction:
+    """count <- max(count - amount, 0)."""
+    amount = whole_number(amount, "the amount of subtract")
+    return Contraction(f"subtract({amount})", Op.SUBTRACT, amount)
+
+
+def power(exponent: float) -> Contraction:
+    """count <- floor(count ** exponent), for an exponent above 0 and up to 1."""
+    return _fraction(Op.POWER, real_number(exponent, "the exponent of power", 0, 1, "(]"))
+
+
+BUILT_IN: dict[Op, Callable[[Any], Contraction]] = {
+    Op.SCALE: scale,
+    Op.CAP: cap,
+    Op.SUBTRACT: subtract,
+    Op.POWER: power,
+}
+
+
+def contraction(name: str, fn: Callable[[int], Any]) -> Contraction:
+    """Your own contraction: count <- floor(fn(count)).
+
+    `fn(0)` must be 0 and `|fn(x) - fn(y)| <= |x - y|`. That is checked now on about 2,000 counts, and
+    again on the counts that a sketch applies it to. For a pipeline, create it before the transform.
+    """
+    if not isinstance(name, str) or not callable(fn):
+        raise TypeError(f"contraction takes a name and a function, not {name!r} and {fn!r}")
+    results = [_evaluate(name, fn, count) for count in _PROBES]
+    _check_steps(name, _PROBES, results)
+    number = hash_bytes(repr((name, results)).encode(), 0)
+    _registry[number] = Contraction(name, Op.CUSTOM, number, results == sorted(results), fn)
+    return _registry[number]
+
+
+def registered() -> tuple[Contraction, ...]:
+    """The users' contractions known here. Pickle them with a DoFn to make them known on its workers."""
+    return tuple(_registry.values())
+
+
+@lru_cache(maxsize=256)
+def _built_in(op: Op, argument: int) -> Contraction:
+    if op in (Op.SCALE, Op.POWER):
+        return BUILT_IN[op]((argument >> DENOMINATOR_BITS) / (argument & ((1 << DENOMINATOR_BITS) - 1)))
+    return BUILT_IN[op](argument)
+
+
+def look_up(op: Op, argument: int) -> Contraction:
+    """The contraction that a batch's `op` and `value` stand for."""
+    if op != Op.CUSTOM:
+        return _built_in(op, argument)
+    if argument not in _registry:
+        raise ValueError(
+            "an event uses a contraction that this process does not know; "
+            "call bs.contraction(...) before the pipeline is built, not inside one of its steps"
+        )
+    return _registry[argument]

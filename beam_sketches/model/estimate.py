@@ -1,0 +1,49 @@
+"""Answers, each with its interval."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+from beam_sketches.model.items import Item
+from beam_sketches.model.quantities import real_number
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number and an interval that holds the truth at the confidence asked for (95% by default)."""
+
+    value: float
+    low: float
+    high: float
+    exact: bool = False
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __str__(self) -> str:
+        if self.exact:
+            return f"{self.value:,.12g} (exact)"
+        return f"{self.value:,.6g} ({self.low:,.6g} to {self.high:,.6g})"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A drawn item, its count, and the probability count**p / F_p that a single draw gives it."""
+
+    item: Item
+    count: Estimate
+    probability: float
+
+
+def exactly(value: float) -> Estimate:
+    """An answer with no error."""
+    return Estimate(value, value, value, True)
+
+
+def check_confidence(confidence: float) -> float:
+    """A probability strictly between 0 and 1."""
+    return real_number(confidence, "confidence", 0, 1, "()")
+
+
+def z_score(confidence: float) -> float:
+    """How many standard deviations each way hold this share of a normal distribution."""
+    return -NormalDist().inv_cdf((1 - check_confidence(confidence)) / 2)

@@ -1,0 +1,104 @@
+"""Counts, times and sizes as users write them, checked and turned into integers."""
+
+import math
+import re
+from datetime import date, datetime, timedelta, timezone
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+MAX_COUNT = 2**63 - 1
+MICROS = 1_000_000
+#: Times lie within this many microseconds of 1970 (73,000 years), so their differences fit 64 bits.
+MAX_TIME = 2**61 - 1
+#: Stands in a time column for "no time"; it sorts before every real time.
+NO_TIME = -(2**63)
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
+_UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30}
+
+
+class CountOverflowError(OverflowError, ValueError):
+    """A count, or a sum of counts, does not fit in 63 bits."""
+
+
+def is_number(value: object) -> bool:
+    """Whether this is a real number. Booleans are not."""
+    return isinstance(value, Real | Decimal) and not isinstance(value, bool | np.timedelta64)
+
+
+def whole_number(value: Any, name: str, least: int = 0, most: int = MAX_COUNT) -> int:
+    """`value` as an `int` within the limits; 3.0 passes, 3.5 and NaN do not."""
+    if type(value) is not int:
+        if not is_number(value):
+            raise TypeError(f"{name} must be a whole number, not {type(value).__name__}: {value!r:.80}")
+        if not math.isfinite(value) or value != int(value):
+            raise ValueError(f"{name} must be a whole number, not {value}")
+        value = int(value)
+    if value < least:
+        raise ValueError(f"{name} must be {least} or more, not {value}")
+    if value > most:
+        error = CountOverflowError if most == MAX_COUNT else ValueError
+        raise error(f"{name} must be at most {most}, not {value}")
+    return value
+
+
+def real_number(value: Any, name: str, low: float, high: float, ends: str = "[]") -> float:
+    """`value` as a `float` in the interval; `ends` has its brackets, such as "(]"."""
+    if not is_number(value):
+        raise TypeError(f"{name} must be a number, not {type(value).__name__}: {value!r:.80}")
+    number = float(value)
+    above = low <= number if ends[0] == "[" else low < number
+    beneath = number <= high if ends[1] == "]" else number < high
+    if not (above and beneath):
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value}")
+    return number
+
+
+def to_micros(time: Any, name: str = "time") -> int:
+    """Microseconds since 1970 from seconds, a datetime (UTC if naive), a date or a Beam Timestamp."""
+    if type(time) is int:
+        micros = time * MICROS
+    elif is_number(time):
+        if not math.isfinite(time):
+            raise ValueError(f"{name} must be finite, not {time}")
+        seconds = math.floor(time)
+        fraction = time - seconds if isinstance(time, Decimal) else float(time - seconds)
+        micros = int(seconds) * MICROS + round(fraction * MICROS)
+    elif isinstance(time, date | np.datetime64) and time != time:
+        raise ValueError(f"{name} is not a time (NaT)")
+    elif isinstance(time, date):
+        moment = time if isinstance(time, datetime) else datetime(time.year, time.month, time.day)
+        moment = moment if moment.tzinfo else moment.replace(tzinfo=timezone.utc)
+        micros = (moment - _EPOCH) // timedelta(microseconds=1)
+    elif isinstance(time, np.datetime64):
+        micros = int(time.astype("datetime64[us]").astype(np.int64))
+    elif isinstance(getattr(time, "micros", None), int):
+        micros = time.micros
+    else:
+        raise TypeError(
+            f"{name} must be seconds, a datetime or a Beam Timestamp, not {type(time).__name__}: {time!r:.80}"
+        )
+    if abs(micros) > MAX_TIME:
+        raise ValueError(f"{name} {time} is over 73,000 years from 1970; times are in seconds")
+    return micros
+
+
+def parse_memory(memory: int | str) -> int:
+    """Bytes from a number or from text such as "128KB" (1 KB = 1024)."""
+    if not isinstance(memory, str):
+        return whole_number(memory, "memory", 1, 2**40)
+    match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*(?:([kmg])i?)?b?\s*", memory, re.IGNORECASE)
+    if not match:
+        raise ValueError(f'memory must be bytes or a size such as "128KB" or "2MB", not {memory!r}')
+    return parse_memory(int(Decimal(match[1]) * _UNITS[(match[2] or "").lower()]))
+
+
+def format_memory(size: int) -> str:
+    """The shortest text that `parse_memory` reads back as `size`."""
+    for unit in "gmk":
+        if size % _UNITS[unit] == 0:
+            return f"{size // _UNITS[unit]}{unit.upper()}B"
+    return f"{size}B"

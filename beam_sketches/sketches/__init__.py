@@ -1,0 +1,1 @@
+"""The sketches. Nothing here knows of Beam."""

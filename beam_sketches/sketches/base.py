@@ -1,0 +1,403 @@
+"""The interface that every sketch shares: updating, sharding, merging and saving.
+
+A family of sketches supplies a `State` (what one shard holds and how it takes events) and its
+questions. Underscored methods are for this package's other layers and are not promised to users.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from copy import copy, deepcopy
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from beam_sketches.model.batch import Batch
+from beam_sketches.model.compiled import compiled
+from beam_sketches.model.encoding import at_event, batches
+from beam_sketches.model.hashing import frozen, hash_bytes, split_by_shard
+from beam_sketches.model.items import Item, check_item, encode_item
+from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, FORGET, INSERT, TIME_DELETIONS, Op
+from beam_sketches.model.quantities import (
+    MAX_COUNT,
+    MICROS,
+    NO_TIME,
+    CountOverflowError,
+    format_memory,
+    parse_memory,
+    whole_number,
+)
+from beam_sketches.model.tables import Rejects
+from beam_sketches.sketches.stored import (
+    HEADER_BYTES,
+    SHARD_BYTES,
+    FormatError,
+    Stored,
+    require,
+    seal,
+    unseal,
+)
+
+MAX_SHARDS = 65_536
+_families: dict[str, type["Sketch"]] = {}
+
+
+class Events(NamedTuple):
+    """One shard's events as a compiled loop takes them: `Batch`'s columns and the item hashes."""
+
+    hash: np.ndarray
+    op: np.ndarray
+    value: np.ndarray
+    time: np.ndarray
+    data: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    kind: np.ndarray
+
+
+class State(ABC):
+    """What one shard holds. `copy.deepcopy` must give an independent state."""
+
+    @abstractmethod
+    def apply(self, events: Events, clock: int) -> None:
+        """Take checked events in order. Event i draws its coins from `clock + i` and no other count."""
+
+    @abstractmethod
+    def dump(self) -> Stored:
+        """The state, the same for the same events however they were cut into batches."""
+
+    @abstractmethod
+    def load(self, stored: Stored) -> None:
+        """Turn a new state into the one that was dumped."""
+
+
+class Tally(NamedTuple):
+    """How many events of each kind were applied."""
+
+    insertions: int = 0
+    forgets: int = 0
+    contractions: int = 0
+    deletions: int = 0
+
+    def plus(self, other: "Tally") -> "Tally":
+        """Both tallies together."""
+        return Tally(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+StateT = TypeVar("StateT", bound=State)
+SketchT = TypeVar("SketchT", bound="Sketch")
+
+
+@dataclass
+class Shard(Generic[StateT]):
+    """A state with its bookkeeping: the sum of all counts inserted, and the latest time given."""
+
+    state: StateT
+    tally: Tally = Tally()
+    weight: int = 0
+    last_time: int = NO_TIME
+
+
+@compiled
+def _survey(op: np.ndarray, value: np.ndarray, time: np.ndarray) -> tuple[int, int, int, int, int, int]:
+    """Insertions, forgets, time deletions, the inserted weight in two halves, and the latest time."""
+    insertions = forgets = deletions = upper = lower = 0
+    latest = NO_TIME
+    for row in range(len(op)):
+        count = value[row] if op[row] == INSERT else 0
+        insertions += op[row] == INSERT
+        forgets += op[row] == FORGET
+        deletions += op[row] > CUSTOM
+        upper += count >> 32
+        lower += count & 0xFFFFFFFF
+        latest = max(latest, time[row])
+    return insertions, forgets, deletions, upper, lower, latest
+
+
+def survey(events: Events | Batch) -> tuple[Tally, int, int]:
+    """The events' tally, their inserted weight and their latest time."""
+    insertions, forgets, deletions, upper, lower, latest = _survey(events.op, events.value, events.time)
+    contractions = len(events.op) - insertions - forgets - deletions
+    return Tally(insertions, forgets, contractions, deletions), (upper << 32) + lower, latest
+
+
+class Sketch(ABC, Generic[StateT]):
+    """A summary of a stream, in bounded memory. Items are split over `shards` by their hash."""
+
+    #: Linear sketches take events in any order and merge whatever they hold.
+    _linear: ClassVar[bool] = False
+    #: The fewest bytes that a shard's state works in.
+    _least_bytes: ClassVar[int] = 256
+    #: The operations that the sketch takes.
+    _operations: frozenset[Op]
+
+    def __init_subclass__(cls, family: bool = True, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if family and cls.__module__.startswith(__package__):
+            _families[cls.__name__] = cls
+
+    def __init__(self, *, memory: int | str = "1MB", seed: int = 0, shards: int = 1) -> None:
+        self._memory = parse_memory(memory)
+        self._seed = whole_number(seed, "seed", 0, 2**32 - 1)
+        self._shard_count = whole_number(shards, "shards", 1, MAX_SHARDS)
+        self._shards: dict[int, Shard[StateT]] = {}
+        least = self._memory_for(self._least_bytes, self.shards)
+        if self.memory < least:
+            raise ValueError(
+                f"memory={format_memory(self.memory)} is too small: {type(self).__name__} with "
+                f"{self.shards} shard(s) needs at least {least} bytes"
+            )
+
+    @property
+    def memory(self) -> int:
+        """The bound on `len(to_bytes())`, apart from the text of the items that the sketch names."""
+        return self._memory
+
+    @property
+    def seed(self) -> int:
+        """The seed of the hash and of every random choice."""
+        return self._seed
+
+    @property
+    def shards(self) -> int:
+        """How many independent parts the items are split over."""
+        return self._shard_count
+
+    @property
+    def events(self) -> int:
+        """How many events were applied."""
+        return sum(self._tally)
+
+    def update(self: SketchT, events: Any) -> SketchT:
+        """Apply events in the order given, and return this sketch. If any is refused, nothing changes.
+
+        `events` is an iterable of events and items, an Arrow table or array, a NumPy array or a DataFrame.
+        """
+        slices = batches(events)
+        ahead = list(islice(slices, 2))
+        # One slice is checked whole before it is applied. Only longer input needs a way back.
+        before = deepcopy(self._shards) if len(ahead) > 1 else None
+        done = 0
+        try:
+            for batch in chain(ahead, slices):
+                self._check(batch, done)
+                self._apply(batch, positions=True)
+                done += len(batch)
+        except BaseException:
+            if before is not None:
+                self._shards = before
+            raise
+        return self
+
+    def merge(self: SketchT, other: SketchT) -> SketchT:
+        """A new sketch of both sides' events. They must hold different shards of one stream."""
+        merged = deepcopy(self)
+        merged._absorb(deepcopy(other))
+        return merged
+
+    def to_bytes(self) -> bytes:
+        """The stored form, which `from_bytes` opens in this and every later release."""
+        shards = [
+            {"index": index, "tally": list(shard.tally), "weight": shard.weight, "last_time": shard.last_time}
+            | shard.state.dump()._asdict()
+            for index, shard in sorted(self._shards.items())
+        ]
+        return seal({"family": self._family, "parameters": self._parameters(), "shards": shards})
+
+    def __eq__(self, other: object) -> bool:
+        return self.to_bytes() == other.to_bytes() if isinstance(other, Sketch) else NotImplemented
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_bytes, (self.to_bytes(),)
+
+    def __copy__(self: SketchT) -> SketchT:
+        return deepcopy(self)
+
+    def __deepcopy__(self: SketchT, memo: dict[int, Any]) -> SketchT:
+        twin = self._empty()
+        twin._shards = deepcopy(self._shards, memo)
+        return twin
+
+    def __repr__(self) -> str:
+        return f"<{self._description}: {self.events:,} events>"
+
+    # What a family supplies.
+
+    @abstractmethod
+    def _new_state(self) -> StateT:
+        """An empty shard, whose dump never exceeds `_budget` bytes."""
+
+    def _parameters(self) -> dict[str, Any]:
+        """The constructor's arguments. Two sketches merge only if these agree."""
+        return {"memory": self.memory, "seed": self.seed, "shards": self.shards}
+
+    # What families and the other layers build on.
+
+    @staticmethod
+    def _memory_for(budget: int, shards: int) -> int:
+        """The `memory` that leaves each shard's state `budget` bytes."""
+        return HEADER_BYTES + shards * (SHARD_BYTES + budget)
+
+    @property
+    def _budget(self) -> int:
+        return (self.memory - HEADER_BYTES) // self.shards - SHARD_BYTES
+
+    @property
+    def _family(self) -> str:
+        return next(cls.__name__ for cls in type(self).__mro__ if _families.get(cls.__name__) is cls)
+
+    @property
+    def _description(self) -> str:
+        shown = {k: format_memory(v) if k == "memory" else v for k, v in self._parameters().items()}
+        return f"{self._family}({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+
+    @property
+    def _timed(self) -> bool:
+        """Whether the sketch remembers when insertions happened."""
+        return Op.DELETE_PREFIX in self._operations
+
+    @property
+    def _tally(self) -> Tally:
+        return Tally(*map(sum, zip(*(shard.tally for shard in self._shards.values()), strict=True)))
+
+    @property
+    def _weight(self) -> int:
+        return sum(shard.weight for shard in self._shards.values())
+
+    @property
+    def _last_time(self) -> int:
+        """The latest time that an event was given, in microseconds; `NO_TIME` if none had one."""
+        return max((shard.last_time for shard in self._shards.values()), default=NO_TIME)
+
+    @property
+    def _states(self) -> list[StateT]:
+        return [shard.state for _, shard in sorted(self._shards.items())]
+
+    def _locate(self, item: Item) -> tuple[int, StateT | None]:
+        """An item's hash, and its shard's state if that has had events."""
+        item_hash = hash_bytes(encode_item(check_item(item))[0], self.seed)
+        (index,) = split_by_shard(np.array([item_hash]), self.shards)
+        return item_hash, self._shards[index].state if index in self._shards else None
+
+    def _empty(self: SketchT) -> SketchT:
+        """A sketch with the same parameters and no events."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, _shards={})
+        return twin
+
+    def _split(self: SketchT) -> dict[int, SketchT]:
+        """A sketch for each shard that has had events. They share state with this one."""
+        parts = {index: self._empty() for index in self._shards}
+        for index, part in parts.items():
+            part._shards[index] = self._shards[index]
+        return parts
+
+    def _require_like(self, other: object) -> None:
+        if not isinstance(other, Sketch):
+            raise TypeError(f"cannot combine {self._description} with {type(other).__name__}")
+        if (self._family, self._parameters()) != (other._family, other._parameters()):
+            raise ValueError(
+                f"cannot combine {self._description} with {other._description}: they must be alike"
+            )
+
+    def _absorb(self: SketchT, other: SketchT) -> None:
+        """Merge in place. `other` is unchanged, but may share state with this sketch afterwards."""
+        self._require_like(other)
+        if overlap := sorted(self._shards.keys() & other._shards.keys()):
+            raise ValueError(
+                f"cannot merge {self!r} with {other!r}: both hold events of shard {overlap[0]}, and the shards "
+                "of sketches that forget must not overlap; continue one sketch with update() instead"
+            )
+        self._shards.update(other._shards)
+
+    def _refusals(self, batch: Batch) -> Rejects:
+        """The rows whose operation this sketch cannot take, each with a sketch that can."""
+        rejects: Rejects = {}
+        highest = int(batch.op.max(initial=0))
+        for op in Op:
+            if op <= highest and op not in self._operations:
+                error = ValueError(f"{self._family} cannot take {op.name.lower()}: {_advice(op)}")
+                rejects |= dict.fromkeys(np.flatnonzero(batch.op == op).tolist(), error)
+        return rejects
+
+    def _check(self, batch: Batch, done: int) -> None:
+        if rejects := self._refusals(batch):
+            raise at_event(rejects[min(rejects)], done + min(rejects) + 1)
+
+    def _apply(self, batch: Batch, positions: bool = False) -> None:
+        """Apply events that passed `_refusals`, in the batch's order, wholly or not at all.
+
+        With `positions`, an event with no time gets its place in the stream as its time.
+        """
+        work = []
+        for index, events, clock_time in self._route(batch, positions):
+            shard = self._shards.get(index) or Shard(self._new_state())
+            tally, weight, latest = survey(events._replace(time=clock_time))
+            if shard.weight + weight > MAX_COUNT:
+                raise CountOverflowError(
+                    f"counts would overflow: a shard takes insertions up to a sum of {MAX_COUNT}, "
+                    f"and these bring it to {shard.weight + weight}"
+                )
+            # A user's contraction may raise halfway through, so it works on a copy.
+            risky = tally.contractions and CUSTOM in events.op
+            work.append(
+                (index, deepcopy(shard) if risky else copy(shard), events, tally, weight, latest, risky)
+            )
+        for index, shard, events, tally, weight, latest, _ in sorted(work, key=lambda job: not job[-1]):
+            stream = hash_bytes(index.to_bytes(4, "little"), self.seed) >> 2
+            shard.state.apply(events, stream + sum(shard.tally))
+            shard.tally = shard.tally.plus(tally)
+            shard.weight += weight
+            shard.last_time = max(shard.last_time, latest)
+        self._shards.update(job[:2] for job in work)
+
+    def _route(self, batch: Batch, positions: bool) -> Iterator[tuple[int, Events, np.ndarray]]:
+        """Each shard's events, with their times as given."""
+        if not len(batch):
+            return
+        hashes, time = batch.hashes(self.seed), batch.time
+        if positions and self._timed:
+            places = np.arange(self.events + 1, self.events + len(batch) + 1, dtype=np.int64)
+            time = frozen(np.where(time == NO_TIME, places * MICROS, time))
+        whole = Events(hashes, batch.op, batch.value, time, batch.data, batch.start, batch.end, batch.kind)
+        groups = split_by_shard(hashes, self.shards) if self.shards > 1 else {0: hashes}
+        for index, rows in groups.items():
+            if len(rows) == len(batch):
+                yield index, whole, batch.time
+            else:
+                part = Events(
+                    *(column if column is batch.data else frozen(column.take(rows)) for column in whole)
+                )
+                yield index, part, part.time if time is batch.time else frozen(batch.time.take(rows))
+
+
+def _advice(op: Op) -> str:
+    if op in TIME_DELETIONS:
+        return "use history=True (--history on the command line), that is HeavyHitters or LevelSets, or Reservoir"
+    if op in CONTRACTIONS:
+        return "use Summary, HeavyHitters or LevelSets"
+    return "use Summary, HeavyHitters, LevelSets, LpSampler or Reservoir"
+
+
+def from_bytes(data: bytes) -> Any:
+    """The sketch whose `to_bytes()` gave `data`."""
+    record = unseal(data)
+    if record["family"] not in _families:
+        raise FormatError(f"this release has no sketch named {record['family']!r}; upgrade beam-sketches")
+    try:
+        sketch = _families[record["family"]](**record["parameters"])
+        for entry in record["shards"]:
+            require(
+                0 <= entry["index"] < sketch.shards and entry["index"] not in sketch._shards,
+                "a shard's number",
+            )
+            require(min(entry["weight"], *entry["tally"]) >= 0, "a negative count")
+            shard = Shard(sketch._new_state(), Tally(*entry["tally"]), entry["weight"], entry["last_time"])
+            shard.state.load(Stored(entry["numbers"], entry["columns"]))
+            sketch._shards[entry["index"]] = shard
+    except FormatError:
+        raise
+    except (TypeError, ValueError, IndexError, OverflowError) as error:
+        raise FormatError(f"the sketch's bytes are damaged: {error}") from error
+    return sketch

@@ -1,0 +1,99 @@
+"""The stored form of a sketch: a version byte, a tag, an Avro record and a CRC-32 of all three."""
+
+import io
+import zlib
+from typing import Any, NamedTuple
+
+import fastavro
+
+VERSION = 1
+_TAG = b"BSK"
+
+#: No header (version, tag, family, parameters, checksum) is longer.
+HEADER_BYTES = 128
+#: No shard's record is longer, apart from its `numbers` and `columns`.
+SHARD_BYTES = 72
+
+_SCHEMA = fastavro.parse_schema(
+    {
+        "type": "record",
+        "name": "Sketch",
+        "fields": [
+            {"name": "family", "type": "string"},
+            {
+                "name": "parameters",
+                "type": {"type": "map", "values": ["boolean", "long", "double", "string"]},
+            },
+            {
+                "name": "shards",
+                "type": {
+                    "type": "array",
+                    "items": {
+                        "type": "record",
+                        "name": "Shard",
+                        "fields": [
+                            {"name": "index", "type": "int"},
+                            {"name": "tally", "type": {"type": "array", "items": "long"}},
+                            {"name": "weight", "type": "long"},
+                            {"name": "last_time", "type": "long"},
+                            {"name": "numbers", "type": {"type": "array", "items": "long"}},
+                            {"name": "columns", "type": {"type": "array", "items": "bytes"}},
+                        ],
+                    },
+                },
+            },
+        ],
+    }
+)
+
+
+class FormatError(ValueError):
+    """Stored bytes are damaged, cut short, or from a newer release."""
+
+
+class Stored(NamedTuple):
+    """A shard's state, in the terms of its own family."""
+
+    numbers: list[int]
+    columns: list[bytes]
+
+
+def require(condition: object, what: str) -> None:
+    """Stop a load whose checksum held but whose content no sketch could have written."""
+    if not condition:
+        raise FormatError(f"the sketch's bytes are damaged: {what}")
+
+
+def seal(record: dict[str, Any]) -> bytes:
+    """The bytes of a sketch's record."""
+    buffer = io.BytesIO()
+    buffer.write(bytes([VERSION]) + _TAG)
+    fastavro.schemaless_writer(buffer, _SCHEMA, record)
+    body = buffer.getvalue()
+    return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+def unseal(data: bytes) -> Any:
+    """The record in a sketch's bytes."""
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise TypeError(f"from_bytes takes bytes, not {type(data).__name__}")
+    data = bytes(data)
+    if len(data) < 8:
+        raise FormatError(f"the sketch's bytes are cut short: only {len(data)} of them")
+    if data[1:4] != _TAG:
+        hint = "; this is an Avro file, which `beam-sketches query` reads" if data[:3] == b"Obj" else ""
+        raise FormatError(
+            f"these bytes are not a sketch: expected the tag {_TAG!r}, found {data[1:4]!r}{hint}"
+        )
+    if data[0] > VERSION:
+        raise FormatError(
+            f"the sketch has format version {data[0]}, newer than the version {VERSION} that this release "
+            "reads; upgrade beam-sketches"
+        )
+    if zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
+        raise FormatError("the sketch's bytes are damaged or cut short: the checksum does not match")
+    require(data[0] == VERSION, f"there is no format version {data[0]}")
+    try:
+        return fastavro.schemaless_reader(io.BytesIO(data[4:-4]), _SCHEMA, None)
+    except (EOFError, ValueError, IndexError, OverflowError, MemoryError) as error:
+        raise FormatError(f"the sketch's bytes are damaged: {error!r}") from error
