@@ -4,6 +4,7 @@ from beam_sketches.model.contractions import Contraction, cap, contraction, powe
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event, contract, delete_prefix, delete_suffix, forget, insert
 from beam_sketches.sketches.base import Sketch, from_bytes
+from beam_sketches.sketches.summary import Summary
 
 __version__ = "0.1.0"
 
@@ -13,6 +14,7 @@ __all__ = [
     "Event",
     "Sample",
     "Sketch",
+    "Summary",
     "cap",
     "contract",
     "contraction",

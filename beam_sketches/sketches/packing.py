@@ -1,0 +1,105 @@
+"""Columns of non-negative integers in few bits: exponential-Golomb codes, least significant bit first.
+
+A sketch adds up `code_bits` as it goes, so it always knows the size of its stored form.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from beam_sketches.model.compiled import bit_length, compiled
+from beam_sketches.model.hashing import U
+from beam_sketches.sketches.stored import require
+
+#: The most that a column adds beyond its codes: padding, and Avro's length.
+COLUMN_BYTES = 7
+
+
+@compiled
+def code_bits(number: int) -> int:
+    """The length of a number's code of order 0."""
+    return 2 * bit_length(np.int64(U(number) + U(1))) - 1
+
+
+@compiled
+def _put(words: np.ndarray, at: int, bits: Any) -> None:
+    words[at >> 6] |= bits << U(at & 63)
+    words[(at >> 6) + 1] |= (bits >> U(1)) >> U(63 - (at & 63))
+
+
+@compiled
+def _get(words: np.ndarray, at: int, size: int) -> Any:
+    bits = (words[at >> 6] >> U(at & 63)) | ((words[(at >> 6) + 1] << U(1)) << U(63 - (at & 63)))
+    return bits & ((U(1) << U(size)) - U(1))
+
+
+@compiled
+def _write(numbers: np.ndarray, order: int, words: np.ndarray) -> int:
+    at = 0
+    for number in numbers:
+        shifted = U(number) + (U(1) << U(order))
+        size = bit_length(np.int64(shifted)) - 1
+        at += size - order
+        _put(words, at, U(1))
+        _put(words, at + 1, shifted ^ (U(1) << U(size)))
+        at += 1 + size
+    return at
+
+
+@compiled
+def _read(words: np.ndarray, limit: int, order: int, out: np.ndarray) -> int:
+    """Returns the bits read, or -1 if the codes run past `limit`."""
+    at = 0
+    for row in range(len(out)):
+        ahead = _get(words, at, 63) | (U(1) << U(63))
+        zeros = bit_length(np.int64(ahead ^ (ahead - U(1)))) - 1
+        size = zeros + order
+        at += zeros + 1 + size
+        if at > limit or size > 63:
+            return -1
+        out[row] = np.int64((_get(words, at - size, size) | (U(1) << U(size))) - (U(1) << U(order)))
+    return at
+
+
+def pack(numbers: np.ndarray, order: int = 0) -> bytes:
+    """The numbers' codes. A higher `order` suits numbers near 2**order."""
+    words = np.zeros(2 * len(numbers) + 2, np.uint64)
+    bits = _write(np.array(numbers, np.int64), order, words)
+    return words.view(np.uint8)[: (bits + 7) // 8].tobytes()
+
+
+def unpack(data: bytes, count: int, order: int = 0) -> np.ndarray:
+    """The inverse of `pack`."""
+    require(0 <= count <= 8 * len(data), "a column is shorter than its count")
+    words = np.frombuffer(data + bytes(16 + -len(data) % 8), np.uint64)
+    out = np.empty(count, np.int64)
+    bits = _read(words, 8 * len(data), order, out)
+    require(
+        bits >= 0 and (bits + 7) // 8 == len(data) and out.min(initial=0) >= 0, "a column does not decode"
+    )
+    return out
+
+
+class KeyCode:
+    """Sorted keys of `bits` bits, stored as the gaps between them.
+
+    Any n keys take at most `n * per_key + fixed` bits, which is tight for n near `expected`.
+    """
+
+    def __init__(self, bits: int, expected: int) -> None:
+        self.bits = bits
+        self.order = bits - max(expected.bit_length() - 1, 0)
+        self.per_key = self.order + 1
+        self.fixed = 2 << (bits - self.order)
+
+    def pack(self, keys: np.ndarray) -> bytes:
+        gaps = np.array(keys)
+        gaps[1:] -= keys[:-1]
+        return pack(gaps, self.order)
+
+    def unpack(self, data: bytes, count: int, distinct: bool = True) -> np.ndarray:
+        gaps = unpack(data, count, self.order)
+        keys = np.cumsum(gaps)
+        require(not np.any(keys >> self.bits), "a key is out of range")
+        require(not distinct or gaps[1:].all(), "a key stands twice")
+        return keys

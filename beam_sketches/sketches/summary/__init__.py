@@ -1,0 +1,52 @@
+"""`Summary`: one table of forget counters that answers every sum over the items.
+
+A row is a key (part of the item's hash), an exact count since admission, and the rate at which
+it was admitted. An item without a row gets one through the first door that opens:
+
+1. the item door: its key is in the lowest `item_rate` (π) of all keys, a sample of the items;
+2. the gate, a CountSketch, finds it heavy (paper §5.1);
+3. a coin comes up with probability `coin_rate` (q), a sample of the insertions (§4.3).
+
+A full table lowers π and q and drops rows as if they had always been that low. The estimator is
+sample-and-hold's, unbiased for any rates that were chosen from the past.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from beam_sketches.model.batch import Batch
+from beam_sketches.model.contractions import look_up
+from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, Op
+from beam_sketches.model.tables import Rejects
+from beam_sketches.sketches.summary.estimator import SummaryEvidence
+from beam_sketches.sketches.summary.table import Table
+from beam_sketches.sketches.sums import Evidence, SumSketch
+
+
+class Summary(SumSketch[Table]):
+    """Distinct count, total, moments and entropy, under forgets and non-decreasing contractions.
+
+    >>> Summary().update(["a", "b", "a", forget("b")]).distinct()
+    Estimate(value=1, low=1, high=1, exact=True)
+    """
+
+    _operations = frozenset({Op.INSERT, Op.FORGET}) | CONTRACTIONS
+
+    def _new_state(self) -> Table:
+        return Table(self._budget)
+
+    def _evidence(self) -> Evidence:
+        return SummaryEvidence(self._states)
+
+    def _refusals(self, batch: Batch) -> Rejects:
+        rejects = super()._refusals(batch)
+        rows: Any = np.flatnonzero(batch.op == CUSTOM)
+        for row in rows.tolist():
+            by = look_up(Op.CUSTOM, int(batch.value[row]))
+            if not by.monotone:
+                rejects[row] = ValueError(
+                    f"Summary cannot take the contraction {by.name!r}, which gives less for some larger "
+                    "counts: use LevelSets or HeavyHitters"
+                )
+        return rejects

@@ -1,0 +1,177 @@
+"""Questions of the form "sum of φ(count) over all items", and the intervals that go with them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from beam_sketches.model.estimate import Estimate, exactly, z_score
+from beam_sketches.model.quantities import is_number, real_number
+from beam_sketches.sketches.base import Sketch, StateT
+
+#: φ over an array of whole counts, with φ(0) = 0.
+Phi = Callable[[np.ndarray], np.ndarray]
+
+
+class Spread(NamedTuple):
+    """How far an estimated sum may be from the truth."""
+
+    variance: float
+    #: What one more sampled item would typically add. A few large terms skew the error upward.
+    jump: float = 0.0
+    #: Room for error that is bounded but not random.
+    under: float = 0.0
+    over: float = 0.0
+
+    def reach(self, z: float) -> tuple[float, float]:
+        """The distances down and up: a score interval, whose variance grows by `jump` per unit missed."""
+        variance, lean = max(self.variance, 0.0), z * z * self.jump / 2
+        plain, leaning = z * math.sqrt(variance), abs(lean) + math.sqrt(z * z * variance + lean * lean)
+        down, up = (plain, leaning) if lean >= 0 else (leaning, plain)
+        return down + self.under, up + self.over
+
+
+def typical_jump(terms: np.ndarray, variances: np.ndarray, least: float = 0.0) -> float:
+    """The mean of the terms, weighted by their shares of the variance; or `least` if that is larger."""
+    weights = np.maximum(variances, 0)
+    mean = float(terms @ weights / weights.sum()) if weights.any() else 0.0
+    return max(mean, least, key=abs)
+
+
+class Evidence(ABC):
+    """What a sketch holds, in a form that can estimate any sum."""
+
+    #: Whether `counts` are all the items' true counts.
+    exact: bool
+    #: The counts held.
+    counts: np.ndarray
+
+    @abstractmethod
+    def total(self, phi: Phi) -> float:
+        """An unbiased estimate of the sum."""
+
+    @abstractmethod
+    def spread(self, phi: Phi) -> Spread:
+        """The uncertainty of `total`."""
+
+
+def bounded(value: float, reach: tuple[float, float], least: float = 0.0, most: float = math.inf) -> Estimate:
+    """An estimate whose value and interval are held to what is possible."""
+    return Estimate(*(float(min(max(x, least), most)) for x in (value, value - reach[0], value + reach[1])))
+
+
+def exact_moment(counts: np.ndarray, p: float) -> Estimate:
+    """F_p of known counts, as an `int` when p is whole."""
+    sizes, repeats = np.unique(np.abs(counts[counts != 0]), return_counts=True)
+    check_moment_fits(int(sizes.max(initial=1)), p)
+    pairs = zip(sizes.tolist(), repeats.tolist(), strict=True)
+    if p == int(p):
+        return exactly(sum(size ** int(p) * repeat for size, repeat in pairs))
+    return exactly(math.fsum(size**p * repeat for size, repeat in pairs))
+
+
+def check_moment_fits(largest: float, p: float) -> None:
+    if p * math.log2(max(largest, 1)) > 900:
+        raise OverflowError(
+            f"F_{p:g} of counts up to {largest:,.0f} is too large for a float; choose a smaller p"
+        )
+
+
+def _power(p: float, unit: float) -> Phi:
+    return lambda counts: np.where(counts > 0, (counts / unit) ** p, 0.0)
+
+
+def _count_log_count(counts: np.ndarray) -> np.ndarray:
+    return counts * np.log2(np.maximum(counts, 1))
+
+
+def _tabulated(fn: Callable[[int], Any]) -> Phi:
+    """The user's function, called once for each different count."""
+    known = {0: 0.0}
+
+    def phi(counts: np.ndarray) -> np.ndarray:
+        sizes, places = np.unique(counts, return_inverse=True)
+        for size in set(map(int, sizes.tolist())) - known.keys():
+            result = fn(size)
+            if not (is_number(result) or isinstance(result, bool | np.bool_)) or not math.isfinite(result):
+                raise ValueError(f"sum needs finite numbers, but the function turns {size} into {result!r}")
+            known[size] = float(result)
+        return np.array([known[int(size)] for size in sizes.tolist()])[places]
+
+    return phi
+
+
+class SumSketch(Sketch[StateT], family=False):
+    """A sketch that answers any sum over the items, chosen after the stream."""
+
+    @abstractmethod
+    def _evidence(self) -> Evidence: ...
+
+    def distinct(self, *, confidence: float = 0.95) -> Estimate:
+        """How many items have a count above 0 (F0)."""
+        return self.moment(0, confidence=confidence)
+
+    def total(self, *, confidence: float = 0.95) -> Estimate:
+        """The sum of all counts (F1)."""
+        return self.moment(1, confidence=confidence)
+
+    def moment(self, p: float, *, confidence: float = 0.95) -> Estimate:
+        """F_p, the sum of count**p, for any p >= 0."""
+        p, z = real_number(p, "p", 0, math.inf, "[)"), z_score(confidence)
+        if p == 1 and self._tally.insertions == self.events:
+            return exactly(self._weight)
+        evidence = self._evidence()
+        if evidence.exact:
+            return exact_moment(evidence.counts, p)
+        largest = float(evidence.counts.max(initial=1))
+        check_moment_fits(largest, p)
+        phi = _power(p, largest)
+        down, up = evidence.spread(phi).reach(z)
+        unit = largest**p
+        most = self._weight if p <= 1 else math.inf
+        return bounded(evidence.total(phi) * unit, (down * unit, up * unit), most=most)
+
+    def sum(self, fn: Callable[[int], float], *, confidence: float = 0.95) -> Estimate:
+        """The sum of `fn(count)` over the items whose count is above 0."""
+        return _sum(self._evidence(), _tabulated(fn), z_score(confidence), -math.inf)
+
+    def histogram(self, *, confidence: float = 0.95) -> list[tuple[tuple[int, int], Estimate]]:
+        """How many items have count 1, 2-3, 4-7 and so on, as `((least, most), Estimate)` pairs."""
+        evidence, z = self._evidence(), z_score(confidence)
+        bands = [(1 << n, (2 << n) - 1) for n in range(int(evidence.counts.max(initial=0)).bit_length())]
+        return [(band, _sum(evidence, _within(*band), z, 0.0)) for band in bands]
+
+    def entropy(self, order: float = 1, *, confidence: float = 0.95) -> Estimate:
+        """The entropy of the counts in bits: Shannon's, or Rényi's of another order. 0 with no items."""
+        order, z = real_number(order, "order", 0, math.inf, "[)"), z_score(confidence)
+        evidence, most = self._evidence(), math.log2(max(self._weight, 1))
+        largest = float(evidence.counts.max(initial=1))
+        mass = evidence.total(_power(1, 1))
+        other = _count_log_count if order == 1 else _power(order, largest)
+        weighed = evidence.total(other)
+        if mass <= 0 or (order != 1 and weighed <= 0):
+            return exactly(0.0) if evidence.exact else Estimate(0.0, 0.0, most)
+        # Entropy is a function of two sums. Its error is, to first order, that of one sum with these slopes.
+        if order == 1:
+            value = math.log2(mass) - weighed / mass
+            by_mass, by_other = (1 / math.log(2) + weighed / mass) / mass, -1 / mass
+        else:
+            value = (math.log2(weighed) + order * math.log2(largest / mass)) / (1 - order)
+            by_mass, by_other = (x / ((1 - order) * math.log(2)) for x in (-order / mass, 1 / weighed))
+        if evidence.exact:
+            return exactly(max(0.0, value) if len(evidence.counts) > 1 else 0.0)
+        spread = evidence.spread(lambda counts: by_mass * counts + by_other * other(counts))
+        return bounded(value, spread.reach(z), most=most)
+
+
+def _within(least: int, most: int) -> Phi:
+    return lambda counts: ((counts >= least) & (counts <= most)).astype(float)
+
+
+def _sum(evidence: Evidence, phi: Phi, z: float, least: float) -> Estimate:
+    if evidence.exact:
+        value = math.fsum(phi(evidence.counts))
+        return exactly(int(value) if value.is_integer() else value)
+    return bounded(evidence.total(phi), evidence.spread(phi).reach(z), least)

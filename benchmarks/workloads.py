@@ -1,0 +1,145 @@
+"""The streams that tests and benchmarks share, each with its exact final counts.
+
+At `scale=1` each has about 2 M events, shuffled. Operations hit uniformly chosen items at uniformly
+chosen moments.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numba
+import numpy as np
+import pyarrow as pa
+
+OPS = ["insert", "forget", "scale", "cap", "subtract", "power", "delete_prefix", "delete_suffix"]
+INSERT, FORGET, SCALE, CAP, SUBTRACT, POWER, PREFIX, SUFFIX = range(8)
+
+
+@numba.njit(cache=True)
+def _replay(items: np.ndarray, ops: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """Exact counts. A time deletion walks the item's chain of live insertions; times are positions."""
+    counts = np.zeros(size, np.int64)
+    newest, older = np.full(size, -1), np.full(len(items), -1)
+    for at in range(len(items)):
+        item, op, value = items[at], ops[at], values[at]
+        if op == INSERT:
+            counts[item] += 1
+            older[at], newest[item] = newest[item], at
+        elif op == SUFFIX:
+            while counts[item] and newest[item] + 1 >= value:
+                newest[item] = older[newest[item]]
+                counts[item] -= 1
+        elif op == PREFIX:
+            kept, link = 0, newest[item]
+            while kept < counts[item] and link + 1 > value:
+                kept, link = kept + 1, older[link]
+            counts[item] = kept
+        else:
+            count = float(counts[item])
+            after = (0.0, 0.0, count * value, min(count, value), count - value, count ** min(value, 1.0))
+            counts[item] = max(int(after[op]), 0)
+    return counts
+
+
+@dataclass
+class Workload:
+    """Unit insertions and other operations on the items 0, 1, 2, ..., which are named "item-0" and so on."""
+
+    items: np.ndarray
+    ops: np.ndarray
+    values: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The final count of each item, by its number."""
+        return _replay(self.items, self.ops, self.values, self.items.max() + 1)
+
+    @cached_property
+    def table(self) -> pa.Table:
+        """The events in order, with string items and no times."""
+        names = pa.array([f"item-{number}" for number in range(self.items.max() + 1)])
+        columns = {"item": names.take(self.items), "op": pa.DictionaryArray.from_arrays(self.ops, OPS)}
+        return pa.table(columns | ({"value": self.values} if self.ops.max() > FORGET else {}))
+
+    def moment(self, p: float) -> float:
+        return float(np.sum(self.counts[self.counts > 0].astype(float) ** p))
+
+    def entropy(self) -> float:
+        shares = self.counts[self.counts > 0] / self.counts.sum()
+        return float(-shares @ np.log2(shares))
+
+    def with_operations(self, how_many: int, universe: int, op: int = FORGET, value: float = 0) -> "Workload":
+        """This stream with operations mixed in."""
+        random = np.random.default_rng([how_many, universe, op])
+        places = np.sort(random.integers(0, len(self) + 1, how_many))
+        return Workload(
+            np.insert(self.items, places, random.integers(0, universe, how_many)),
+            np.insert(self.ops, places, op),
+            np.insert(self.values, places, value),
+        )
+
+    def with_time_deletions(self) -> "Workload":
+        """This stream with about half its insertions deleted by time.
+
+        Each item gets, at a moment in the last third, a prefix or a suffix deletion at a random time
+        that takes about half the stream's length.
+        """
+        random = np.random.default_rng(5)
+        items = random.permutation(np.unique(self.items))
+        places = np.sort(random.integers(2 * len(self) // 3, len(self) + 1, len(items)))
+        ops = random.choice([PREFIX, SUFFIX], len(items))
+        now, share = places + np.arange(len(items)), random.uniform(0.4, 0.75, len(items))
+        times = np.floor(now * np.where(ops == PREFIX, share, 1 - share))
+        return Workload(
+            np.insert(self.items, places, items),
+            np.insert(self.ops, places, ops),
+            np.insert(self.values, places, times),
+        )
+
+    def then(self, other: "Workload") -> "Workload":
+        pairs = (self.items, other.items), (self.ops, other.ops), (self.values, other.values)
+        return Workload(*map(np.concatenate, pairs))
+
+
+def each(items: np.ndarray, op: int = INSERT) -> Workload:
+    """One event for each of the items, shuffled."""
+    items = np.random.default_rng(len(items)).permutation(items)
+    return Workload(items, np.full(len(items), op, np.int8), np.ones(len(items)))
+
+
+def zipf(scale: float = 1, op: int = FORGET, value: float = 0, operations: int = 150_000) -> Workload:
+    """Exponent 1.1 over a million items."""
+    universe = int(1_000_000 * scale)
+    weights = np.arange(1, universe + 1) ** -1.1
+    items = np.random.default_rng(1).choice(universe, int(2_000_000 * scale), p=weights / weights.sum())
+    return each(items).with_operations(int(operations * scale), universe, op, value)
+
+
+def uniform(scale: float = 1, op: int = FORGET, value: float = 0, operations: int = 200_000) -> Workload:
+    """200,000 equally likely items."""
+    universe = int(200_000 * scale)
+    items = np.random.default_rng(2).integers(0, universe, int(2_000_000 * scale))
+    return each(items).with_operations(int(operations * scale), universe, op, value)
+
+
+def early_forget(scale: float = 1) -> Workload:
+    """50,000 items come 12 times each, are all forgotten, and come 28 times more."""
+    items = np.arange(int(50_000 * scale))
+    return each(items.repeat(12)).then(each(items, FORGET)).then(each(items.repeat(28)))
+
+
+def needles(how_many: int, scale: float = 1, count: int | None = None, forgets: int = 100_000) -> Workload:
+    """2 M singletons, and needles (the first items) that together hold as much of F2."""
+    singletons = int(2_000_000 * scale)
+    repeats = count or round((singletons / how_many) ** 0.5)
+    items = np.concatenate([np.arange(how_many).repeat(repeats), how_many + np.arange(singletons)])
+    return each(items).with_operations(int(forgets * scale), singletons + how_many)
+
+
+def lower_bound(alpha: float, block: int) -> Workload:
+    """The hard instance of the paper's §6.1: 1/(1 - alpha) blocks of items, all but one forgotten at the end."""
+    items = np.arange(round(block / (1 - alpha)))
+    return each(items).then(each(items[block:], FORGET))
