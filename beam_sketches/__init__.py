@@ -4,6 +4,9 @@ from beam_sketches.model.contractions import Contraction, cap, contraction, powe
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event, contract, delete_prefix, delete_suffix, forget, insert
 from beam_sketches.sketches.base import Sketch, from_bytes
+from beam_sketches.sketches.heavy_hitters import HeavyHitters
+from beam_sketches.sketches.level_sets import LevelSets
+from beam_sketches.sketches.sampler import LpSampler
 from beam_sketches.sketches.summary import Summary
 
 __version__ = "0.1.0"
@@ -12,6 +15,9 @@ __all__ = [
     "Contraction",
     "Estimate",
     "Event",
+    "HeavyHitters",
+    "LevelSets",
+    "LpSampler",
     "Sample",
     "Sketch",
     "Summary",

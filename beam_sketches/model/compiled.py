@@ -11,11 +11,12 @@ from typing import Any, TypeVar
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent.parent
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
 
 @cache
@@ -28,7 +29,7 @@ def cache_directory() -> Path | None:
     digest = hashlib.sha256()
     for path in sorted([*_PACKAGE.glob("model/*.py"), *_PACKAGE.glob("sketches/**/*.py")]):
         source = path.read_bytes()
-        if b"@compiled" in source:
+        if b"model.compiled import" in source or path.name == "compiled.py":
             digest.update(source)
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for root in (numba.config.CACHE_DIR, _PACKAGE / "__pycache__", Path(user_cache, "beam-sketches")):
@@ -54,16 +55,19 @@ def compiled(function: Function) -> Function:
     configured = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(directory or "")
     try:
-        return numba.njit(
-            function,
-            cache=bool(directory),
-            nogil=True,
-            error_model="numpy",
-            no_cfunc_wrapper=True,
-            _nrt=False,
-        )
+        return numba.njit(function, cache=bool(directory), nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
     finally:
         numba.config.CACHE_DIR = configured
+
+
+def inlined(function: Function) -> Function:
+    """A step of a compiled loop, which is merged into its callers. Only compiled code calls it."""
+    return register_jitable(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def aside(function: Function) -> Function:
+    """As `inlined`, for a rare or long step that is better left a call."""
+    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 import mmh3
 import numpy as np
 
-from beam_sketches.model.compiled import compiled, load_word
+from beam_sketches.model.compiled import compiled, inlined, load_word
 
 U: Any = np.uint64
 _C1, _C2 = U(0x87C37B91114253D5), U(0x4CF5AD432745937F)
@@ -23,19 +23,19 @@ def hash_bytes(data: bytes, seed: int) -> int:
     return mmh3.hash64(data, seed, signed=True)[0]
 
 
-@compiled
+@inlined
 def _rotate(word: Any, by: int) -> Any:
     return (word << U(by)) | (word >> U(64 - by))
 
 
-@compiled
+@inlined
 def _avalanche(word: Any) -> Any:
     word = (word ^ (word >> U(33))) * U(0xFF51AFD7ED558CCD)
     word = (word ^ (word >> U(33))) * U(0xC4CEB9FE1A85EC53)
     return word ^ (word >> U(33))
 
 
-@compiled
+@inlined
 def _partial_word(data: np.ndarray, at: int, size: int) -> Any:
     """Up to eight bytes, padded with zeros. Only the buffer's last bytes are read one by one."""
     if at + 8 <= len(data):
@@ -67,25 +67,25 @@ def hash_column(data: np.ndarray, start: np.ndarray, end: np.ndarray, seed: int,
         out[row] = np.int64(_avalanche(first) + _avalanche(second))
 
 
-@compiled
+@inlined
 def remix(number: int, salt: int) -> Any:
     """A fresh 64-bit pattern (signed) for each pair of number and salt."""
     return np.int64(_avalanche(U(number) + U(salt) * _GOLDEN))
 
 
-@compiled
+@inlined
 def top_bits(pattern: int, count: int) -> Any:
     """The leading `count` bits (at most 63) as a non-negative number."""
     return np.int64(U(pattern) >> U(64 - count))
 
 
-@compiled
+@inlined
 def uniform(pattern: int) -> float:
     """A number strictly between 0 and 1."""
     return (top_bits(pattern, 52) + 0.5) * 2.0**-52
 
 
-@compiled
+@inlined
 def below(pattern: int, limit: int) -> Any:
     """A number in `range(limit)`, from the leading 32 bits."""
     return np.int64(((U(pattern) >> U(32)) * U(limit)) >> U(32))

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from beam_sketches.model.compiled import compiled
+from beam_sketches.model.compiled import aside, compiled
 
 # Compiled loops compare against these plain numbers. They are also stored, so they never change.
 INSERT, FORGET, SCALE, CAP, SUBTRACT, POWER, CUSTOM, DELETE_PREFIX, DELETE_SUFFIX = range(9)
@@ -31,7 +31,7 @@ OP_NAMES = {op.name.lower(): op for op in Op if op != Op.CUSTOM}
 DENOMINATOR_BITS = 31
 
 
-@compiled
+@aside
 def _root(count: int, numerator: int, denominator: int) -> int:
     """floor(count ** (numerator / denominator)), where floats would make 64 ** (1/3) come to 3."""
     if numerator == denominator:

@@ -57,6 +57,13 @@ def real_number(value: Any, name: str, low: float, high: float, ends: str = "[]"
     return number
 
 
+def flag(value: Any, name: str) -> bool:
+    """`value` as a `bool`. Text such as "1MB" or "false" is a mistake, not a yes."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r:.80}")
+    return bool(value)
+
+
 def to_micros(time: Any, name: str = "time") -> int:
     """Microseconds since 1970 from seconds, a datetime (UTC if naive), a date or a Beam Timestamp."""
     if type(time) is int:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled
+from beam_sketches.model.compiled import aside, inlined
 from beam_sketches.model.hashing import U, below, remix, uniform
 from beam_sketches.sketches.stored import require
 
@@ -38,33 +38,33 @@ DIALS = np.dtype(
 )
 
 
-@compiled
+@inlined
 def _spot(cells: np.ndarray, key: int, row: int) -> tuple[Any, Any]:
     """Where a key falls in a row, and its sign there."""
     pattern = np.int64(U(key) * _MULTIPLIERS[row])
     return U(below(pattern, cells.shape[1])), 1 - (pattern >> 30 & 2)
 
 
-@compiled
+@inlined
 def reading(cells: np.ndarray, key: int, row: int) -> int:
     """One row's estimate for a key, in units."""
     at, sign = _spot(cells, key, row)
     return sign * cells[row, at]
 
 
-@compiled
+@inlined
 def estimate(cells: np.ndarray, key: int) -> float:
     """The mass that a key left in the cells, in units."""
     return (reading(cells, key, 0) + reading(cells, key, 1) + reading(cells, key, 2)) * (1 / ROWS)
 
 
-@compiled
+@inlined
 def noise(dials: Any, cells: np.ndarray) -> float:
     """The standard deviation of `estimate`."""
     return math.sqrt(dials.energy / cells.shape[1]) / ROWS
 
 
-@compiled
+@aside
 def ceiling(dials: Any, cells: np.ndarray, key: int, risk: float) -> float:
     """A bound, in units, that a key's mass exceeds with probability at most `risk`.
 
@@ -76,13 +76,13 @@ def ceiling(dials: Any, cells: np.ndarray, key: int, risk: float) -> float:
     return max(highest + margin, 0.0)
 
 
-@compiled
+@aside
 def set_bar(dials: Any, cells: np.ndarray) -> None:
     dials.deposits = 0
     dials.bar = max(2.0 ** (dials.floor - dials.exponent), dials.sigmas * noise(dials, cells))
 
 
-@compiled
+@aside
 def _coarsen(dials: Any, cells: np.ndarray, bits: int) -> None:
     factor = 2.0 ** float(-bits)
     energy = 0
@@ -97,14 +97,14 @@ def _coarsen(dials: Any, cells: np.ndarray, bits: int) -> None:
     set_bar(dials, cells)
 
 
-@compiled
+@inlined
 def _add(cells: np.ndarray, key: int, row: int, units: int) -> int:
     at, sign = _spot(cells, key, row)
     cells[row, at] += sign * units
     return sign * cells[row, at]
 
 
-@compiled
+@inlined
 def deposit(dials: Any, cells: np.ndarray, key: int, amount: float, clock: int) -> None:
     """Add `amount` units to a key's cells."""
     if amount >= _CELL_LIMIT - 1:

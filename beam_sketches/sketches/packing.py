@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import bit_length, compiled
+from beam_sketches.model.compiled import bit_length, compiled, inlined
 from beam_sketches.model.hashing import U
 from beam_sketches.sketches.stored import require
 
@@ -15,19 +15,19 @@ from beam_sketches.sketches.stored import require
 COLUMN_BYTES = 7
 
 
-@compiled
+@inlined
 def code_bits(number: int) -> int:
     """The length of a number's code of order 0."""
     return 2 * bit_length(np.int64(U(number) + U(1))) - 1
 
 
-@compiled
+@inlined
 def _put(words: np.ndarray, at: int, bits: Any) -> None:
     words[at >> 6] |= bits << U(at & 63)
     words[(at >> 6) + 1] |= (bits >> U(1)) >> U(63 - (at & 63))
 
 
-@compiled
+@inlined
 def _get(words: np.ndarray, at: int, size: int) -> Any:
     bits = (words[at >> 6] >> U(at & 63)) | ((words[(at >> 6) + 1] << U(1)) << U(63 - (at & 63)))
     return bits & ((U(1) << U(size)) - U(1))

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from beam_sketches.sketches.summary.loop import GATED, RATE_RATIO
+from beam_sketches.sketches.summary.loop import GATED, RATES
 from beam_sketches.sketches.summary.table import Table
 from beam_sketches.sketches.sums import Evidence, Phi, Spread, typical_jump
 
@@ -30,7 +30,7 @@ class _Sampled:
         kinds, self.repeats = np.unique(size_numbers * 1024 + steps, return_counts=True)
         self.counts, steps = sizes[kinds // 1024], kinds % 1024 + _AT_DOOR
         self.at_door, self.gated = steps == _AT_DOOR, steps == GATED
-        self.rates = RATE_RATIO ** np.maximum(steps, 0)
+        self.rates = RATES[np.maximum(steps, 0)]
         self.item_rate = max(table.item_rate, 2.0**-64)
         self.coin_rate = float(table.dials["coin_rate"][0])
         self.bar = 2**table.gate.log_bar if table.gate.is_open else 0.0
@@ -53,6 +53,9 @@ class _Sampled:
         """For each kind of row, the size of its chance part and the variance of all such rows."""
         terms = self.terms(phi)
         jumps, variances = terms - phi(self.counts), terms**2 - self.terms(lambda c: phi(c) ** 2)
+        # A heavy row's negative share is offset only by a rare door row, and could cancel all the rest.
+        heavy = (variances < 0) & (self.counts * self.coin_rate >= 2)
+        variances = np.where(heavy, jumps**2 / self.item_rate, variances)
         # A gated row missed up to a bar's worth of insertions. The rare coin among those is what keeps
         # the estimate unbiased, and no row here shows its variance.
         rise = self._psi(phi, self.counts) - self._psi(phi, self.counts - 1)

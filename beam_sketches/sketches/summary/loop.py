@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled, prefetch
+from beam_sketches.model.compiled import aside, compiled, inlined, prefetch
 from beam_sketches.model.hashing import U, below, remix, top_bits, uniform
 from beam_sketches.model.operations import CUSTOM, INSERT, contract_count
 from beam_sketches.sketches import gate
 from beam_sketches.sketches.packing import code_bits
 
-#: A row's step says that it was admitted at the rate RATE_RATIO**step.
-RATE_RATIO = 0.75
+#: The rate at which a row was admitted, by the row's step. The last is below 2**-80.
+RATES = np.cumprod([1] + [0.75] * 200)
 CERTAIN = 0
 #: The step of a row that the gate admitted: certain too, but after insertions that it did not see.
 GATED = -1
@@ -38,12 +38,7 @@ DIALS = np.dtype(
 )
 
 
-@compiled
-def rate_at(step: int) -> float:
-    return RATE_RATIO**step
-
-
-@compiled
+@inlined
 def step_code(step: int, current: int) -> int:
     """Steps as stored, the common ones small: certain, the coin's own, gated, then the rest."""
     if step == CERTAIN:
@@ -51,18 +46,18 @@ def step_code(step: int, current: int) -> int:
     return 1 if step == current else 2 if step == GATED else 2 + step
 
 
-@compiled
+@inlined
 def _cost(table: Any, count: int, step: int) -> int:
     return table.key_cost + code_bits(count - 1) + code_bits(step_code(step, table.step))
 
 
-@compiled
+@inlined
 def _home(rows: np.ndarray, key: int) -> int:
     return below(np.int64(U(key) * U(0x9E3779B97F4A7C15)), len(rows))
 
 
-@compiled
-def find(rows: np.ndarray, key: int) -> Any:
+@inlined
+def _find(rows: np.ndarray, key: int) -> Any:
     """The slot that holds the key, or the free slot where it would go."""
     slot = U(_home(rows, key))
     while rows[slot].key != key and rows[slot].count != 0:
@@ -71,13 +66,18 @@ def find(rows: np.ndarray, key: int) -> Any:
 
 
 @compiled
+def slot_of(rows: np.ndarray, key: int) -> int:
+    return np.int64(_find(rows, key))
+
+
+@inlined
 def _put(table: Any, rows: np.ndarray, steps: np.ndarray, slot: Any, key: int, count: int, step: int) -> None:
     rows[slot].key, rows[slot].count, steps[slot] = key, count, step
     table.rows += 1
     table.used += _cost(table, count, step)
 
 
-@compiled
+@aside
 def _remove(rows: np.ndarray, steps: np.ndarray, hole: int) -> None:
     """Free a slot, moving back the rows that were displaced past it."""
     slot = hole
@@ -109,7 +109,7 @@ def contract_row(
     table.used += _cost(table, count, np.int64(steps[slot]))
 
 
-@compiled
+@inlined
 def _tails(rate: float, draw: float, most: int) -> int:
     """How many coins fail before the first success, up to `most`."""
     if draw < rate:
@@ -132,7 +132,7 @@ def apply(
         if at + _LOOK_AHEAD < len(ops):
             prefetch(rows, _home(rows, top_bits(hashes[U(at + _LOOK_AHEAD)], key_bits)))
         key, op, value = top_bits(hashes[U(at)], key_bits), ops[U(at)], values[U(at)]
-        slot = find(rows, key)
+        slot = _find(rows, key)
         count = rows[slot].count
         if op != INSERT:
             if count == 0:
@@ -150,9 +150,9 @@ def apply(
         elif value == 0:
             continue
         elif key < table.door:
-            _put(table, rows, steps, slot, key, value, np.int64(CERTAIN))
+            _put(table, rows, steps, slot, key, value, CERTAIN)
         elif gate.estimate(cells, key) + value * sieve.per_unit >= sieve.bar:
-            _put(table, rows, steps, slot, key, value, np.int64(GATED))
+            _put(table, rows, steps, slot, key, value, GATED)
         else:
             passed = _tails(table.coin_rate, uniform(remix(clock + at, key)), value)
             if passed < value:
@@ -174,10 +174,10 @@ def fill(
     for at in range(len(old_rows)):
         key, count = old_rows[at].key, old_rows[at].count
         if count:
-            _put(table, rows, steps, find(rows, key), key, count, np.int64(old_steps[at]))
+            _put(table, rows, steps, _find(rows, key), key, count, np.int64(old_steps[at]))
 
 
-@compiled
+@aside
 def _thin_once(
     table: Any, rows: np.ndarray, steps: np.ndarray, sieve: Any, cells: np.ndarray, clock: int
 ) -> tuple[int, int]:
@@ -204,11 +204,11 @@ def _thin_once(
                 heavy_bits += _cost(table, count, step)
             else:
                 coin = remix(key, clock + (table.step << 48))
-                if uniform(coin) >= rate_at(table.step - max(step, CERTAIN)):
+                if uniform(coin) >= RATES[table.step - max(step, CERTAIN)]:
                     count -= 1 + _tails(table.coin_rate, uniform(remix(coin, key)), count - 1)
                 step = table.step
         if count:
-            _put(table, rows, steps, find(rows, key), key, count, step)
+            _put(table, rows, steps, _find(rows, key), key, count, step)
     return door_bits, heavy_bits
 
 
@@ -226,14 +226,14 @@ def thin(
     door_bits = heavy_bits = 0
     for slot in range(len(rows)):
         key, count = rows[slot].key, rows[slot].count
-        door_bits += ((key < table.door) & (count > 0)) * _cost(table, count, np.int64(CERTAIN))
+        door_bits += ((key < table.door) & (count > 0)) * _cost(table, count, CERTAIN)
     while table.used > _FILL_AFTER_THINNING * table.budget:
         if door_bits > _DOOR_SHARE * table.budget:
             table.door = int(table.door * _DOOR_RATIO)
         if heavy_bits > _GATE_SHARE * table.budget:
             sieve.floor = math.log2(1.5 * sieve.bar) + sieve.exponent
         elif table.used - door_bits > _COIN_SHARE * table.budget:
-            table.step += 1
-            table.coin_rate = rate_at(table.step)
+            table.step = min(table.step + 1, len(RATES) - 1)
+            table.coin_rate = RATES[table.step]
         gate.set_bar(sieve, cells)
         door_bits, heavy_bits = _thin_once(table, rows, steps, sieve, cells, clock)

@@ -61,7 +61,7 @@ class Table(State):
 
     def _contract(self, item_hash: int, argument: int) -> None:
         by = look_up(Op.CUSTOM, argument)
-        slot = loop.find(self.rows, item_hash % 2**64 >> (64 - self.code.bits))
+        slot = loop.slot_of(self.rows, item_hash % 2**64 >> (64 - self.code.bits))
         count = int(self.rows["count"][slot])
         after, one_less = by(count), by(count - 1)
         if not 0 <= after - one_less <= 1:
@@ -101,12 +101,12 @@ class Table(State):
     def load(self, stored: Stored) -> None:
         (size, door, step, *gate_numbers), (keys, counts, codes, cells) = stored
         self.gate.load(gate_numbers, cells)
-        require(size < self.most_slots and 0 <= step < 1000, "the table's size or rate")
+        require(size < self.most_slots and 0 <= step < len(loop.RATES), "the table's size or rate")
         require(
             door == 1 << self.code.bits or (self.gate.is_open and 0 <= door < 1 << self.code.bits), "the door"
         )
         self.dials["door"], self.dials["step"] = door, step
-        self.dials["coin_rate"] = loop.rate_at(step)
+        self.dials["coin_rate"] = loop.RATES[step]
         self.rows = np.zeros(size, loop.ROW)
         self.rows["key"], self.rows["count"] = self.code.unpack(keys, size), unpack(counts, size) + 1
         self.steps = self._steps_by_code()[unpack(codes, size)]

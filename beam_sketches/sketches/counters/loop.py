@@ -1,0 +1,201 @@
+"""The compiled loop of a table of counters. Rows lie in order of admission; `slots` is their hash index."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from beam_sketches.model.compiled import aside, compiled, inlined, prefetch
+from beam_sketches.model.hashing import U, remix, top_bits, uniform
+from beam_sketches.model.operations import CUSTOM, INSERT, contract_count
+from beam_sketches.sketches import gate, timeline
+from beam_sketches.sketches.counters import history
+from beam_sketches.sketches.counters.layout import KEY_BITS, NONE, row_cost
+from beam_sketches.sketches.packing import code_bits
+
+#: The chance that the high count given at admission is too low.
+ADMISSION_RISK = 1e-3
+_EXPONENTIAL_SALT = 2
+_LOOK_AHEAD = 12
+_ROW_MASK = (1 << 32) - 1
+
+
+@inlined
+def log_scale(key: int, p: float) -> float:
+    """log2 of e**(-1/p), for the item's own standard exponential e (paper §3)."""
+    return math.log(-math.log(uniform(remix(key, _EXPONENTIAL_SALT)))) * (-1 / (p * math.log(2)))
+
+
+@inlined
+def units_per_count(table: Any, sieve: Any, key: int) -> float:
+    """What one insertion of the item weighs in the gate."""
+    if table.p == 0:
+        return sieve.per_unit
+    return math.exp(math.log(2) * min(max(log_scale(key, table.p) - sieve.exponent, -900.0), 900.0))
+
+
+@inlined
+def find(slots: np.ndarray, rows: np.ndarray, key: int) -> tuple[int, int]:
+    """The key's row number and slot; or NONE and a free slot. A slot has part of the key above the number."""
+    mask = len(slots) - 1
+    slot, tag = key & mask, (key >> 20) << 32
+    while slots[U(slot)]:
+        entry = slots[U(slot)] ^ tag
+        if U(entry) <= U(_ROW_MASK) and rows[U(entry - 1)].key == key:
+            return entry - 1, slot
+        slot = (slot + 1) & mask
+    return NONE, slot
+
+
+@inlined
+def index(slots: np.ndarray, slot: int, key: int, number: int) -> None:
+    slots[slot] = (key >> 20) << 32 | number + 1
+
+
+@compiled
+def row_of(slots: np.ndarray, rows: np.ndarray, key: int) -> int:
+    return find(slots, rows, key)[0]
+
+
+@aside
+def _admit(store: Any, slot: int, key: int, weight: float) -> int:
+    """Start a row, holding what the gate knows of the item's past."""
+    table, sieve, line = store.dials[0], store.gate[0], store.timeline[0]
+    number = table.rows
+    table.rows += 1
+    index(store.slots, slot, key, number)
+    row = store.rows[number]
+    row.key, row.oldest, row.newest = key, NONE, NONE
+    row.low = row.guess = row.slack = row.spare = row.label = 0
+    if key >= table.door:
+        most = min(float(table.inserted), 9.2e18)
+        high = min(
+            int(min(gate.ceiling(sieve, store.cells, key, ADMISSION_RISK) / weight + 1, most)), table.inserted
+        )
+        likely = min(int(min(max(gate.estimate(store.cells, key), 0.0) / weight + 0.5, most)), high)
+        if table.history:
+            history.append(table, row, store.checkpoints, line.earliest, line.latest, 0, likely, high)
+        else:
+            row.guess, row.slack = likely, high
+    table.used += row_cost(table, row)
+    return number
+
+
+@aside
+def _insert(store: Any, number: int, events: Any, at: int) -> None:
+    """An insertion that needs more than an addition: the item's text, or a checkpoint."""
+    table, row = store.dials[0], store.rows[number]
+    table.used -= row_cost(table, row)
+    if table.named and row.label == 0:
+        start, size = events.start[at], events.end[at] - events.start[at]
+        for offset in range(size):
+            store.text[U(table.text + offset)] = events.data[U(start + offset)]
+        row.label, row.text_at = 1 + 3 * size + events.kind[at], table.text
+        table.text += size
+    if table.history:
+        history.record(table, row, store.checkpoints, events.time[at], events.value[at])
+    else:
+        row.low += events.value[at]
+    table.used += row_cost(table, row)
+
+
+@aside
+def _settle(table: Any, row: Any, text: np.ndarray, mass: int) -> None:
+    """Finish an operation that took away. A count of 0 loses its text, and its row if the gate never saw it."""
+    high = row.low + row.slack
+    # A sampler keeps the forgotten mass, which decides how likely it was to see the forget.
+    row.spare = max((mass if table.p else min(mass, high)) - row.low, 0)
+    if high == 0:
+        for offset in range((row.label - 1) // 3):
+            text[row.text_at + offset] = 0
+        row.label = 0
+    if high == 0 and row.key < table.door:
+        row.key = NONE
+    else:
+        table.used += row_cost(table, row)
+
+
+@compiled
+def contract_row(store: Any, number: int, low: int, likely: int, high: int, mass: int) -> None:
+    """Give a row the results of a contraction."""
+    table, row = store.dials[0], store.rows[number]
+    table.used -= row_cost(table, row)
+    if table.history:
+        history.keep_newest(table, row, store.checkpoints, low, likely, high)
+    else:
+        row.low, row.guess, row.slack = low, likely - low, high - low
+    _settle(table, row, store.text, mass)
+
+
+@aside
+def _take_away(store: Any, number: int, op: int, argument: int, coin: int) -> None:
+    table, row = store.dials[0], store.rows[number]
+    mass = row.low + row.spare
+    if op > CUSTOM:
+        table.used -= row_cost(table, row)
+        mass -= history.delete(table, row, store.checkpoints, store.timeline[0], op, argument, coin)
+        _settle(table, row, store.text, mass)
+    else:
+        low = contract_count(op, argument, row.low)
+        likely = contract_count(op, argument, row.low + row.guess)
+        high = contract_count(op, argument, row.low + row.slack)
+        contract_row(
+            store, number, low, likely, high, mass if table.p else contract_count(op, argument, mass)
+        )
+
+
+@inlined
+def _lacks_room(store: Any, text_size: int) -> bool:
+    table = store.dials[0]
+    return (
+        table.rows == len(store.rows)
+        or table.text + table.named * text_size > len(store.text)
+        or table.checkpoints + 2 * table.history > len(store.checkpoints)
+    )
+
+
+@compiled
+def apply(store: Any, events: Any, first: int, clock: int) -> int:
+    """Apply events from `first`, and return the next one.
+
+    Stops after an event that takes the table over its budget, and before one that needs Python: a
+    user's contraction, or an insertion that needs longer arrays.
+    """
+    table, sieve, line = store.dials[0], store.gate[0], store.timeline[0]
+    slots, rows, cells = store.slots, store.rows, store.cells
+    hashes, ops, values = events.hash, events.op, events.value
+    for at in range(first, len(ops)):
+        if at + _LOOK_AHEAD < len(ops):
+            prefetch(slots, top_bits(hashes[U(at + _LOOK_AHEAD)], KEY_BITS) & (len(slots) - 1))
+        key, op, value = top_bits(hashes[U(at)], KEY_BITS), ops[U(at)], values[U(at)]
+        if key >= table.limit or (op == INSERT and value == 0):
+            continue
+        number, slot = find(slots, rows, key)
+        if op != INSERT:
+            if number == NONE:
+                continue
+            if op == CUSTOM:
+                return at
+            _take_away(store, number, np.int64(op), value, remix(key, clock + at))
+        elif number != NONE and rows[U(number)].low > 0 and not table.history:
+            row = rows[U(number)]
+            table.used += code_bits(row.low + value) - code_bits(row.low)
+            row.low += value
+            table.inserted += value
+        else:
+            weight, passes = 1.0, True
+            if number == NONE and key >= table.door:
+                weight = units_per_count(table, sieve, key)
+                passes = gate.estimate(cells, key) + value * weight >= sieve.bar
+            if passes and _lacks_room(store, events.end[at] - events.start[at]):
+                return at
+            if table.history:
+                timeline.observe(line, events.time[U(at)])
+            if passes:
+                _insert(store, _admit(store, slot, key, weight) if number == NONE else number, events, at)
+            else:
+                gate.deposit(sieve, cells, key, value * weight, clock + at)
+            table.inserted += value
+        if table.used + table.stamps * line.stamp_bits > table.budget:
+            return at + 1
+    return len(ops)

@@ -1,0 +1,197 @@
+"""A table of counters within a budget of stored bytes: running events, and making room."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from beam_sketches.model.contractions import look_up
+from beam_sketches.model.hashing import frozen
+from beam_sketches.model.items import Item, decode_item
+from beam_sketches.model.operations import Op
+from beam_sketches.sketches import gate, timeline
+from beam_sketches.sketches.base import Events, State
+from beam_sketches.sketches.counters import codec, history, loop, upkeep
+from beam_sketches.sketches.counters.layout import ALL_KEYS, CHECKPOINT, DIALS, KEY_BITS, NONE, ROW, Store
+from beam_sketches.sketches.packing import KeyCode
+from beam_sketches.sketches.stored import Stored, require
+
+_GATE_SIGMAS = 3.0
+_FILL_AFTER_EVICTION = 0.7
+_SHARE_OF_LONG_CHAINS = 0.25
+
+
+class Plan(NamedTuple):
+    """What a table is for."""
+
+    budget: int
+    #: The gate's share of the bytes. Until the first overflow, rows use them too.
+    gate_share: float
+    #: The share of the rows that is kept for an exact sample of the items.
+    door_share: float = 0.0
+    named: bool = False
+    history: bool = False
+    p: float = 0.0
+
+
+def key_of(item_hash: int) -> int:
+    return item_hash % 2**64 >> (64 - KEY_BITS)
+
+
+class Counters(State):
+    """The rows, their index and their gate."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        room = plan.budget - codec.OVERHEAD_BYTES - plan.history * timeline.NUMBER_BYTES
+        self.gate = gate.Gate(int(room * plan.gate_share) // gate.BYTES_PER_COLUMN, _GATE_SIGMAS)
+        self.code = KeyCode(KEY_BITS, int(room * (1 - plan.gate_share)) // 10)
+        self.timeline = timeline.Timeline()
+        self.dials = np.zeros(1, DIALS)
+        self.dials[0] = (
+            ALL_KEYS,
+            ALL_KEYS,
+            *[0] * 7,
+            8 * room - self.code.fixed,
+            self.code.per_key,
+            *plan[3:],
+        )
+        self.slots, self.rows = np.zeros(1, np.int64), np.zeros(0, ROW)
+        self.text, self.checkpoints = np.zeros(0, np.uint8), np.zeros(0, CHECKPOINT)
+
+    @property
+    def store(self) -> Store:
+        arrays = self.slots, self.rows, self.text, self.checkpoints
+        return Store(self.dials, *arrays, self.timeline.dials, self.gate.dials, self.gate.cells)
+
+    def dial(self, name: str) -> int:
+        return int(self.dials[name][0])
+
+    @property
+    def fill(self) -> float:
+        """The share of the budget that is taken."""
+        stamp_bits = int(self.timeline.dials["stamp_bits"][0])
+        return (self.dial("used") + self.dial("stamps") * stamp_bits) / self.dial("budget")
+
+    def live(self) -> np.ndarray:
+        """The numbers of the rows that were not deleted."""
+        return np.flatnonzero(self.rows["key"][: self.dial("rows")] != NONE)
+
+    def by_key(self) -> np.ndarray:
+        """A copy of the rows, in an order that does not depend on how they were loaded."""
+        numbers = self.live()
+        return self.rows.take(numbers[np.argsort(self.rows["key"][numbers])])
+
+    def row_of(self, item_hash: int) -> int:
+        return loop.row_of(self.slots, self.rows, key_of(item_hash))
+
+    def item(self, row: np.void) -> Item:
+        size, kind = divmod(int(row["label"]) - 1, 3)
+        return decode_item(self.text[row["text_at"] : row["text_at"] + size].tobytes(), kind)
+
+    def consult(self, keys: np.ndarray, risk: float) -> tuple[np.ndarray, np.ndarray]:
+        """The gate's estimates of these keys' uncounted insertions, and bounds that fail at this risk."""
+        estimates, ceilings = np.zeros(len(keys)), np.zeros(len(keys))
+        if self.gate.is_open:
+            upkeep.consult(self.store, frozen(np.array(keys)), risk, estimates, ceilings)
+        return estimates, np.minimum(ceilings, self.dial("inserted"))
+
+    def apply(self, events: Events, clock: int, first: int = 0) -> None:
+        while first < len(events.op):
+            first = self.run(events, first, clock)
+            self.make_room(clock + first)
+
+    def run(self, events: Events, at: int, clock: int) -> int:
+        """Apply events from `at` until they end or the table is over its budget. Returns the next one."""
+        while True:
+            at = loop.apply(self.store, events, at, clock)
+            if at == len(events.op) or self.fill > 1:
+                return at
+            if events.op[at] == Op.CUSTOM:
+                self._contract(self.row_of(int(events.hash[at])), int(events.value[at]))
+                at += 1
+                if self.fill > 1:
+                    return at
+            else:
+                self.keep(self.live(), min(len(events.op) - at, 1024), int(events.end[at] - events.start[at]))
+
+    def _contract(self, number: int, argument: int) -> None:
+        by = look_up(Op.CUSTOM, argument)
+        _, low, guess, slack, spare, *_ = self.rows[number].item()
+        least, most = by.image(low, low + slack)
+        likely = min(max(by(low + guess), least), most)
+        loop.contract_row(self.store, number, least, likely, most, low + spare)
+
+    def keep(self, numbers: np.ndarray, more_rows: int = 0, more_text: int = 0) -> None:
+        """Move these rows to new arrays with room to grow, and drop the rest."""
+        old = self.rows, self.text, self.checkpoints
+        rows = 2 * len(numbers) + more_rows
+        text = (
+            2 * int(self.rows["label"][numbers].sum() // 3) + (16 * more_rows + more_text) * self.plan.named
+        )
+        self.rows, self.text = np.empty(rows, ROW), np.zeros(text, np.uint8)
+        self.slots = np.zeros(2 << rows.bit_length(), np.int64)
+        self.checkpoints = np.empty((2 * self.dial("stamps") + more_rows + 2) * self.plan.history, CHECKPOINT)
+        upkeep.move(self.store, numbers, *old)
+
+    def make_room(self, clock: int) -> None:
+        """If the table is over its budget, merge checkpoints or else evict rows."""
+        if self.merge_checkpoints():
+            return
+        if not self.gate.is_open:
+            self._open_gate()
+        numbers = self.live()
+        bits, sizes = np.empty(len(numbers), np.int64), np.empty(len(numbers))
+        upkeep.weigh(self.store, numbers, bits, sizes)
+        keys, door = self.rows["key"][numbers], self.dial("door") * bool(self.plan.door_share)
+        while bits[keys < door].sum() > self.plan.door_share * self.dial("budget"):
+            door //= 2
+        sizes[keys < door] = math.inf
+        order = np.argsort(-sizes)
+        fitting = np.searchsorted(np.cumsum(bits[order]), _FILL_AFTER_EVICTION * self.dial("budget"))
+        cut = sizes[order[fitting]]
+        if self.plan.p and self.dial("door"):
+            self.gate.open(math.floor(cut) - 8)
+        elif self.plan.p:
+            cut = max(cut, self.gate.dials["floor"][0])  # a sampler's estimates need a bar that only rises
+        self.dials["door"], self.gate.dials["floor"] = door, cut if self.plan.p else max(cut, 0)
+        leaving = np.flatnonzero(sizes <= cut)
+        upkeep.evict(self.store, numbers[leaving[np.argsort(keys[leaving])]], clock)
+        self.keep(numbers[sizes > cut])
+
+    def merge_checkpoints(self) -> bool:
+        """Coarsen time while long chains hold much of a table that is over its budget. True if it now fits."""
+        if self.fill <= 1 or not self.plan.history:
+            return self.fill <= 1
+        while True:
+            excess = history.coarsen(self.dials, self.rows, self.checkpoints)
+            if self.fill <= _FILL_AFTER_EVICTION + 0.1:
+                return True
+            if excess <= _SHARE_OF_LONG_CHAINS * self.dial("stamps") / 2 or self.dial("grain") >= 2**61:
+                return False
+            self.dials["grain"] = max(2 * self.dial("grain"), 2)
+
+    def _open_gate(self) -> None:
+        self.gate.open()
+        self.dials["budget"] -= 8 * self.gate.cells.nbytes
+
+    def adopt(self, other: "Counters") -> None:
+        """Start from a copy of another table that never overflowed, and watch only the keys that it does."""
+        for name in ("door", "limit", "inserted", "grain", "stamps"):
+            self.dials[name] = other.dials[name]
+        self.timeline.dials[:] = other.timeline.dials
+        self.rows, self.text, self.checkpoints = other.rows, other.text, other.checkpoints
+        self.keep(other.live())
+
+    def dump(self) -> Stored:
+        numbers = self.live()
+        self.keep(numbers[np.argsort(self.rows["key"][numbers])])
+        return codec.dump(self.store, self.code, self.timeline, self.gate)
+
+    def load(self, stored: Stored) -> None:
+        self.rows, self.text, self.checkpoints = codec.load(
+            stored, self.dials, self.code, self.timeline, self.gate
+        )
+        self.dials["budget"] -= 8 * self.gate.cells.nbytes
+        self.keep(np.arange(len(self.rows)))
+        require(self.fill <= 1, "the table is over its budget")

@@ -1,0 +1,92 @@
+"""Compiled passes over all rows: weighing, evicting, and moving them into new arrays."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from beam_sketches.model.compiled import compiled
+from beam_sketches.model.hashing import U, remix, uniform
+from beam_sketches.sketches import gate
+from beam_sketches.sketches.counters.layout import NONE, checkpoint_cost, row_cost
+from beam_sketches.sketches.counters.loop import find, index, log_scale, units_per_count
+
+_TIE_SALT = 3
+
+
+@compiled
+def weigh(store: Any, numbers: np.ndarray, bits: np.ndarray, sizes: np.ndarray) -> None:
+    """These rows' stored bits, and log2 of the size by which each keeps its place."""
+    table, sieve = store.dials[0], store.gate[0]
+    for at in range(len(numbers)):
+        row = store.rows[numbers[at]]
+        bits[at], link = row_cost(table, row), np.int64(row.oldest)
+        while link != NONE:
+            cost, stamps = checkpoint_cost(store.checkpoints[link])
+            bits[at] += cost + stamps * store.timeline[0].stamp_bits
+            link = store.checkpoints[link].next
+        if table.p:
+            earlier = max(gate.estimate(store.cells, row.key), 0.0) / units_per_count(table, sieve, row.key)
+            sizes[at] = math.log2(row.low + row.spare + earlier) + log_scale(row.key, table.p)
+        else:
+            sizes[at] = math.log2(row.low + row.guess + 0.5 * uniform(remix(row.key, _TIE_SALT)))
+
+
+@compiled
+def evict(store: Any, numbers: np.ndarray, clock: int) -> None:
+    """Return these rows' mass to the gate."""
+    table, sieve = store.dials[0], store.gate[0]
+    for number in numbers:
+        row = store.rows[number]
+        gate.deposit(
+            sieve, store.cells, row.key, (row.low + row.spare) * units_per_count(table, sieve, row.key), clock
+        )
+    gate.set_bar(sieve, store.cells)
+
+
+@compiled
+def move(store: Any, numbers: np.ndarray, rows: np.ndarray, text: np.ndarray, points: np.ndarray) -> None:
+    """Fill an empty store with these rows of other arrays, their text and checkpoints laid end to end."""
+    table = store.dials[0]
+    table.rows = table.text = table.checkpoints = table.used = table.stamps = 0
+    for number in numbers:
+        store.rows[table.rows] = rows[number]
+        row = store.rows[table.rows]
+        index(store.slots, find(store.slots, store.rows, row.key)[1], row.key, table.rows)
+        table.rows += 1
+        table.used += row_cost(table, row)
+        size = max((row.label - 1) // 3, 0)
+        for offset in range(size):
+            store.text[U(table.text + offset)] = text[U(row.text_at + offset)]
+        row.text_at = table.text
+        table.text += size
+        link = np.int64(row.oldest)
+        row.oldest = NONE if link == NONE else table.checkpoints
+        while link != NONE:
+            store.checkpoints[table.checkpoints] = points[link]
+            point, link, row.newest = (
+                store.checkpoints[table.checkpoints],
+                points[link].next,
+                table.checkpoints,
+            )
+            table.checkpoints += 1
+            point.next = NONE if link == NONE else table.checkpoints
+            cost, stamps = checkpoint_cost(point)
+            table.used += cost
+            table.stamps += stamps
+
+
+@compiled
+def consult(store: Any, keys: np.ndarray, risk: float, estimates: np.ndarray, ceilings: np.ndarray) -> None:
+    """What the gate says of these keys' mass, in counts."""
+    table, sieve = store.dials[0], store.gate[0]
+    for at in range(len(keys)):
+        weight = units_per_count(table, sieve, keys[at])
+        estimates[at] = gate.estimate(store.cells, keys[at]) / weight
+        ceilings[at] = gate.ceiling(sieve, store.cells, keys[at], risk) / weight
+
+
+@compiled
+def log_scales(keys: np.ndarray, p: float, out: np.ndarray) -> None:
+    for at in range(len(keys)):
+        out[at] = log_scale(keys[at], p)

@@ -1,0 +1,107 @@
+"""`HeavyHitters`: the largest counts, and any item's count, under every operation (paper §5.1, §5.2).
+
+One table of counters behind a gate. Its errors are a share of the l2 norm of the light items, where
+a Misra-Gries or Count-Min sketch errs by a share of the stream's length.
+"""
+
+import math
+import warnings
+
+import numpy as np
+
+from beam_sketches.model.estimate import Estimate, check_confidence, exactly, z_score
+from beam_sketches.model.items import Item, encode_item
+from beam_sketches.model.quantities import real_number, whole_number
+from beam_sketches.sketches.counters.counts import estimates, high_counts, likely_counts
+from beam_sketches.sketches.counters.layout import ALL_KEYS, NONE
+from beam_sketches.sketches.counters.sketch import GeneralSketch
+from beam_sketches.sketches.counters.table import Counters, Plan, key_of
+
+_GATE_SHARE = 0.65
+_DOOR_SHARE = 0.15
+
+Ranking = list[tuple[Item, Estimate]]
+
+
+class HeavyHitters(GeneralSketch[Counters]):
+    """Top items and point counts, under forgets and any contraction; with `history`, time deletions too.
+
+    >>> HeavyHitters().update(["a", "b", "a", "b", "b", forget("b")]).top(1)
+    [('a', Estimate(value=2, low=2, high=2, exact=True))]
+    """
+
+    _least_bytes = 384
+
+    def _new_state(self) -> Counters:
+        return Counters(Plan(self._budget, _GATE_SHARE, _DOOR_SHARE, named=True, history=self.history))
+
+    def count(self, item: Item, *, confidence: float = 0.95) -> Estimate:
+        """The item's count. A light item that has no counter gets 0, with an upper bound."""
+        confidence = check_confidence(confidence)
+        item_hash, table = self._locate(item)
+        if table is None:
+            return exactly(0)
+        number, key = table.row_of(item_hash), key_of(item_hash)
+        if number != NONE:
+            return estimates(table, table.rows[number : number + 1], confidence)[0]
+        if key < table.dial("door"):
+            return exactly(0)
+        return Estimate(0, 0, int(table.consult(np.array([key]), 1 - confidence)[1][0]))
+
+    def top(self, k: int = 10, *, confidence: float = 0.95) -> Ranking:
+        """Up to k items with the largest counts, largest first."""
+        k, confidence = whole_number(k, "k"), check_confidence(confidence)
+        found: Ranking = []
+        for table, rows in self._named_rows():
+            counts = likely_counts(rows)
+            least = np.partition(counts, -k)[-k] if 0 < k < len(counts) else 0
+            found += _pairs(table, rows[counts >= max(least, 1)], confidence)
+        return _ranked(found)[:k]
+
+    def heavy(self, eps: float, p: float = 2, *, confidence: float = 0.95) -> Ranking:
+        """Every item whose count is at least `eps` times the lp norm of all counts, largest first.
+
+        An item is listed when its interval reaches that threshold, so some just below it may be. If
+        items without a counter could reach it too, a `RuntimeWarning` says so.
+        """
+        eps, p = real_number(eps, "eps", 0, 1, "(]"), real_number(p, "p", 0, math.inf, "()")
+        threshold = eps * self._least_norm(p, z_score(confidence)) * (1 - 1e-12)
+        found: Ranking = []
+        for table, rows in self._named_rows():
+            found += _pairs(table, rows[high_counts(table, rows, confidence) >= threshold], confidence)
+        bar = max((2**table.gate.log_bar for table in self._states if table.gate.is_open), default=0)
+        if bar > threshold:
+            warnings.warn(
+                f"heavy({eps:g}, p={p:g}) asks for counts from {threshold:.3g}, but {self._description} may miss "
+                f"counts below about {bar:.3g}; use more memory, or HeavyHitters.sized",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return _ranked(found)
+
+    def _named_rows(self) -> list[tuple[Counters, np.ndarray]]:
+        everything = [(table, table.by_key()) for table in self._states]
+        return [(table, rows[rows["label"] > 0]) for table, rows in everything]
+
+    def _least_norm(self, p: float, z: float) -> float:
+        """A lower bound on the lp norm: large rows as they are, and the rest from the sample at the door."""
+        shards = self._named_rows()
+        unit = max((float(rows["low"].max(initial=1)) for _, rows in shards), default=1.0)
+        certain = estimate = variance = 0.0
+        for table, rows in shards:
+            terms, rate = (rows["low"] / unit) ** p, max(table.dial("door"), 1) / ALL_KEYS
+            large = rows["low"] >= (2 * 2**table.gate.log_bar if table.gate.is_open else 0)
+            sampled = terms[~large & (rows["key"] < table.dial("door"))]
+            certain += terms.sum()
+            estimate += terms[large].sum() + sampled.sum() / rate
+            variance += sampled @ sampled * (1 - rate) / rate**2
+        with np.errstate(over="ignore"):
+            return float(unit * np.float64(max(certain, estimate - (z + 1) * math.sqrt(variance))) ** (1 / p))
+
+
+def _pairs(table: Counters, rows: np.ndarray, confidence: float) -> Ranking:
+    return list(zip(map(table.item, rows), estimates(table, rows, confidence), strict=True))
+
+
+def _ranked(pairs: Ranking) -> Ranking:
+    return sorted(pairs, key=lambda pair: (-pair[1].value, encode_item(pair[0])))

@@ -1,0 +1,140 @@
+"""`LevelSets`: any sum over the items, under every operation (paper §5.1.3, Algorithm 1).
+
+Level d runs heavy hitters on the items of depth d or more, one in 2**d of all. The deepest level
+counts its items exactly; when it overflows it is copied to a new level with a gate, and halved.
+
+The paper gives each band of counts to one level. Here each level corrects the one above it: with
+y_d an item's φ as level d sees it (0 without a row), the estimate is the sum over items of
+
+    y_0 + Σ_d 2**d · [depth >= d] · (y_d - y_(d-1)),
+
+which telescopes to the exact φ in expectation whatever the upper levels get wrong. So there are no
+band boundaries to shift at random.
+"""
+
+import math
+
+import numpy as np
+
+from beam_sketches.sketches.base import Events, State
+from beam_sketches.sketches.counters import codec
+from beam_sketches.sketches.counters.counts import likely_counts
+from beam_sketches.sketches.counters.layout import ALL_KEYS, ROW
+from beam_sketches.sketches.counters.sketch import GeneralSketch
+from beam_sketches.sketches.counters.table import Counters, Plan
+from beam_sketches.sketches.stored import Stored, require
+from beam_sketches.sketches.sums import Evidence, Phi, Spread, SumSketch, typical_jump
+
+_GATE_SHARE = 0.5
+_MOST_LEVELS = 6
+_LEAST_LEVEL_BYTES = 4096
+
+
+class Levels(State):
+    """One shard. The exact level has half the bytes, and the gated levels share the other half."""
+
+    def __init__(self, budget: int, history: bool) -> None:
+        self.places = min(max(budget // 2 // _LEAST_LEVEL_BYTES, 1), _MOST_LEVELS)
+        self.plan = Plan(budget // 2 // self.places - 1, _GATE_SHARE, history=history)
+        self.gated: list[Counters] = []
+        self.exact = Counters(Plan(budget // 2 - 1, 0, history=history))
+
+    def apply(self, events: Events, clock: int) -> None:
+        for level in self.gated:
+            level.apply(events, clock)
+        at = 0
+        while at < len(events.op):
+            at = self.exact.run(events, at, clock)
+            while not self.exact.merge_checkpoints():
+                level = Counters(self.plan)
+                level.adopt(self.exact)
+                level.make_room(clock + at)
+                level.apply(events, clock, at)
+                self._add(level)
+                self._halve()
+
+    def _add(self, level: Counters) -> None:
+        """With no place left, drop the level that leaves the smallest gap. Level 0 always stays."""
+        self.gated.append(level)
+        if len(self.gated) > self.places:
+            depths = [_depth(table) for table in self.gated] + [_depth(level) + 1]
+            del self.gated[min(range(1, len(self.gated)), key=lambda n: depths[n + 1] - depths[n - 1])]
+
+    def _halve(self) -> None:
+        table, limit = self.exact, self.exact.dial("limit") // 2
+        table.dials["door"] = table.dials["limit"] = limit
+        numbers = table.live()
+        table.keep(numbers[table.rows["key"][numbers] < limit])
+
+    def dump(self) -> Stored:
+        parts = [table.dump() for table in (*self.gated, self.exact)]
+        numbers = [number for part in parts for number in (len(part.numbers), *part.numbers)]
+        return Stored(numbers, [column for part in parts for column in part.columns])
+
+    def load(self, stored: Stored) -> None:
+        numbers, columns = stored
+        require(0 < len(columns) // codec.COLUMNS <= self.places + 1, "the number of levels")
+        self.gated = [Counters(self.plan) for _ in range(len(columns) // codec.COLUMNS - 1)]
+        for table in (*self.gated, self.exact):
+            table.load(Stored(numbers[1 : 1 + numbers[0]], columns[: codec.COLUMNS]))
+            numbers, columns = numbers[1 + numbers[0] :], columns[codec.COLUMNS :]
+
+
+def _depth(table: Counters) -> int:
+    return ALL_KEYS.bit_length() - table.dial("limit").bit_length()
+
+
+class _LevelEvidence(Evidence):
+    """The rows of all levels and shards, each with its weight in the telescoping sum."""
+
+    def __init__(self, shards: list[Levels]) -> None:
+        parts = [(np.zeros(0, ROW), np.zeros(0), np.zeros(0), np.zeros(0, bool))]
+        for shard in shards:
+            for table, deeper in zip(
+                [*shard.gated, shard.exact], [*shard.gated, shard.exact, None][1:], strict=True
+            ):
+                rows = table.by_key()
+                own = np.full(len(rows), 2.0 ** _depth(table))
+                taken_back = (rows["key"] < deeper.dial("limit")) * 2.0 ** _depth(deeper) if deeper else 0
+                parts.append((rows, own, own - taken_back, np.full(len(rows), deeper is None)))
+        self.rows, self.thinning, self.weights, self.deepest = map(np.concatenate, zip(*parts, strict=True))
+        self.counts = likely_counts(self.rows)
+        self.items = np.unique(self.rows["key"], return_inverse=True)[1]
+        self.sparsest = max((2.0 ** _depth(shard.exact) for shard in shards), default=1.0)
+        self.exact = self.sparsest == 1 and not self.rows["slack"].any()
+
+    def total(self, phi: Phi) -> float:
+        return math.fsum(self.weights * phi(self.counts))
+
+    def spread(self, phi: Phi) -> Spread:
+        values = phi(self.counts)
+        terms = np.bincount(self.items, self.weights * values)
+        variances = terms**2 - np.bincount(self.items, self.weights * values**2)
+        jumps = terms - np.bincount(self.items, values * (self.thinning == 1))
+        ends = phi(self.rows["low"]) - values, phi(self.rows["low"] + self.rows["slack"]) - values
+        under, over = np.maximum(-np.minimum(*ends), 0), np.maximum(np.maximum(*ends), 0)
+        # An upper row's own doubt is corrected only when a deeper level has the item, so it is added here.
+        # The deepest level is in doubt only from merged checkpoints, and nothing corrects that.
+        doubt = (self.thinning * (np.maximum(under, over) / 2) ** 2)[~self.deepest].sum()
+        least = float(phi(np.ones(1, np.int64))[0]) * (self.sparsest - 1)
+        return Spread(
+            max(float(variances.sum()), 0) + float(doubt),
+            typical_jump(jumps, variances, least),
+            *(float((self.thinning * side)[self.deepest].sum()) for side in (under, over)),
+        )
+
+
+class LevelSets(GeneralSketch[Levels], SumSketch[Levels]):
+    """Moments and entropy under forgets and any contraction; with `history`, time deletions too.
+
+    >>> LevelSets(history=True).update(["a", "a", "a", delete_prefix("a", 1)]).moment(2)
+    Estimate(value=4, low=4, high=4, exact=True)
+    """
+
+    _least_bytes = 768
+
+    def _new_state(self) -> Levels:
+        return Levels(self._budget, self.history)
+
+    def _evidence(self) -> Evidence:
+        return _LevelEvidence(self._states)

@@ -1,0 +1,63 @@
+"""The span of a shard's insertion times, which sets how few bits one of them takes when stored."""
+
+from typing import Any
+
+import numpy as np
+
+from beam_sketches.model.compiled import bit_length, inlined
+from beam_sketches.model.quantities import MAX_TIME, MICROS
+from beam_sketches.sketches.packing import pack, unpack
+from beam_sketches.sketches.stored import require
+
+#: The most that `Timeline.numbers` take when stored.
+NUMBER_BYTES = 24
+
+DIALS = np.dtype(
+    [
+        ("earliest", "i8"),
+        ("latest", "i8"),
+        ("tick", "i8"),  # a power of ten that divides every time; 0 before the first
+        ("shuffled", "i8"),  # whether any time came after a later one
+        ("stamp_bits", "i8"),
+    ],
+    align=True,
+)
+
+
+@inlined
+def observe(line: Any, time: int) -> None:
+    """Take note of an insertion's time."""
+    if line.tick == 0:
+        line.earliest, line.latest, line.tick = time, time, MICROS
+    line.shuffled |= time < line.latest
+    while time % line.tick:
+        line.tick //= 10
+    line.earliest, line.latest = min(line.earliest, time), max(line.latest, time)
+    line.stamp_bits = bit_length((line.latest - line.earliest) // line.tick) + 1
+
+
+class Timeline:
+    """The dials, and the stored form of times that lie on them."""
+
+    def __init__(self) -> None:
+        self.dials = np.zeros(1, DIALS)
+
+    def numbers(self) -> list[int]:
+        return self.dials.view(np.int64)[:4].tolist()
+
+    def load(self, numbers: list[int]) -> None:
+        earliest, latest, tick, _ = numbers
+        require(
+            -MAX_TIME <= earliest <= latest <= MAX_TIME and tick in (0, *(10**n for n in range(7))),
+            "the times",
+        )
+        self.dials[0] = (*numbers, ((latest - earliest) // tick).bit_length() + 1 if tick else 0)
+
+    def pack(self, times: np.ndarray) -> bytes:
+        earliest, _, tick, _, bits = self.dials[0].item()
+        return pack((times - earliest) // max(tick, 1), max(bits - 1, 0))
+
+    def unpack(self, data: bytes, count: int) -> np.ndarray:
+        earliest, _, tick, _, bits = self.dials[0].item()
+        require(tick or not count, "times without a timeline")
+        return unpack(data, count, max(bits - 1, 0)) * tick + earliest
