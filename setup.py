@@ -1,31 +1,38 @@
 """Package metadata. Beam stages a package on its workers through this file (--setup_file)."""
 
+import re
 from pathlib import Path
 
 from setuptools import find_packages, setup
 
+HERE = Path(__file__).parent
+(VERSION,) = re.findall(
+    r'^__version__ = "(.+)"$', (HERE / "beam_sketches/__init__.py").read_text("utf-8"), re.M
+)
+
 setup(
     name="beam-sketches",
-    version="0.1.0",
+    version=VERSION,
     description="Streaming statistics that can forget, for Apache Beam and plain Python",
-    long_description=Path(__file__).with_name("README.md").read_text(encoding="utf-8"),
+    long_description=(HERE / "README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=["beam_sketches", "beam_sketches.*"]),
-    package_data={"beam_sketches": ["py.typed"]},
+    package_data={"": ["py.typed", "*.yaml", "**/*.yaml"]},
     install_requires=[
         "apache-beam>=2.76",
-        "fastavro>=1.9",
+        "fastavro[codecs]>=1.9",
         "mmh3>=5",
         "numba>=0.61",
         "numpy>=1.26",
         "pyarrow>=16",
+        "python-dateutil>=2.8",
     ],
     extras_require={
         "test": ["build", "hypothesis", "pandas", "pytest", "pytest-xdist", "scipy"],
-        "lint": ["import-linter", "mypy", "ruff"],
+        "lint": ["import-linter", "mypy", "ruff", "types-python-dateutil"],
         "bench": ["datasketches", "duckdb", "matplotlib"],
     },
-    entry_points={"console_scripts": ["beam-sketches = beam_sketches.cli.main:main"]},
+    entry_points={"console_scripts": ["beam-sketches = beam_sketches.cli.main:run"]},
 )
