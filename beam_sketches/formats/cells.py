@@ -1,0 +1,81 @@
+"""What every format's reader hands on: the wanted columns of some rows, not yet interpreted."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+#: The longest item, in bytes.
+MAX_ITEM = 64 * 1024
+#: The longest line of a text file, and the longest CSV row, in bytes.
+MAX_LINE = 16 * 1024 * 1024
+#: The most levels of objects and arrays in a JSON record.
+MAX_NESTING = 200
+
+#: Why rows are bad, by their place among the cells.
+Faults = dict[int, str]
+#: Takes a remark on how a file was read, which the user should see.
+Note = Callable[[str], None]
+
+
+class InputError(ValueError):
+    """A file cannot be read. The message names the cause and, where there is one, the place."""
+
+
+class RowError(InputError):
+    """One row shows that the whole file is ambiguous, so setting the row aside would not help."""
+
+    def __init__(self, cause: str, place: int = 0) -> None:
+        super().__init__(cause)
+        self.place = place
+
+
+@dataclass
+class Cells:
+    """Arrow arrays by role (item, op, value, time, group), with each row's number in its file.
+
+    `text` gives the row at a place as the file had it. `decimal` is the file's decimal mark, if known.
+    """
+
+    columns: dict[str, Any]
+    rows: np.ndarray
+    text: Callable[[int], str]
+    faults: Faults = field(default_factory=dict)
+    decimal: str | None = "."
+
+
+def blame(faults: Faults, mask: Any, cause: str) -> None:
+    """Mark the rows of a mask as bad. A row keeps its first cause."""
+    for place in np.flatnonzero(mask).tolist():
+        faults.setdefault(place, cause)
+
+
+def flags(mask: Any) -> np.ndarray:
+    """An Arrow mask as a NumPy one, with false for null."""
+    return mask.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def is_text(column: Any) -> bool:
+    """Whether an Arrow array holds strings."""
+    return str(column.type) in ("string", "large_string", "string_view")
+
+
+def text_column(role: str, cells: Sequence[str | bytes | None], faults: Faults) -> Any:
+    """An Arrow array of the cells. Those that are not valid Unicode become null, and their rows bad."""
+    try:
+        return pa.array(cells, pa.string())
+    except (UnicodeError, pa.ArrowInvalid):
+        pass
+    encoded: list[bytes | None] = []
+    for place, cell in enumerate(cells):
+        try:
+            encoded.append(cell.encode() if isinstance(cell, str) else cell)
+        except UnicodeError:
+            encoded.append(None)
+            faults.setdefault(
+                place, f"the {role} {cell!r:.80} is not valid text; --encoding names the file's encoding"
+            )
+    binary = pa.array(encoded, pa.binary())
+    return binary if any(isinstance(cell, bytes) for cell in cells) else binary.cast(pa.string())

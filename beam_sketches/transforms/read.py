@@ -1,0 +1,138 @@
+"""Files of events as a PCollection."""
+
+import logging
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.utils.timestamp import Duration, Timestamp
+
+from beam_sketches.formats.layout import Layout
+from beam_sketches.formats.partition import partition
+from beam_sketches.formats.reading import Piece, Reader, find_files, have_times, split
+from beam_sketches.model.quantities import to_micros
+
+__all__ = ["ReadEvents"]
+
+_LOGGER = logging.getLogger(__name__)
+_BAD = "bad"
+
+
+class Pieces(beam.PTransform):
+    """The files' pieces of work, spread over the workers."""
+
+    def __init__(self, files: Sequence[Piece]) -> None:
+        super().__init__()
+        self._files = list(files)
+
+    def expand(self, begin: Any) -> Any:
+        files = begin | beam.Create(self._files, reshuffle=False).with_output_types(Any)
+        return files | "Split" >> beam.FlatMap(split).with_output_types(Any) | beam.Reshuffle()
+
+
+def placed(events: Any, group: str | None, start: int | None) -> Any:
+    """An element keyed by its group and stamped with its window's start, where it has them."""
+    element = events if group is None else (group, events)
+    return element if start is None else beam.window.TimestampedValue(element, Timestamp(micros=start))
+
+
+def fixed_windows(micros: int) -> Any:
+    """The windows that `partition` cut for."""
+    return beam.WindowInto(beam.window.FixedWindows(Duration(micros=micros)))
+
+
+class _ReadPiece(beam.DoFn):
+    def __init__(self, layout: Layout, timed: bool | None, window: int | None, keep_going: bool) -> None:
+        super().__init__()
+        self._layout, self._timed, self._window, self._keep_going = layout, timed, window, keep_going
+
+    def process(self, piece: Piece) -> Iterator[Any]:
+        reader = Reader(piece, self._layout, self._timed, self._keep_going)
+        for chunk in reader:
+            for row in chunk.bad_rows:
+                yield beam.TaggedOutput(_BAD, beam.Row(**row._asdict()))
+            for group, start, rows in partition(chunk, self._window):
+                yield placed(chunk.table if isinstance(rows, slice) else chunk.table.take(rows), group, start)
+        for note in reader.notes:
+            _LOGGER.warning("%s", note)
+
+
+class ReadEvents(beam.PTransform):
+    """Reads CSV, TSV, JSON Lines, Avro, Parquet or plain text into Arrow tables of events.
+
+        events = pipeline | ReadEvents("clicks-*.csv.gz", item="user", op="action", forget_when=["erased"])
+        distinct = events | EstimateDistinct.Globally()
+
+    The options are those of `beam-sketches report`. Each event's `seq` is its place in the files, so the
+    sketches apply events by time and then in that order. Files are listed when the pipeline is built.
+
+    With `group`, elements are `(group, table)` pairs, for the `PerKey` transforms. A table holds events
+    of many times, so it cannot be put into a window afterwards: give `window`, in seconds, to have tables
+    cut at the bounds of fixed windows and put into them.
+    """
+
+    def __init__(
+        self,
+        files: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+        *,
+        item: str | int | None = None,
+        op: str | int | None = None,
+        value: str | int | None = None,
+        time: str | int | None = None,
+        group: str | int | None = None,
+        forget_when: str | Iterable[str] = (),
+        format: str | None = None,
+        encoding: str | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        time_format: str | None = None,
+        window: float | None = None,
+    ) -> None:
+        super().__init__()
+        self._patterns = [os.fspath(f) for f in ([files] if isinstance(files, str | os.PathLike) else files)]
+        if not self._patterns:
+            raise ValueError("ReadEvents needs at least one file")
+        given = {"item": item, "op": op, "value": value, "time": time, "group": group}
+        columns: dict[str, Any] = {role: str(name) for role, name in given.items() if name is not None}
+        self._layout = Layout(
+            **columns,
+            forget_when=tuple(forget_when.split(",") if isinstance(forget_when, str) else forget_when),
+            format=format,
+            encoding=encoding,
+            delimiter=delimiter,
+            decimal=decimal,
+            time_format=time_format,
+        )
+        self._window = None if window is None else to_micros(window, "window")
+        if self._window is not None:
+            if self._window <= 0:
+                raise ValueError(f"window must be a microsecond or more, not {window}")
+            self._layout = replace(self._layout, time=self._layout.time or "time")
+        self._keep_going = False
+
+    def with_exception_handling(self) -> "ReadEvents":
+        """Gives `(events, bad)`, where each bad row is a `beam.Row` of `file`, `row`, `cause` and `text`.
+
+        A file that is damaged, cut short or ambiguous still fails the pipeline.
+        """
+        lenient = copy(self)
+        lenient._keep_going = True
+        return lenient
+
+    def display_data(self) -> dict[str, Any]:
+        return {"files": ", ".join(self._patterns), **self._layout.named}
+
+    def expand(self, begin: Any) -> Any:
+        files = find_files(self._patterns)
+        read = _ReadPiece(self._layout, have_times(files, self._layout), self._window, self._keep_going)
+        element = Any if not self._layout.group else tuple[str, Any]
+        outputs = (
+            begin
+            | Pieces(files)
+            | "Read" >> beam.ParDo(read).with_output_types(element).with_outputs(_BAD, main="events")
+        )
+        events = outputs.events if self._window is None else outputs.events | fixed_windows(self._window)
+        return (events, outputs[_BAD]) if self._keep_going else events

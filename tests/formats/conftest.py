@@ -1,0 +1,23 @@
+import pytest
+
+from beam_sketches.formats import decoding
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="events.csv"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return write
+
+
+@pytest.fixture(params=["one block", "many blocks"])
+def any_blocks(request, monkeypatch):
+    """Results must not depend on where a file is cut into blocks."""
+    if request.param == "many blocks":
+        monkeypatch.setattr(decoding, "BLOCK_BYTES", 7)
+        monkeypatch.setattr("beam_sketches.formats.reading.HEAD_LINES", 6)
+        monkeypatch.setattr("beam_sketches.formats.delimited.HEAD_LINES", 6)
