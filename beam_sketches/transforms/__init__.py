@@ -1,1 +1,19 @@
-"""Beam transforms."""
+"""Beam transforms. Each comes as `X.Globally(...)` and, over (key, event) pairs, `X.PerKey(...)`."""
+
+from beam_sketches.transforms.build import BuildSketch
+from beam_sketches.transforms.questions import (
+    EstimateDistinct,
+    EstimateEntropy,
+    EstimateMoment,
+    FindHeavyHitters,
+    SampleLp,
+)
+
+__all__ = [
+    "BuildSketch",
+    "EstimateDistinct",
+    "EstimateEntropy",
+    "EstimateMoment",
+    "FindHeavyHitters",
+    "SampleLp",
+]

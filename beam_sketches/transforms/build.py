@@ -1,0 +1,65 @@
+"""`BuildSketch`: the sketch itself, to save or to ask many questions of."""
+
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import Any
+
+import apache_beam as beam
+
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.transforms.base import Sketching
+
+
+class _Build(Sketching):
+    def __init__(
+        self,
+        sketch: Sketch | Sequence[Sketch],
+        initial: Any = None,
+        *,
+        every: float | None = None,
+        wait: float = 0,
+        on_late: str = "apply",
+    ) -> None:
+        several = isinstance(sketch, list | tuple)
+        sketches: list[Any] = list(sketch) if isinstance(sketch, list | tuple) else [sketch]
+        if not sketches or not all(isinstance(one, Sketch) for one in sketches):
+            raise TypeError(f"BuildSketch takes a sketch, such as Summary(), or a list, not {sketch!r:.200}")
+        for one in sketches:
+            if one.events or one._shards:
+                raise ValueError(f"BuildSketch takes empty sketches; to continue {one!r}, pass it as initial")
+        super().__init__(
+            [one._empty() for one in sketches],
+            list if several else itemgetter(0),
+            beam.typehints.List[Sketch] if several else type(sketch),
+            every=every,
+            wait=wait,
+            on_late=on_late,
+            initial=initial,
+        )
+
+
+class BuildSketch:
+    """Builds a sketch like the empty one given, or a list of them in one pass.
+
+        events | BuildSketch.Globally(bs.Summary(shards=8))
+        events | BuildSketch.Globally([bs.Summary(), bs.HeavyHitters()], every=60)
+        pairs | BuildSketch.PerKey(bs.Summary(), initial=yesterday)
+
+    Events apply in the order (time, seq), whatever their order of arrival. Each window gets one result,
+    from its own elements. A stream's state is the sketch and the events that the watermark has not passed.
+
+    Args:
+        sketch: An empty sketch, or a list of them.
+        initial: A PCollection of earlier results of this transform, to continue from.
+        every: Seconds of event time between running results.
+        wait: Seconds to hold events beyond the watermark.
+        on_late: "apply" late events on arrival, or "divert" them to a second output.
+    """
+
+    class Globally(_Build):
+        """Events in, a sketch out."""
+
+    class PerKey(_Build):
+        """(key, event) pairs in, (key, sketch) pairs out."""
+
+        _keyed = True

@@ -1,0 +1,222 @@
+"""The first step: elements become chunks of packed events, each addressed to a lane."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+from apache_beam.transforms.window import GlobalWindow
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
+
+from beam_sketches.model.batch import Batch
+from beam_sketches.model.encoding import TABLES, encode_objects
+from beam_sketches.model.events import Event
+from beam_sketches.model.hashing import split_by_shard
+from beam_sketches.model.operations import FORGET
+from beam_sketches.model.tables import Rejects, encode_table
+from beam_sketches.sketches.base import Sketch, survey
+from beam_sketches.transforms import metrics
+from beam_sketches.transforms.elements import admit, as_times, bad_record, row_to_event
+from beam_sketches.transforms.packing import pack
+from beam_sketches.transforms.plan import Plan, span_of
+from beam_sketches.transforms.records import Address, Chunk, Saved, Span, dump
+
+BAD = "bad"
+#: Single events wait for at most this many others, and tables are cut to this many rows.
+CHUNK_EVENTS = 131_072
+
+_GLOBAL_WINDOW = GlobalWindow()
+_SINGLE = frozenset({str, int, bytes, Event})
+_NO_ROWS = np.zeros(0, np.int64)
+
+
+def address(plan: Plan, key: bytes, lane: int, span: Span) -> bytes:
+    """Bounded windows are worked on apart. In a stream a lane has them all, to know which have closed."""
+    return dump(Address(key, lane, span) if plan.bounded else Address(key, lane))
+
+
+@dataclass
+class _Buffer:
+    """One window's single events, with their keys and timestamps."""
+
+    events: list[Any] = field(default_factory=list)
+    stamps: list[int] = field(default_factory=list)
+    keys: list[bytes] = field(default_factory=list)
+
+
+class Encode(beam.DoFn):
+    """Turns elements of the global window into (address, chunk) pairs, and refuses the bad ones."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+
+    def start_bundle(self) -> None:
+        self._buffers: dict[Any, _Buffer] = defaultdict(_Buffer)
+        self._held = 0
+        self._window: Any = None
+
+    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Any:
+        return self._take(element, timestamp, _GLOBAL_WINDOW)
+
+    def finish_bundle(self) -> Iterator[Any]:
+        return self._flush()
+
+    def _take(self, element: Any, timestamp: Timestamp, window: Any) -> Any:
+        key, event = None, element
+        try:
+            if self._plan.key_coder is not None:
+                key, event = self._split_pair(element)
+            if type(event) not in _SINGLE:
+                if isinstance(event, (*TABLES, Batch)):
+                    return self._table(key or b"", event, timestamp, window)
+                if hasattr(event, "_asdict"):
+                    event = row_to_event(event)
+        except (TypeError, ValueError) as error:
+            return [self._bad(element, error, timestamp.micros, window)]
+        if window is not self._window:
+            self._window, self._buffer = window, self._buffers[window]
+        buffer = self._buffer
+        buffer.events.append(event)
+        buffer.stamps.append(timestamp.micros)
+        if key is not None:
+            buffer.keys.append(key)
+        self._held += 1
+        return self._flush() if self._held >= CHUNK_EVENTS else None
+
+    def _split_pair(self, element: Any) -> tuple[bytes, Any]:
+        if not isinstance(element, tuple | list) or len(element) != 2:
+            raise TypeError("PerKey takes (key, event) pairs")
+        return self._plan.key_coder.encode(element[0]), element[1]
+
+    def _flush(self) -> Iterator[Any]:
+        buffers = self._buffers
+        self.start_bundle()
+        for window, buffer in buffers.items():
+            yield from self._singles(buffer, window)
+
+    def _singles(self, buffer: _Buffer, window: Any) -> Iterator[Any]:
+        batch, rejects = encode_objects(buffer.events)
+        places = np.delete(np.arange(len(buffer.events)), list(rejects))
+        stamps = np.array(buffer.stamps, np.int64)[places]
+        batch, refused = admit(
+            self._plan, batch, as_times(stamps), span_of(window), table=False, numbered=False
+        )
+        for place, error in _by_place(rejects, refused, places):
+            element = self._plan.with_key(buffer.keys[place] if buffer.keys else b"", buffer.events[place])
+            yield self._bad(element, error, buffer.stamps[place], window)
+        batch, places = _without(batch, refused), np.delete(places, list(refused))
+        if not len(batch):
+            return
+        if self._plan.key_coder is None:
+            yield from self._spread(b"", batch, batch.time, int(stamps.min()), window)
+            return
+        rows = defaultdict(list)
+        for row, place in enumerate(places.tolist()):
+            rows[buffer.keys[place]].append(row)
+        runs = {(key, 0): np.array(numbers) for key, numbers in rows.items()}
+        yield from self._chunks(batch, runs, None, int(stamps.min()), window)
+
+    def _table(self, key: bytes, table: Any, timestamp: Timestamp, window: Any) -> Iterator[Any]:
+        plan, stamp = self._plan, as_times([timestamp.micros])
+        encoded = isinstance(table, Batch)
+        numbered = encoded or "seq" in table.schema.names
+        for at in range(0, max(len(table), 1), CHUNK_EVENTS):
+            part = table[at : at + CHUNK_EVENTS]
+            try:
+                batch, rejects = (part, {}) if encoded else encode_table(part)
+            except (TypeError, ValueError) as error:
+                yield self._bad(plan.with_key(key, part), error, timestamp.micros, window, "a table")
+                continue
+            batch, refused = admit(plan, batch, stamp, span_of(window), table=True, numbered=numbered)
+            if rejects or refused:
+                places = np.delete(np.arange(len(part)), list(rejects))
+                for place, why in _by_place(rejects, refused, places):
+                    # take() copies the row, where a slice would carry the whole table along.
+                    row = part.event(place) if encoded else part.take([place])
+                    name = "" if encoded else f"row {at + place + 1} of a table"
+                    yield self._bad(plan.with_key(key, row), why, timestamp.micros, window, name)
+                batch = _without(batch, refused)
+            # An empty table is a heartbeat: it calls for the result that covers its timestamp.
+            if len(batch) or (not len(table) and (window == _GLOBAL_WINDOW or timestamp > MIN_TIMESTAMP)):
+                times = batch.time if len(batch) else stamp
+                yield from self._spread(key, batch, times, timestamp.micros, window)
+
+    def _spread(self, key: bytes, batch: Batch, times: np.ndarray, stamp: int, window: Any) -> Iterator[Any]:
+        """One key's events over its lanes. Lanes with no share still learn which results are due."""
+        plan = self._plan
+        if plan.lanes == 1:
+            shares = {0: np.arange(len(batch))}
+        else:
+            shares = split_by_shard(batch.hashes(plan.seed), plan.lanes)
+        lanes = range(plan.lanes) if plan.every or not plan.bounded or not shares else shares
+        runs = {(key, lane): shares.get(lane, _NO_ROWS) for lane in lanes}
+        return self._chunks(batch, runs, self._news(times, batch.op, span_of(window)), stamp, window)
+
+    def _news(self, times: np.ndarray, ops: np.ndarray, span: Span) -> tuple[list[int], bool]:
+        return self._plan.ticks_of(times, span), not self._plan.bounded and FORGET in ops
+
+    def _chunks(
+        self, batch: Batch, runs: dict[tuple[bytes, int], np.ndarray], news: Any, stamp: int, window: Any
+    ) -> Iterator[Any]:
+        """A chunk for each run of rows, with the shared `news` or else its own."""
+        plan, span = self._plan, span_of(window)
+        metrics.count_events(survey(batch)[0])
+        # Bounded results hold the watermark at their chunks' earliest timestamp, so none is late downstream.
+        timestamp = MIN_TIMESTAMP if plan.bounded else Timestamp(micros=stamp)
+        for ((key, lane), rows), events in zip(runs.items(), pack(batch, list(runs.values())), strict=True):
+            ticks, erases = news or self._news(batch.time[rows], batch.op[rows], span)
+            chunk = Chunk(span, ticks, erases, len(rows), events)
+            yield WindowedValue((address(plan, key, lane, span), dump(chunk)), timestamp, (window,))
+
+    def _bad(self, element: Any, error: Exception, stamp: int, window: Any, place: str = "") -> Any:
+        record = bad_record(self._plan, element, error, place)
+        metrics.count("bad_elements")
+        return beam.pvalue.TaggedOutput(BAD, WindowedValue(record, Timestamp(micros=stamp), (window,)))
+
+
+class EncodeWindowed(Encode):
+    """`Encode` for other windows. Asking Beam for the window slows every element, so `Encode` does not."""
+
+    def process(
+        self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
+    ) -> Any:
+        return self._take(element, timestamp, window)
+
+
+def _by_place(rejects: Rejects, refused: Rejects, places: np.ndarray) -> list[tuple[int, Exception]]:
+    """Both kinds of faults by place in the input; `refused` counts only the rows at `places`."""
+    return sorted((rejects | {int(places[row]): error for row, error in refused.items()}).items())
+
+
+def _without(batch: Batch, rows: Rejects) -> Batch:
+    return batch[np.delete(np.arange(len(batch)), list(rows))] if rows else batch
+
+
+class EncodeInitial(beam.DoFn):
+    """Splits each earlier sketch, or list of them, over the lanes."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+
+    def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+        plan, span, key = self._plan, span_of(window), b""
+        if plan.key_coder is not None:
+            if not isinstance(element, tuple) or len(element) != 2 or isinstance(element[0], Sketch):
+                raise TypeError(f"initial must hold (key, sketch) pairs for PerKey, not {element!r:.200}")
+            key, element = plan.key_coder.encode(element[0]), element[1]
+        sketches = list(element) if isinstance(element, list | tuple) else [element]
+        if len(sketches) != len(plan.templates):
+            raise ValueError(
+                f"{plan.label} builds {plan.templates}, but an element of initial holds {sketches!r:.400}"
+            )
+        for template, sketch in zip(plan.templates, sketches, strict=True):
+            template._require_like(sketch)
+        floor = max(sketch._last_time for sketch in sketches)
+        shares = [{0: sketch} if plan.lanes == 1 else sketch._split() for sketch in sketches]
+        for lane in range(plan.lanes):
+            parts = [share.get(lane, empty) for share, empty in zip(shares, plan.templates, strict=True)]
+            saved = Saved(span, floor, [part.to_bytes() for part in parts])
+            yield WindowedValue((address(plan, key, lane, span), dump(saved)), MIN_TIMESTAMP, (window,))

@@ -1,0 +1,24 @@
+"""The Beam metrics of all transforms, in the namespace "beam_sketches"."""
+
+from apache_beam.metrics import Metrics
+
+from beam_sketches.sketches.base import Tally
+
+NAMESPACE = "beam_sketches"
+
+
+def count(name: str, how_many: int = 1) -> None:
+    """Add to a counter."""
+    if how_many:
+        Metrics.counter(NAMESPACE, name).inc(how_many)
+
+
+def count_events(tally: Tally) -> None:
+    """Add to the counters of events by kind."""
+    for name, how_many in tally._asdict().items():
+        count(name, how_many)
+
+
+def record_state(size: int) -> None:
+    """Note how many bytes a lane holds."""
+    Metrics.distribution(NAMESPACE, "state_bytes").update(size)

@@ -1,0 +1,191 @@
+"""Transforms that answer one question. Each picks the sketch for it; `BuildSketch` says how they run."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from operator import methodcaller
+from typing import Any, TypedDict
+
+import apache_beam as beam
+from typing_extensions import Unpack
+
+import beam_sketches as bs
+from beam_sketches.model.estimate import Estimate, Sample, check_confidence
+from beam_sketches.model.quantities import real_number, whole_number
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.transforms.base import Sketching
+
+METHODS = ("auto", "summary", "sampler", "levels", "reservoir", "stable")
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments that all questions take."""
+
+    memory: int | str
+    seed: int
+    shards: int
+    confidence: float
+    every: float | None
+    wait: float
+    on_late: str
+
+
+class _Question(Sketching):
+    def __init__(
+        self,
+        family: Callable[..., Sketch],
+        question: tuple[Any, ...],
+        answer_type: Any,
+        *,
+        memory: int | str = "1MB",
+        seed: int = 0,
+        shards: int = 8,
+        confidence: float = 0.95,
+        every: float | None = None,
+        wait: float = 0,
+        on_late: str = "apply",
+    ) -> None:
+        sketch = family(memory=memory, seed=seed, shards=shards)
+        ask = methodcaller(*question, confidence=check_confidence(confidence))
+        ask(sketch)  # A question that the sketch refuses fails now, not on a worker.
+        super().__init__(
+            [sketch], lambda sketches: ask(sketches[0]), answer_type, every=every, wait=wait, on_late=on_late
+        )
+
+
+def _for_sums(history: bool) -> Callable[..., Sketch]:
+    return partial(bs.LevelSets, history=True) if history else bs.Summary
+
+
+def _for_moment(p: float, method: str, history: bool) -> tuple[Callable[..., Sketch], tuple[Any, ...]]:
+    """The sketch for a method, and how to ask it."""
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    if history and method in ("summary", "sampler", "stable"):
+        raise ValueError(f'method="{method}" cannot keep history; use "auto", "levels" or "reservoir"')
+    if method == "reservoir":
+        if p != 1:
+            raise ValueError(f'method="reservoir" estimates the total, so p must be 1, not {p}')
+        return bs.Reservoir, ("total",)
+    if method == "stable":
+        return partial(bs.StableSketch, p), ("moment",)
+    if method == "sampler":
+        return (
+            (partial(bs.LpSampler, p), ("moment",)) if p <= 2 else (partial(bs.LpSampler, 2), ("moment", p))
+        )
+    return partial(bs.LevelSets, history=history) if method == "levels" else _for_sums(history), ("moment", p)
+
+
+class _Distinct(_Question):
+    def __init__(self, *, history: bool = False, **options: Unpack[Options]) -> None:
+        super().__init__(_for_sums(history), ("distinct",), Estimate, **options)
+
+
+class _Moment(_Question):
+    def __init__(
+        self, p: float, method: str = "auto", *, history: bool = False, **options: Unpack[Options]
+    ) -> None:
+        p = real_number(p, "p", 0, math.inf, "[)")
+        super().__init__(*_for_moment(p, method, history), Estimate, **options)
+
+
+class _Entropy(_Question):
+    def __init__(self, *, history: bool = False, **options: Unpack[Options]) -> None:
+        super().__init__(_for_sums(history), ("entropy",), Estimate, **options)
+
+
+class _HeavyHitters(_Question):
+    def __init__(self, k: int = 10, *, history: bool = False, **options: Unpack[Options]) -> None:
+        pairs = beam.typehints.List[beam.typehints.KV[Any, Estimate]]
+        family = partial(bs.HeavyHitters, history=history)
+        super().__init__(family, ("top", whole_number(k, "k", 1)), pairs, **options)
+
+
+class _Sample(_Question):
+    def __init__(self, p: float, k: int = 1, replacement: bool = False, **options: Unpack[Options]) -> None:
+        family = partial(bs.LpSampler, p, k, replacement)
+        super().__init__(family, ("sample",), beam.typehints.List[Sample], **options)
+
+
+class EstimateDistinct:
+    """How many items have a count above 0.
+
+        events | EstimateDistinct.Globally()
+        events | EstimateDistinct.Globally(memory="128KB", every=60)
+        pairs | EstimateDistinct.PerKey(history=True)
+
+    Order, windows, state, `every`, `wait` and `on_late` are as for `BuildSketch`. All questions also take
+    `memory`, `seed`, `shards` (8) and `confidence`. `history=True` admits prefix and suffix deletions.
+    """
+
+    class Globally(_Distinct):
+        """Events in, an `Estimate` out."""
+
+    class PerKey(_Distinct):
+        """(key, event) pairs in, (key, `Estimate`) pairs out."""
+
+        _keyed = True
+
+
+class EstimateMoment:
+    """The sum of count**p over the items. Options are as for `EstimateDistinct`.
+
+        events | EstimateMoment.Globally(2)
+        events | EstimateMoment.Globally(0.5, method="sampler")
+
+    `method` picks the sketch: "summary", "sampler", "levels", "reservoir" (p = 1) or "stable" (insertions
+    only). "auto" is "summary", or "levels" with `history=True`.
+    """
+
+    class Globally(_Moment):
+        """Events in, an `Estimate` out."""
+
+    class PerKey(_Moment):
+        """(key, event) pairs in, (key, `Estimate`) pairs out."""
+
+        _keyed = True
+
+
+class EstimateEntropy:
+    """The Shannon entropy of the counts, in bits. Options are as for `EstimateDistinct`.
+
+    events | EstimateEntropy.Globally(every=60)
+    """
+
+    class Globally(_Entropy):
+        """Events in, an `Estimate` out."""
+
+    class PerKey(_Entropy):
+        """(key, event) pairs in, (key, `Estimate`) pairs out."""
+
+        _keyed = True
+
+
+class FindHeavyHitters:
+    """The `k` items with the largest counts, largest first. Options are as for `EstimateDistinct`.
+
+    events | FindHeavyHitters.Globally(k=10)
+    """
+
+    class Globally(_HeavyHitters):
+        """Events in, a list of (item, `Estimate`) pairs out."""
+
+    class PerKey(_HeavyHitters):
+        """(key, event) pairs in, (key, list) pairs out."""
+
+        _keyed = True
+
+
+class SampleLp:
+    """`k` items drawn with probability proportional to count**p. Options are as for `EstimateDistinct`.
+
+    events | SampleLp.Globally(0.5, k=100)
+    """
+
+    class Globally(_Sample):
+        """Events in, a list of `Sample` out."""
+
+    class PerKey(_Sample):
+        """(key, event) pairs in, (key, list) pairs out."""
+
+        _keyed = True
