@@ -8,6 +8,7 @@ from beam_sketches.transforms.questions import (
     FindHeavyHitters,
     SampleLp,
 )
+from beam_sketches.transforms.read import ReadEvents
 
 __all__ = [
     "BuildSketch",
@@ -15,5 +16,6 @@ __all__ = [
     "EstimateEntropy",
     "EstimateMoment",
     "FindHeavyHitters",
+    "ReadEvents",
     "SampleLp",
 ]

@@ -60,7 +60,7 @@ class Sketching(beam.PTransform):
             raise ValueError(f'on_late must be "apply" or "divert", not {on_late!r}')
         if initial is not None and not isinstance(initial, beam.PCollection):
             raise TypeError(
-                f"initial must be a PCollection, such as pipeline | beam.Create([sketch]), not {initial!r:.80}"
+                f"initial must be a PCollection, as from beam.Create([sketch]), not {initial!r:.80}"
             )
         self._sketches, self._answer, self._answer_type = list(sketches), answer, answer_type
         self._every = None if every is None else _duration(every, "every", least=1000)

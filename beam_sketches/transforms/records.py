@@ -75,7 +75,7 @@ class Report(NamedTuple):
 
 
 class Ledger(NamedTuple):
-    """For each lane, how many reports came with no gap and the tick they complete; and those that came early."""
+    """Each lane's count of reports with no gap and the tick they complete, and the reports after a gap."""
 
     counts: list[int]
     through: list[int]
