@@ -19,7 +19,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=["beam_sketches", "beam_sketches.*"]),
-    package_data={"": ["py.typed", "*.yaml", "**/*.yaml"]},
+    package_data={"": ["py.typed", "*.css", "*.yaml", "**/*.yaml"]},
     install_requires=[
         "apache-beam>=2.76",
         "fastavro[codecs]>=1.9",

@@ -24,6 +24,10 @@ class InputError(ValueError):
     """A file cannot be read. The message names the cause and, where there is one, the place."""
 
 
+class BadRowError(InputError):
+    """A row is no event. The rest of the file could be read without it."""
+
+
 class RowError(InputError):
     """One row shows that the whole file is ambiguous, so setting the row aside would not help."""
 

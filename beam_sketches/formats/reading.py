@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, NamedTuple
 import pyarrow as pa
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.cells import Cells, InputError, RowError
+from beam_sketches.formats.cells import BadRowError, Cells, InputError, RowError
 from beam_sketches.formats.conversion import Converter
 from beam_sketches.formats.decoding import blocks
 from beam_sketches.formats.delimited import read_delimited
@@ -79,10 +79,10 @@ def split(file: Piece) -> list[Piece]:
         ]
 
 
-def have_times(files: Iterable[Piece], layout: Layout) -> bool | None:
+def have_times(files: Iterable[Piece], layout: Layout, keep_going: bool) -> bool | None:
     """Whether the first file with any rows has times; None if all are empty. Its faults show here, early."""
     for file in files:
-        for chunk in Reader(file, layout, keep_going=True):
+        for chunk in Reader(file, layout, keep_going=keep_going):
             if len(chunk.batch):
                 return "time" in chunk.table.column_names
     return None
@@ -93,8 +93,8 @@ def _naming(piece: Piece) -> Iterator[None]:
     """Puts the file's name to whatever goes wrong in reading it."""
     try:
         yield
-    except _PlacedError as error:
-        raise InputError(str(error)) from None
+    except (BadRowError, _PlacedError):
+        raise
     except InputError as error:
         raise InputError(f"{piece.name}: {error}") from None
     except (OSError, pa.ArrowException) as error:
@@ -149,8 +149,10 @@ class Reader:
                     yield self._chunk(cells, self.keep_going)
         self.position = self.piece.size
 
-    def _note(self, remark: str) -> None:
-        self.notes.append(f"{self.piece.name}: {remark}")
+    def note(self, remark: str) -> None:
+        """Add to `notes`, once."""
+        if (note := f"{self.piece.name}: {remark}") not in self.notes:
+            self.notes.append(note)
 
     def _cells(self, file: BinaryIO) -> Iterator[Cells]:
         piece, layout = self.piece, self.layout
@@ -164,14 +166,14 @@ class Reader:
         if kind == "avro":
             return read_avro(stream, layout)
         self._unit = "line"
-        lines, text = first_lines(blocks(stream, layout.encoding, self._note), HEAD_LINES)
-        kind = text_format(lines, suffix, layout, self._note)
+        lines, text = first_lines(blocks(stream, layout.encoding, self.note), HEAD_LINES)
+        kind = text_format(lines, suffix, layout, self.note)
         if not lines:
-            self._note("the file is empty")
+            self.note("the file is empty")
         if kind == "jsonl":
             return read_json_lines(text, layout)
         if kind != "text":
-            return read_delimited(text, layout, kind == "tsv", self._note)
+            return read_delimited(text, layout, kind == "tsv", self.note)
         layout.require({"item"}, ["item"])
         return read_lines(text)
 
@@ -182,7 +184,7 @@ class Reader:
             raise _PlacedError(f"{self.place(cells.rows[error.place])}: {error}") from None
         if done.faults and not keep_going:
             first = min(done.faults)
-            raise _PlacedError(f"{self.place(cells.rows[first])}: {done.faults[first]}")
+            raise BadRowError(f"{self.place(cells.rows[first])}: {done.faults[first]}")
         if len(done.batch):
             timed = "time" in cells.columns
             if self.timed not in (None, timed):

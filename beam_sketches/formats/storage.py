@@ -57,6 +57,11 @@ def match(pattern: str) -> list[tuple[str, int]]:
     return [(path, os.path.getsize(path)) for path in sorted(paths) if not os.path.isdir(path)]
 
 
+def match_in(directory: str, pattern: str) -> list[tuple[str, int]]:
+    """As `match`, in a directory whose own name is no glob."""
+    return match(f"{directory if is_remote(directory) else glob.escape(directory)}/{pattern}")
+
+
 def open_file(path: str) -> BinaryIO:
     """The file's bytes as stored."""
     if is_remote(path):
@@ -74,7 +79,7 @@ def create_file(path: str) -> BinaryIO:
 def remove_tree(path: str) -> None:
     """Delete a directory and all in it."""
     if is_remote(path):
-        _system_of(path).delete([file for file, _ in match(f"{path}/*")])
+        _system_of(path).delete([file for file, _ in match_in(path, "*")])
     else:
         shutil.rmtree(path, ignore_errors=True)
 
@@ -127,18 +132,19 @@ def check_writable(path: str) -> None:
         raise InputError(f"cannot write {path!r}: it is a directory")
     if not directory.is_dir():
         raise InputError(f"cannot write {path}: there is no directory {directory}")
-    if not os.access(path if _is_special(path) else directory, os.W_OK):
+    if not os.access(path if is_special(path) else directory, os.W_OK):
         raise InputError(f"cannot write {path}: permission denied")
 
 
-def _is_special(path: str) -> bool:
-    return os.path.exists(path) and not os.path.isfile(path)
+def is_special(path: str) -> bool:
+    """Whether the path is a pipe or a device."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
 @contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block ends well. Until then the old one is whole."""
-    if _is_special(path):  # a device or a pipe, which a rename would destroy
+    if is_special(path):  # a device or a pipe, which a rename would destroy
         with create_file(path) as file:
             yield file
         return

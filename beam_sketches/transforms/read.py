@@ -127,7 +127,8 @@ class ReadEvents(beam.PTransform):
 
     def expand(self, begin: Any) -> Any:
         files = find_files(self._patterns)
-        read = _ReadPiece(self._layout, have_times(files, self._layout), self._window, self._keep_going)
+        timed = have_times(files, self._layout, self._keep_going)
+        read = _ReadPiece(self._layout, timed, self._window, self._keep_going)
         element = Any if not self._layout.group else tuple[str, Any]
         outputs = (
             begin

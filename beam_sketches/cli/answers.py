@@ -1,0 +1,126 @@
+"""Putting the user's questions to sketches of any family. A result is what --json prints."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+from beam_sketches.cli.arguments import UsageError
+from beam_sketches.formats.saved import Scope
+from beam_sketches.model.estimate import Estimate
+from beam_sketches.model.items import Item
+from beam_sketches.sketches.base import Sketch
+
+Result = dict[str, Any]
+
+_TOP = 10
+_EPOCH = datetime(1970, 1, 1)
+
+
+@dataclass(frozen=True)
+class Questions:
+    """What to ask. Where a field is None, the sketches give what they can by default."""
+
+    moments: tuple[float, ...] | None = None
+    top: int | None = None
+    count: Sequence[str] | None = None
+    heavy: float | None = None
+    histogram: bool = False
+    confidence: float = 0.95
+    #: The page shows the histogram if there is one.
+    html: str | None = None
+
+    @staticmethod
+    def of(options: Any) -> "Questions":
+        """The questions among a command's options."""
+        return Questions(**{k: v for k, v in vars(options).items() if k in Questions.__annotations__})
+
+    @property
+    def want_lists(self) -> bool:
+        """Whether the user asked for more than fits one row of a table."""
+        return bool((self.top or 0) > 1 or self.count or self.heavy or self.histogram)
+
+
+def item_text(item: Item) -> str:
+    """Items are shown as text, so that the same events give the same report from any format."""
+    return item.decode(errors="backslashreplace") if isinstance(item, bytes) else str(item)
+
+
+def time_text(micros: int) -> str:
+    """ISO 8601 in UTC. The bound of a long window may lie outside the years that it can spell."""
+    try:
+        return (_EPOCH + timedelta(microseconds=micros)).isoformat() + "Z"
+    except OverflowError:
+        return (datetime.max if micros > 0 else datetime.min).isoformat() + "Z"
+
+
+def _listed(pairs: Sequence[tuple[Item, Estimate]]) -> list[Result]:
+    return [{"item": item_text(item), **asdict(count)} for item, count in pairs]
+
+
+class _Panel:
+    """Hands each question to the first sketch that takes it."""
+
+    def __init__(self, sketches: Sequence[Sketch], confidence: float) -> None:
+        self._sketches, self._confidence = sketches, confidence
+
+    def can(self, question: str) -> bool:
+        return any(hasattr(sketch, question) for sketch in self._sketches)
+
+    def ask(self, question: str, *arguments: Any) -> Any:
+        refusal = ""
+        for sketch in self._sketches:
+            method: Callable[..., Any] | None = getattr(sketch, question, None)
+            own_moment = question == "moment" and arguments == (getattr(sketch, "p", None),)
+            try:
+                if method:
+                    return method(*([] if own_moment else arguments), confidence=self._confidence)
+            except (TypeError, ValueError) as error:
+                if question != "moment":
+                    raise
+                refusal = f": {error}" if isinstance(error, ValueError) else ""
+        asked = f"{question}({', '.join(map(repr, arguments))})"
+        held = " and ".join(sketch._description for sketch in self._sketches)
+        raise UsageError(f"{held} cannot answer {asked}{refusal}")
+
+    def usual_moments(self) -> tuple[float, ...]:
+        return next(((getattr(s, "p", 2.0),) for s in self._sketches if hasattr(s, "moment")), ())
+
+
+def answer(scope: Scope, sketches: Sequence[Sketch], questions: Questions) -> tuple[Result, list[str]]:
+    """The result, and the sketches' warnings that their memory was too small for a question."""
+    result: Result = {} if scope.group is None else {"group": scope.group}
+    result |= {
+        name: time_text(at) for name, at in (("start", scope.start), ("end", scope.end)) if at is not None
+    }
+    result |= {"events": sketches[0].events, **sketches[0]._tally._asdict()}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        result |= _figures(_Panel(sketches, questions.confidence), questions)
+    return result, [str(warning.message) for warning in caught if warning.category is RuntimeWarning]
+
+
+def _figures(panel: _Panel, questions: Questions) -> Result:
+    found: Result = {
+        name: asdict(panel.ask(name)) for name in ("distinct", "total", "entropy") if panel.can(name)
+    }
+    moments = panel.usual_moments() if questions.moments is None else questions.moments
+    if moments or panel.can("moment"):
+        found["moments"] = {f"{p:.15g}": asdict(panel.ask("moment", p)) for p in moments}
+    if questions.top or panel.can("top"):
+        found["top"] = _listed(panel.ask("top", _TOP if questions.top is None else questions.top))
+    if questions.count:
+        found["counts"] = _listed([(item, panel.ask("count", item)) for item in questions.count])
+    if questions.heavy:
+        found["heavy"] = _listed(panel.ask("heavy", questions.heavy))
+    if questions.histogram or (questions.html and panel.can("histogram")):
+        found["histogram"] = [
+            {"least": least, "most": most, **asdict(items)} for (least, most), items in panel.ask("histogram")
+        ]
+    if panel.can("sample"):
+        found["sample"] = [
+            {"item": item_text(draw.item), **asdict(draw.count), "probability": draw.probability}
+            for draw in panel.ask("sample")
+        ]
+    return found

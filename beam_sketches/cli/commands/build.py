@@ -1,0 +1,103 @@
+"""`report` and `sample`: build sketches from files of events, and answer from them."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from beam_sketches.cli.answers import Questions
+from beam_sketches.cli.arguments import UsageError
+from beam_sketches.cli.erasures import as_batch, read_erasures
+from beam_sketches.cli.exact import add_truth
+from beam_sketches.cli.inputs import check_outputs, located
+from beam_sketches.cli.job import Job, layout_of, needing_times, new_sketches, resumed_sketches
+from beam_sketches.cli.output import deliver, say_all, write_bad_rows
+from beam_sketches.cli.terminal import Progress, say
+from beam_sketches.formats.layout import Layout, fold
+from beam_sketches.formats.reading import Piece, have_times
+from beam_sketches.formats.saved import Saved, Scope, load
+from beam_sketches.model.items import Item
+from beam_sketches.model.operations import OP_NAMES
+
+if TYPE_CHECKING:
+    from beam_sketches.cli.pipeline import Outcome
+
+_MOST_WORDS = 8
+
+
+def run(options: Namespace) -> None:
+    patterns = _patterns(options)
+    if options.exact and options.resume:
+        raise UsageError("--exact needs all the events, and those before --resume are gone")
+    saved = load(options.resume) if options.resume else {}
+    with located(patterns) as files:
+        outputs = {"--save": options.save, "--html": options.html, "--bad-rows": options.bad_rows}
+        check_outputs(outputs, [file.path for file in files] + (options.forget or []), options.resume)
+        layout = layout_of(options)
+        erasures = read_erasures(options.forget, layout)
+        job = _job(options, layout, files, saved, erasures)
+        size = sum(file.size for file in files)
+        with Progress(size, "reading", "sketching"):
+            outcome = _execute(options, job, files, saved)
+        if options.exact:
+            with Progress(size, "reading again", "counting exactly"):
+                add_truth(outcome.results, files, job.layout, job.window, erasures)
+    say_all("note", outcome.notes)
+    say_all("warning", outcome.warnings)
+    _remark_on_words(layout, outcome.words)
+    results = [
+        outcome.results[scope]
+        | ({"late": outcome.late[scope[:2]]} if options.resume else {})
+        | ({"bad_rows": outcome.bad_rows} if options.bad_rows else {})
+        for scope in sorted(outcome.results, key=Scope.order)
+    ]
+    if outcome.bad_rows and (options.json or not results):
+        say(f"warning: {outcome.bad_rows:,} of the rows were bad, and are in {options.bad_rows}")
+    deliver(results, outcome.sketches, [file.name for file in files], options)
+
+
+def _patterns(options: Namespace) -> list[str]:
+    patterns = options.files or ([] if sys.stdin is None or sys.stdin.isatty() else ["-"])
+    if not patterns:
+        raise UsageError(f"{options.command} needs a FILE, or events on standard input")
+    if [*patterns, *(options.forget or [])].count("-") > 1:
+        raise UsageError("standard input can be read only once")
+    return patterns
+
+
+def _job(
+    options: Namespace, layout: Layout, files: Sequence[Piece], saved: Saved, erasures: Sequence[Item]
+) -> Job:
+    """Whatever can be found wrong without running the pipeline is found here."""
+    templates, window = resumed_sketches(options, saved) if saved else (new_sketches(options), options.window)
+    needs = {"--window": window, "--every": options.every, "--history": any(t._timed for t in templates)}
+    for flag in filter(needs.get, needs):
+        layout = needing_times(layout, flag)
+    questions, forgets = Questions.of(options), as_batch(erasures)
+    keep_bad_rows = bool(options.bad_rows)
+    timed = have_times(files, layout, keep_bad_rows)
+    return Job(
+        layout, timed, templates, window, options.every, questions, forgets, keep_bad_rows, bool(options.save)
+    )
+
+
+def _execute(options: Namespace, job: Job, files: Sequence[Piece], saved: Saved) -> "Outcome":
+    # Only now is Beam loaded, so that a mistake is reported without waiting for it.
+    from beam_sketches.cli import pipeline, runner
+
+    chosen = runner.Runner(options.beam)
+    with chosen.scratch() as scratch:
+        outcome = pipeline.execute(chosen, scratch, job, files, saved)
+        if options.bad_rows:
+            write_bad_rows(options.bad_rows, pipeline.bad_rows_in(scratch))
+    return outcome
+
+
+def _remark_on_words(layout: Layout, seen: set[str]) -> None:
+    """A mistyped or missing word in --forget-when would turn forgets into insertions."""
+    listed = {fold(word) for word in layout.forget_when}
+    if seen and (unseen := sorted(listed - seen)):
+        say(f"warning: no row has the operation {' or '.join(map(repr, unseen))} of --forget-when")
+    if others := sorted(seen - listed - {"", *OP_NAMES}):
+        more = ", ..." * (len(others) > _MOST_WORDS)
+        say(f"note: counted as insertions: {', '.join(others[:_MOST_WORDS]):.300}{more}")

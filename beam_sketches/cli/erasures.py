@@ -1,0 +1,74 @@
+"""--forget: lists of items to erase."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+
+from beam_sketches.cli.inputs import located
+from beam_sketches.cli.terminal import say
+from beam_sketches.formats import storage
+from beam_sketches.formats.cells import InputError
+from beam_sketches.formats.layout import Layout, is_position
+from beam_sketches.formats.reading import Piece, Reader
+from beam_sketches.model.batch import Batch, constant
+from beam_sketches.model.encoding import encode_objects
+from beam_sketches.model.events import forget
+from beam_sketches.model.items import Item
+from beam_sketches.sketches.base import Sketch
+
+
+def read_erasures(patterns: Sequence[str] | None, layout: Layout) -> list[Item]:
+    """The items listed, each once. One with spaces around it is also taken without them."""
+    items: list[Item] = []
+    with located(patterns or []) as files:
+        for file in files:
+            items += _listed(file, layout)
+    trimmed = [item.strip() for item in items if isinstance(item, str)]
+    return list(dict.fromkeys(items + trimmed))
+
+
+def _listed(file: Piece, layout: Layout) -> list[Item]:
+    """A list may also be a table with the events' item column, or a CSV file of one column."""
+    plain = Layout(op="", value="", time="", encoding=layout.encoding)
+    layouts = [replace(plain, item=layout.item)] if layout.item and not is_position(layout.item) else []
+    layouts.append(plain)
+    if storage.suffix(file.name) in (".csv", ".tsv"):
+        layouts.append(replace(plain, item="1"))
+    errors = []
+    for attempt in layouts:
+        reader = Reader(file, attempt)
+        try:
+            items = [item for chunk in reader for item in chunk.table["item"].to_pylist()]
+            if attempt.item == "1" and _has_second_column(file, plain):
+                break
+        except InputError as error:
+            errors.append(error)
+            if "no column" not in str(error):
+                raise InputError(str(error)) from error
+            continue
+        for note in reader.notes if attempt.item != "1" else []:
+            say(f"note: {note}")
+        return items
+    raise InputError(f"--forget takes one item a line, or a table with the item column: {errors[0]}")
+
+
+def _has_second_column(file: Piece, plain: Layout) -> bool:
+    try:
+        return any(len(chunk.batch) for chunk in Reader(file, replace(plain, item="2"), keep_going=True))
+    except InputError:
+        return False
+
+
+def as_batch(items: Sequence[Item]) -> Batch:
+    """A forget of each item."""
+    return encode_objects([forget(item) for item in items])[0]
+
+
+def erased(sketches: Sequence[Sketch], forgets: Batch) -> list[Sketch]:
+    """The sketches after the forgets, which come at the time of their last event."""
+    if not len(forgets):
+        return list(sketches)
+    if refusals := next(filter(None, (sketch._refusals(forgets) for sketch in sketches)), None):
+        raise InputError(f"--forget: {refusals[0]}")
+    timed = replace(forgets, time=constant(len(forgets), sketches[0]._last_time))
+    return [deepcopy(sketch).update(timed) for sketch in sketches]

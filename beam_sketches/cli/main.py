@@ -1,0 +1,77 @@
+"""The entry point: runs a command, and turns every expected failure into one line and an exit code."""
+
+import gc
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+from beam_sketches.cli.arguments import UsageError, parse
+from beam_sketches.cli.terminal import explaining_compilation, say, silence_output
+from beam_sketches.formats.cells import BadRowError
+
+FAILED, MISUSED = 1, 2
+
+
+class _WithoutExtras:
+    """Hides modules that Beam, Arrow and Numba load if they are installed and do without if not.
+
+    The embedded runner needs none of them, and they take longer to import than a small report to run.
+    """
+
+    NAMES = frozenset({"pandas", "scipy.linalg", "cffi", "bson", "pymongo", "apache_beam.io.gcp.bigquery"})
+
+    def find_spec(self, name: str, *_: Any) -> None:
+        if name in self.NAMES:
+            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+
+
+def main(argv: Sequence[str]) -> int:
+    """Run one command line, and return its exit code."""
+    try:
+        options = parse(argv)
+        # Each command is loaded on demand, since Beam alone takes seconds to import.
+        command = import_module(f"beam_sketches.cli.commands.{options.module}")
+        with explaining_compilation():
+            command.run(options)
+        sys.stdout.flush()
+    except SystemExit as stop:  # --help, or a flag that argparse refused
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        say("interrupted")
+        return 128 + signal.SIGINT
+    except BrokenPipeError:
+        silence_output()
+        return 141
+    except OSError as error:
+        say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
+        return FAILED
+    except MemoryError:
+        say("error: out of memory")
+        return FAILED
+    except BadRowError as error:
+        say(f"error: {error} (--bad-rows FILE sets such rows aside)")
+        return FAILED
+    except (ValueError, OverflowError) as error:
+        say(f"error: {error}")
+        return MISUSED if isinstance(error, UsageError) else FAILED
+    return 0
+
+
+def _terminate(number: int, _frame: Any) -> None:
+    raise SystemExit(128 + number)  # which unwinds, so that temporary files are removed
+
+
+def run() -> NoReturn:
+    """`main` as a process of its own."""
+    signal.signal(signal.SIGTERM, _terminate)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # Importing Beam makes a million lasting objects, which the collector would go over again and again.
+    gc.set_threshold(200_000, 20, 100)
+    if not any(word.startswith("--runner") for word in sys.argv):
+        sys.meta_path.insert(0, _WithoutExtras())
+    code = main(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

@@ -1,0 +1,129 @@
+"""Running a pipeline quietly, and getting records back from its workers on any runner."""
+
+import argparse
+import json
+import logging
+import tempfile
+import uuid
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from beam_sketches.cli.arguments import UsageError
+from beam_sketches.formats import storage
+from beam_sketches.formats.cells import BadRowError
+
+
+@contextmanager
+def _quiet(level: int = logging.CRITICAL) -> Iterator[None]:
+    before = logging.root.manager.disable
+    logging.disable(level)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(before)
+
+
+with _quiet():  # Beam logs about the cloud libraries that it lacks
+    import apache_beam as beam
+    from apache_beam.options import pipeline_options
+    from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+
+
+def option_parser() -> argparse.ArgumentParser:
+    """A parser of all Beam's pipeline options."""
+    parser = pipeline_options._BeamArgumentParser(add_help=False, conflict_handler="resolve")
+    for group in pipeline_options.PipelineOptions.__subclasses__():
+        group._add_argparse_args(parser)
+    return parser
+
+
+class Scratch:
+    """A directory in which workers leave files for the command."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+
+    def writing(self, kind: str, name: str) -> Any:
+        """A file that appears only once it is whole. A retry replaces the file of the same name."""
+        return storage.replacing(f"{self._path}/{kind}-{name}.jsonl")
+
+    def records(self, kind: str) -> Iterator[Any]:
+        """The JSON lines of all files of this kind, in the order of their names."""
+        for path, _ in storage.match_in(self._path, f"{kind}-*.jsonl"):
+            with storage.open_file(path) as file:
+                yield from map(json.loads, file)
+
+
+def json_line(record: Any) -> bytes:
+    """A record as `Scratch.records` reads it."""
+    return json.dumps(record).encode() + b"\n"
+
+
+class Keep(beam.DoFn):
+    """Writes records to the scratch directory. A bundle that is retried may write its records twice."""
+
+    _MOST_BYTES = 32 * 2**20
+
+    def __init__(self, scratch: Scratch, kind: str) -> None:
+        super().__init__()
+        self._scratch, self._kind = scratch, kind
+
+    def start_bundle(self) -> None:
+        self._lines = bytearray()
+
+    def process(self, record: Any) -> None:
+        self._lines += json_line(record)
+        if len(self._lines) > self._MOST_BYTES:
+            self.finish_bundle()
+
+    def finish_bundle(self) -> None:
+        if self._lines:
+            with self._scratch.writing(self._kind, uuid.uuid4().hex) as file:
+                file.write(self._lines)
+        self.start_bundle()
+
+
+class Runner:
+    """Beam's options. With no --runner, the pipeline runs in this process and needs no network."""
+
+    def __init__(self, flags: Sequence[str]) -> None:
+        with _quiet():
+            self._options = pipeline_options.PipelineOptions(list(flags))
+            self._name = self._options.view_as(pipeline_options.StandardOptions).runner
+            self._temporary = self._options.view_as(pipeline_options.GoogleCloudOptions).temp_location
+
+    @contextmanager
+    def scratch(self) -> Iterator[Scratch]:
+        """A directory under --temp_location, or else a local one, removed at the end."""
+        if self._temporary and storage.is_remote(self._temporary):
+            path = f"{self._temporary.rstrip('/')}/beam-sketches-{uuid.uuid4().hex}"
+        else:
+            path = tempfile.mkdtemp(prefix="beam-sketches-", dir=self._temporary)
+        try:
+            yield Scratch(path)
+        finally:
+            storage.remove_tree(path)
+
+    @contextmanager
+    def pipeline(self) -> Iterator[Any]:
+        """A pipeline that runs when the block ends. Another runner's warnings and errors are let through."""
+        with _quiet(logging.INFO if self._name else logging.CRITICAL):
+            try:
+                pipeline = beam.Pipeline(None if self._name else FnApiRunner(), self._options)
+            except ValueError as error:
+                raise UsageError(str(error)) from error
+            yield pipeline
+            try:
+                pipeline.run().wait_until_finish()
+            except Exception as error:
+                cause = str(error).rpartition(" [while running '")[0] or str(error)
+                if isinstance(error, ValueError | OverflowError | OSError):
+                    raise (BadRowError if isinstance(error, BadRowError) else ValueError)(cause) from error
+                if self._name:
+                    last_line = cause.strip().rpartition("\n")[2]
+                    raise ValueError(f"the pipeline failed on {self._name}: {last_line}") from error
+                raise
