@@ -4,22 +4,30 @@ from beam_sketches.model.contractions import Contraction, cap, contraction, powe
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event, contract, delete_prefix, delete_suffix, forget, insert
 from beam_sketches.sketches.base import Sketch, from_bytes
+from beam_sketches.sketches.compact import CompactSampler
 from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.level_sets import LevelSets
+from beam_sketches.sketches.linear.count_sketch import CountSketch
+from beam_sketches.sketches.linear.stable import StableSketch
+from beam_sketches.sketches.reservoir import Reservoir
 from beam_sketches.sketches.sampler import LpSampler
 from beam_sketches.sketches.summary import Summary
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CompactSampler",
     "Contraction",
+    "CountSketch",
     "Estimate",
     "Event",
     "HeavyHitters",
     "LevelSets",
     "LpSampler",
+    "Reservoir",
     "Sample",
     "Sketch",
+    "StableSketch",
     "Summary",
     "cap",
     "contract",

@@ -61,7 +61,7 @@ def compiled(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A step of a compiled loop, which is merged into its callers. Only compiled code calls it."""
+    """A step of a compiled loop, which is merged into its callers. Called from Python, it runs as Python."""
     return register_jitable(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from beam_sketches.model.compiled import aside, compiled
+from beam_sketches.model.compiled import aside
 
 # Compiled loops compare against these plain numbers. They are also stored, so they never change.
 INSERT, FORGET, SCALE, CAP, SUBTRACT, POWER, CUSTOM, DELETE_PREFIX, DELETE_SUFFIX = range(9)
@@ -45,7 +45,7 @@ def _root(count: int, numerator: int, denominator: int) -> int:
     return min(int(min(real * (1 + 4e-15), 9.2e18)), count)
 
 
-@compiled
+@aside
 def contract_count(op: int, argument: int, count: int) -> int:
     """What a forget or a built-in contraction makes of a count."""
     if op == FORGET:

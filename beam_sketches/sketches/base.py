@@ -4,6 +4,7 @@ A family of sketches supplies a `State` (what one shard holds and how it takes e
 questions. Underscored methods are for this package's other layers and are not promised to users.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from copy import copy, deepcopy
@@ -29,6 +30,7 @@ from beam_sketches.model.quantities import (
     whole_number,
 )
 from beam_sketches.model.tables import Rejects
+from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.stored import (
     HEADER_BYTES,
     SHARD_BYTES,
@@ -98,6 +100,12 @@ class Shard(Generic[StateT]):
     weight: int = 0
     last_time: int = NO_TIME
 
+    def count(self, tally: Tally, weight: int, last_time: int) -> None:
+        """Take note of more events."""
+        self.tally = self.tally.plus(tally)
+        self.weight += weight
+        self.last_time = max(self.last_time, last_time)
+
 
 @compiled
 def _survey(op: np.ndarray, value: np.ndarray, time: np.ndarray) -> tuple[int, int, int, int, int, int]:
@@ -142,12 +150,27 @@ class Sketch(ABC, Generic[StateT]):
         self._seed = whole_number(seed, "seed", 0, 2**32 - 1)
         self._shard_count = whole_number(shards, "shards", 1, MAX_SHARDS)
         self._shards: dict[int, Shard[StateT]] = {}
-        least = self._memory_for(self._least_bytes, self.shards)
-        if self.memory < least:
-            raise ValueError(
-                f"memory={format_memory(self.memory)} is too small: {type(self).__name__} with "
-                f"{self.shards} shard(s) needs at least {least} bytes"
-            )
+        self._require_memory(self._least_bytes)
+
+    @classmethod
+    def sized(
+        cls: type[SketchT],
+        eps: float,
+        alpha: float = 0,
+        *,
+        delta: float = 0.05,
+        p: float | None = None,
+        items: int | None = None,
+        shards: int = 1,
+        **options: Any,
+    ) -> SketchT:
+        """An empty sketch with the memory for a relative error of `eps`, except with probability `delta`.
+
+        `alpha` is the largest share of F_p that operations take away, and `items` the number of
+        different items, which p > 2 needs. Other arguments go to the constructor.
+        """
+        shards = whole_number(shards, "shards", 1, MAX_SHARDS)
+        return cls(shards=shards, **cls._sizing(Goal(eps, alpha, delta, p, items), shards, options))
 
     @property
     def memory(self) -> int:
@@ -228,6 +251,18 @@ class Sketch(ABC, Generic[StateT]):
     def _new_state(self) -> StateT:
         """An empty shard, whose dump never exceeds `_budget` bytes."""
 
+    @classmethod
+    def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
+        """The bytes of state, over all shards, that meet the goal. May add constructor arguments to `options`."""
+        raise NotImplementedError
+
+    @classmethod
+    def _sizing(cls, goal: Goal, shards: int, options: dict[str, Any]) -> dict[str, Any]:
+        """The constructor's arguments for a goal."""
+        shards = 1 if cls._linear else shards
+        budget = 2 * cls._least_bytes + math.ceil(cls._bytes_for(goal, options) / shards)
+        return options | {"memory": math.ceil(cls._memory_for(budget, shards) / 1024) * 1024}
+
     def _parameters(self) -> dict[str, Any]:
         """The constructor's arguments. Two sketches merge only if these agree."""
         return {"memory": self.memory, "seed": self.seed, "shards": self.shards}
@@ -238,6 +273,13 @@ class Sketch(ABC, Generic[StateT]):
     def _memory_for(budget: int, shards: int) -> int:
         """The `memory` that leaves each shard's state `budget` bytes."""
         return HEADER_BYTES + shards * (SHARD_BYTES + budget)
+
+    def _require_memory(self, budget: int) -> None:
+        if self._budget < budget:
+            raise ValueError(
+                f"memory={format_memory(self.memory)} is too small: {type(self).__name__} with "
+                f"{self.shards} shard(s) needs at least {self._memory_for(budget, self.shards)} bytes"
+            )
 
     @property
     def _budget(self) -> int:
@@ -347,9 +389,7 @@ class Sketch(ABC, Generic[StateT]):
         for index, shard, events, tally, weight, latest, _ in sorted(work, key=lambda job: not job[-1]):
             stream = hash_bytes(index.to_bytes(4, "little"), self.seed) >> 2
             shard.state.apply(events, stream + sum(shard.tally))
-            shard.tally = shard.tally.plus(tally)
-            shard.weight += weight
-            shard.last_time = max(shard.last_time, latest)
+            shard.count(tally, weight, latest)
         self._shards.update(job[:2] for job in work)
 
     def _route(self, batch: Batch, positions: bool) -> Iterator[tuple[int, Events, np.ndarray]]:
@@ -374,7 +414,7 @@ class Sketch(ABC, Generic[StateT]):
 
 def _advice(op: Op) -> str:
     if op in TIME_DELETIONS:
-        return "use history=True (--history on the command line), that is HeavyHitters or LevelSets, or Reservoir"
+        return "use Reservoir, or HeavyHitters or LevelSets with history=True (--history on the command line)"
     if op in CONTRACTIONS:
         return "use Summary, HeavyHitters or LevelSets"
     return "use Summary, HeavyHitters, LevelSets, LpSampler or Reservoir"

@@ -22,7 +22,9 @@ NUMBER_BYTES = 26
 
 _CELL_LIMIT = 1 << 14
 _REFRESH_EVERY = 128
-_MULTIPLIERS = (U(0x9FB21C651E98DF25), U(0xD6E8FEB86659FD93), U(0xA0761D6478BD642F))
+_MULTIPLIERS = np.array(
+    [0x9FB21C651E98DF25, 0xD6E8FEB86659FD93, 0xA0761D6478BD642F, 0xE7037ED1A0B428DB, 0x8EBC6AF09C88C6E3], U
+)
 
 DIALS = np.dtype(
     [
@@ -39,7 +41,7 @@ DIALS = np.dtype(
 
 
 @inlined
-def _spot(cells: np.ndarray, key: int, row: int) -> tuple[Any, Any]:
+def spot(cells: np.ndarray, key: int, row: int) -> tuple[Any, Any]:
     """Where a key falls in a row, and its sign there."""
     pattern = np.int64(U(key) * _MULTIPLIERS[row])
     return U(below(pattern, cells.shape[1])), 1 - (pattern >> 30 & 2)
@@ -48,7 +50,7 @@ def _spot(cells: np.ndarray, key: int, row: int) -> tuple[Any, Any]:
 @inlined
 def reading(cells: np.ndarray, key: int, row: int) -> int:
     """One row's estimate for a key, in units."""
-    at, sign = _spot(cells, key, row)
+    at, sign = spot(cells, key, row)
     return sign * cells[row, at]
 
 
@@ -99,7 +101,7 @@ def _coarsen(dials: Any, cells: np.ndarray, bits: int) -> None:
 
 @inlined
 def _add(cells: np.ndarray, key: int, row: int, units: int) -> int:
-    at, sign = _spot(cells, key, row)
+    at, sign = spot(cells, key, row)
     cells[row, at] += sign * units
     return sign * cells[row, at]
 

@@ -6,6 +6,7 @@ a Misra-Gries or Count-Min sketch errs by a share of the stream's length.
 
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from beam_sketches.sketches.counters.counts import estimates, high_counts, likel
 from beam_sketches.sketches.counters.layout import ALL_KEYS, NONE
 from beam_sketches.sketches.counters.sketch import GeneralSketch
 from beam_sketches.sketches.counters.table import Counters, Plan, key_of
+from beam_sketches.sketches.goal import Goal
 
 _GATE_SHARE = 0.65
 _DOOR_SHARE = 0.15
@@ -34,6 +36,18 @@ class HeavyHitters(GeneralSketch[Counters]):
 
     def _new_state(self) -> Counters:
         return Counters(Plan(self._budget, _GATE_SHARE, _DOOR_SHARE, named=True, history=self.history))
+
+    @classmethod
+    def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
+        """Every count within eps times the lp norm (l2 by default)."""
+        p = real_number(2 if goal.p is None else goal.p, "p", 0, math.inf, "()")
+        dilution = goal.dilution(p) ** max(2 / p, 1)
+        return (
+            (60 + 25 * goal.draws * goal.eps**2)
+            * (3 if options.get("history") else 1)
+            * dilution
+            / goal.eps**2
+        )
 
     def count(self, item: Item, *, confidence: float = 0.95) -> Estimate:
         """The item's count. A light item that has no counter gets 0, with an upper bound."""

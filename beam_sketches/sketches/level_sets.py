@@ -13,6 +13,7 @@ band boundaries to shift at random.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -22,10 +23,12 @@ from beam_sketches.sketches.counters.counts import likely_counts
 from beam_sketches.sketches.counters.layout import ALL_KEYS, ROW
 from beam_sketches.sketches.counters.sketch import GeneralSketch
 from beam_sketches.sketches.counters.table import Counters, Plan
+from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.stored import Stored, require
 from beam_sketches.sketches.sums import Evidence, Phi, Spread, SumSketch, typical_jump
 
 _GATE_SHARE = 0.5
+_LARGEST = 16
 _MOST_LEVELS = 6
 _LEAST_LEVEL_BYTES = 4096
 
@@ -113,9 +116,12 @@ class _LevelEvidence(Evidence):
         jumps = terms - np.bincount(self.items, values * (self.thinning == 1))
         ends = phi(self.rows["low"]) - values, phi(self.rows["low"] + self.rows["slack"]) - values
         under, over = np.maximum(-np.minimum(*ends), 0), np.maximum(np.maximum(*ends), 0)
-        # An upper row's own doubt is corrected only when a deeper level has the item, so it is added here.
+        # The doubt in an upper row shows in the variance only when a deeper level has the item too.
+        # The largest rows are too few to count on that.
+        upper = np.flatnonzero(~self.deepest)
+        largest = upper[np.argsort(-self.counts[upper], kind="stable")[:_LARGEST]]
+        doubt = (self.thinning * (np.maximum(under, over) / 3) ** 2)[largest].sum()
         # The deepest level is in doubt only from merged checkpoints, and nothing corrects that.
-        doubt = (self.thinning * (np.maximum(under, over) / 2) ** 2)[~self.deepest].sum()
         least = float(phi(np.ones(1, np.int64))[0]) * (self.sparsest - 1)
         return Spread(
             max(float(variances.sum()), 0) + float(doubt),
@@ -135,6 +141,11 @@ class LevelSets(GeneralSketch[Levels], SumSketch[Levels]):
 
     def _new_state(self) -> Levels:
         return Levels(self._budget, self.history)
+
+    @classmethod
+    def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
+        p = max(goal.p or 0, 1)
+        return 60 * p * p * (8 if options.get("history") else 1) * goal.draws * goal.dilution(p)
 
     def _evidence(self) -> Evidence:
         return _LevelEvidence(self._states)

@@ -25,9 +25,8 @@ def dump(store: Store, code: KeyCode, timeline: Timeline, gate: Gate) -> Stored:
     chains = times = b""
     if table["history"]:
         numbers += timeline.numbers()
-        lengths = np.where(rows["oldest"] == NONE, 0, rows["newest"] - rows["oldest"] + 1)
         spans = points["end"] > points["start"]
-        chains = pack(np.concatenate([lengths, spans, *(points[name] for name in _COUNTS)]))
+        chains = pack(np.concatenate([chain_lengths(rows), spans, *(points[name] for name in _COUNTS)]))
         times = timeline.pack(np.concatenate([points["start"], points["end"][spans]]))
     counts = pack(np.concatenate([rows[name] for name in _ROW_FIELDS]))
     text = store.text[: table["text"]].tobytes()
@@ -76,8 +75,18 @@ def _chains(rows: np.ndarray, count: int, chains: bytes, times: bytes, timeline:
     stamps = timeline.unpack(times, count + int(np.count_nonzero(spans)))
     points["start"] = points["end"] = stamps[:count]
     points["end"][spans > 0] = stamps[count:]
+    link(rows, lengths, points)
+    return points
+
+
+def chain_lengths(rows: np.ndarray) -> np.ndarray:
+    """How many checkpoints each row has, when the chains lie end to end."""
+    return np.where(rows["oldest"] == NONE, 0, rows["newest"] - rows["oldest"] + 1)
+
+
+def link(rows: np.ndarray, lengths: np.ndarray, points: np.ndarray) -> None:
+    """Chain checkpoints that lie end to end to their rows."""
     ends = np.cumsum(lengths)
-    points["next"] = np.arange(1, count + 1)
+    points["next"] = np.arange(1, len(points) + 1)
     points["next"][ends[lengths > 0] - 1] = NONE
     rows["oldest"] = np.where(lengths > 0, ends - lengths, NONE)
-    return points

@@ -1,4 +1,7 @@
-"""The compiled loop of a table of counters. Rows lie in order of admission; `slots` is their hash index."""
+"""The compiled loop of a table of counters. Rows lie in order of admission; `slots` is their hash index.
+
+`points` is the store's checkpoints, or None without history. Numba then leaves those branches out.
+"""
 
 import math
 from typing import Any
@@ -58,7 +61,7 @@ def row_of(slots: np.ndarray, rows: np.ndarray, key: int) -> int:
 
 
 @aside
-def _admit(store: Any, slot: int, key: int, weight: float) -> int:
+def _admit(store: Any, points: Any, slot: int, key: int, weight: float) -> int:
     """Start a row, holding what the gate knows of the item's past."""
     table, sieve, line = store.dials[0], store.gate[0], store.timeline[0]
     number = table.rows
@@ -73,8 +76,8 @@ def _admit(store: Any, slot: int, key: int, weight: float) -> int:
             int(min(gate.ceiling(sieve, store.cells, key, ADMISSION_RISK) / weight + 1, most)), table.inserted
         )
         likely = min(int(min(max(gate.estimate(store.cells, key), 0.0) / weight + 0.5, most)), high)
-        if table.history:
-            history.append(table, row, store.checkpoints, line.earliest, line.latest, 0, likely, high)
+        if points is not None:
+            history.append(table, row, points, line.earliest, line.latest, 0, likely, high)
         else:
             row.guess, row.slack = likely, high
     table.used += row_cost(table, row)
@@ -82,7 +85,7 @@ def _admit(store: Any, slot: int, key: int, weight: float) -> int:
 
 
 @aside
-def _insert(store: Any, number: int, events: Any, at: int) -> None:
+def _insert(store: Any, points: Any, number: int, events: Any, at: int) -> None:
     """An insertion that needs more than an addition: the item's text, or a checkpoint."""
     table, row = store.dials[0], store.rows[number]
     table.used -= row_cost(table, row)
@@ -92,8 +95,8 @@ def _insert(store: Any, number: int, events: Any, at: int) -> None:
             store.text[U(table.text + offset)] = events.data[U(start + offset)]
         row.label, row.text_at = 1 + 3 * size + events.kind[at], table.text
         table.text += size
-    if table.history:
-        history.record(table, row, store.checkpoints, events.time[at], events.value[at])
+    if points is not None:
+        history.record(table, row, points, events.time[at], events.value[at])
     else:
         row.low += events.value[at]
     table.used += row_cost(table, row)
@@ -115,33 +118,37 @@ def _settle(table: Any, row: Any, text: np.ndarray, mass: int) -> None:
         table.used += row_cost(table, row)
 
 
-@compiled
-def contract_row(store: Any, number: int, low: int, likely: int, high: int, mass: int) -> None:
+@aside
+def _contract(store: Any, points: Any, number: int, low: int, likely: int, high: int, mass: int) -> None:
     """Give a row the results of a contraction."""
     table, row = store.dials[0], store.rows[number]
     table.used -= row_cost(table, row)
-    if table.history:
-        history.keep_newest(table, row, store.checkpoints, low, likely, high)
+    if points is not None:
+        history.keep_newest(table, row, points, low, likely, high)
     else:
         row.low, row.guess, row.slack = low, likely - low, high - low
     _settle(table, row, store.text, mass)
 
 
+@compiled
+def contract_row(store: Any, points: Any, number: int, low: int, likely: int, high: int, mass: int) -> None:
+    _contract(store, points, number, low, likely, high, mass)
+
+
 @aside
-def _take_away(store: Any, number: int, op: int, argument: int, coin: int) -> None:
+def _take_away(store: Any, points: Any, number: int, op: int, argument: int, coin: int) -> None:
     table, row = store.dials[0], store.rows[number]
     mass = row.low + row.spare
-    if op > CUSTOM:
+    if points is not None and op > CUSTOM:
         table.used -= row_cost(table, row)
-        mass -= history.delete(table, row, store.checkpoints, store.timeline[0], op, argument, coin)
+        mass -= history.delete(table, row, points, store.timeline[0], op, argument, coin)
         _settle(table, row, store.text, mass)
     else:
         low = contract_count(op, argument, row.low)
         likely = contract_count(op, argument, row.low + row.guess)
         high = contract_count(op, argument, row.low + row.slack)
-        contract_row(
-            store, number, low, likely, high, mass if table.p else contract_count(op, argument, mass)
-        )
+        mass = mass if table.p else contract_count(op, argument, mass)
+        _contract(store, points, number, low, likely, high, mass)
 
 
 @inlined
@@ -155,7 +162,7 @@ def _lacks_room(store: Any, text_size: int) -> bool:
 
 
 @compiled
-def apply(store: Any, events: Any, first: int, clock: int) -> int:
+def apply(store: Any, points: Any, events: Any, first: int, clock: int) -> int:
     """Apply events from `first`, and return the next one.
 
     Stops after an event that takes the table over its budget, and before one that needs Python: a
@@ -176,8 +183,8 @@ def apply(store: Any, events: Any, first: int, clock: int) -> int:
                 continue
             if op == CUSTOM:
                 return at
-            _take_away(store, number, np.int64(op), value, remix(key, clock + at))
-        elif number != NONE and rows[U(number)].low > 0 and not table.history:
+            _take_away(store, points, number, np.int64(op), value, remix(key, clock + at))
+        elif number != NONE and rows[U(number)].low > 0 and points is None:
             row = rows[U(number)]
             table.used += code_bits(row.low + value) - code_bits(row.low)
             row.low += value
@@ -189,10 +196,16 @@ def apply(store: Any, events: Any, first: int, clock: int) -> int:
                 passes = gate.estimate(cells, key) + value * weight >= sieve.bar
             if passes and _lacks_room(store, events.end[at] - events.start[at]):
                 return at
-            if table.history:
+            if points is not None:
                 timeline.observe(line, events.time[U(at)])
             if passes:
-                _insert(store, _admit(store, slot, key, weight) if number == NONE else number, events, at)
+                _insert(
+                    store,
+                    points,
+                    _admit(store, points, slot, key, weight) if number == NONE else number,
+                    events,
+                    at,
+                )
             else:
                 gate.deposit(sieve, cells, key, value * weight, clock + at)
             table.inserted += value

@@ -64,6 +64,10 @@ class Counters(State):
         arrays = self.slots, self.rows, self.text, self.checkpoints
         return Store(self.dials, *arrays, self.timeline.dials, self.gate.dials, self.gate.cells)
 
+    @property
+    def _points(self) -> np.ndarray | None:
+        return self.checkpoints if self.plan.history else None
+
     def dial(self, name: str) -> int:
         return int(self.dials[name][0])
 
@@ -104,7 +108,7 @@ class Counters(State):
     def run(self, events: Events, at: int, clock: int) -> int:
         """Apply events from `at` until they end or the table is over its budget. Returns the next one."""
         while True:
-            at = loop.apply(self.store, events, at, clock)
+            at = loop.apply(self.store, self._points, events, at, clock)
             if at == len(events.op) or self.fill > 1:
                 return at
             if events.op[at] == Op.CUSTOM:
@@ -120,7 +124,7 @@ class Counters(State):
         _, low, guess, slack, spare, *_ = self.rows[number].item()
         least, most = by.image(low, low + slack)
         likely = min(max(by(low + guess), least), most)
-        loop.contract_row(self.store, number, least, likely, most, low + spare)
+        loop.contract_row(self.store, self._points, number, least, likely, most, low + spare)
 
     def keep(self, numbers: np.ndarray, more_rows: int = 0, more_text: int = 0) -> None:
         """Move these rows to new arrays with room to grow, and drop the rest."""
@@ -183,9 +187,14 @@ class Counters(State):
         self.rows, self.text, self.checkpoints = other.rows, other.text, other.checkpoints
         self.keep(other.live())
 
-    def dump(self) -> Stored:
+    def in_order(self) -> tuple[np.ndarray, np.ndarray]:
+        """Lay the rows out by key with no gaps, and return them and their checkpoints."""
         numbers = self.live()
         self.keep(numbers[np.argsort(self.rows["key"][numbers])])
+        return self.rows[: len(numbers)], self.checkpoints[: self.dial("checkpoints")]
+
+    def dump(self) -> Stored:
+        self.in_order()
         return codec.dump(self.store, self.code, self.timeline, self.gate)
 
     def load(self, stored: Stored) -> None:

@@ -7,26 +7,26 @@ paper's k samplers. A table of counters behind a gate keeps the largest.
 
 import math
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.encoding import batches
 from beam_sketches.model.estimate import Estimate, Sample, check_confidence, exactly, z_score
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import flag, real_number, whole_number
-from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.continuous import ContinuousSampler
 from beam_sketches.sketches.counters.counts import estimates
+from beam_sketches.sketches.counters.layout import NONE
 from beam_sketches.sketches.counters.table import Counters, Plan
+from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.sampler.draws import Candidates, events_before_change
 from beam_sketches.sketches.sampler.moment import estimate_moment
 
 _BYTES_PER_DRAW = 200
 
 
-class LpSampler(Sketch[Counters]):
+class LpSampler(ContinuousSampler[Counters]):
     """Draws k items with probability proportional to count**p, for 0 < p <= 2, under forgets.
 
     >>> [draw.item for draw in LpSampler(1, k=2).update(["a", "b", forget("a")]).sample()]
@@ -71,6 +71,16 @@ class LpSampler(Sketch[Counters]):
         # The light items' noise matters more as p grows.
         return Counters(Plan(self._budget, 0.2 + 0.3 * self.p, named=True, p=self.p))
 
+    @classmethod
+    def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
+        """A goal for p > 2 gives the l2 sampler, whose `moment(p)` meets it."""
+        p = real_number(goal.needs_p(cls.__name__), "p", 0, math.inf, "()")
+        options["p"] = min(p, 2)
+        # Near p = 2 the light items' noise grows with the logarithm of their number.
+        crowd = max(math.log(goal.items or 2**32) / 14, 1) ** max(options["p"] - 1, 0)
+        draws = options.get("k", 1) * _BYTES_PER_DRAW * goal.dilution(1)
+        return max(50 * math.exp(1.5 * options["p"]) * crowd * goal.draws * goal.dilution(p), draws)
+
     def sample(self, *, confidence: float = 0.95) -> list[Sample]:
         """The draws, in the order drawn. Without replacement, fewer than k if fewer items remain.
 
@@ -96,31 +106,16 @@ class LpSampler(Sketch[Counters]):
             return exactly(self._weight)
         return estimate_moment(self._states, p, z)
 
-    def changes(self, events: Any) -> Iterator[tuple[int, Sample | None]]:
-        """Apply the events, yielding `(position, sample)` each time the leading sample changes (§3.5).
+    def _leader(self) -> int | None:
+        leader = Candidates(self._states, self.p).leader
+        return None if leader == NONE else leader
 
-        `position` counts all events applied, from 1, and the sketch stands at that event while you
-        hold the pair. The sample is None when a forget leaves nothing to draw. A refused event ends
-        the iteration, and what was applied before stays.
-        """
-        candidates, done = Candidates(self._states, self.p), 0
-        for batch in batches(events):
-            self._check(batch, done)
-            done += len(batch)
-            while len(batch):
-                leader = candidates.leader
-                quiet = self._run_to_next_change(candidates, batch)
-                batch, candidates = batch[quiet:], Candidates(self._states, self.p)
-                if candidates.leader != leader:
-                    samples = self._samples(candidates, candidates.draw(1, False)[0], 0.95)
-                    yield self.events, samples[0] if samples else None
+    def _leading_sample(self) -> Sample:
+        candidates = Candidates(self._states, self.p)
+        return self._samples(candidates, candidates.draw(1, False)[0], 0.95)[0]
 
-    def _run_to_next_change(self, candidates: Candidates, batch: Batch) -> int:
-        """Apply events through the first that may change the leader. Returns how many."""
-        batch = batch[: max(self.events, 256)]
-        count = min(events_before_change(candidates, batch, batch.hashes(self.seed)) + 1, len(batch))
-        self._apply(batch[:count])
-        return count
+    def _events_before_change(self, batch: Batch) -> int:
+        return events_before_change(Candidates(self._states, self.p), batch, batch.hashes(self.seed))
 
     def _samples(self, candidates: Candidates, chosen: np.ndarray, confidence: float) -> list[Sample]:
         if not len(chosen):

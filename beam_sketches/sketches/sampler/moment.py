@@ -23,8 +23,8 @@ from beam_sketches.sketches.gate import ROWS
 from beam_sketches.sketches.sampler.draws import log_scales
 from beam_sketches.sketches.sums import Spread, bounded, check_moment_fits, exact_moment, typical_jump
 
-_MARGIN_SIGMAS = 1.5
-_RAMP_SIGMAS = 5.0
+_MARGIN_SIGMAS = 3.0
+_RAMP_SIGMAS = 6.0
 _LEAST_RAMP = 0.25
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 _NODES = (_NODES + 1) / 2
@@ -89,10 +89,12 @@ def estimate_moment(
         weighing = _Weighing(table)
         terms = weighing.terms(p, largest, forgets, taylor)
         variances = terms**2 - weighing.terms(2 * p, largest, forgets, taylor)
-        noise = p * terms * weighing.sigma / np.maximum(weighing.scales * weighing.remaining, weighing.start)
+        chances = terms - ((part["low"] + part["guess"]) / largest) ** p
         value += float(terms.sum())
-        variance += max(float(variances.sum()), 0) + float(noise @ noise)
-        jump = max(jump, typical_jump(terms, variances), largest**-p / float(weighing.chance(np.ones(1))[0]))
+        variance += max(float(variances.sum()), 0)
+        jump = max(
+            jump, typical_jump(chances, variances), largest**-p / float(weighing.chance(np.ones(1))[0])
+        )
     down, up = Spread(variance, jump).reach(z)
     unit = largest**p
     least = math.fsum(float(np.sum(part["low"].astype(float) ** p)) for part in rows)

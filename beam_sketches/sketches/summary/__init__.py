@@ -19,6 +19,7 @@ from beam_sketches.model.batch import Batch
 from beam_sketches.model.contractions import look_up
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, Op
 from beam_sketches.model.tables import Rejects
+from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.summary.estimator import SummaryEvidence
 from beam_sketches.sketches.summary.table import Table
 from beam_sketches.sketches.sums import Evidence, SumSketch
@@ -35,6 +36,13 @@ class Summary(SumSketch[Table]):
 
     def _new_state(self) -> Table:
         return Table(self._budget)
+
+    @classmethod
+    def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
+        """Above p = 1, items of middling count that hide among many light ones need more."""
+        p = max(goal.p or 0, 1)
+        hiding = max((goal.items or 1) ** ((1 - 1 / p) / 2) / 10, 1)
+        return 12 * p * p * goal.draws * max(hiding * goal.dilution(1), goal.dilution(p))
 
     def _evidence(self) -> Evidence:
         return SummaryEvidence(self._states)

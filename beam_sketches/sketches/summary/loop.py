@@ -92,12 +92,9 @@ def _remove(rows: np.ndarray, steps: np.ndarray, hole: int) -> None:
     rows[hole].key, rows[hole].count = 0, 0
 
 
-@compiled
-def contract_row(
-    dials: np.ndarray, rows: np.ndarray, steps: np.ndarray, slot: int, count: int, one_less: int
-) -> None:
+@aside
+def _contract(table: Any, rows: np.ndarray, steps: np.ndarray, slot: int, count: int, one_less: int) -> None:
     """Set a row to a contraction's result; `one_less` is its result for a count smaller by one."""
-    table = dials[0]
     table.used -= _cost(table, rows[slot].count, np.int64(steps[slot]))
     if count == 0:
         table.rows -= 1
@@ -107,6 +104,13 @@ def contract_row(
         steps[slot] = CERTAIN  # the sampled insertion no longer makes a difference
     rows[slot].count = count
     table.used += _cost(table, count, np.int64(steps[slot]))
+
+
+@compiled
+def contract_row(
+    dials: np.ndarray, rows: np.ndarray, steps: np.ndarray, slot: int, count: int, one_less: int
+) -> None:
+    _contract(dials[0], rows, steps, slot, count, one_less)
 
 
 @inlined
@@ -143,7 +147,7 @@ def apply(
                 contract_count(np.int64(op), value, count),
                 contract_count(np.int64(op), value, count - 1),
             )
-            contract_row(dials, rows, steps, np.int64(slot), after, one_less)
+            _contract(table, rows, steps, np.int64(slot), after, one_less)
         elif count:
             rows[slot].count = count + value
             table.used += code_bits(count + value - 1) - code_bits(count - 1)

@@ -1,0 +1,142 @@
+"""`Reservoir`: F1 from a uniform sample of the insertions, each kept with its time (paper §4.3, §5.2).
+
+The estimate is the exact number of insertions times the share of the sample that was not deleted.
+The paper keeps that number in a Morris counter; 64 bits are less than one row here. Deleted samples
+are only counted, so all the memory goes to those that remain.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from beam_sketches.model.compiled import compiled, inlined
+from beam_sketches.model.estimate import Estimate, exactly, z_score
+from beam_sketches.model.hashing import frozen, remix, uniform
+from beam_sketches.model.operations import INSERT, TIME_DELETIONS, Op
+from beam_sketches.sketches.base import Events, Sketch, State
+from beam_sketches.sketches.counters.codec import chain_lengths, link
+from beam_sketches.sketches.counters.table import Counters, Plan
+from beam_sketches.sketches.goal import Goal
+from beam_sketches.sketches.stored import Stored, require
+from beam_sketches.sketches.sums import Spread, bounded
+
+_RATE_RATIO = 0.75
+_FILL_AFTER_THINNING = 0.9
+_MOST_COINS = 64
+
+
+@inlined
+def _binomial(count: int, rate: float, coin: int) -> int:
+    """Successes among `count` coins: by geometric skips, or from the normal curve when there are many."""
+    if count == 1:
+        return np.int64(uniform(coin) < rate)
+    if count * rate > _MOST_COINS:
+        normal = math.sqrt(-2 * math.log(uniform(coin))) * math.cos(2 * math.pi * uniform(remix(coin, 1)))
+        drawn = count * rate + normal * math.sqrt(count * rate * (1 - rate)) + uniform(remix(coin, 2))
+        return min(max(int(drawn), 0), count)
+    successes, passed = -1, 0.0
+    while passed <= count:
+        successes += 1
+        passed += np.floor(math.log(uniform(remix(coin, successes + 1))) / math.log1p(-rate)) + 1
+    return successes
+
+
+@compiled
+def _subsample(counts: np.ndarray, rate: float, clock: int, salt: int, out: np.ndarray) -> None:
+    for at in range(len(counts)):
+        out[at] = _binomial(counts[at], rate, remix(remix(clock + at, salt), salt))
+
+
+def _kept(counts: np.ndarray, rate: float, clock: int, salt: int) -> np.ndarray:
+    out = np.empty(len(counts), np.int64)
+    _subsample(frozen(np.array(counts)), rate, clock, salt, out)
+    return out
+
+
+class Insertions(State):
+    """The sample, as an exact table with history that sees each insertion with probability `rate`."""
+
+    def __init__(self, budget: int) -> None:
+        self.table = Counters(Plan(budget - 2, 0, history=True))
+        self.step = 0
+
+    @property
+    def rate(self) -> float:
+        return _RATE_RATIO**self.step
+
+    def apply(self, events: Events, clock: int) -> None:
+        at, inserts = 0, events.op == INSERT
+        while at < len(inserts):
+            values = events.value.copy()
+            if self.step:
+                np.copyto(
+                    values[at:],
+                    _kept(values[at:] * inserts[at:], self.rate, clock + at, 0),
+                    where=inserts[at:],
+                )
+            at = self.table.run(events._replace(value=frozen(values)), at, clock)
+            if self.table.fill > 1:
+                while self.table.fill > _FILL_AFTER_THINNING:
+                    self._thin(clock + at)
+
+    def _thin(self, clock: int) -> None:
+        self.step += 1
+        table = self.table
+        rows, points = table.in_order()
+        deleted = table.dial("inserted") - rows["low"].sum()
+        kept = _kept(np.append(points["low"], deleted), _RATE_RATIO, clock, self.step)
+        table.dials["inserted"], points["low"] = kept.sum(), kept[:-1]
+        firsts = np.cumsum(chain_lengths(rows)) - chain_lengths(rows)
+        rows["low"] = np.add.reduceat(points["low"], firsts)
+        lengths = np.add.reduceat(points["low"] > 0, firsts, dtype=np.int64)
+        table.checkpoints = points[points["low"] > 0]
+        link(rows, lengths, table.checkpoints)
+        table.keep(np.flatnonzero(lengths))
+
+    def dump(self) -> Stored:
+        numbers, columns = self.table.dump()
+        return Stored([self.step, *numbers], columns)
+
+    def load(self, stored: Stored) -> None:
+        self.step, *numbers = stored.numbers
+        require(0 <= self.step < 1000, "the sampling rate")
+        self.table.load(Stored(numbers, stored.columns))
+
+
+class Reservoir(Sketch[Insertions]):
+    """The total count, under forgets and prefix and suffix deletions.
+
+    >>> Reservoir().update(["a", "a", "a", delete_suffix("a", 3)]).total()
+    Estimate(value=2, low=2, high=2, exact=True)
+    """
+
+    _operations = frozenset({Op.INSERT, Op.FORGET}) | TIME_DELETIONS
+    _least_bytes = 384
+
+    def _new_state(self) -> Insertions:
+        return Insertions(self._budget)
+
+    @classmethod
+    def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
+        return 24 * goal.draws * goal.dilution(1)
+
+    def total(self, *, confidence: float = 0.95) -> Estimate:
+        """The sum of all counts (F1)."""
+        z = z_score(confidence)
+        known, value, variance, jump, exact = 0, 0.0, 0.0, 0.0, True
+        for shard in self._shards.values():
+            table = shard.state.table
+            sampled, remaining = table.dial("inserted"), int(table.by_key()["low"].sum())
+            if shard.state.step == 0 or shard.tally.insertions == sum(shard.tally):
+                known += shard.weight if shard.state.step else remaining
+                continue
+            share, each = remaining / sampled if sampled else 0.5, shard.weight / max(sampled, 1)
+            value += share * shard.weight
+            variance += each**2 * sampled * share * (1 - share) * (1 - shard.state.rate)
+            jump, exact = max(jump, each), False
+        if exact:
+            return exactly(known)
+        # The share may be near 0 or near 1, so the interval leans both ways.
+        reach = Spread(variance, jump).reach(z)[1]
+        return bounded(known + value, (reach, reach), known, self._weight)
