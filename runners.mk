@@ -1,0 +1,37 @@
+# The tests on real runners. They need Linux, and Java 11+ with Maven (Flink) or Go (Prism).
+
+TOOLS := .tools
+FLINK := 1.20
+# The job server and the Python SDK must be of one Beam release, so Flink gets its own environment.
+FLINK_BEAM := 2.77.0
+PRISM_BEAM := 2.78.0
+
+FLINK_HOME := $(TOOLS)/flink-$(FLINK)-beam-$(FLINK_BEAM)
+PRISM := $(TOOLS)/prism-$(PRISM_BEAM)/prism
+
+.PHONY: test-flink test-prism test-staging
+
+$(FLINK_HOME)/lib/.complete: scripts/flink/pom.xml
+	rm -rf $(@D)
+	mvn --batch-mode --quiet --file $< -Dflink=$(FLINK) -Dbeam=$(FLINK_BEAM) \
+		dependency:copy-dependencies -DoutputDirectory=$(abspath $(@D))
+	touch $@
+
+$(FLINK_HOME)/venv/.installed: setup.py
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --editable . apache-beam==$(FLINK_BEAM) pytest
+	touch $@
+
+$(PRISM):
+	GOBIN=$(abspath $(@D)) go install github.com/apache/beam/sdks/v2/go/cmd/prism@v$(PRISM_BEAM)
+
+test-flink: $(FLINK_HOME)/lib/.complete $(FLINK_HOME)/venv/.installed
+	FLINK_JARS=$(abspath $(FLINK_HOME)/lib) scripts/on-loopback \
+		$(FLINK_HOME)/venv/bin/pytest -m portable -k flink tests/portable/test_runners.py
+
+test-prism: setup $(PRISM)
+	PRISM=$(abspath $(PRISM)) scripts/on-loopback $(BIN)/pytest -m portable -k prism tests/portable/test_runners.py
+
+# Installs the staged package with its dependencies in a new environment, as a worker does.
+test-staging: setup
+	$(BIN)/pytest -m portable tests/portable/test_staging.py

@@ -1,0 +1,69 @@
+"""Starts the runners that `make test-flink` and `make test-prism` install."""
+
+import os
+import socket
+import subprocess
+import time
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from tests.transforms.harness import run
+
+# Flink's serializers reach into these, which Java 17 closes by default.
+OPENS = [f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in ("lang", "util", "nio", "util.concurrent")]
+
+
+def installed(variable, target):
+    if variable not in os.environ:
+        pytest.fail(f"{variable} is not set; run these tests with `make {target}`")
+    return os.environ[variable]
+
+
+@contextmanager
+def flink_job_server(jars, directory):
+    """The job server's endpoint. It runs each job on a Flink cluster inside its own process."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = [
+        *("java", *OPENS, "-Xmx3g", "-XX:TieredStopAtLevel=1", f"-Djava.io.tmpdir={directory}"),
+        *("-cp", f"{jars}/*", "org.apache.beam.runners.flink.FlinkJobServerDriver"),
+        *("--flink-master=[local]", "--job-host=127.0.0.1", f"--job-port={port}"),
+        *("--artifact-port=0", "--expansion-port=0", f"--artifacts-dir={directory}/artifacts"),
+    ]
+    log = Path(directory, "flink.log")
+    with log.open("wb") as output, subprocess.Popen(command, stdout=output, stderr=output) as server:
+        try:
+            deadline = time.monotonic() + 120
+            while not listens(port):
+                assert server.poll() is None and time.monotonic() < deadline, log.read_text()
+                time.sleep(0.2)
+            yield f"127.0.0.1:{port}"
+        finally:
+            server.kill()
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@pytest.fixture(scope="session")
+def flink(tmp_path_factory):
+    """Beam's options for Flink with parallelism 2."""
+    with flink_job_server(installed("FLINK_JARS", "test-flink"), tmp_path_factory.mktemp("flink")) as endpoint:
+        yield [f"--job_endpoint={endpoint}", "--environment_type=LOOPBACK", "--parallelism=2"]
+
+
+@pytest.fixture
+def on_runner(request):
+    """`harness.run` for "flink-batch", "flink-streaming", "prism-batch" or "prism-streaming"."""
+    name, mode = request.param.split("-")
+    flags = ["--streaming"] if mode == "streaming" else []
+    if name == "flink":
+        return partial(run, runner="PortableRunner", flags=flags + request.getfixturevalue("flink"))
+    flags += [f"--prism_location={installed('PRISM', 'test-prism')}", "--environment_type=LOOPBACK"]
+    return partial(run, runner="PrismRunner", flags=flags)

@@ -1,0 +1,155 @@
+"""The same bytes as a local sketch, on Flink and on Prism."""
+
+import apache_beam as beam
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
+
+import beam_sketches as bs
+from beam_sketches.transforms import BuildSketch, ReadEvents
+from tests.portable.sources import Follow, reads
+from tests.transforms.harness import as_table, history, local, run, shuffled, stamp
+
+pytestmark = pytest.mark.portable
+
+
+def on(*names):
+    return pytest.mark.parametrize("on_runner", names, indirect=True)
+
+
+EVERYWHERE = on("flink-batch", "flink-streaming", "prism-batch")
+STREAMING = on("flink-streaming", "prism-streaming")
+
+SKETCHES = [bs.Summary(memory="32KB", shards=4), bs.HeavyHitters(memory="64KB", shards=4)]
+EVENTS = history(40_000, items=30_000, seconds=200)
+
+
+def expected(events=EVENTS, **times):
+    return [local(sketch, events, **times) for sketch in SKETCHES]
+
+
+def write_log(path, events=EVENTS, parts=20):
+    """The events in a file, each up to 15 seconds out of place."""
+    delays = np.random.default_rng(0).uniform(0, 15, len(events))
+    arrival = np.argsort([event.time for event in events] + delays)
+    pq.write_table(as_table(events).take(arrival), path, row_group_size=len(events) // parts)
+    return str(path)
+
+
+def follow(pipeline, path, **options):
+    events = pipeline | beam.Create([path]) | beam.ParDo(Follow(**options))
+    assert not events.is_bounded
+    return events
+
+
+def one_by_one(table):
+    for row in table.to_pylist():
+        make = bs.forget if row["op"] == "forget" else bs.insert
+        yield stamp(make(row["item"], time=row["time"], seq=row["seq"]))
+
+
+@EVERYWHERE
+def test_a_file_gives_the_local_bytes(on_runner, tmp_path):
+    path = tmp_path / "events.parquet"
+    pq.write_table(as_table(EVENTS), path, row_group_size=5000)
+
+    def build(pipeline):
+        events = pipeline | ReadEvents(path)
+        return (
+            events | "Once" >> BuildSketch.Globally(SKETCHES),
+            events | "Running" >> BuildSketch.Globally(SKETCHES, every=50),
+        )
+
+    once, running = on_runner(build).outputs
+    assert [output.value for output in once] == [expected()]
+    assert [(output.tick, output.value) for output in running] == [
+        (tick, expected(end=tick)) for tick in (50, 100, 150, 200)
+    ]
+
+
+@EVERYWHERE
+def test_windows_keys_resuming_and_bad_elements(on_runner):
+    events = EVENTS[::20]
+    halve = bs.contraction("halve", lambda count: count // 2)
+    today = [*events[1000:], bs.contract("item-1", halve, time=200)]
+    insertions = [event for event in events if event.value]
+    linear = bs.CountSketch(memory="16KB")
+
+    def build(pipeline):
+        windowed = pipeline | beam.Create(shuffled(events)) | beam.Map(stamp) | beam.WindowInto(FixedWindows(80))
+        pairs = windowed | beam.Map(lambda event: (event.seq % 3, event))
+        yesterday = pipeline | "Yesterday" >> beam.Create([expected(events[:1000])])
+        resume = BuildSketch.Globally(SKETCHES, initial=yesterday).with_exception_handling()
+        return (
+            # Grouping drops results that come behind the watermark, so this shows that none does.
+            pairs | BuildSketch.PerKey(SKETCHES) | beam.GroupByKey() | beam.MapValues(list),
+            *(pipeline | "Today" >> beam.Create([*shuffled(today), 2.5]) | resume),
+            pipeline | "Insertions" >> beam.Create(insertions) | "Linear" >> BuildSketch.Globally(linear),
+        )
+
+    outcome = on_runner(build)
+    assert [(output.window, output.value) for output in outcome.main] == [
+        ((start, start + 80), (key, [expected([e for e in events if e.seq % 3 == key], start=start, end=start + 80)]))
+        for start in (0, 80, 160)
+        for key in range(3)
+    ]
+    assert outcome.values(1) == [expected(events[:1000] + today)]
+    assert [element for element, _ in outcome.values(2)] == [2.5]
+    assert outcome.values(3) == [local(linear, insertions)]
+
+
+@STREAMING
+def test_an_unbounded_stream_gives_the_local_bytes_at_every_tick(on_runner, tmp_path):
+    path = write_log(tmp_path / "log.parquet")
+
+    def build(pipeline):
+        events = follow(pipeline, path)
+        pairs = events | beam.Map(lambda table: ("all", table))
+        return (
+            events | "Running" >> BuildSketch.Globally(SKETCHES, every=20),
+            events | "Once" >> BuildSketch.Globally(SKETCHES),
+            pairs | BuildSketch.PerKey(SKETCHES, every=100, wait=5),
+        )
+
+    outcome = on_runner(build)
+    assert [(output.tick, output.value) for output in outcome.main] == [
+        (tick, expected(end=tick)) for tick in range(20, 201, 20)
+    ]
+    assert outcome.values(1) == [expected()]
+    assert outcome.values(2) == [("all", expected(end=100)), ("all", expected())]
+
+
+@STREAMING
+def test_sliding_windows_of_an_unbounded_stream_are_on_time_downstream(on_runner, tmp_path):
+    events = EVENTS[::20]
+    path = write_log(tmp_path / "log.parquet", events, parts=10)
+
+    def build(pipeline):
+        windowed = follow(pipeline, path) | beam.FlatMap(one_by_one) | beam.WindowInto(SlidingWindows(100, 50))
+        results = windowed | BuildSketch.Globally(SKETCHES)
+        return results | beam.WithKeys(0) | beam.GroupByKey() | beam.MapTuple(lambda _, group: list(group))
+
+    assert [(output.window, output.value) for output in on_runner(build).main] == [
+        ((start, start + 100), [expected(events, start=start, end=start + 100)]) for start in range(-50, 200, 50)
+    ]
+
+
+def test_flink_recovers_from_a_checkpoint_after_a_worker_fails(flink, tmp_path):
+    path = write_log(tmp_path / "log.parquet")
+    flags = [
+        *("--streaming", "--checkpointing_interval=1000", "--number_of_execution_retries=1"),
+        *("--execution_retry_delay=100", "--shutdown_sources_after_idle_ms=25000"),
+        *("--state_backend=hashmap", f"--state_backend_storage_path=file://{tmp_path}/checkpoints"),
+    ]
+    outcome = run(
+        lambda pipeline: follow(pipeline, path, pause=0.5, crash_at=14) | BuildSketch.Globally(SKETCHES, every=20),
+        "PortableRunner",
+        flink + flags,
+    )
+    assert reads(path).count(14) == 2, "the worker did not fail"
+    assert reads(path).count(0) == 1, "the job started again from nothing, not from a checkpoint"
+    # Files are written outside Flink's checkpoints, so a result may stand twice, but never differently.
+    assert {output.tick for output in outcome.main} == set(range(20, 201, 20))
+    for output in outcome.main:
+        assert output.value == expected(end=output.tick)
