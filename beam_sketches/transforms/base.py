@@ -182,6 +182,14 @@ class Sketching(beam.PTransform):
         return parts | "Records" >> beam.Flatten() if len(parts) > 1 else parts[0], encoded[BAD]
 
 
+class TwoForms:
+    """The name that a transform's `Globally` and `PerKey` stand under."""
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        name = type(self).__name__
+        raise TypeError(f"write {name}.Globally(...) or {name}.PerKey(...)")
+
+
 class _Deliver(beam.DoFn):
     """Puts each output back in its window."""
 

@@ -7,7 +7,7 @@ from typing import Any
 import apache_beam as beam
 
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms.base import Sketching
+from beam_sketches.transforms.base import Sketching, TwoForms
 
 
 class _Build(Sketching):
@@ -38,7 +38,7 @@ class _Build(Sketching):
         )
 
 
-class BuildSketch:
+class BuildSketch(TwoForms):
     """Builds a sketch like the empty one given, or a list of them in one pass.
 
         events | BuildSketch.Globally(bs.Summary(shards=8))

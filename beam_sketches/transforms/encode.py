@@ -74,6 +74,8 @@ class Encode(beam.DoFn):
                     return self._table(key or b"", event, timestamp, window)
                 if hasattr(event, "_asdict"):
                     event = row_to_event(event)
+                elif isinstance(event, tuple) and key is None:
+                    raise TypeError("a tuple is no item; (key, event) pairs go to the transform's PerKey form")
         except (TypeError, ValueError) as error:
             return [self._bad(element, error, timestamp.micros, window)]
         if window is not self._window:

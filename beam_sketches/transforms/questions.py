@@ -13,7 +13,7 @@ import beam_sketches as bs
 from beam_sketches.model.estimate import Estimate, Sample, check_confidence
 from beam_sketches.model.quantities import real_number, whole_number
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms.base import Sketching
+from beam_sketches.transforms.base import Sketching, TwoForms
 
 METHODS = ("auto", "summary", "sampler", "levels", "reservoir", "stable")
 
@@ -107,7 +107,7 @@ class _Sample(_Question):
         super().__init__(family, ("sample",), beam.typehints.List[Sample], **options)
 
 
-class EstimateDistinct:
+class EstimateDistinct(TwoForms):
     """How many items have a count above 0.
 
         events | EstimateDistinct.Globally()
@@ -127,7 +127,7 @@ class EstimateDistinct:
         _keyed = True
 
 
-class EstimateMoment:
+class EstimateMoment(TwoForms):
     """The sum of count**p over the items. Options are as for `EstimateDistinct`.
 
         events | EstimateMoment.Globally(2)
@@ -146,7 +146,7 @@ class EstimateMoment:
         _keyed = True
 
 
-class EstimateEntropy:
+class EstimateEntropy(TwoForms):
     """The Shannon entropy of the counts, in bits. Options are as for `EstimateDistinct`.
 
     events | EstimateEntropy.Globally(every=60)
@@ -161,7 +161,7 @@ class EstimateEntropy:
         _keyed = True
 
 
-class FindHeavyHitters:
+class FindHeavyHitters(TwoForms):
     """The `k` items with the largest counts, largest first. Options are as for `EstimateDistinct`.
 
     events | FindHeavyHitters.Globally(k=10)
@@ -176,7 +176,7 @@ class FindHeavyHitters:
         _keyed = True
 
 
-class SampleLp:
+class SampleLp(TwoForms):
     """`k` items drawn with probability proportional to count**p. Options are as for `EstimateDistinct`.
 
     events | SampleLp.Globally(0.5, k=100)

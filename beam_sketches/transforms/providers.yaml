@@ -1,0 +1,9 @@
+# Beam YAML's list of this package's transforms. A pipeline names this file under providers: - include:
+- type: python
+  config: {}
+  transforms:
+    EstimateDistinct: beam_sketches.transforms.rows.estimate_distinct
+    EstimateEntropy: beam_sketches.transforms.rows.estimate_entropy
+    EstimateMoment: beam_sketches.transforms.rows.estimate_moment
+    FindHeavyHitters: beam_sketches.transforms.rows.find_heavy_hitters
+    SampleLp: beam_sketches.transforms.rows.sample_lp

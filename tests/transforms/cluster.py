@@ -1,0 +1,86 @@
+"""The streaming steps on state in plain lists, so that a test can look inside and stage any race."""
+
+from collections import defaultdict
+
+import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindow
+from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
+
+from beam_sketches.transforms.encode import EncodeWindowed
+from beam_sketches.transforms.gather import Gather
+from beam_sketches.transforms.plan import Plan
+from beam_sketches.transforms.records import load
+from beam_sketches.transforms.streaming import _ApplyInOrder
+
+
+class Bag(list):
+    add = list.append
+
+    def read(self):
+        return list(self)
+
+
+class Value(list):
+    def read(self):
+        return self[0] if self else None
+
+    def write(self, value):
+        self[:] = [value]
+
+
+class Timers(dict):
+    def set(self, time, dynamic_timer_tag=""):
+        self[dynamic_timer_tag] = time.micros // 1000 * 1000
+
+
+class Cluster:
+    """Lanes and their gathering step. `reports` are on their way between the two."""
+
+    def __init__(self, sketch, every=None, window_of=lambda event: GlobalWindow()):
+        self.plan = Plan("test", [sketch], None, every and every * 10**6, 0, False, False, False)
+        self.window_of = window_of
+        self.lanes = defaultdict(lambda: (Value(), Bag(), Bag(), Timers(), Timers()))
+        self.gathering = Value(), Bag()
+        self.reports, self.results = [], []
+
+    def encode(self, events):
+        encoder = EncodeWindowed(self.plan)
+        encoder.start_bundle()
+        for event in events:
+            encoder.process(event, Timestamp.of(event.time), self.window_of(event))
+        return [chunk.value for chunk in encoder.finish_bundle()]
+
+    def send(self, events):
+        for chunk in self.encode(events):
+            self.deliver(chunk)
+
+    def deliver(self, chunk):
+        self._pass_on(_ApplyInOrder(self.plan).process(chunk, *self.lanes[chunk[0]]))
+
+    def advance(self, watermark=MAX_TIMESTAMP, lanes=None, pick=min):
+        """Fire the timers before the watermark, in all lanes or in those with these numbers."""
+        limit = Timestamp.of(watermark).micros
+        for address, state in self.lanes.items():
+            while lanes is None or load(address).lane in lanes:
+                due = [(time, at, tag) for at in (3, 4) for tag, time in state[at].items() if time < limit]
+                if not due:
+                    break
+                time, family, tag = pick(due)
+                del state[family][tag]
+                self._pass_on(_ApplyInOrder(self.plan)._on_time(address, Timestamp(micros=time), *state))
+
+    def gather(self):
+        """Deliver the reports, and return (second, sketch) for all results so far."""
+        while self.reports:
+            self.results += Gather(self.plan).process(self.reports.pop(0), *self.gathering)
+        return [(placed.tick / 10**6, placed.value[0]) for placed in self.results]
+
+    def stored(self):
+        """Every value in state."""
+        cells = [*(cell for state in self.lanes.values() for cell in state[:3]), *self.gathering]
+        return [value for cell in cells for value in cell]
+
+    def _pass_on(self, outputs):
+        for output in outputs:
+            assert not isinstance(output, beam.TaggedOutput)
+            (self.reports if self.plan.lanes > 1 else self.results).append(output)
