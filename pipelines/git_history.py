@@ -12,7 +12,17 @@ from apache_beam.options.pipeline_options import PipelineOptions
 import beam_sketches as bs
 from beam_sketches import transforms
 
-LOG = ["log", "--first-parent", "-m", "--root", "--reverse", "--no-renames", "--name-status", "-z", "--format="]
+LOG = [
+    "log",
+    "--first-parent",
+    "-m",
+    "--root",
+    "--reverse",
+    "--no-renames",
+    "--name-status",
+    "-z",
+    "--format=",
+]
 
 
 def read_changes(repository: str) -> Iterator[pa.Table]:

@@ -69,7 +69,9 @@ def parse_arguments(argv: list[str] | None) -> tuple[argparse.Namespace, list[st
 def build(argv: list[str] | None = None) -> beam.Pipeline:
     args, beam_options = parse_arguments(argv)
     pipeline = beam.Pipeline(options=PipelineOptions(beam_options, runner=args.runner, streaming=True))
-    read = beam.io.ReadFromPubSub(subscription=args.subscription, timestamp_attribute=args.timestamp_attribute)
+    read = beam.io.ReadFromPubSub(
+        subscription=args.subscription, timestamp_attribute=args.timestamp_attribute
+    )
     results, faults = statistics(pipeline | read, args)
     results | "Results" >> beam.io.WriteToPubSub(args.results)
     faults | "DeadLetters" >> beam.io.WriteToPubSub(args.dead_letters)

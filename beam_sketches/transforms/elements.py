@@ -23,7 +23,7 @@ def row_to_event(row: Any) -> Event:
     fields = {name: value for name, value in row._asdict().items() if value is not None}
     if "item" not in row._asdict():
         raise ValueError(f"a row needs a field named 'item'; this one has {list(row._asdict())}")
-    item, name = fields.get("item"), fields.get("op", "insert")
+    item, name = row.item, fields.get("op", "insert")
     place = {"time": fields.get("time"), "seq": fields.get("seq", 0)}
     if not isinstance(name, str) or name not in OP_NAMES:
         raise ValueError(f"unknown operation {name!r:.80}; the operations are {', '.join(OP_NAMES)}")

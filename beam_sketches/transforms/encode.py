@@ -75,7 +75,9 @@ class Encode(beam.DoFn):
                 if hasattr(event, "_asdict"):
                     event = row_to_event(event)
                 elif isinstance(event, tuple) and key is None:
-                    raise TypeError("a tuple is no item; (key, event) pairs go to the transform's PerKey form")
+                    raise TypeError(
+                        "a tuple is no item; (key, event) pairs go to the transform's PerKey form"
+                    )
         except (TypeError, ValueError) as error:
             return [self._bad(element, error, timestamp.micros, window)]
         if window is not self._window:

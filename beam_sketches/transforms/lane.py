@@ -102,7 +102,7 @@ class Lane:
         before = deepcopy(self.sketches) if self._plan.tolerant else None
         try:
             for sketch in self.sketches:
-                sketch._apply(batch)
+                sketch._apply(batch, positions=True)
         except ValueError as error:
             if before is None:
                 raise

@@ -5,6 +5,7 @@ steps in time and seq since the event before) and the item. Nothing of any other
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,12 @@ from beam_sketches.sketches.stored import FormatError
 
 _LONGEST_HEAD = 41
 _KINDS, _OPS = len(Kind), len(Op)
+
+
+@compiled
+def _wrapped(bits: Any) -> Any:
+    """Unsigned bits as a signed number. Steps are taken unsigned, where overflow is defined."""
+    return np.int64(bits)
 
 
 @compiled
@@ -42,7 +49,7 @@ def _get(packed: np.ndarray, at: int) -> tuple[int, int]:
             break
         shift += U(7)
         at += 1
-    return int(np.int64(bits >> U(1)) ^ -np.int64(bits & U(1))), at + 1
+    return _wrapped(bits >> U(1)) ^ -_wrapped(bits & U(1)), at + 1
 
 
 @compiled
@@ -57,8 +64,8 @@ def _write(columns: tuple, rows: np.ndarray, ends: np.ndarray, out: np.ndarray) 
             out[U(at)] = op[row] << 2 | kind[row]
             at = _put(out, at + 1, end[row] - start[row])
             at = _put(out, at, value[row])
-            at = _put(out, at, np.int64(U(time[row]) - U(last_time)))
-            at = _put(out, at, np.int64(U(seq[row]) - U(last_seq)))
+            at = _put(out, at, _wrapped(U(time[row]) - U(last_time)))
+            at = _put(out, at, _wrapped(U(seq[row]) - U(last_seq)))
             last_time, last_seq = time[row], seq[row]
             for source in range(start[row], end[row]):
                 out[U(at)] = data[U(source)]
@@ -82,7 +89,7 @@ def _read(packed: np.ndarray, counts: np.ndarray, small: np.ndarray, wide: np.nd
             seq_step, at = _get(packed, at)
             if kind >= _KINDS or op >= _OPS or not 0 <= length <= len(packed) - at:
                 return False
-            time, seq = int(np.int64(U(time) + U(time_step))), int(np.int64(U(seq) + U(seq_step)))
+            time, seq = _wrapped(U(time) + U(time_step)), _wrapped(U(seq) + U(seq_step))
             small[0, row], small[1, row] = kind, op
             wide[0, row], wide[1, row] = at, at + length
             wide[2, row], wide[3, row], wide[4, row] = value, time, seq

@@ -52,7 +52,7 @@ class _Visit:
         self._plan, self._address = plan, load(address)
         self._cursor, self._sketches, self._pending, self._tick_timer, self._fold_timer = handles
         self._stored = self._cursor.read()
-        cursor = load(self._stored) if self._stored else Cursor(NO_TIME, END, 0, [])
+        cursor: Cursor = load(self._stored) if self._stored else Cursor(NO_TIME, END, 0, [])
         self._frontier, self._target, self._reports = cursor[:3]
         self._owed = {span: (first, last) for span, first, last in cursor.owed}
 

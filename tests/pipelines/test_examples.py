@@ -68,7 +68,11 @@ def test_lp_sampling_draws_only_what_remains(tmp_path, capsys):
 
 def test_erasure_requests_apply_at_their_own_times(tmp_path, capsys):
     clicks = [{"user": user, "time": time} for user in ("ann", "bob", "cy", "di") for time in range(1, 6)]
-    requests = [{"user": "ann", "time": 9}, {"user": "bob", "time": 4}, {"user": "cy", "time": 9, "through": 2}]
+    requests = [
+        {"user": "ann", "time": 9},
+        {"user": "bob", "time": 4},
+        {"user": "cy", "time": 9, "through": 2},
+    ]
     erasure_requests.main([write(tmp_path / "clicks", clicks), write(tmp_path / "requests", requests)])
     assert capsys.readouterr().out.splitlines() == ["di\t5 (exact)", "cy\t3 (exact)", "bob\t1 (exact)"]
 

@@ -13,7 +13,9 @@ import pytest
 from tests.transforms.harness import run
 
 # Flink's serializers reach into these, which Java 17 closes by default.
-OPENS = [f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in ("lang", "util", "nio", "util.concurrent")]
+OPENS = [
+    f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in ("lang", "util", "nio", "util.concurrent")
+]
 
 
 def installed(variable, target):
@@ -54,7 +56,9 @@ def listens(port):
 @pytest.fixture(scope="session")
 def flink(tmp_path_factory):
     """Beam's options for Flink with parallelism 2."""
-    with flink_job_server(installed("FLINK_JARS", "test-flink"), tmp_path_factory.mktemp("flink")) as endpoint:
+    with flink_job_server(
+        installed("FLINK_JARS", "test-flink"), tmp_path_factory.mktemp("flink")
+    ) as endpoint:
         yield [f"--job_endpoint={endpoint}", "--environment_type=LOOPBACK", "--parallelism=2"]
 
 

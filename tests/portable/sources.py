@@ -54,7 +54,9 @@ class Follow(beam.DoFn):
             print(part, file=log)
         if part == self._crash_at and part not in before:
             raise RuntimeError("the worker fails, as the test asked")
-        earliest = Timestamp.of(pc.min(file.read_row_groups(range(part, file.num_row_groups))["time"]).as_py())
+        earliest = Timestamp.of(
+            pc.min(file.read_row_groups(range(part, file.num_row_groups))["time"]).as_py()
+        )
         watermark.set_watermark(earliest)
         yield TimestampedValue(file.read_row_group(part), earliest)
         time.sleep(self._pause)

@@ -1,10 +1,12 @@
 """The same bytes as a local sketch, on Flink and on Prism."""
 
+from functools import partial
+
 import apache_beam as beam
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
+from apache_beam.transforms.window import FixedWindows, SlidingWindows
 
 import beam_sketches as bs
 from beam_sketches.transforms import BuildSketch, ReadEvents
@@ -61,7 +63,9 @@ def test_a_file_gives_the_local_bytes(on_runner, tmp_path):
             events | "Running" >> BuildSketch.Globally(SKETCHES, every=50),
         )
 
-    once, running = on_runner(build).outputs
+    outcome = on_runner(build)
+    once, running = outcome.outputs
+    assert outcome.counter("forgets") == 2 * expected()[0]._tally.forgets
     assert [output.value for output in once] == [expected()]
     assert [(output.tick, output.value) for output in running] == [
         (tick, expected(end=tick)) for tick in (50, 100, 150, 200)
@@ -71,13 +75,15 @@ def test_a_file_gives_the_local_bytes(on_runner, tmp_path):
 @EVERYWHERE
 def test_windows_keys_resuming_and_bad_elements(on_runner):
     events = EVENTS[::20]
-    halve = bs.contraction("halve", lambda count: count // 2)
-    today = [*events[1000:], bs.contract("item-1", halve, time=200)]
+    limit = bs.contraction("at most 3", partial(min, 3))
+    today = [*events[1000:], bs.contract("item-1", limit, time=200)]
     insertions = [event for event in events if event.value]
     linear = bs.CountSketch(memory="16KB")
 
     def build(pipeline):
-        windowed = pipeline | beam.Create(shuffled(events)) | beam.Map(stamp) | beam.WindowInto(FixedWindows(80))
+        windowed = (
+            pipeline | beam.Create(shuffled(events)) | beam.Map(stamp) | beam.WindowInto(FixedWindows(80))
+        )
         pairs = windowed | beam.Map(lambda event: (event.seq % 3, event))
         yesterday = pipeline | "Yesterday" >> beam.Create([expected(events[:1000])])
         resume = BuildSketch.Globally(SKETCHES, initial=yesterday).with_exception_handling()
@@ -90,7 +96,10 @@ def test_windows_keys_resuming_and_bad_elements(on_runner):
 
     outcome = on_runner(build)
     assert [(output.window, output.value) for output in outcome.main] == [
-        ((start, start + 80), (key, [expected([e for e in events if e.seq % 3 == key], start=start, end=start + 80)]))
+        (
+            (start, start + 80),
+            (key, [expected([e for e in events if e.seq % 3 == key], start=start, end=start + 80)]),
+        )
         for start in (0, 80, 160)
         for key in range(3)
     ]
@@ -117,6 +126,8 @@ def test_an_unbounded_stream_gives_the_local_bytes_at_every_tick(on_runner, tmp_
         (tick, expected(end=tick)) for tick in range(20, 201, 20)
     ]
     assert outcome.values(1) == [expected()]
+    assert outcome.counter("late_events") == 0
+    assert max(size.result.max for size in outcome.metrics("state_bytes")["distributions"]) > 1000
     assert outcome.values(2) == [("all", expected(end=100)), ("all", expected())]
 
 
@@ -126,12 +137,15 @@ def test_sliding_windows_of_an_unbounded_stream_are_on_time_downstream(on_runner
     path = write_log(tmp_path / "log.parquet", events, parts=10)
 
     def build(pipeline):
-        windowed = follow(pipeline, path) | beam.FlatMap(one_by_one) | beam.WindowInto(SlidingWindows(100, 50))
+        windowed = (
+            follow(pipeline, path) | beam.FlatMap(one_by_one) | beam.WindowInto(SlidingWindows(100, 50))
+        )
         results = windowed | BuildSketch.Globally(SKETCHES)
         return results | beam.WithKeys(0) | beam.GroupByKey() | beam.MapTuple(lambda _, group: list(group))
 
     assert [(output.window, output.value) for output in on_runner(build).main] == [
-        ((start, start + 100), [expected(events, start=start, end=start + 100)]) for start in range(-50, 200, 50)
+        ((start, start + 100), [expected(events, start=start, end=start + 100)])
+        for start in range(-50, 200, 50)
     ]
 
 
@@ -140,10 +154,12 @@ def test_flink_recovers_from_a_checkpoint_after_a_worker_fails(flink, tmp_path):
     flags = [
         *("--streaming", "--checkpointing_interval=1000", "--number_of_execution_retries=1"),
         *("--execution_retry_delay=100", "--shutdown_sources_after_idle_ms=25000"),
-        *("--state_backend=hashmap", f"--state_backend_storage_path=file://{tmp_path}/checkpoints"),
+        *("--state_backend=filesystem", f"--state_backend_storage_path=file://{tmp_path}/checkpoints"),
     ]
     outcome = run(
-        lambda pipeline: follow(pipeline, path, pause=0.5, crash_at=14) | BuildSketch.Globally(SKETCHES, every=20),
+        lambda pipeline: (
+            follow(pipeline, path, pause=0.5, crash_at=14) | BuildSketch.Globally(SKETCHES, every=20)
+        ),
         "PortableRunner",
         flink + flags,
     )

@@ -21,7 +21,11 @@ SUMMARY = bs.Summary(memory="8KB")
         (bs.contract("a", bs.cap(1)), ValueError, "no place"),
         (bs.delete_prefix("a", 5, seq=1), ValueError, "needs a time itself"),
         (pa.table({"item": ["a", "b"], "value": [1, -1]}), ValueError, "row 2 of a table: count must be 0"),
-        (pa.table({"item": ["a", "a"], "op": ["insert", "forget"]}), ValueError, "row 2 of a table: .*no place"),
+        (
+            pa.table({"item": ["a", "a"], "op": ["insert", "forget"]}),
+            ValueError,
+            "row 2 of a table: .*no place",
+        ),
         (pa.table({"user": ["a"]}), ValueError, "a table: .*needs a column named 'item'"),
         (beam.Row(item="a", op="cap", time=1), ValueError, "cap needs its argument"),
     ],
@@ -43,7 +47,9 @@ def test_bad_elements_are_set_aside_and_the_rest_applied(runner):
     elements = ["a", None, bs.forget("a"), table, bs.insert("e", 2)]
     outcome = apply(BuildSketch.Globally(SUMMARY).with_exception_handling(), elements, runner)
     assert (outcome.only.total().value, outcome.only.events, outcome.counter("bad_elements")) == (5, 4, 4)
-    faults = {repr(bad.to_pylist() if isinstance(bad, pa.Table) else bad): why for bad, why in outcome.values(1)}
+    faults = {
+        repr(bad.to_pylist() if isinstance(bad, pa.Table) else bad): why for bad, why in outcome.values(1)
+    }
     assert {element: why[0] for element, why in faults.items()} == {
         "None": TypeError,
         "forget('a')": ValueError,
@@ -66,8 +72,12 @@ def test_outputs_can_be_picked_by_tag():
     assert len(set(outputs)) == 3
 
 
+def fails_on_5001(count):
+    return count + (count == 5001)
+
+
 def test_an_event_that_fails_only_when_applied_changes_no_sketch():
-    picky = bs.contraction("fails on 5001", lambda count: count + (count == 5001))
+    picky = bs.contraction("fails on 5001", fails_on_5001)
     bad = [bs.contract("a", picky, time=2), bs.insert("c", 2**62, time=4)]
     good = [bs.insert("a", 5001, time=1), bs.insert("b", 2**62, time=3), bs.insert("d", time=5)]
     sketches = [SUMMARY, bs.HeavyHitters()]

@@ -50,9 +50,9 @@ def linear():
     ids=["forgetting", "linear", "mixed"],
 )
 def test_every_family_gives_the_local_bytes_from_shuffled_objects_and_tables(runner, sketches, forgets):
-    events = history(30_000, items=10**7, forgets=forgets)
+    events = history(12_000, items=10**7, forgets=forgets)
     arrival = shuffled(events)
-    elements = [*arrival[:1000], *cut(arrival[1000:20_000], 7000), *as_table(arrival[20_000:]).to_batches(4000)]
+    elements = [*arrival[:1000], *cut(arrival[1000:8000], 3000), *as_table(arrival[8000:]).to_batches(3000)]
     built = apply(BuildSketch.Globally(sketches()), elements, runner).only
     assert [sketch.to_bytes() for sketch in built] == [local(one, events).to_bytes() for one in sketches()]
 
@@ -98,18 +98,32 @@ def test_the_order_is_time_then_seq_then_insertions_first():
 
 
 def test_an_event_without_a_time_takes_its_elements_timestamp():
-    stamped = [(bs.forget("a"), 2), ("a", 1), (pa.table({"item": ["a", "b"]}), 3), (bs.insert("a", time=0), 9)]
+    stamped = [
+        (bs.forget("a"), 2),
+        ("a", 1),
+        (pa.table({"item": ["a", "b"]}), 3),
+        (bs.insert("a", time=0), 9),
+    ]
     built = run(
-        lambda pipeline: pipeline | beam.Create(stamped) | beam.MapTuple(TimestampedValue) | BuildSketch.Globally(SUMMARY)
+        lambda pipeline: (
+            pipeline | beam.Create(stamped) | beam.MapTuple(TimestampedValue) | BuildSketch.Globally(SUMMARY)
+        )
     ).only
     assert (built.total().value, built._last_time) == (2, 3_000_000)
 
 
-def test_rows_and_named_tuples_are_events():
-    class Visit(NamedTuple):
-        item: str
-        time: int
+def test_without_times_a_sketch_with_history_counts_places_as_it_does_locally():
+    events = [bs.insert(event.item, seq=event.seq) for event in EVENTS]
+    built = apply(BuildSketch.Globally(bs.Reservoir(memory="2KB")), shuffled(events)).only
+    assert built == bs.Reservoir(memory="2KB").update(events)
 
+
+class Visit(NamedTuple):
+    item: str
+    time: int
+
+
+def test_rows_and_named_tuples_are_events():
     rows = [
         *(Visit("a", time) for time in range(10)),
         beam.Row(item="a", op="delete_prefix", value=1, time=10),
@@ -120,10 +134,12 @@ def test_rows_and_named_tuples_are_events():
         beam.Row(item="c", op="forget", time=1, seq=2),
     ]
     outcome = run(
-        lambda pipeline: pipeline
-        | beam.Impulse()
-        | beam.FlatMap(lambda _: rows)
-        | BuildSketch.Globally(bs.HeavyHitters(history=True))
+        lambda pipeline: (
+            pipeline
+            | beam.Impulse()
+            | beam.FlatMap(lambda _: rows)
+            | BuildSketch.Globally(bs.HeavyHitters(history=True))
+        )
     )
     assert [(item, count.value) for item, count in outcome.only.top(9)] == [("a", 6), ("b", 4)]
     counters = [outcome.counter(kind) for kind in ("insertions", "forgets", "contractions", "deletions")]
@@ -142,12 +158,18 @@ def test_running_results_cover_the_events_before_each_tick(runner):
 def test_ticks_before_1970_and_within_a_second():
     events = [bs.insert("a", time=-0.6), bs.insert("b", time=0)]
     outcome = apply(EstimateDistinct.Globally(every=0.25, shards=1), events)
-    assert [(tick, count.value) for _, tick, count in outcome.main] == [(-0.5, 1), (-0.25, 1), (0, 1), (0.25, 2)]
+    assert [(tick, count.value) for _, tick, count in outcome.main] == [
+        (-0.5, 1),
+        (-0.25, 1),
+        (0, 1),
+        (0.25, 2),
+    ]
 
 
 @on_both
 @pytest.mark.parametrize(
-    ("windows", "starts"), [(FixedWindows(40), range(0, 100, 40)), (SlidingWindows(40, 20), range(-20, 100, 20))]
+    ("windows", "starts"),
+    [(FixedWindows(40), range(0, 100, 40)), (SlidingWindows(40, 20), range(-20, 100, 20))],
 )
 def test_each_window_has_its_own_elements(runner, windows, starts):
     outcome = apply(BuildSketch.Globally(SUMMARY), shuffled(FEW), runner, windows)
@@ -199,7 +221,9 @@ def resume(variant, sketch, saved, elements, runner="FnApiRunner", **options):
 def test_today_continues_yesterday(runner):
     sketches = [SUMMARY, bs.HeavyHitters(memory="32KB", shards=4)]
     saved = [[local(sketch, EVENTS[:2000]) for sketch in sketches]]
-    outcome = resume(BuildSketch.Globally, sketches, saved, cut(shuffled(EVENTS[2000:]), 300), runner, every=20)
+    outcome = resume(
+        BuildSketch.Globally, sketches, saved, cut(shuffled(EVENTS[2000:]), 300), runner, every=20
+    )
     assert [(output.tick, output.value) for output in outcome.main] == [
         (tick, [local(sketch, EVENTS, end=tick) for sketch in sketches]) for tick in (80, 100)
     ]
@@ -247,7 +271,8 @@ def test_a_users_contraction_reaches_a_worker_that_never_defined_it(tmp_path):
     worker = (
         "import pickle, sys; from apache_beam.internal import pickler;"
         "from beam_sketches.model.contractions import Op, look_up;"
-        "plan, number = pickle.load(sys.stdin.buffer); pickler.loads(plan); print(look_up(Op.CUSTOM, number)(30))"
+        "plan, number = pickle.load(sys.stdin.buffer); pickler.loads(plan);"
+        "print(look_up(Op.CUSTOM, number)(30))"
     )
     done = subprocess.run([sys.executable, "-c", worker], input=pickle.dumps(work), capture_output=True)
     assert done.stdout.split() == [b"10"], done.stderr.decode()

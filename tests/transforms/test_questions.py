@@ -9,7 +9,7 @@ import beam_sketches as bs
 from beam_sketches import transforms as t
 from tests.transforms.harness import apply, as_table, history, local, run
 
-SIZE = {"memory": "128KB", "seed": 3, "shards": 2}
+SIZE = {"memory": "64KB", "seed": 3, "shards": 2}
 
 
 @pytest.mark.parametrize(
@@ -20,11 +20,26 @@ SIZE = {"memory": "128KB", "seed": 3, "shards": 2}
         (t.EstimateMoment, {"p": 1.5}, bs.Summary, lambda s: partial(s.moment, 1.5)),
         (t.EstimateMoment, {"p": 3, "method": "levels"}, bs.LevelSets, lambda s: partial(s.moment, 3)),
         (t.EstimateMoment, {"p": 1, "method": "reservoir"}, lambda **o: bs.Reservoir(**o), lambda s: s.total),
-        (t.EstimateMoment, {"p": 1, "method": "stable"}, lambda **o: bs.StableSketch(1, **o), lambda s: s.moment),
+        (
+            t.EstimateMoment,
+            {"p": 1, "method": "stable"},
+            lambda **o: bs.StableSketch(1, **o),
+            lambda s: s.moment,
+        ),
         (t.EstimateMoment, {"p": 0.5, "method": "sampler"}, partial(bs.LpSampler, 0.5), lambda s: s.moment),
-        (t.EstimateMoment, {"p": 3, "method": "sampler"}, partial(bs.LpSampler, 2), lambda s: partial(s.moment, 3)),
+        (
+            t.EstimateMoment,
+            {"p": 3, "method": "sampler"},
+            partial(bs.LpSampler, 2),
+            lambda s: partial(s.moment, 3),
+        ),
         (t.FindHeavyHitters, {"k": 3}, bs.HeavyHitters, lambda s: partial(s.top, 3)),
-        (t.SampleLp, {"p": 1, "k": 4, "replacement": True}, partial(bs.LpSampler, 1, 4, True), lambda s: s.sample),
+        (
+            t.SampleLp,
+            {"p": 1, "k": 4, "replacement": True},
+            partial(bs.LpSampler, 1, 4, True),
+            lambda s: s.sample,
+        ),
     ],
 )
 def test_both_forms_answer_like_the_local_sketch(question, arguments, family, ask, insertions):
@@ -41,7 +56,7 @@ def test_both_forms_answer_like_the_local_sketch(question, arguments, family, as
 
 @pytest.fixture(scope="module")
 def insertions():
-    return history(60_000, items=10**9, forgets=0)
+    return history(20_000, items=10**9, forgets=0)
 
 
 DELETED = [

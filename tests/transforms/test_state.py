@@ -151,7 +151,9 @@ def test_state_of_version_1_is_continued():
     assert cluster.gather() == [(tick, local(SUMMARY, STORY, end=tick)) for tick in (20, 30, 40)]
 
 
-@pytest.mark.parametrize(("data", "message"), [(b"\x02C", "version 2, newer"), (b"\x01?", "damaged"), (b"", "damaged")])
+@pytest.mark.parametrize(
+    ("data", "message"), [(b"\x02C", "version 2, newer"), (b"\x01?", "damaged"), (b"", "damaged")]
+)
 def test_state_of_another_form_is_a_clear_error(data, message):
     with pytest.raises(FormatError, match=message):
         load(data)

@@ -1,0 +1,148 @@
+"""Events a second in Beam on FnApiRunner, beside Beam's own transforms: `python -m benchmarks.beam_speed`.
+
+Times are CPU seconds of whole pipelines, from building to finishing, and the best of a few runs.
+"""
+
+import json
+import math
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.transforms.stats import ApproximateUnique
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.userstate import BagStateSpec, TimerSpec, on_timer
+from apache_beam.transforms.window import GlobalWindow
+
+import beam_sketches as bs
+from beam_sketches import transforms
+from benchmarks import workloads
+
+Build = Callable[[Any], Any]
+
+
+def cpu_seconds(build: Build, runs: int = 1) -> float:
+    """The least CPU time that the pipeline took."""
+    best = math.inf
+    for _ in range(runs):
+        start = time.process_time()
+        with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner"])) as pipeline:
+            build(pipeline)
+        best = min(best, time.process_time() - start)
+    return best
+
+
+class ExactPerItem(beam.DoFn):
+    """What one would write without a sketch: each item's events wait in its own state for a timer."""
+
+    EVENTS = BagStateSpec(
+        "events", beam.coders.TupleCoder([beam.coders.VarIntCoder(), beam.coders.BooleanCoder()])
+    )
+    END = TimerSpec("end", TimeDomain.WATERMARK)
+    _events, _end = beam.DoFn.StateParam(EVENTS), beam.DoFn.TimerParam(END)
+
+    def process(self, element: tuple[str, tuple[int, bool]], events: Any = _events, end: Any = _end) -> None:
+        events.add(element[1])
+        end.set(GlobalWindow().max_timestamp())
+
+    @on_timer(END)
+    def count(self, events: Any = _events) -> Iterator[int]:
+        count = 0
+        for _, forget in sorted(events.read()):
+            count = 0 if forget else count + 1
+        if count:
+            yield count
+
+
+def _event(line: str) -> bs.Event:
+    seq, op, item = line.split()
+    return (bs.forget if op == "forget" else bs.insert)(item, seq=int(seq))
+
+
+def _pair(line: str) -> tuple[str, tuple[int, bool]]:
+    seq, op, item = line.split()
+    return item, (int(seq), op == "forget")
+
+
+def _compare(events: int, pipelines: dict[str, Build], runs: int) -> dict[str, Any]:
+    """Each pipeline's rate, and the first one's rate over each other's. Runs take turns, against drift."""
+    rounds = [{name: cpu_seconds(build) for name, build in pipelines.items()} for _ in range(runs)]
+    rates = {name: events / min(times[name] for times in rounds) for name in pipelines}
+    ours, *peers = rates
+    return {
+        "events": events,
+        "events_per_second": {name: round(rate) for name, rate in rates.items()},
+        "ratio_to": {peer: round(rates[ours] / rates[peer], 2) for peer in peers},
+    }
+
+
+def from_parquet(directory: Path, scale: float, runs: int) -> dict[str, Any]:
+    """The zipf workload in one Parquet file. The peers read its item column alone and ignore forgets."""
+    table, path = workloads.zipf(scale).table, str(directory / "events.parquet")
+    pq.write_table(table, path)
+
+    def count_rows(pipeline: Any) -> Any:
+        rows = pipeline | beam.io.ReadFromParquet(path, columns=["item"])
+        return rows | beam.Map(lambda row: row["item"]) | beam.combiners.Count.PerElement()
+
+    def count_tables(pipeline: Any) -> Any:
+        tables = pipeline | beam.io.ReadFromParquetBatched(path, columns=["item"])
+        return (
+            tables | beam.FlatMap(lambda part: part["item"].to_pylist()) | beam.combiners.Count.PerElement()
+        )
+
+    pipelines = {
+        "EstimateDistinct": lambda p: (
+            p | transforms.ReadEvents(path) | transforms.EstimateDistinct.Globally()
+        ),
+        "Count.PerElement": count_rows,
+        "Count.PerElement after ReadFromParquetBatched": count_tables,
+    }
+    return _compare(len(table), pipelines, runs)
+
+
+def one_at_a_time(directory: Path, scale: float, runs: int) -> dict[str, Any]:
+    """Lines of text: bare items beside `ApproximateUnique`, and events with forgets beside exact state."""
+    table = workloads.zipf(scale).table
+    table = table.append_column("seq", pa.array(np.arange(1, len(table) + 1)))
+    items, events = directory / "items.txt", directory / "events.txt"
+    items.write_text("\n".join(table["item"].to_pylist()))
+    events.write_text("\n".join("{seq} {op} {item}".format(**row) for row in table.to_pylist()))
+
+    def reading(path: Path, rest: Callable[[Any], Any]) -> Build:
+        return lambda pipeline: rest(pipeline | beam.io.ReadFromText(str(path)))
+
+    distinct = transforms.EstimateDistinct.Globally
+    bare = {
+        "EstimateDistinct": reading(items, lambda lines: lines | distinct()),
+        "ApproximateUnique": reading(items, lambda lines: lines | ApproximateUnique.Globally(error=0.02)),
+    }
+    exact = beam.ParDo(ExactPerItem())
+    forgetting = {
+        "EstimateDistinct": reading(events, lambda lines: lines | beam.Map(_event) | distinct()),
+        "exact state per item": reading(
+            events, lambda lines: lines | beam.Map(_pair) | exact | beam.combiners.Count.Globally()
+        ),
+    }
+    return {"items": _compare(len(table), bare, runs), "events": _compare(len(table), forgetting, runs)}
+
+
+def run(scale: float = 1, runs: int = 2) -> dict[str, Any]:
+    """All the figures. The first small run compiles the loops."""
+    with tempfile.TemporaryDirectory() as directory:
+        from_parquet(Path(directory), scale / 50, 1)
+        return {
+            "parquet": from_parquet(Path(directory), scale, runs),
+            "one_at_a_time": one_at_a_time(Path(directory), scale / 4, runs),
+        }
+
+
+if __name__ == "__main__":
+    print(json.dumps(run(), indent=2))
