@@ -125,10 +125,10 @@ def uniform(scale: float = 1, op: int = FORGET, value: float = 0, operations: in
     return each(items).with_operations(int(operations * scale), universe, op, value)
 
 
-def early_forget(scale: float = 1) -> Workload:
+def early_forget(scale: float = 1, before: int = 12, after: int = 28) -> Workload:
     """50,000 items come 12 times each, are all forgotten, and come 28 times more."""
     items = np.arange(int(50_000 * scale))
-    return each(items.repeat(12)).then(each(items, FORGET)).then(each(items.repeat(28)))
+    return each(items.repeat(before)).then(each(items, FORGET)).then(each(items.repeat(after)))
 
 
 def needles(how_many: int, scale: float = 1, count: int | None = None, forgets: int = 100_000) -> Workload:

@@ -28,7 +28,17 @@ from beam_sketches.sketches.goal import Goal
 
 _LEAST_P = 0.125  # below this, squared scales leave the range of a float
 # The share of trials that pass, by p, on the hardest stream (all counts equal) with a billion items.
-_PASS_RATES = {0: 0.9, 0.25: 0.75, 0.5: 0.55, 0.75: 0.42, 1: 0.3, 1.25: 0.2, 1.5: 0.115, 1.75: 0.05, 2: 0.01}
+_PASS_RATES = {
+    0: 0.9,
+    0.25: 0.85,
+    0.5: 0.71,
+    0.75: 0.56,
+    1: 0.41,
+    1.25: 0.27,
+    1.5: 0.16,
+    1.75: 0.069,
+    2: 0.017,
+}
 
 
 class _Draw(NamedTuple):

@@ -21,7 +21,7 @@ ROWS, WIDTH = 4, 8
 #: Copies are split among this many finders, which makes the largest heavier in its own group.
 GROUPS = 8
 #: A trial passes when its champion is this many times the l2 norm of all other copies.
-GAP = 2.0
+GAP = 1.5
 
 _POISSON = np.cumsum([math.exp(-HORIZON) * HORIZON**n / math.factorial(n) for n in range(8 * HORIZON)])
 _POISSON[-1] = 2
