@@ -1,7 +1,7 @@
 """Putting the user's questions to sketches of any family. A result is what --json prints."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from datetime import datetime, timedelta
 from typing import Any
@@ -69,20 +69,17 @@ class _Panel:
         return any(hasattr(sketch, question) for sketch in self._sketches)
 
     def ask(self, question: str, *arguments: Any) -> Any:
-        refusal = ""
         for sketch in self._sketches:
-            method: Callable[..., Any] | None = getattr(sketch, question, None)
-            own_moment = question == "moment" and arguments == (getattr(sketch, "p", None),)
-            try:
-                if method:
-                    return method(*([] if own_moment else arguments), confidence=self._confidence)
-            except (TypeError, ValueError) as error:
-                if question != "moment":
-                    raise
-                refusal = f": {error}" if isinstance(error, ValueError) else ""
-        asked = f"{question}({', '.join(map(repr, arguments))})"
+            if hasattr(sketch, question):
+                try:
+                    return getattr(sketch, question)(*arguments, confidence=self._confidence)
+                except ValueError as error:
+                    raise self._refusal(question, arguments, f": {error}") from error
+        raise self._refusal(question, arguments, "")
+
+    def _refusal(self, question: str, arguments: Sequence[Any], why: str) -> UsageError:
         held = " and ".join(sketch._description for sketch in self._sketches)
-        raise UsageError(f"{held} cannot answer {asked}{refusal}")
+        return UsageError(f"{held} cannot answer {question}({', '.join(map(repr, arguments))}){why}")
 
     def usual_moments(self) -> tuple[float, ...]:
         return next(((getattr(s, "p", 2.0),) for s in self._sketches if hasattr(s, "moment")), ())

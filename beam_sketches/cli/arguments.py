@@ -69,7 +69,9 @@ _exponent = _checked(float, lambda p: 0 <= p < math.inf, "a number, 0 or more")
 _moments = _checked(
     _floats, lambda ps: all(0 <= p < math.inf for p in ps), "numbers from 0 up, such as 0.5,2"
 )
-_duration = _checked(_micros, lambda n: 1000 <= n <= _LONGEST, "a duration such as 30s, 15m, 6h, 1d or 1w")
+_duration = _checked(
+    _micros, lambda n: 0 < n <= _LONGEST and not n % 1000, "a duration such as 30s, 15m, 6h, 1d or 1w"
+)
 _memory = _checked(parse_memory, bool, "a size such as 128KB or 2MB")
 
 
@@ -165,7 +167,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     add("--eps", type=_share, required=True, metavar="E", help="the relative error, such as 0.02")
     add("--alpha", type=_exponent, default=0, metavar="A", help="the share that is forgotten (default: 0)")
     add("--delta", type=_share, default=0.05, metavar="D", help="the risk of a larger error (default: 0.05)")
-    add("--p", type=_exponent, help="the moment of interest")
+    add("--p", type=_exponent, help="the moment of interest (default: 1)")
     add("--items", type=_positive, metavar="N", help="about how many different items there are")
     add("--shards", type=_positive, default=1, metavar="N", help="as for report (default: 1)")
     add("--json", action="store_true", help="print one JSON object for each sketch")
@@ -183,7 +185,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         return top.parse_args(argv)
     parser = commands[argv[0]]
     ours, beam = _part(argv[1:], parser)
-    options = parser.parse_intermixed_args(ours)
+    # Intermixed parsing lets files stand between flags, but before Python 3.12 it ignores "--".
+    options = parser.parse_args(ours) if "--" in ours else parser.parse_intermixed_args(ours)
     options.command, options.beam = argv[0], beam
     return options
 

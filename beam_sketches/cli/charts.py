@@ -30,6 +30,11 @@ def _short(value: float) -> str:
     return f"{value:.3g}"
 
 
+def _power_of_two(count: int) -> str:
+    thousands = (count.bit_length() - 1) // 10
+    return f"{count >> 10 * thousands}{' KMGTPE'[thousands].strip()}"
+
+
 class _Axis:
     """A vertical scale from 0 to a round number."""
 
@@ -81,7 +86,7 @@ def histogram(bands: Sequence[tuple[str, Result]]) -> str:
                 f'<path class="whisker" d="M{middle:.1f} {axis.y(figure["low"])}V{axis.y(figure["high"])}"/>'
             )
         if place % math.ceil(len(bands) / 10) == 0:
-            marks.append(_caption(middle, _short(figure["least"]) + "+" * (place > 0)))
+            marks.append(_caption(middle, _power_of_two(figure["least"])))
     return axis.svg("Items by count", marks)
 
 

@@ -2,12 +2,13 @@
 
 from argparse import Namespace
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from beam_sketches.cli.answers import Questions
 from beam_sketches.cli.arguments import UsageError
 from beam_sketches.cli.display import duration
 from beam_sketches.formats.layout import Layout
+from beam_sketches.formats.reading import Piece
 from beam_sketches.formats.saved import Saved
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import format_memory
@@ -30,9 +31,16 @@ class Job:
     window: int | None
     every: int | None
     questions: Questions
-    forgets: Batch
     keep_bad_rows: bool
     keep_sketches: bool
+
+
+class Inputs(NamedTuple):
+    """The files of events, the sketches that they continue, and the forgets that follow them."""
+
+    files: list[Piece]
+    saved: Saved
+    forgets: Batch
 
 
 def layout_of(options: Namespace) -> Layout:

@@ -1,5 +1,6 @@
 """The entry point: runs a command, and turns every expected failure into one line and an exit code."""
 
+import codecs
 import gc
 import signal
 import sys
@@ -67,7 +68,9 @@ def run() -> NoReturn:
     """`main` as a process of its own."""
     signal.signal(signal.SIGTERM, _terminate)
     for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        # An ASCII locale is seldom a choice, and nearly always stands before a UTF-8 terminal or file.
+        encoding = "utf-8" if codecs.lookup(stream.encoding).name == "ascii" else stream.encoding
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     # Importing Beam makes a million lasting objects, which the collector would go over again and again.
     gc.set_threshold(200_000, 20, 100)
     if not any(word.startswith("--runner") for word in sys.argv):

@@ -51,7 +51,10 @@ def _section(result: Result, confidence: float) -> Iterator[str]:
         yield _card(_table(table, [max(figure["value"], 0) / largest for figure in figures]))
     for table in display.histogram_table(result, confidence):
         numbers = f"<details><summary>As a table</summary>{_table(table)}</details>"
-        yield _card(charts.histogram(display.bands(result)) + numbers, "Items by count")
+        yield _card(
+            charts.histogram(display.bands(result)) + numbers,
+            "Items by count, in doublings: 1, 2-3, 4-7, ...",
+        )
     yield "</div>\n"
 
 

@@ -2,7 +2,7 @@
 
 import base64
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 from beam_sketches.cli.answers import Result, answer
 from beam_sketches.cli.display import duration
 from beam_sketches.cli.erasures import erased
-from beam_sketches.cli.job import Job
+from beam_sketches.cli.job import Inputs, Job
 from beam_sketches.cli.runner import Keep, Runner, Scratch, beam, json_line
 from beam_sketches.cli.terminal import Progress
 from beam_sketches.formats.cells import InputError
@@ -96,9 +96,9 @@ class _Read(beam.DoFn):
 class _Scoped(beam.DoFn):
     """Gives `(scope, sketches)`, with the listed items erased."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, forgets: Batch) -> None:
         super().__init__()
-        self._job = job
+        self._job, self._forgets = job, forgets
 
     def process(
         self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
@@ -110,7 +110,7 @@ class _Scoped(beam.DoFn):
             scope = Scope(group, window.start.micros, window.end.micros)
         elif job.every and timestamp < window.max_timestamp():
             scope = Scope(group, None, timestamp.micros + 1)
-        yield scope, erased(sketches, job.forgets)
+        yield scope, erased(sketches, self._forgets)
 
 
 def _answer(element: Any, job: Job) -> list[Any]:
@@ -125,7 +125,18 @@ def _stored(element: Any) -> list[Any]:
     return [element[0], [base64.b64encode(sketch.to_bytes()).decode() for sketch in element[1]]]
 
 
-def _expand(pipeline: Any, job: Job, files: Sequence[Piece], saved: Saved, scratch: Scratch) -> None:
+def _restored(scratch: Scratch, kind: str) -> Iterator[tuple[Scope, list[Any]]]:
+    for scope, stored in scratch.records(kind):
+        yield Scope(*scope), [from_bytes(base64.b64decode(text)) for text in stored]
+
+
+def _resumed(_impulse: Any, scratch: Any) -> Iterator[Any]:
+    for scope, sketches in _restored(scratch, "earlier"):
+        yield placed(sketches, scope.group, scope.start)
+
+
+def _expand(pipeline: Any, job: Job, inputs: Inputs, scratch: Scratch) -> None:
+    files, saved, forgets = inputs
     element_type = beam.typehints.KV[str, Any] if job.layout.group else beam.typehints.Any
 
     def windowed(label: str, elements: Any) -> Any:
@@ -136,14 +147,15 @@ def _expand(pipeline: Any, job: Job, files: Sequence[Piece], saved: Saved, scrat
     events = pipeline | Pieces(files) | "Read" >> beam.ParDo(_Read(job, last_times, scratch))
     initial = None
     if saved:
-        earlier = pipeline | "Saved" >> beam.Create(saved.items(), reshuffle=False).with_output_types(Any)
-        initial = windowed(
-            "Saved", earlier | beam.MapTuple(lambda scope, sketches: placed(sketches, *scope[:2]))
-        )
+        # Through a file: Beam compresses whatever is in the pipeline itself, slowly and several times.
+        with scratch.writing("earlier", "all") as file:
+            file.write(b"".join(json_line(_stored(element)) for element in saved.items()))
+        earlier = pipeline | "Once" >> beam.Impulse() | "Resume" >> beam.FlatMap(_resumed, scratch)
+        initial = windowed("Saved", earlier)
     build = BuildSketch.PerKey if job.layout.group else BuildSketch.Globally
     every: Any = job.every and Decimal(job.every) / MICROS
     built = windowed("Events", events) | build(job.templates, initial, every=every)
-    results = built | "Scope" >> beam.ParDo(_Scoped(job)).with_output_types(Any)
+    results = built | "Scope" >> beam.ParDo(_Scoped(job, forgets)).with_output_types(Any)
     _ = results | "Ask" >> beam.Map(_answer, job) | "KeepResults" >> beam.ParDo(Keep(scratch, "result"))
     if job.keep_sketches:
         if job.every:
@@ -153,10 +165,10 @@ def _expand(pipeline: Any, job: Job, files: Sequence[Piece], saved: Saved, scrat
         _ = results | "Store" >> beam.Map(_stored) | "KeepSketches" >> beam.ParDo(Keep(scratch, "sketches"))
 
 
-def execute(runner: Runner, scratch: Scratch, job: Job, files: Sequence[Piece], saved: Saved) -> Outcome:
+def execute(runner: Runner, scratch: Scratch, job: Job, inputs: Inputs) -> Outcome:
     """Run the pipeline to its end, and gather what it left in `scratch`."""
     with runner.pipeline() as pipeline:
-        _expand(pipeline, job, files, saved, scratch)
+        _expand(pipeline, job, inputs, scratch)
     outcome, numbers = Outcome(), set()
     for number, bad_rows, late, notes, words in scratch.records("receipt"):
         numbers.add(number)
@@ -164,13 +176,12 @@ def execute(runner: Runner, scratch: Scratch, job: Job, files: Sequence[Piece], 
         outcome.late.update({tuple(stream): count for stream, count in late})
         outcome.notes += notes
         outcome.words.update(words)
-    if len(numbers) < len(files):
+    if len(numbers) < len(inputs.files):
         raise InputError("the workers' results did not come back; give a --temp_location that they share")
     for scope, result, warnings in scratch.records("result"):
         outcome.results[Scope(*scope)] = result
         outcome.warnings += warnings
-    for scope, stored in scratch.records("sketches"):
-        outcome.sketches[Scope(*scope)] = [from_bytes(base64.b64decode(text)) for text in stored]
+    outcome.sketches = dict(_restored(scratch, "sketches"))
     return outcome
 
 

@@ -87,6 +87,14 @@ class Keep(beam.DoFn):
         self.start_bundle()
 
 
+def _raise_if_stopped(error: BaseException | None) -> None:
+    """Beam turns an interrupt that arrives within a step into that step's failure."""
+    while error:
+        if isinstance(error, KeyboardInterrupt | SystemExit):
+            raise error from None
+        error = error.__context__
+
+
 class Runner:
     """Beam's options. With no --runner, the pipeline runs in this process and needs no network."""
 
@@ -120,6 +128,7 @@ class Runner:
             try:
                 pipeline.run().wait_until_finish()
             except Exception as error:
+                _raise_if_stopped(error)
                 cause = str(error).rpartition(" [while running '")[0] or str(error)
                 if isinstance(error, ValueError | OverflowError | OSError):
                     raise (BadRowError if isinstance(error, BadRowError) else ValueError)(cause) from error

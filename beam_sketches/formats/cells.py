@@ -48,6 +48,8 @@ class Cells:
     text: Callable[[int], str]
     faults: Faults = field(default_factory=dict)
     decimal: str | None = "."
+    #: All the file's columns.
+    names: Sequence[str] = ()
 
 
 def blame(faults: Faults, mask: Any, cause: str) -> None:

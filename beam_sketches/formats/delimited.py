@@ -99,7 +99,14 @@ class _Table:
         ):
             return None
         by_role = {role: columns[place] for role, place in self.places.items()}
-        return Cells(by_role, np.arange(block.line, block.line + count), line_at(block), {}, self.decimal)
+        return Cells(
+            by_role,
+            np.arange(block.line, block.line + count),
+            line_at(block),
+            {},
+            self.decimal,
+            self.header.names,
+        )
 
     def row_by_row(self, block: Block, more: bool) -> tuple[Cells, Block | None]:
         """The block's cells, and the lines of a last row that goes on if there are `more` blocks."""
@@ -135,7 +142,7 @@ class _Table:
         def text(place: int) -> str:
             return "".join(lines[slice(*spans[place])]).rstrip("\r\n")
 
-        return Cells(columns, numbers, text, faults, self.decimal), unfinished
+        return Cells(columns, numbers, text, faults, self.decimal, self.header.names), unfinished
 
     def _rows(self, lines: list[str], more: bool) -> Iterator[tuple[int, int, list[str] | None]]:
         """Each row with its range of lines. A row whose quotes do not close is None.

@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +14,11 @@ FORMATS = ("csv", "tsv", "jsonl", "avro", "parquet", "text")
 UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 DATE_ORDERS = ("dmy", "mdy")
 STANDARD_COLUMNS = ("item", "op", "value", "time")
+_LOOKALIKES = {
+    "op": ("operation", "action"),
+    "value": ("count", "weight"),
+    "time": ("timestamp", "ts", "datetime", "event_time", "date"),
+}
 
 
 def fold(word: str) -> str:
@@ -97,6 +102,17 @@ class Layout:
                 places[role] = place
         self.require(places, names)
         return places
+
+    def overlooked(self, found: Collection[str], names: Sequence[str]) -> dict[str, str]:
+        """Columns that seem, by their names, to be meant for a role that has none."""
+        taken = {fold(name) for name in self.named.values()}
+        unused = {fold(name): name for name in names if fold(name) not in taken}
+        return {
+            role: unused[word]
+            for role, words in _LOOKALIKES.items()
+            for word in words
+            if word in unused and role in self.wanted and role not in found
+        }
 
     def require(self, found: Iterable[str], names: Sequence[str]) -> None:
         """Refuse a file, whose columns are `names`, unless the roles `found` are enough."""

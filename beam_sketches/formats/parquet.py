@@ -63,7 +63,7 @@ def read_parquet(file: Any, layout: Layout, groups: range | None) -> Iterator[Ce
         ):
             table = _flat(pa.Table.from_batches([batch]))
             columns = {role: table[name].chunk(0) for role, name in chosen.items()}
-            yield Cells(columns, np.arange(done + 1, done + len(table) + 1), _shown(table))
+            yield Cells(columns, np.arange(done + 1, done + len(table) + 1), _shown(table), names=names)
             done += len(table)
 
 

@@ -14,11 +14,12 @@ from beam_sketches.formats.conversion import Converter
 from beam_sketches.formats.decoding import blocks
 from beam_sketches.formats.delimited import read_delimited
 from beam_sketches.formats.detection import binary_format, text_format
+from beam_sketches.formats.documents import is_document
 from beam_sketches.formats.header import HEAD_LINES
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.lines import first_lines, read_lines
 from beam_sketches.formats.parquet import read_parquet, split_parquet
-from beam_sketches.formats.records import read_avro, read_json_lines
+from beam_sketches.formats.records import read_avro, read_json_document, read_json_lines
 from beam_sketches.model.batch import Batch
 
 #: An event's `seq` is its file's number above this many bits of row number.
@@ -165,11 +166,13 @@ class Reader:
             return read_parquet(pa.BufferReader(stream.read()) if codec else file, layout, None)
         if kind == "avro":
             return read_avro(stream, layout)
-        self._unit = "line"
         lines, text = first_lines(blocks(stream, layout.encoding, self.note), HEAD_LINES)
         kind = text_format(lines, suffix, layout, self.note)
         if not lines:
             self.note("the file is empty")
+        if kind == "jsonl" and is_document(lines):
+            return read_json_document(text, layout)
+        self._unit = "line"
         if kind == "jsonl":
             return read_json_lines(text, layout)
         if kind != "text":
@@ -185,6 +188,8 @@ class Reader:
         if done.faults and not keep_going:
             first = min(done.faults)
             raise BadRowError(f"{self.place(cells.rows[first])}: {done.faults[first]}")
+        for role, name in self.layout.overlooked(cells.columns, cells.names).items():
+            self.note(f"the column {name!r} is not used; --{role} names it if it holds the {role}")
         if len(done.batch):
             timed = "time" in cells.columns
             if self.timed not in (None, timed):

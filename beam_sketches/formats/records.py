@@ -14,13 +14,14 @@ import numpy as np
 
 from beam_sketches.formats.cells import MAX_NESTING, Cells, Faults, InputError, text_column
 from beam_sketches.formats.decoding import Block
+from beam_sketches.formats.documents import document_records
 from beam_sketches.formats.layout import Layout, find, fold
 
-_AVRO_ROWS = 65_536
+_RECORDS_AT_ONCE = 65_536
 _ABSENT: Any = object()
 _TOO_DEEP = f"the record is nested deeper than the limit of {MAX_NESTING} levels"
-# Decimal keeps every digit, and has no limit on how many there are.
-_decode = json.JSONDecoder(parse_float=Decimal).decode
+# Decimal keeps every digit.
+_DECODER = json.JSONDecoder(parse_float=Decimal)
 
 
 def read_json_lines(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
@@ -29,11 +30,6 @@ def read_json_lines(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
     for block in blocks:
         numbered = [(number, line) for number, line in enumerate(block.lines(), block.line) if line.strip()]
         lines = [line.strip().lstrip("\ufeff") for _, line in numbered]
-        if lines and not fields.names and (lines[0] == "{" or lines[0].startswith("[")):
-            raise InputError(
-                "this is one JSON document, where JSON Lines has an object on each line; "
-                "`jq -c '.[]'` turns an array into that"
-            )
         records, faults = [], {}
         for place, line in enumerate(lines):
             record, cause = _parse(line)
@@ -47,7 +43,7 @@ def read_json_lines(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
 
 def _parse(line: str) -> tuple[dict[str, Any], str | None]:
     try:
-        record = _decode(line)
+        record = _DECODER.decode(line)
     except RecursionError:
         return {}, _TOO_DEEP
     except json.JSONDecodeError as error:
@@ -69,11 +65,19 @@ def _too_deep(record: Any) -> bool:
     return bool(level)
 
 
+def read_json_document(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
+    """The records of a JSON array, numbered from 1."""
+    return _numbered(document_records(blocks, _DECODER.raw_decode), layout)
+
+
 def read_avro(stream: Any, layout: Layout) -> Iterator[Cells]:
     """The records of an Avro container file, numbered from 1."""
-    fields = _Fields(layout)
-    records, done = _avro_records(stream), 0
-    while some := list(islice(records, _AVRO_ROWS)):
+    return _numbered(_avro_records(stream), layout)
+
+
+def _numbered(records: Iterator[Any], layout: Layout) -> Iterator[Cells]:
+    fields, done = _Fields(layout), 0
+    while some := list(islice(records, _RECORDS_AT_ONCE)):
         # A file of plain strings or numbers is a list of items.
         some = [record if isinstance(record, dict) else {"item": record} for record in some]
         yield fields.cells(some, np.arange(done + 1, done + len(some) + 1), as_json(some.__getitem__), {})
@@ -144,7 +148,7 @@ class _Fields:
             columns[role] = text_column(role, cells, faults)
         if self.names:  # an op or a value may well be absent from the first records
             self.layout.require(self.found | {"op", "value", "group"}, list(self.names))
-        return Cells(columns, rows, text, faults)
+        return Cells(columns, rows, text, faults, names=list(self.names))
 
     def finish(self) -> None:
         """Refuse the file if no record had a field that the user named."""

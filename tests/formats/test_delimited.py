@@ -150,6 +150,13 @@ def test_columns_and_operations_in_the_users_words(write):
     assert events == [bs.insert("ann"), bs.forget("ann"), bs.forget("bo")]
 
 
+def test_a_column_that_was_probably_meant_is_remarked_on(write):
+    path = write("item,Action\na,forget\n")
+    (note,) = notes(path)
+    assert "the column 'Action' is not used; --op" in note
+    assert notes(path, op="action") == notes(path, op="") == notes(path, group="action") == []
+
+
 def test_a_column_named_for_one_role_has_no_other(write):
     assert read(write("value\nred\n"), item="value") == [bs.insert("red")]
 

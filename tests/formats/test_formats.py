@@ -125,6 +125,9 @@ JSON_VARIATIONS = {
     "UTF-16": JSON_LINES.encode("utf-16"),
     "Windows-1252": JSON_LINES.encode("cp1252"),
     "CR LF and blank lines": JSON_LINES.replace("\n", "\r\n \r\n"),
+    "one array": json.dumps(RECORDS, default=str),
+    "one array, indented": json.dumps(RECORDS, default=str, indent=2),
+    "records indented": "".join(json.dumps(record, default=str, indent=2) + "\n" for record in RECORDS),
     "escapes": JSON_LINES.replace("é", "\\u00e9"),
     "a flat key with a dot": JSON_LINES.replace('{"id": "007"}', '"007"').replace(
         '"user": "', '"user.id": "'
@@ -178,9 +181,18 @@ def test_a_bad_json_line(write, line, cause):
     assert read(path, keep_going=True) == [bs.insert("a")]
 
 
-def test_a_json_array_is_refused_with_the_remedy(write):
-    with pytest.raises(InputError, match="jq -c"):
-        read(write('[\n{"item": "a"}\n]\n', "events.json"))
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('[\n{"item": "a"},\n{"item": "b"}\n', "cut short"),
+        ('[\n{"item": "a"},\n{"item":\n', "cut short"),
+        ('[\n{"item": "a"},\n{"item" "b"}\n]', "line 3 is not JSON"),
+        ('[{"item": "a"}, {"item": null}]', "row 2: the row has no item"),
+    ],
+)
+def test_a_fault_in_a_json_array(write, content, message, any_blocks):
+    with pytest.raises(InputError, match=message):
+        read(write(content, "events.json"))
 
 
 def test_plain_text_has_one_item_a_line(write, any_blocks):

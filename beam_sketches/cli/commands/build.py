@@ -10,13 +10,12 @@ from beam_sketches.cli.arguments import UsageError
 from beam_sketches.cli.erasures import as_batch, read_erasures
 from beam_sketches.cli.exact import add_truth
 from beam_sketches.cli.inputs import check_outputs, located
-from beam_sketches.cli.job import Job, layout_of, needing_times, new_sketches, resumed_sketches
+from beam_sketches.cli.job import Inputs, Job, layout_of, needing_times, new_sketches, resumed_sketches
 from beam_sketches.cli.output import deliver, say_all, write_bad_rows
 from beam_sketches.cli.terminal import Progress, say
 from beam_sketches.formats.layout import Layout, fold
 from beam_sketches.formats.reading import Piece, have_times
 from beam_sketches.formats.saved import Saved, Scope, load
-from beam_sketches.model.items import Item
 from beam_sketches.model.operations import OP_NAMES
 
 if TYPE_CHECKING:
@@ -35,10 +34,10 @@ def run(options: Namespace) -> None:
         check_outputs(outputs, [file.path for file in files] + (options.forget or []), options.resume)
         layout = layout_of(options)
         erasures = read_erasures(options.forget, layout)
-        job = _job(options, layout, files, saved, erasures)
+        job = _job(options, layout, files, saved)
         size = sum(file.size for file in files)
         with Progress(size, "reading", "sketching"):
-            outcome = _execute(options, job, files, saved)
+            outcome = _execute(options, job, Inputs(files, saved, as_batch(erasures)))
         if options.exact:
             with Progress(size, "reading again", "counting exactly"):
                 add_truth(outcome.results, files, job.layout, job.window, erasures)
@@ -65,29 +64,24 @@ def _patterns(options: Namespace) -> list[str]:
     return patterns
 
 
-def _job(
-    options: Namespace, layout: Layout, files: Sequence[Piece], saved: Saved, erasures: Sequence[Item]
-) -> Job:
+def _job(options: Namespace, layout: Layout, files: Sequence[Piece], saved: Saved) -> Job:
     """Whatever can be found wrong without running the pipeline is found here."""
     templates, window = resumed_sketches(options, saved) if saved else (new_sketches(options), options.window)
     needs = {"--window": window, "--every": options.every, "--history": any(t._timed for t in templates)}
     for flag in filter(needs.get, needs):
         layout = needing_times(layout, flag)
-    questions, forgets = Questions.of(options), as_batch(erasures)
-    keep_bad_rows = bool(options.bad_rows)
-    timed = have_times(files, layout, keep_bad_rows)
-    return Job(
-        layout, timed, templates, window, options.every, questions, forgets, keep_bad_rows, bool(options.save)
-    )
+    lenient, questions = bool(options.bad_rows), Questions.of(options)
+    timed = have_times(files, layout, lenient)
+    return Job(layout, timed, templates, window, options.every, questions, lenient, bool(options.save))
 
 
-def _execute(options: Namespace, job: Job, files: Sequence[Piece], saved: Saved) -> "Outcome":
+def _execute(options: Namespace, job: Job, inputs: Inputs) -> "Outcome":
     # Only now is Beam loaded, so that a mistake is reported without waiting for it.
     from beam_sketches.cli import pipeline, runner
 
     chosen = runner.Runner(options.beam)
     with chosen.scratch() as scratch:
-        outcome = pipeline.execute(chosen, scratch, job, files, saved)
+        outcome = pipeline.execute(chosen, scratch, job, inputs)
         if options.bad_rows:
             write_bad_rows(options.bad_rows, pipeline.bad_rows_in(scratch))
     return outcome

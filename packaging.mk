@@ -1,0 +1,13 @@
+.PHONY: demo test-packaging
+
+# 128KB cannot hold this stream's items, so the report shows real estimates beside the exact answers.
+demo: setup
+	mkdir -p build/demo
+	rm -f build/demo/events.csv
+	$(BIN)/beam-sketches demo build/demo/events.csv
+	$(BIN)/beam-sketches report build/demo/events.csv --memory 128KB --exact --html build/demo/report.html
+	@echo "The same report with charts: build/demo/report.html"
+
+# Builds the wheel and the sdist, and installs each into a new environment from the package index.
+test-packaging: setup
+	$(BIN)/pytest -m slow tests/packaging
