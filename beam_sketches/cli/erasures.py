@@ -5,9 +5,9 @@ from copy import deepcopy
 from dataclasses import replace
 
 from beam_sketches.cli.inputs import located
-from beam_sketches.cli.terminal import say
+from beam_sketches.cli.terminal import say_all
 from beam_sketches.formats import storage
-from beam_sketches.formats.cells import InputError
+from beam_sketches.formats.cells import BadRowError, InputError, MissingColumnError
 from beam_sketches.formats.layout import Layout, is_position
 from beam_sketches.formats.reading import Piece, Reader
 from beam_sketches.model.batch import Batch, constant
@@ -29,34 +29,23 @@ def read_erasures(patterns: Sequence[str] | None, layout: Layout) -> list[Item]:
 
 def _listed(file: Piece, layout: Layout) -> list[Item]:
     """A list may also be a table with the events' item column, or a CSV file of one column."""
-    plain = Layout(op="", value="", time="", encoding=layout.encoding)
-    layouts = [replace(plain, item=layout.item)] if layout.item and not is_position(layout.item) else []
-    layouts.append(plain)
-    if storage.suffix(file.name) in (".csv", ".tsv"):
-        layouts.append(replace(plain, item="1"))
-    errors = []
-    for attempt in layouts:
-        reader = Reader(file, attempt)
+    suffix = storage.suffix(file.name)
+    columns = [layout.item] if layout.item and not is_position(layout.item) and suffix != ".txt" else []
+    missing = []
+    for column in [*columns, None, *["1"] * (suffix in (".csv", ".tsv"))]:
+        reader = Reader(file, Layout(column, op="", value="", time="", encoding=layout.encoding))
         try:
             items = [item for chunk in reader for item in chunk.table["item"].to_pylist()]
-            if attempt.item == "1" and _has_second_column(file, plain):
-                break
-        except InputError as error:
-            errors.append(error)
-            if "no column" not in str(error):
-                raise InputError(str(error)) from error
-            continue
-        for note in reader.notes if attempt.item != "1" else []:
-            say(f"note: {note}")
-        return items
-    raise InputError(f"--forget takes one item a line, or a table with the item column: {errors[0]}")
-
-
-def _has_second_column(file: Piece, plain: Layout) -> bool:
-    try:
-        return any(len(chunk.batch) for chunk in Reader(file, replace(plain, item="2"), keep_going=True))
-    except InputError:
-        return False
+        except MissingColumnError as error:
+            missing.append(error)
+        except BadRowError as error:  # which --bad-rows must not set aside
+            raise InputError(f"--forget: {error}") from error
+        else:
+            if column != "1":
+                say_all("note", reader.notes)
+            if column != "1" or reader.width <= 1:
+                return items
+    raise InputError(f"--forget takes one item a line, or a table with the item column: {missing[0]}")
 
 
 def as_batch(items: Sequence[Item]) -> Batch:

@@ -11,22 +11,10 @@ from typing import Any
 
 from beam_sketches.cli import page, text
 from beam_sketches.cli.answers import Questions, Result
-from beam_sketches.cli.display import plural
-from beam_sketches.cli.terminal import printable, say, silence_output
+from beam_sketches.cli.terminal import printable, silence_output
 from beam_sketches.formats import storage
 from beam_sketches.formats.reading import BadRow
 from beam_sketches.formats.saved import Saved, save
-
-_MOST_NOTES = 5
-
-
-def say_all(kind: str, messages: Iterable[str]) -> None:
-    """The first few different messages, and how many more there are."""
-    different = list(dict.fromkeys(messages))
-    for message in different[:_MOST_NOTES]:
-        say(f"{kind}: {message}")
-    if len(different) > _MOST_NOTES:
-        say(f"and {plural(len(different) - _MOST_NOTES, f'more {kind}')}")
 
 
 def _inert(cell: str) -> str:

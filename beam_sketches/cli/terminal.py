@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -17,6 +17,7 @@ from beam_sketches.model.compiled import cache_directory
 #: Seconds before the progress bar appears, and between its redrawings.
 DELAY, REDRAW = 1.0, 0.2
 _BAR = 24
+_MOST_NOTES = 5
 _HIDDEN = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 _JOINERS = "\u200c\u200d"  # part of the spelling of emoji and of Persian
 _ERASE_LINE = "\r\x1b[K"
@@ -38,6 +39,15 @@ def say(message: str) -> None:
     with _lock:
         erase = _ERASE_LINE if Progress.showing else ""
         print(f"{erase}beam-sketches: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def say_all(kind: str, messages: Iterable[str]) -> None:
+    """The first few different messages, and how many more there are."""
+    different = list(dict.fromkeys(messages))
+    for message in different[:_MOST_NOTES]:
+        say(f"{kind}: {message}")
+    if len(different) > _MOST_NOTES:
+        say(f"{kind}: and {len(different) - _MOST_NOTES:,} more")
 
 
 def silence_output() -> None:

@@ -24,6 +24,10 @@ class InputError(ValueError):
     """A file cannot be read. The message names the cause and, where there is one, the place."""
 
 
+class MissingColumnError(InputError):
+    """A file has no column of a name that it needs."""
+
+
 class BadRowError(InputError):
     """A row is no event. The rest of the file could be read without it."""
 

@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from beam_sketches.formats.cells import MAX_LINE, InputError, Note
 
 BLOCK_BYTES = 4 * 1024 * 1024
@@ -33,8 +35,11 @@ class Block(NamedTuple):
 
     def line_count(self) -> int:
         """How many lines end in the block, whether by LF, CR LF or CR."""
-        count = self.data.count(b"\n")
-        return count + self.data.count(b"\r") - self.data.count(b"\r\n") if b"\r" in self.data else count
+        letters = np.frombuffer(self.data, np.uint8)
+        ends = letters == ord("\n")
+        if b"\r" in self.data:
+            ends |= (letters == ord("\r")) & ~np.append(ends[1:], False)
+        return int(np.count_nonzero(ends))
 
 
 def blocks(stream: Any, encoding: str | None, note: Note) -> Iterator[Block]:

@@ -74,7 +74,7 @@ class _Table:
                     block_size=len(data),
                 ),
                 pyarrow.csv.ParseOptions(
-                    delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
+                    delimiter=delimiter, newlines_in_values=b'"' in data, ignore_empty_lines=False
                 ),
                 pyarrow.csv.ConvertOptions(
                     include_columns=[str(place) for place in used],

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from beam_sketches.formats.cells import InputError, Note
+from beam_sketches.formats.cells import InputError, MissingColumnError, Note
 from beam_sketches.formats.header import even_delimiters, named_header
 from beam_sketches.formats.layout import Layout
 
@@ -60,7 +60,7 @@ def text_format(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -
     delimiters = even_delimiters(lines) if len(lines) > 1 else []
     if delimiters and (suffix != ".txt" or "\t" in delimiters):
         first = lines[0].strip()
-        raise InputError(
+        raise MissingColumnError(
             f"the file looks like a table, but its first line, {first!r:.200}, has no column 'item'; "
             "name a column with --item, or read each line as one item with --format text"
         )

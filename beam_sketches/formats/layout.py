@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from beam_sketches.formats.cells import InputError
+from beam_sketches.formats.cells import InputError, MissingColumnError
 
 FORMATS = ("csv", "tsv", "jsonl", "avro", "parquet", "text")
 #: How many of each unit of epoch time make a second.
@@ -118,7 +118,7 @@ class Layout:
         """Refuse a file, whose columns are `names`, unless the roles `found` are enough."""
         for role in sorted(self.required - set(found)):
             shown = ", ".join(f"{name!r:.60}" for name in names[:50]) + ", ..." * (len(names) > 50)
-            raise InputError(
+            raise MissingColumnError(
                 f"there is no column {self.wanted.get(role, role)!r}; the columns are {shown or 'none'}. "
                 f"Name one with --{role} (by number if the file has no header)"
             )

@@ -34,14 +34,16 @@ def line_at(block: Block) -> Callable[[int], str]:
     return lambda place: lines()[place].rstrip("\r\n")
 
 
+def filled_lines(block: Block) -> tuple[np.ndarray, list[str]]:
+    """The numbers and the text of the lines that are not blank."""
+    text = block.data.decode(errors="surrogateescape")
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")[:-1]
+    filled = np.flatnonzero(np.fromiter(map(bool, map(str.strip, lines)), bool, len(lines)))
+    return filled + block.line, lines if len(filled) == len(lines) else [lines[at] for at in filled.tolist()]
+
+
 def read_lines(blocks: Iterator[Block]) -> Iterator[Cells]:
     """Each line that is not blank, as an item."""
-    for block in blocks:
-        text = block.data.decode(errors="surrogateescape")
-        lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")[:-1]
-        filled = np.flatnonzero(np.fromiter(map(bool, map(str.strip, lines)), bool, len(lines)))
-        items = lines if len(filled) == len(lines) else [lines[place] for place in filled.tolist()]
+    for rows, items in map(filled_lines, blocks):
         faults: Faults = {}
-        yield Cells(
-            {"item": text_column("item", items, faults)}, filled + block.line, items.__getitem__, faults
-        )
+        yield Cells({"item": text_column("item", items, faults)}, rows, items.__getitem__, faults)

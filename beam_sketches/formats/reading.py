@@ -97,7 +97,7 @@ def _naming(piece: Piece) -> Iterator[None]:
     except (BadRowError, _PlacedError):
         raise
     except InputError as error:
-        raise InputError(f"{piece.name}: {error}") from None
+        raise type(error)(f"{piece.name}: {error}") from None
     except (OSError, pa.ArrowException) as error:
         cause = getattr(error, "strerror", None) or f"the file is damaged or cut short ({str(error).strip()})"
         raise InputError(f"{piece.name}: {cause}") from None
@@ -120,6 +120,8 @@ class Reader:
     keep_going: bool = False
     #: Remarks for the user on how the file was read.
     notes: list[str] = field(default_factory=list, init=False)
+    #: How many columns the file has, once some of it has been read.
+    width: int = field(default=0, init=False)
     #: About how many of the piece's bytes have been read.
     position: int = field(default=0, init=False)
 
@@ -190,6 +192,7 @@ class Reader:
             raise BadRowError(f"{self.place(cells.rows[first])}: {done.faults[first]}")
         for role, name in self.layout.overlooked(cells.columns, cells.names).items():
             self.note(f"the column {name!r} is not used; --{role} names it if it holds the {role}")
+        self.width = len(cells.names)
         if len(done.batch):
             timed = "time" in cells.columns
             if self.timed not in (None, timed):

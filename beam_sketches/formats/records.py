@@ -16,6 +16,7 @@ from beam_sketches.formats.cells import MAX_NESTING, Cells, Faults, InputError, 
 from beam_sketches.formats.decoding import Block
 from beam_sketches.formats.documents import document_records
 from beam_sketches.formats.layout import Layout, find, fold
+from beam_sketches.formats.lines import filled_lines
 
 _RECORDS_AT_ONCE = 65_536
 _ABSENT: Any = object()
@@ -28,33 +29,33 @@ def read_json_lines(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
     """The object on each line that is not blank."""
     fields = _Fields(layout)
     for block in blocks:
-        numbered = [(number, line) for number, line in enumerate(block.lines(), block.line) if line.strip()]
-        lines = [line.strip().lstrip("\ufeff") for _, line in numbered]
-        records, faults = [], {}
-        for place, line in enumerate(lines):
-            record, cause = _parse(line)
-            records.append(record)
-            if cause:
-                faults[place] = cause
-        rows = np.array([number for number, _ in numbered], np.int64)
+        rows, lines = filled_lines(block)
+        faults: Faults = {}
+        records = [_parse(line, place, faults) for place, line in enumerate(lines)]
         yield fields.cells(records, rows, lines.__getitem__, faults)
     fields.finish()
 
 
-def _parse(line: str) -> tuple[dict[str, Any], str | None]:
+def _parse(line: str, place: int, faults: Faults) -> dict[str, Any]:
+    text = line.strip(" \t\ufeff")
     try:
-        record = _DECODER.decode(line)
+        record, end = _DECODER.raw_decode(text)
     except RecursionError:
-        return {}, _TOO_DEEP
+        faults[place] = _TOO_DEEP
     except json.JSONDecodeError as error:
-        return {}, f"the line is not JSON: {error.msg} at column {error.colno}"
+        faults[place] = f"the line is not JSON: {error.msg} at column {error.colno}"
     except (ValueError, ArithmeticError):
-        return {}, "the line holds a number that is too long to read"
-    if not isinstance(record, dict):
-        return {}, "the line is JSON, but not an object"
-    if len(line) > 2 * MAX_NESTING and line.count("{") + line.count("[") > MAX_NESTING and _too_deep(record):
-        return {}, _TOO_DEEP
-    return record, None
+        faults[place] = "the line holds a number that is too long to read"
+    else:
+        if end < len(text):
+            faults[place] = f"the line is not JSON: more follows the record at column {end + 1}"
+        elif type(record) is not dict:
+            faults[place] = "the line is JSON, but not an object"
+        elif end > 2 * MAX_NESTING and text.count("{") + text.count("[") > MAX_NESTING and _too_deep(record):
+            faults[place] = _TOO_DEEP
+        else:
+            return record
+    return {}
 
 
 def _too_deep(record: Any) -> bool:
@@ -134,13 +135,13 @@ class _Fields:
         """A role has a column from the first block in which any record has its field."""
         if not self.names:
             self.names = dict.fromkeys(name for record in records[:100] for name in _paths(record))
-        columns = {}
+        columns, keys = {}, {fold(key) for key in set().union(*records)}
         for role, name in self.layout.wanted.items():
+            if role not in self.found | self.layout.required and name not in keys:
+                continue
             values = [record[name] if name in record else _look_up(record, name) for record in records]
             if role in self.found or any(value is not _ABSENT for value in values):
                 self.found.add(role)
-            elif role not in self.layout.required:
-                continue
             cells = [
                 value if type(value) is str else _cell(role, value, place, faults)
                 for place, value in enumerate(values)

@@ -138,6 +138,8 @@ def check_writable(path: str) -> None:
 
 def is_special(path: str) -> bool:
     """Whether the path is a pipe or a device."""
+    if re.match(r"/dev/(std|fd/)", path):  # which may stand for a plain file
+        return True
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 

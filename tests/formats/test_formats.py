@@ -159,6 +159,7 @@ def test_a_field_may_first_appear_late_in_a_file(write, any_blocks):
     ("line", "cause"),
     [
         ('{"item": "b"', "not JSON"),
+        ('{"item": "b"}{"item": "c"}', "more follows"),
         ("[1]", "not an object"),
         ('{"item": null}', "no item"),
         ('{"other": 1}', "no item"),

@@ -11,8 +11,8 @@ from beam_sketches.cli.erasures import as_batch, read_erasures
 from beam_sketches.cli.exact import add_truth
 from beam_sketches.cli.inputs import check_outputs, located
 from beam_sketches.cli.job import Inputs, Job, layout_of, needing_times, new_sketches, resumed_sketches
-from beam_sketches.cli.output import deliver, say_all, write_bad_rows
-from beam_sketches.cli.terminal import Progress, say
+from beam_sketches.cli.output import deliver, write_bad_rows
+from beam_sketches.cli.terminal import Progress, say, say_all
 from beam_sketches.formats.layout import Layout, fold
 from beam_sketches.formats.reading import Piece, have_times
 from beam_sketches.formats.saved import Saved, Scope, load

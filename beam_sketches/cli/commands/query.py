@@ -5,8 +5,8 @@ from argparse import Namespace
 from beam_sketches.cli.answers import Questions, answer
 from beam_sketches.cli.erasures import as_batch, erased, read_erasures
 from beam_sketches.cli.inputs import check_outputs
-from beam_sketches.cli.output import deliver, say_all
-from beam_sketches.cli.terminal import say
+from beam_sketches.cli.output import deliver
+from beam_sketches.cli.terminal import say, say_all
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.saved import load
 
