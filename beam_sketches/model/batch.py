@@ -12,8 +12,8 @@ from beam_sketches.model.hashing import frozen, hash_column
 from beam_sketches.model.items import decode_item
 from beam_sketches.model.quantities import NO_TIME
 
-#: Long inputs are worked on in slices of this many events, which stay in the CPU's cache.
-SLICE = 32_768
+#: Long inputs are worked on in slices of this many events, so that working memory stays flat.
+SLICE = 65_536
 
 _PER_EVENT = {
     "start": np.int64,
@@ -103,7 +103,8 @@ class Batch:
     def hashes(self, seed: int) -> np.ndarray:
         """Each event's item hash."""
         out = np.empty(len(self), np.int64)
-        hash_column(self.data, self.start, self.end, seed, out)
+        data = self.data if len(self.data) >= 8 else frozen(np.resize(self.data, 8))
+        hash_column(data, self.start, self.end, seed, out)
         return frozen(out)
 
     def order(self) -> np.ndarray:

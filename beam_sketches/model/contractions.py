@@ -7,6 +7,8 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
+from numba import cloudpickle
+
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.operations import DENOMINATOR_BITS, Op, contract_count
 from beam_sketches.model.quantities import is_number, real_number, whole_number
@@ -44,9 +46,15 @@ class Contraction:
     def __repr__(self) -> str:
         return self.name if self.function is None else f"contraction({self.name!r})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Beam pickles elements with plain pickle, which cannot take a lambda."""
+        return self.__dict__ | {"function": self.function and cloudpickle.dumps(self.function)}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        if self.function is not None:
+        if state["function"] is not None:
+            known = _registry.get(self.argument)
+            self.__dict__["function"] = known.function if known else cloudpickle.loads(state["function"])
             _registry[self.argument] = self
 
     def image(self, low: int, high: int) -> tuple[int, int]:

@@ -37,19 +37,14 @@ def _avalanche(word: Any) -> Any:
 
 @inlined
 def _partial_word(data: np.ndarray, at: int, size: int) -> Any:
-    """Up to eight bytes, padded with zeros. Only the buffer's last bytes are read one by one."""
-    if at + 8 <= len(data):
-        half = U(4 * size)
-        return load_word(data, at) & (((U(1) << half) << half) - U(1))
-    word = U(0)
-    for offset in range(size):
-        word |= U(data[at + offset]) << U(8 * offset)
-    return word
+    """Up to eight bytes, padded with zeros. Near the buffer's end the load starts early and is shifted."""
+    start, half = min(at, len(data) - 8), U(4 * size)
+    return (load_word(data, start) >> U(8 * (at - start) & 63)) & (((U(1) << half) << half) - U(1))
 
 
 @compiled
 def hash_column(data: np.ndarray, start: np.ndarray, end: np.ndarray, seed: int, out: np.ndarray) -> None:
-    """Hash each `data[start[i]:end[i]]` into `out[i]`."""
+    """Hash each `data[start[i]:end[i]]` into `out[i]`. `data` has at least eight bytes."""
     for row in range(len(out)):
         at, stop = start[row], end[row]
         length = U(stop - at)

@@ -66,7 +66,7 @@ def noise(dials: Any, cells: np.ndarray) -> float:
     return math.sqrt(dials.energy / cells.shape[1]) / ROWS
 
 
-@aside
+@inlined
 def ceiling(dials: Any, cells: np.ndarray, key: int, risk: float) -> float:
     """A bound, in units, that a key's mass exceeds with probability at most `risk`.
 

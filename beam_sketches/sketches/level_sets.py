@@ -27,10 +27,9 @@ from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.stored import Stored, require
 from beam_sketches.sketches.sums import Evidence, Phi, Spread, SumSketch, typical_jump
 
-_GATE_SHARE = 0.5
-_LARGEST = 16
-_MOST_LEVELS = 6
+_MOST_LEVELS = 4
 _LEAST_LEVEL_BYTES = 4096
+_LARGEST = 16
 
 
 class Levels(State):
@@ -38,9 +37,15 @@ class Levels(State):
 
     def __init__(self, budget: int, history: bool) -> None:
         self.places = min(max(budget // 2 // _LEAST_LEVEL_BYTES, 1), _MOST_LEVELS)
-        self.plan = Plan(budget // 2 // self.places - 1, _GATE_SHARE, history=history)
+        self.share, self.history = budget // 2 // (self.places + 1), history
         self.gated: list[Counters] = []
         self.exact = Counters(Plan(budget // 2 - 1, 0, history=history))
+
+    def _new_level(self, first: bool) -> Counters:
+        """Level 0 has a double share, since it alone sees every heavy item. Rows with history are long."""
+        return Counters(
+            Plan(self.share * (1 + first) - 1, 0.25 if self.history else 0.5, history=self.history)
+        )
 
     def apply(self, events: Events, clock: int) -> None:
         for level in self.gated:
@@ -49,7 +54,7 @@ class Levels(State):
         while at < len(events.op):
             at = self.exact.run(events, at, clock)
             while not self.exact.merge_checkpoints():
-                level = Counters(self.plan)
+                level = self._new_level(first=not self.gated)
                 level.adopt(self.exact)
                 level.make_room(clock + at)
                 level.apply(events, clock, at)
@@ -67,7 +72,7 @@ class Levels(State):
         table, limit = self.exact, self.exact.dial("limit") // 2
         table.dials["door"] = table.dials["limit"] = limit
         numbers = table.live()
-        table.keep(numbers[table.rows["key"][numbers] < limit])
+        table.keep(numbers[table.rows["key"][numbers] < limit], len(numbers))
 
     def dump(self) -> Stored:
         parts = [table.dump() for table in (*self.gated, self.exact)]
@@ -77,7 +82,7 @@ class Levels(State):
     def load(self, stored: Stored) -> None:
         numbers, columns = stored
         require(0 < len(columns) // codec.COLUMNS <= self.places + 1, "the number of levels")
-        self.gated = [Counters(self.plan) for _ in range(len(columns) // codec.COLUMNS - 1)]
+        self.gated = [self._new_level(first=not n) for n in range(len(columns) // codec.COLUMNS - 1)]
         for table in (*self.gated, self.exact):
             table.load(Stored(numbers[1 : 1 + numbers[0]], columns[: codec.COLUMNS]))
             numbers, columns = numbers[1 + numbers[0] :], columns[codec.COLUMNS :]
@@ -120,7 +125,9 @@ class _LevelEvidence(Evidence):
         # The largest rows are too few to count on that.
         upper = np.flatnonzero(~self.deepest)
         largest = upper[np.argsort(-self.counts[upper], kind="stable")[:_LARGEST]]
-        doubt = (self.thinning * (np.maximum(under, over) / 3) ** 2)[largest].sum()
+        counts = self.counts[largest]
+        step = phi(counts + np.minimum((self.rows["slack"][largest] + 2) // 3, counts)) - values[largest]
+        doubt = self.thinning[largest] @ step**2
         # The deepest level is in doubt only from merged checkpoints, and nothing corrects that.
         least = float(phi(np.ones(1, np.int64))[0]) * (self.sparsest - 1)
         return Spread(

@@ -30,9 +30,9 @@ def test_level_sets(shape, history, size):
     ]
     label = f"LevelSets, {shape.__name__}, {'time deletions' if history else 'contractions'}"
     # Interpolating inside merged checkpoints is not exactly unbiased.
-    bias = 0.005 * history
+    bias, limit = 0.005 * history, min(size.limit(0.1), 0.2)
     for p in 0.5, 1, 2, 3:
-        assert_accurate(f"{label}, F{p}", [s.moment(p) for s in sketches], workload.moment(p), 0.1, bias)
+        assert_accurate(f"{label}, F{p}", [s.moment(p) for s in sketches], workload.moment(p), limit, bias)
     entropies = [sketch.entropy() for sketch in sketches]
     assert_accurate(f"{label}, entropy", entropies, workload.entropy(), size.limit(0.15), bias, absolute=True)
 

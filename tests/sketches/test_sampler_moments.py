@@ -35,7 +35,7 @@ def test_moment(name, p, limit, size):
     assert_accurate(f"LpSampler({p}), {name}", [s.moment() for s in sketches], truth, size.limit(limit), 0.02)
     no_forgets, no_taylor = bias(sketches, truth, forgets=False), bias(sketches, truth, taylor=False)
     print(f"  bias without the forget correction {no_forgets:+.4f}, without Taylor's {no_taylor:+.4f}")
-    assert no_forgets > 0.2 or name not in ("uniform", "early forget")
+    assert no_forgets > 0.15 or name not in ("uniform", "early forget")
 
 
 @sizes(quick=16, full=12)

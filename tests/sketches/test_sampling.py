@@ -135,7 +135,7 @@ def test_the_continuous_sampler_at_several_moments(sampler, p, seeds):
     """Item 0 leads early and is then outweighed, which a sampler that clings to its draw gets wrong."""
     events = [bs.insert(0)] * 4 + shuffled([2, 4, 6]) + [bs.insert(3)] * 14 + [bs.insert(4, 10)]
     if sampler == "LpSampler":
-        events += [*map(bs.insert, range(5, 400)), bs.forget(3), bs.insert(1, 20)]
+        events += [*map(bs.insert, range(5, 400)), bs.forget(3), bs.insert(1, 900), bs.insert(2, 700)]
     moments, encoded = [10, 16, 31, len(events)], batch(events)
     shown = [shown_at(SAMPLERS[sampler](p, seed=seed), encoded, moments) for seed in range(seeds)]
     for moment, draws in zip(moments, zip(*shown, strict=True), strict=True):

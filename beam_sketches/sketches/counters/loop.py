@@ -19,7 +19,7 @@ from beam_sketches.sketches.packing import code_bits
 #: The chance that the high count given at admission is too low.
 ADMISSION_RISK = 1e-3
 _EXPONENTIAL_SALT = 2
-_LOOK_AHEAD = 12
+_LOOK_AHEAD = 8
 _ROW_MASK = (1 << 32) - 1
 
 
@@ -60,7 +60,7 @@ def row_of(slots: np.ndarray, rows: np.ndarray, key: int) -> int:
     return find(slots, rows, key)[0]
 
 
-@aside
+@inlined
 def _admit(store: Any, points: Any, slot: int, key: int, weight: float) -> int:
     """Start a row, holding what the gate knows of the item's past."""
     table, sieve, line = store.dials[0], store.gate[0], store.timeline[0]
@@ -84,7 +84,7 @@ def _admit(store: Any, points: Any, slot: int, key: int, weight: float) -> int:
     return number
 
 
-@aside
+@inlined
 def _insert(store: Any, points: Any, number: int, events: Any, at: int) -> None:
     """An insertion that needs more than an addition: the item's text, or a checkpoint."""
     table, row = store.dials[0], store.rows[number]
@@ -161,6 +161,14 @@ def _lacks_room(store: Any, text_size: int) -> bool:
     )
 
 
+@inlined
+def _fetch_ahead(slots: np.ndarray, rows: np.ndarray, far: int, near: int) -> None:
+    """Start loading the slot of one coming event, and the row of a nearer one, whose slot has arrived."""
+    mask = len(slots) - 1
+    prefetch(slots, top_bits(far, KEY_BITS) & mask)
+    prefetch(rows, (slots[U(top_bits(near, KEY_BITS) & mask)] & _ROW_MASK) - 1)
+
+
 @compiled
 def apply(store: Any, points: Any, events: Any, first: int, clock: int) -> int:
     """Apply events from `first`, and return the next one.
@@ -172,8 +180,8 @@ def apply(store: Any, points: Any, events: Any, first: int, clock: int) -> int:
     slots, rows, cells = store.slots, store.rows, store.cells
     hashes, ops, values = events.hash, events.op, events.value
     for at in range(first, len(ops)):
-        if at + _LOOK_AHEAD < len(ops):
-            prefetch(slots, top_bits(hashes[U(at + _LOOK_AHEAD)], KEY_BITS) & (len(slots) - 1))
+        if at + 2 * _LOOK_AHEAD < len(ops):
+            _fetch_ahead(slots, rows, hashes[U(at + 2 * _LOOK_AHEAD)], hashes[U(at + _LOOK_AHEAD)])
         key, op, value = top_bits(hashes[U(at)], KEY_BITS), ops[U(at)], values[U(at)]
         if key >= table.limit or (op == INSERT and value == 0):
             continue

@@ -38,6 +38,17 @@ def key_of(item_hash: int) -> int:
     return item_hash % 2**64 >> (64 - KEY_BITS)
 
 
+def _cut(sizes: np.ndarray, bits: np.ndarray, room: float) -> float:
+    """A size such that the rows above it fit in `room` bits, and nearly fill it."""
+    staying, taken = len(sizes), bits.sum()
+    while True:
+        staying = min(int(staying * 0.99 * room / taken), staying - 1)
+        cut = np.partition(sizes, -staying - 1)[-staying - 1]
+        taken = bits @ (sizes > cut)
+        if taken <= room:
+            return min(float(cut), float(sizes[sizes < math.inf].max()))
+
+
 class Counters(State):
     """The rows, their index and their gate."""
 
@@ -117,7 +128,7 @@ class Counters(State):
                 if self.fill > 1:
                     return at
             else:
-                self.keep(self.live(), min(len(events.op) - at, 1024), int(events.end[at] - events.start[at]))
+                self.keep(self.live(), len(events.op) - at, int(events.end[at] - events.start[at]))
 
     def _contract(self, number: int, argument: int) -> None:
         by = look_up(Op.CUSTOM, argument)
@@ -129,12 +140,13 @@ class Counters(State):
     def keep(self, numbers: np.ndarray, more_rows: int = 0, more_text: int = 0) -> None:
         """Move these rows to new arrays with room to grow, and drop the rest."""
         old = self.rows, self.text, self.checkpoints
-        rows = 2 * len(numbers) + more_rows
-        text = (
-            2 * int(self.rows["label"][numbers].sum() // 3) + (16 * more_rows + more_text) * self.plan.named
-        )
+        # Going over the budget brings the table back here, so it needs no room beyond that.
+        most = self.dial("budget") // self.code.per_key + 64
+        more_rows = min(more_rows, most)
+        rows = max(min(2 * (len(numbers) + more_rows), most), len(numbers) + 64 * bool(more_rows))
+        text = 2 * int(self.rows["label"][numbers].sum() // 3) + (16 * rows + more_text) * self.plan.named
         self.rows, self.text = np.empty(rows, ROW), np.zeros(text, np.uint8)
-        self.slots = np.zeros(2 << rows.bit_length(), np.int64)
+        self.slots = np.zeros(1 << (3 * rows // 2).bit_length(), np.int64)
         self.checkpoints = np.empty((2 * self.dial("stamps") + more_rows + 2) * self.plan.history, CHECKPOINT)
         upkeep.move(self.store, numbers, *old)
 
@@ -151,9 +163,7 @@ class Counters(State):
         while bits[keys < door].sum() > self.plan.door_share * self.dial("budget"):
             door //= 2
         sizes[keys < door] = math.inf
-        order = np.argsort(-sizes)
-        fitting = np.searchsorted(np.cumsum(bits[order]), _FILL_AFTER_EVICTION * self.dial("budget"))
-        cut = sizes[order[fitting]]
+        cut = _cut(sizes, bits, _FILL_AFTER_EVICTION * self.dial("budget"))
         if self.plan.p and self.dial("door"):
             self.gate.open(math.floor(cut) - 8)
         elif self.plan.p:
@@ -161,7 +171,7 @@ class Counters(State):
         self.dials["door"], self.gate.dials["floor"] = door, cut if self.plan.p else max(cut, 0)
         leaving = np.flatnonzero(sizes <= cut)
         upkeep.evict(self.store, numbers[leaving[np.argsort(keys[leaving])]], clock)
-        self.keep(numbers[sizes > cut])
+        self.keep(numbers[sizes > cut], len(numbers))
 
     def merge_checkpoints(self) -> bool:
         """Coarsen time while long chains hold much of a table that is over its budget. True if it now fits."""

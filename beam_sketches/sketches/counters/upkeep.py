@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled
+from beam_sketches.model.compiled import compiled, prefetch
 from beam_sketches.model.hashing import U, remix, uniform
 from beam_sketches.sketches import gate
 from beam_sketches.sketches.counters.layout import NONE, checkpoint_cost, row_cost
@@ -49,8 +49,9 @@ def move(store: Any, numbers: np.ndarray, rows: np.ndarray, text: np.ndarray, po
     """Fill an empty store with these rows of other arrays, their text and checkpoints laid end to end."""
     table = store.dials[0]
     table.rows = table.text = table.checkpoints = table.used = table.stamps = 0
-    for number in numbers:
-        store.rows[table.rows] = rows[number]
+    for at in range(len(numbers)):
+        prefetch(store.slots, rows[numbers[min(at + 8, len(numbers) - 1)]].key & (len(store.slots) - 1))
+        store.rows[table.rows] = rows[numbers[at]]
         row = store.rows[table.rows]
         index(store.slots, find(store.slots, store.rows, row.key)[1], row.key, table.rows)
         table.rows += 1

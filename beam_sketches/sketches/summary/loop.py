@@ -232,8 +232,8 @@ def thin(
         key, count = rows[slot].key, rows[slot].count
         door_bits += ((key < table.door) & (count > 0)) * _cost(table, count, CERTAIN)
     while table.used > _FILL_AFTER_THINNING * table.budget:
-        if door_bits > _DOOR_SHARE * table.budget:
-            table.door = int(table.door * _DOOR_RATIO)
+        while door_bits > _DOOR_SHARE * table.budget:
+            table.door, door_bits = int(table.door * _DOOR_RATIO), int(door_bits * _DOOR_RATIO)
         if heavy_bits > _GATE_SHARE * table.budget:
             sieve.floor = math.log2(1.5 * sieve.bar) + sieve.exponent
         elif table.used - door_bits > _COIN_SHARE * table.budget:

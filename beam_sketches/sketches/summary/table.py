@@ -42,7 +42,7 @@ class Table(State):
     def apply(self, events: Events, clock: int) -> None:
         table, at = self.dials[0], 0
         if len(self.rows) == 1:
-            self._resize(min(len(events.op), 1024))
+            self._resize(len(events.op) // 2 + 1)
         while at < len(events.op):
             at = loop.apply(*self._arrays(), events, at, clock)
             if table["used"] > table["budget"]:

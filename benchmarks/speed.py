@@ -1,0 +1,173 @@
+"""Events a second on one core, beside DataSketches, a dict and DuckDB."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import datasketches
+import duckdb
+import numpy as np
+import pyarrow as pa
+
+import beam_sketches as bs
+from beam_sketches.model.encoding import batches
+from benchmarks import workloads
+from benchmarks.timing import best_times
+
+PEER = "DataSketches frequent_strings_sketch"
+SKETCHES = {
+    "Summary": bs.Summary,
+    "Summary, 128 KB": partial(bs.Summary, memory="128KB"),
+    "Summary, 8 shards": partial(bs.Summary, shards=8),
+    "HeavyHitters": bs.HeavyHitters,
+    "HeavyHitters, 256 KB": partial(bs.HeavyHitters, memory="256KB"),
+    "HeavyHitters(history=True)": partial(bs.HeavyHitters, history=True),
+    "LevelSets": bs.LevelSets,
+    "LevelSets(history=True)": partial(bs.LevelSets, history=True),
+    "LpSampler(1)": partial(bs.LpSampler, 1),
+    "Reservoir": bs.Reservoir,
+}
+INSERT_ONLY = {"CountSketch": bs.CountSketch, "StableSketch(1)": partial(bs.StableSketch, 1)}
+
+
+def _feed(sketch: Any, items: list[str]) -> None:
+    update = sketch.update
+    for item in items:
+        update(item)
+
+
+def _update(make: Any, events: Any) -> None:
+    sketch = make().update(events)
+    if sketch._linear:
+        sketch._settled()  # it would otherwise leave work for the first question
+
+
+def against_peers() -> dict[str, Any]:
+    """The zipf workload's insertions as an Arrow string column; the peers that need it get a Python list."""
+    column = workloads.zipf(operations=0).table["item"]
+    items, with_forgets, table = column.to_pylist(), workloads.zipf().table, pa.table({"item": column})
+    database = duckdb.connect(config={"threads": 1})
+    database.register("events", table)
+    jobs: dict[str, Any] = {
+        PEER: lambda: _feed(datasketches.frequent_strings_sketch(12), items),
+        "DataSketches hll_sketch": lambda: _feed(datasketches.hll_sketch(14), items),
+        "dict (collections.Counter)": lambda: Counter(items),
+        "DuckDB, exact": lambda: database.sql(
+            "select count(*), sum(n * n) from (select count(*) n from events group by item)"
+        ).fetchall(),
+        "hashing alone": lambda: [len(batch.hashes(0)) for batch in batches(column)],
+        "Summary, list of strings": partial(_update, bs.Summary, items),
+    }
+    jobs |= {name: partial(_update, make, column) for name, make in (SKETCHES | INSERT_ONLY).items()}
+    forgetting = {
+        f"{name}, with forgets": partial(_update, SKETCHES[name], with_forgets)
+        for name in ("Summary", "HeavyHitters")
+    }
+    rates = {
+        name: len(with_forgets if name in forgetting else column) / seconds
+        for name, seconds in best_times(jobs | forgetting).items()
+    }
+    return {name: {"events a second": rate, "ratio": rate / rates[PEER]} for name, rate in rates.items()}
+
+
+def two_threads() -> float:
+    """How much faster two sketches run side by side than in turn: 2 if the GIL is never held."""
+    column = workloads.zipf(operations=0).table["item"]
+    job = partial(_update, SKETCHES["Summary, 128 KB"])
+    with ThreadPoolExecutor(2) as pool:
+        times = best_times(
+            {"turns": lambda: [*map(job, [column] * 2)], "threads": lambda: [*pool.map(job, [column] * 2)]}
+        )
+    return times["turns"] / times["threads"]
+
+
+def _skewed(scale: float) -> workloads.Workload:
+    items = workloads.zipf(scale, operations=0).items
+    items[::2] = 0
+    return workloads.each(items)
+
+
+def flatness() -> dict[str, Any]:
+    """Time per event, and memory held and at its peak, for streams fed in batches of 65,536."""
+    shapes = {
+        "zipf": workloads.zipf,
+        "one item is half": _skewed,
+        "a third are forgets": lambda scale: workloads.zipf(scale * 2 / 3, operations=1_000_000),
+    }
+    figures: dict[str, Any] = {}
+    for shape, make_workload in shapes.items():
+        for scale in 1, 10:
+            table = make_workload(scale).table
+            for name in "Summary", "HeavyHitters":
+                feed = partial(_in_batches, SKETCHES[name], table.to_batches(65_536))
+                seconds = best_times({name: feed}, 3)[name]
+                held, peak = _traced(feed)
+                figures[f"{name}, {shape}, {2 * scale} M"] = {
+                    "ns an event": 1e9 * seconds / len(table),
+                    "held / memory": held / 2**20,
+                    "peak / memory": peak / 2**20,
+                }
+    small = partial(
+        _in_batches, partial(bs.Summary, memory="64KB"), workloads.uniform().table.to_batches(1024)
+    )
+    small()
+    held, peak = _traced(small)
+    return figures | {
+        "Summary at 64 KB, uniform, batches of 1,024": {
+            "held / memory": held / 2**16,
+            "peak / memory": peak / 2**16,
+        }
+    }
+
+
+def _in_batches(make: Any, parts: list[Any]) -> bs.Sketch:
+    sketch = make()
+    for part in parts:
+        sketch.update(part)
+    return sketch
+
+
+def _traced(job: Any) -> tuple[int, int]:
+    tracemalloc.start()
+    result = job()
+    sizes = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    del result
+    return sizes
+
+
+def start_up() -> dict[str, float]:
+    """Seconds for `report` with nothing compiled, on a file that overflows, and then on a small one."""
+    figures = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, rows in ("first run", 50_000), ("later run", 100):
+            path = os.path.join(folder, "events.csv")
+            np.savetxt(path, np.arange(rows), "%d", header="item", comments="")
+            command = [sys.executable, "-m", "beam_sketches", "report", path, "--memory", "64KB"]
+            start = time.perf_counter()
+            subprocess.run(
+                command, check=True, capture_output=True, env=os.environ | {"NUMBA_CACHE_DIR": folder}
+            )
+            figures[name] = time.perf_counter() - start
+    return figures
+
+
+def run() -> dict[str, Any]:
+    return {
+        "peers": against_peers(),
+        "two threads": two_threads(),
+        "flatness": flatness(),
+        "start-up": start_up(),
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(run(), indent=1))
