@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup test test-slow lint
+.PHONY: setup test test-slow lint bench
 
 setup: $(VENV)/.installed
 
@@ -15,10 +15,17 @@ test: setup
 	$(BIN)/pytest -n 2
 
 test-slow: setup
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 -m slow -rP tests/sketches
 
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# BENCH="speed accuracy" runs only those.
+bench: setup
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	$(BIN)/python -m benchmarks $(BENCH)
+
+include packaging.mk runners.mk

@@ -1,15 +1,18 @@
-"""`CompactSampler`: each finder's success against heaviness, and the share of trials that pass."""
+"""`CompactSampler`: each finder's success, the share of trials that pass, and its size and speed."""
 
-import json
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
+from scipy import stats
 
 import beam_sketches as bs
 from beam_sketches.model.hashing import remix
 from beam_sketches.sketches.compact import loop
 from beam_sketches.sketches.compact.finders import FINDER, KINDS, offer
+from benchmarks import workloads
+from benchmarks.timing import best_times
 
 LIGHT_ITEMS = 10_000
 HEAVINESS = (0.5, 1, 2, 4, 8)
@@ -59,6 +62,36 @@ def ideal_pass_rate(p: float, items: float, trials: int = 200_000) -> float:
     return float(np.mean(squares[:, 0] >= loop.GAP**2 * (squares[:, 1:].sum(axis=1) + rest)))
 
 
+def _passes_chi_square(p: float, memory: int, seeds: int = 2000) -> bool:
+    """Whether `LpSampler`'s first draw fits count**p, on a stream that overflows it, at the 0.1% level."""
+    groups = np.repeat(np.arange(5), [1, 1, 1, 40, 800])
+    counts = np.array([30, 20, 12, 4, 1])[groups]
+    items = np.random.default_rng(0).permutation(np.arange(len(counts)).repeat(counts))
+    draws = [
+        bs.LpSampler(p, memory=memory, seed=seed).update(items).sample()[0].item for seed in range(seeds)
+    ]
+    weights = np.bincount(groups, counts**p)
+    return (
+        stats.chisquare(np.bincount(groups[draws], minlength=5), seeds * weights / weights.sum()).pvalue
+        > 1e-3
+    )
+
+
+def beside_lp_sampler(p: float) -> dict[str, Any]:
+    """Bytes (with the items' text) and speed, against the smallest `LpSampler` whose draws pass."""
+    memory = next(size for size in (600, 1024, 2048, 4096, 8192) if _passes_chi_square(p, size))
+    column = workloads.zipf(0.01 if p > 1 else 0.05, operations=0).table["item"]
+    makers = {
+        "CompactSampler": partial(bs.CompactSampler, p),
+        "LpSampler": partial(bs.LpSampler, p, memory=memory),
+    }
+    times = best_times({name: lambda make=make: make().update(column) for name, make in makers.items()}, 3)
+    return {
+        name: {"bytes": len(make().update(column).to_bytes()), "events a second": len(column) / times[name]}
+        for name, make in makers.items()
+    } | {"LpSampler's memory": memory}
+
+
 def run() -> dict[str, Any]:
     return {
         "finders": {
@@ -66,13 +99,10 @@ def run() -> dict[str, Any]:
             for arrival in ARRIVALS
             for finder in KINDS
         },
+        "beside LpSampler": {p: beside_lp_sampler(p) for p in (0.5, 1, 1.5, 2)},
         "pass rates": {
             p: {finder: pass_rate(p, finder, 1000, 4000 if p > 1.4 else 1000) for finder in KINDS}
             | {f"ideal, {items:g} items": ideal_pass_rate(p, items) for items in (1e3, 1e9)}
             for p in np.arange(1, 9) / 4
         },
     }
-
-
-if __name__ == "__main__":
-    print(json.dumps(run(), indent=1))

@@ -1,6 +1,5 @@
 """Events a second on one core, beside DataSketches, a dict and DuckDB."""
 
-import json
 import os
 import subprocess
 import sys
@@ -167,7 +166,3 @@ def run() -> dict[str, Any]:
         "flatness": flatness(),
         "start-up": start_up(),
     }
-
-
-if __name__ == "__main__":
-    print(json.dumps(run(), indent=1))

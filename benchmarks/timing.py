@@ -6,7 +6,7 @@ from typing import Any
 
 
 def best_times(jobs: dict[str, Callable[[], Any]], rounds: int = 7) -> dict[str, float]:
-    """Each job's least wall time. Jobs take turns, so a slow spell hits them all, and compiling is left out."""
+    """Each job's least wall time. Jobs take turns, so that a slow spell hits them all."""
     best = dict.fromkeys(jobs, float("inf"))
     for _ in range(rounds):
         for name, job in jobs.items():

@@ -140,6 +140,6 @@ def needles(how_many: int, scale: float = 1, count: int | None = None, forgets: 
 
 
 def lower_bound(alpha: float, block: int) -> Workload:
-    """The hard instance of the paper's §6.1: 1/(1 - alpha) blocks of items, all but one forgotten at the end."""
+    """The paper's hard instance (§6.1): 1/(1 - alpha) blocks of items, all but one forgotten at the end."""
     items = np.arange(round(block / (1 - alpha)))
     return each(items).then(each(items[block:], FORGET))

@@ -51,7 +51,12 @@ def assert_accurate(label, estimates, truth, rms, bias=0.0, absolute=False):
     covered = [estimate.low - slack <= truth <= estimate.high + slack for estimate in estimates]
     width = np.mean([estimate.high - estimate.low for estimate in estimates]) / (2 if absolute else 2 * truth)
     noise = errors.std(ddof=1) / np.sqrt(count)
-    print(f"\n{label}: rms {observed:.4f}, bias {errors.mean():+.4f} ± {noise:.4f}, half-width {width:.4f}", end="; ")
+    print(
+        f"\n{label}: rms {observed:.4f}, bias {errors.mean():+.4f} ± {noise:.4f}",
+        f"half-width {width:.4f}",
+        sep=", ",
+        end="; ",
+    )
     allowed = rms * np.sqrt(stats.chi2.isf(FALSE_FAILURE, count) / count)
     assert observed <= allowed, f"{label}: rms error {observed:.4f}, allowed {allowed:.4f}"
     allowed = bias + stats.t.isf(FALSE_FAILURE / 2, count - 1) * noise + 1e-12
@@ -61,7 +66,7 @@ def assert_accurate(label, estimates, truth, rms, bias=0.0, absolute=False):
 
 
 def fit(draws, weights):
-    """The chi-square p-value of draws against their weights. The rarest share cells, so that each expects 10."""
+    """The chi-square p-value of draws against weights. The rarest share cells that each expect 10."""
     names = sorted(weights, key=weights.get)
     assert set(draws) <= {name for name in names if weights[name]}, "something impossible was drawn"
     expected = np.array([weights[name] for name in names], float)

@@ -82,7 +82,7 @@ def contract(item: Item, by: Contraction, *, time: Any = None, seq: int = 0) -> 
     """Replace the item's count with `by(count)`."""
     if not isinstance(by, Contraction):
         raise TypeError(
-            f"contract takes scale(...), cap(...), subtract(...), power(...) or contraction(name, fn), not {by!r}"
+            f"contract takes scale(x), cap(n), subtract(n), power(x) or contraction(name, fn), not {by!r}"
         )
     return _event(item, by.op, by.argument, time, seq, by)
 

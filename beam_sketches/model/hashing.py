@@ -12,7 +12,10 @@ import numpy as np
 
 from beam_sketches.model.compiled import compiled, inlined, load_word
 
+# Casts for compiled code. Numba turns a mix of signed and unsigned integers into a float, and checks
+# a signed index for wrapping.
 U: Any = np.uint64
+S: Any = np.int64
 _C1, _C2 = U(0x87C37B91114253D5), U(0x4CF5AD432745937F)
 _GOLDEN = U(0x9E3779B97F4A7C15)
 _SHARD_SALT = 1
@@ -59,19 +62,19 @@ def hash_column(data: np.ndarray, start: np.ndarray, end: np.ndarray, seed: int,
         second ^= _rotate(_partial_word(data, at + 8, max(stop - at - 8, 0)) * _C2, 33) * _C1 ^ length
         first += second
         second += first
-        out[row] = np.int64(_avalanche(first) + _avalanche(second))
+        out[row] = S(_avalanche(first) + _avalanche(second))
 
 
 @inlined
-def remix(number: int, salt: int) -> Any:
+def remix(number: int, salt: int) -> int:
     """A fresh 64-bit pattern (signed) for each pair of number and salt."""
-    return np.int64(_avalanche(U(number) + U(salt) * _GOLDEN))
+    return S(_avalanche(U(number) + U(salt) * _GOLDEN))
 
 
 @inlined
-def top_bits(pattern: int, count: int) -> Any:
+def top_bits(pattern: int, count: int) -> int:
     """The leading `count` bits (at most 63) as a non-negative number."""
-    return np.int64(U(pattern) >> U(64 - count))
+    return S(U(pattern) >> U(64 - count))
 
 
 @inlined
@@ -81,9 +84,9 @@ def uniform(pattern: int) -> float:
 
 
 @inlined
-def below(pattern: int, limit: int) -> Any:
+def below(pattern: int, limit: int) -> int:
     """A number in `range(limit)`, from the leading 32 bits."""
-    return np.int64(((U(pattern) >> U(32)) * U(limit)) >> U(32))
+    return S(((U(pattern) >> U(32)) * U(limit)) >> U(32))
 
 
 @compiled

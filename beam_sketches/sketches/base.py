@@ -7,19 +7,18 @@ questions. Underscored methods are for this package's other layers and are not p
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from copy import copy, deepcopy
+from copy import deepcopy
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.compiled import compiled
 from beam_sketches.model.encoding import at_event, batches
 from beam_sketches.model.hashing import frozen, hash_bytes, split_by_shard
 from beam_sketches.model.items import Item, check_item, encode_item
-from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, FORGET, INSERT, TIME_DELETIONS, Op
+from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, TIME_DELETIONS, Op
 from beam_sketches.model.quantities import (
     MAX_COUNT,
     MICROS,
@@ -31,6 +30,7 @@ from beam_sketches.model.quantities import (
 )
 from beam_sketches.model.tables import Rejects
 from beam_sketches.sketches.goal import Goal
+from beam_sketches.sketches.shard import Events, Shard, StateT, Tally, survey
 from beam_sketches.sketches.stored import (
     HEADER_BYTES,
     SHARD_BYTES,
@@ -43,91 +43,18 @@ from beam_sketches.sketches.stored import (
 
 MAX_SHARDS = 65_536
 _families: dict[str, type["Sketch"]] = {}
-
-
-class Events(NamedTuple):
-    """One shard's events as a compiled loop takes them: `Batch`'s columns and the item hashes."""
-
-    hash: np.ndarray
-    op: np.ndarray
-    value: np.ndarray
-    time: np.ndarray
-    data: np.ndarray
-    start: np.ndarray
-    end: np.ndarray
-    kind: np.ndarray
-
-
-class State(ABC):
-    """What one shard holds. `copy.deepcopy` must give an independent state."""
-
-    @abstractmethod
-    def apply(self, events: Events, clock: int) -> None:
-        """Take checked events in order. Event i draws its coins from `clock + i` and no other count."""
-
-    @abstractmethod
-    def dump(self) -> Stored:
-        """The state, the same for the same events however they were cut into batches."""
-
-    @abstractmethod
-    def load(self, stored: Stored) -> None:
-        """Turn a new state into the one that was dumped."""
-
-
-class Tally(NamedTuple):
-    """How many events of each kind were applied."""
-
-    insertions: int = 0
-    forgets: int = 0
-    contractions: int = 0
-    deletions: int = 0
-
-    def plus(self, other: "Tally") -> "Tally":
-        """Both tallies together."""
-        return Tally(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
-
-
-StateT = TypeVar("StateT", bound=State)
 SketchT = TypeVar("SketchT", bound="Sketch")
 
 
 @dataclass
-class Shard(Generic[StateT]):
-    """A state with its bookkeeping: the sum of all counts inserted, and the latest time given."""
+class _Job:
+    """One shard's part of a batch, checked and ready to apply."""
 
-    state: StateT
-    tally: Tally = Tally()
-    weight: int = 0
-    last_time: int = NO_TIME
-
-    def count(self, tally: Tally, weight: int, last_time: int) -> None:
-        """Take note of more events."""
-        self.tally = self.tally.plus(tally)
-        self.weight += weight
-        self.last_time = max(self.last_time, last_time)
-
-
-@compiled
-def _survey(op: np.ndarray, value: np.ndarray, time: np.ndarray) -> tuple[int, int, int, int, int, int]:
-    """Insertions, forgets, time deletions, the inserted weight in two halves, and the latest time."""
-    insertions = forgets = deletions = upper = lower = 0
-    latest = NO_TIME
-    for row in range(len(op)):
-        count = value[row] if op[row] == INSERT else 0
-        insertions += op[row] == INSERT
-        forgets += op[row] == FORGET
-        deletions += op[row] > CUSTOM
-        upper += count >> 32
-        lower += count & 0xFFFFFFFF
-        latest = max(latest, time[row])
-    return insertions, forgets, deletions, upper, lower, latest
-
-
-def survey(events: Events | Batch) -> tuple[Tally, int, int]:
-    """The events' tally, their inserted weight and their latest time."""
-    insertions, forgets, deletions, upper, lower, latest = _survey(events.op, events.value, events.time)
-    contractions = len(events.op) - insertions - forgets - deletions
-    return Tally(insertions, forgets, contractions, deletions), (upper << 32) + lower, latest
+    index: int
+    shard: Shard
+    events: Events
+    survey: tuple[Tally, int, int]
+    may_fail: bool
 
 
 class Sketch(ABC, Generic[StateT]):
@@ -253,7 +180,7 @@ class Sketch(ABC, Generic[StateT]):
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
-        """The bytes of state, over all shards, that meet the goal. May add constructor arguments to `options`."""
+        """The bytes of state over all shards that meet the goal. May add arguments to `options`."""
         raise NotImplementedError
 
     @classmethod
@@ -348,8 +275,8 @@ class Sketch(ABC, Generic[StateT]):
         self._require_like(other)
         if overlap := sorted(self._shards.keys() & other._shards.keys()):
             raise ValueError(
-                f"cannot merge {self!r} with {other!r}: both hold events of shard {overlap[0]}, and the shards "
-                "of sketches that forget must not overlap; continue one sketch with update() instead"
+                f"cannot merge {self!r} with {other!r}: both hold events of shard {overlap[0]}, and "
+                "sketches that forget merge only different shards; continue one with update() instead"
             )
         self._shards.update(other._shards)
 
@@ -372,25 +299,24 @@ class Sketch(ABC, Generic[StateT]):
 
         With `positions`, an event with no time gets its place in the stream as its time.
         """
-        work = []
-        for index, events, clock_time in self._route(batch, positions):
-            shard = self._shards.get(index) or Shard(self._new_state())
-            tally, weight, latest = survey(events._replace(time=clock_time))
-            if shard.weight + weight > MAX_COUNT:
-                raise CountOverflowError(
-                    f"counts would overflow: a shard takes insertions up to a sum of {MAX_COUNT}, "
-                    f"and these bring it to {shard.weight + weight}"
-                )
-            # A user's contraction may raise halfway through, so it works on a copy.
-            risky = tally.contractions and CUSTOM in events.op
-            work.append(
-                (index, deepcopy(shard) if risky else copy(shard), events, tally, weight, latest, risky)
+        jobs = [self._job(*routed) for routed in self._route(batch, positions)]
+        # A user's contraction may raise halfway through, so those shards go first, and on a copy.
+        for job in sorted(jobs, key=lambda job: not job.may_fail):
+            stream = hash_bytes(job.index.to_bytes(4, "little"), self.seed) >> 2
+            job.shard.state.apply(job.events, stream + sum(job.shard.tally))
+            job.shard.count(*job.survey)
+        self._shards.update((job.index, job.shard) for job in jobs)
+
+    def _job(self, index: int, events: Events, given_times: np.ndarray) -> _Job:
+        shard = self._shards.get(index) or Shard(self._new_state())
+        tally, weight, _ = found = survey(events._replace(time=given_times))
+        if shard.weight + weight > MAX_COUNT:
+            raise CountOverflowError(
+                f"counts would overflow: a shard takes insertions up to a sum of {MAX_COUNT}, "
+                f"and these bring it to {shard.weight + weight}"
             )
-        for index, shard, events, tally, weight, latest, _ in sorted(work, key=lambda job: not job[-1]):
-            stream = hash_bytes(index.to_bytes(4, "little"), self.seed) >> 2
-            shard.state.apply(events, stream + sum(shard.tally))
-            shard.count(tally, weight, latest)
-        self._shards.update(job[:2] for job in work)
+        may_fail = tally.contractions > 0 and CUSTOM in events.op
+        return _Job(index, deepcopy(shard) if may_fail else shard, events, found, may_fail)
 
     def _route(self, batch: Batch, positions: bool) -> Iterator[tuple[int, Events, np.ndarray]]:
         """Each shard's events, with their times as given."""

@@ -7,7 +7,8 @@ from typing import Any
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.encoding import batches
 from beam_sketches.model.estimate import Sample
-from beam_sketches.sketches.base import Sketch, StateT
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.shard import StateT
 
 
 class ContinuousSampler(Sketch[StateT], family=False):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.model.compiled import aside, inlined
-from beam_sketches.model.hashing import U, below, remix, uniform
+from beam_sketches.model.hashing import S, U, below, remix, uniform
 from beam_sketches.sketches.stored import require
 
 ROWS = 3
@@ -43,7 +43,7 @@ DIALS = np.dtype(
 @inlined
 def spot(cells: np.ndarray, key: int, row: int) -> tuple[Any, Any]:
     """Where a key falls in a row, and its sign there."""
-    pattern = np.int64(U(key) * _MULTIPLIERS[row])
+    pattern = S(U(key) * _MULTIPLIERS[row])
     return U(below(pattern, cells.shape[1])), 1 - (pattern >> 30 & 2)
 
 

@@ -86,8 +86,8 @@ class HeavyHitters(GeneralSketch[Counters]):
         bar = max((2**table.gate.log_bar for table in self._states if table.gate.is_open), default=0)
         if bar > threshold:
             warnings.warn(
-                f"heavy({eps:g}, p={p:g}) asks for counts from {threshold:.3g}, but {self._description} may miss "
-                f"counts below about {bar:.3g}; use more memory, or HeavyHitters.sized",
+                f"heavy({eps:g}, p={p:g}) asks for counts from {threshold:.3g}, but {self._description} "
+                f"may miss counts below about {bar:.3g}; use more memory, or HeavyHitters.sized",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -17,13 +17,13 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.sketches.base import Events, State
 from beam_sketches.sketches.counters import codec
 from beam_sketches.sketches.counters.counts import likely_counts
 from beam_sketches.sketches.counters.layout import ALL_KEYS, ROW
 from beam_sketches.sketches.counters.sketch import GeneralSketch
 from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
+from beam_sketches.sketches.shard import Events, State
 from beam_sketches.sketches.stored import Stored, require
 from beam_sketches.sketches.sums import Evidence, Phi, Spread, SumSketch, typical_jump
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.model.compiled import bit_length, compiled, inlined
-from beam_sketches.model.hashing import U
+from beam_sketches.model.hashing import S, U
 from beam_sketches.sketches.stored import require
 
 #: The most that a column adds beyond its codes: padding, and Avro's length.
@@ -18,7 +18,7 @@ COLUMN_BYTES = 7
 @inlined
 def code_bits(number: int) -> int:
     """The length of a number's code of order 0."""
-    return 2 * bit_length(np.int64(U(number) + U(1))) - 1
+    return 2 * bit_length(S(U(number) + U(1))) - 1
 
 
 @inlined
@@ -38,7 +38,7 @@ def _write(numbers: np.ndarray, order: int, words: np.ndarray) -> int:
     at = 0
     for number in numbers:
         shifted = U(number) + (U(1) << U(order))
-        size = bit_length(np.int64(shifted)) - 1
+        size = bit_length(S(shifted)) - 1
         at += size - order
         _put(words, at, U(1))
         _put(words, at + 1, shifted ^ (U(1) << U(size)))
@@ -52,12 +52,12 @@ def _read(words: np.ndarray, limit: int, order: int, out: np.ndarray) -> int:
     at = 0
     for row in range(len(out)):
         ahead = _get(words, at, 63) | (U(1) << U(63))
-        zeros = bit_length(np.int64(ahead ^ (ahead - U(1)))) - 1
+        zeros = bit_length(S(ahead ^ (ahead - U(1)))) - 1
         size = zeros + order
         at += zeros + 1 + size
         if at > limit or size > 63:
             return -1
-        out[row] = np.int64((_get(words, at - size, size) | (U(1) << U(size))) - (U(1) << U(order)))
+        out[row] = S((_get(words, at - size, size) | (U(1) << U(size))) - (U(1) << U(order)))
     return at
 
 

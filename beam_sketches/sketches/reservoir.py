@@ -12,12 +12,13 @@ import numpy as np
 
 from beam_sketches.model.compiled import compiled, inlined
 from beam_sketches.model.estimate import Estimate, exactly, z_score
-from beam_sketches.model.hashing import frozen, remix, uniform
+from beam_sketches.model.hashing import S, frozen, remix, uniform
 from beam_sketches.model.operations import INSERT, TIME_DELETIONS, Op
-from beam_sketches.sketches.base import Events, Sketch, State
+from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.counters.codec import chain_lengths, link
 from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
+from beam_sketches.sketches.shard import Events, State
 from beam_sketches.sketches.stored import Stored, require
 from beam_sketches.sketches.sums import Spread, bounded
 
@@ -30,7 +31,7 @@ _MOST_COINS = 64
 def _binomial(count: int, rate: float, coin: int) -> int:
     """Successes among `count` coins: by geometric skips, or from the normal curve when there are many."""
     if count == 1:
-        return np.int64(uniform(coin) < rate)
+        return S(uniform(coin) < rate)
     if count * rate > _MOST_COINS:
         normal = math.sqrt(-2 * math.log(uniform(coin))) * math.cos(2 * math.pi * uniform(remix(coin, 1)))
         drawn = count * rate + normal * math.sqrt(count * rate * (1 - rate)) + uniform(remix(coin, 2))

@@ -9,7 +9,8 @@ import numpy as np
 
 from beam_sketches.model.estimate import Estimate, exactly, z_score
 from beam_sketches.model.quantities import is_number, real_number
-from beam_sketches.sketches.base import Sketch, StateT
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.shard import StateT
 
 #: φ over an array of whole counts, with φ(0) = 0.
 Phi = Callable[[np.ndarray], np.ndarray]
@@ -59,7 +60,8 @@ class Evidence(ABC):
 
 def bounded(value: float, reach: tuple[float, float], least: float = 0.0, most: float = math.inf) -> Estimate:
     """An estimate whose value and interval are held to what is possible."""
-    return Estimate(*(float(min(max(x, least), most)) for x in (value, value - reach[0], value + reach[1])))
+    value, low, high = (float(min(max(x, least), most)) for x in (value, value - reach[0], value + reach[1]))
+    return Estimate(value, low, high)
 
 
 def exact_moment(counts: np.ndarray, p: float) -> Estimate:

@@ -73,8 +73,8 @@ def test_a_needle_ranks_first_until_it_is_forgotten(size):
 def mixed_stream(operation):
     """A few heavy items, many middling ones and a crowd of singletons; operations hit all three."""
     rng = np.random.default_rng(0)
-    items = rng.permutation(np.concatenate([rng.zipf(1.5, 3000) % 10 + 10 * rng.integers(0, 3, 3000),
-                                            100 + rng.integers(0, 300, 7000), 1000 + np.arange(20_000)]))  # fmt: skip
+    heavy = rng.zipf(1.5, 3000) % 10 + 10 * rng.integers(0, 3, 3000)
+    items = rng.permutation(np.concatenate([heavy, rng.integers(100, 400, 7000), 1000 + np.arange(20_000)]))
     events = []
     for item in items.tolist():
         events.append(bs.insert(item))

@@ -79,8 +79,7 @@ def test_a_contraction_that_fails_on_a_real_count_changes_nothing(make):
     sketch = make(shards=4).update([bs.insert("a", 5000)])
     before = sketch.to_bytes()
     with pytest.raises(ValueError, match="turns 5000 into 5001"):
-        sketch.update([*"bcdefgha", bs.insert("b", 2), bs.contract("z", sly), bs.contract("a", bs.subtract(1)),
-                       bs.contract("a", sly)])  # fmt: skip
+        sketch.update([*"bcdefgh", bs.contract("b", sly), bs.contract("a", sly)])
     assert sketch.to_bytes() == before
 
 

@@ -110,7 +110,8 @@ class CompactSampler(ContinuousSampler[Trials]):
         # The rest is itself estimated from few cells, and a pass selects for noise that helped.
         value, margin = draw.size / scale, 2 * z * math.sqrt(draw.rest / (loop.ROWS * loop.WIDTH)) / scale
         ends = round(value), math.floor(value - margin), math.ceil(value + margin)
-        count = Estimate(*(min(max(end, 1), self._weight) for end in ends))
+        likely, low, high = (min(max(end, 1), self._weight) for end in ends)
+        count = Estimate(likely, low, high)
         total = self._weight if self.p == 1 else Trials.moment(self._states, z)
         item = decode_item(*draw.state.names[draw.trial])
         return [Sample(item, count, min(count.value**self.p / total, 1.0))]

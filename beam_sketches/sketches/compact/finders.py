@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.model.compiled import inlined
-from beam_sketches.model.hashing import remix, uniform
+from beam_sketches.model.hashing import S, remix, uniform
 
 BPTREE, RECOVERY = 0, 1
 KINDS = {"bptree": BPTREE, "recovery": RECOVERY}
@@ -69,7 +69,7 @@ def offer(kind: int, finder: Any, key: int, amount: float, norm: float) -> bool:
     """
     if norm > _STALLED * finder.norm:
         _begin(finder, norm, True)
-    pattern = remix(key, np.int64(finder.attempt))
+    pattern = remix(key, S(finder.attempt))
     point, sign = uniform(pattern), 1 - (pattern & 2)
     while True:
         width = _WIDTHS[kind, finder.round]

@@ -66,7 +66,7 @@ def _passes(size: float, energy: float) -> bool:
 
 @compiled
 def leading(trials: np.ndarray, cells: np.ndarray, sizes: np.ndarray) -> int:
-    """The first trial that passes the gap test, or -1. Fills `sizes` with the champions' estimates that far."""
+    """The first trial that passes the gap test, or -1. Fills `sizes` with the estimates that far."""
     for number in range(len(trials)):
         trial = trials[number]
         sizes[number] = _estimate(cells[number], trial.copy) if trial.scale else 0.0

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from beam_sketches.sketches.base import Events, State
 from beam_sketches.sketches.compact import loop
 from beam_sketches.sketches.compact.finders import FINDER, is_sound
 from beam_sketches.sketches.linear.stable import Projections, cell_bytes
 from beam_sketches.sketches.packing import COLUMN_BYTES
+from beam_sketches.sketches.shard import Events, State
 from beam_sketches.sketches.stored import Stored, require
 
 # A draw's probability needs F_p, which these few p-stable projections estimate (paper §3.6).

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.model.compiled import aside, compiled, inlined
-from beam_sketches.model.hashing import uniform
+from beam_sketches.model.hashing import S, uniform
 from beam_sketches.model.operations import DELETE_PREFIX
 from beam_sketches.sketches.counters.layout import NONE, checkpoint_cost, row_cost
 
@@ -94,7 +94,7 @@ def delete(table: Any, row: Any, points: np.ndarray, line: Any, op: int, time: i
         first = (time // line.tick + 1) * line.tick
     else:
         last = (time - 1) // line.tick * line.tick
-    removed, before, link = 0, np.int64(NONE), np.int64(row.oldest)
+    removed, before, link = 0, S(NONE), S(row.oldest)
     while link != NONE:
         point = points[link]
         start, end = max(point.start, first), min(point.end, last)
@@ -118,7 +118,7 @@ def delete(table: Any, row: Any, points: np.ndarray, line: Any, op: int, time: i
 def keep_newest(table: Any, row: Any, points: np.ndarray, low: int, likely: int, high: int) -> None:
     """Apply a contraction with these results. It takes away the insertions that were applied first."""
     later_low, later_likely, later_high = row.low, row.low + row.guess, row.low + row.slack
-    before, link = np.int64(NONE), np.int64(row.oldest)
+    before, link = S(NONE), S(row.oldest)
     while link != NONE:
         point = points[link]
         later_low -= point.low
@@ -143,7 +143,7 @@ def coarsen(dials: np.ndarray, rows: np.ndarray, points: np.ndarray) -> int:
         if row.key == NONE or row.oldest == NONE:
             continue
         table.used -= row_cost(table, row)
-        limit, length, link = _merge_limit(table, row), 1, np.int64(row.oldest)
+        limit, length, link = _merge_limit(table, row), 1, S(row.oldest)
         while points[link].next != NONE:
             point = points[link]
             later = points[point.next]

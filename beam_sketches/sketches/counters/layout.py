@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from beam_sketches.model.compiled import inlined
+from beam_sketches.model.hashing import S
 from beam_sketches.sketches.packing import code_bits
 
 KEY_BITS = 62
@@ -73,7 +74,7 @@ def row_cost(table: Any, row: Any) -> int:
 @inlined
 def checkpoint_cost(point: Any) -> tuple[int, int]:
     """Its bits, with two for the length of its chain, and its number of times."""
-    spans = np.int64(point.end > point.start)
+    spans = S(point.end > point.start)
     return 2 + code_bits(spans) + code_bits(point.low) + code_bits(point.guess) + code_bits(
         point.slack
     ), 1 + spans

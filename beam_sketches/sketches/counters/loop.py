@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.model.compiled import aside, compiled, inlined, prefetch
-from beam_sketches.model.hashing import U, remix, top_bits, uniform
+from beam_sketches.model.hashing import S, U, remix, top_bits, uniform
 from beam_sketches.model.operations import CUSTOM, INSERT, contract_count
 from beam_sketches.sketches import gate, timeline
 from beam_sketches.sketches.counters import history
@@ -104,7 +104,7 @@ def _insert(store: Any, points: Any, number: int, events: Any, at: int) -> None:
 
 @aside
 def _settle(table: Any, row: Any, text: np.ndarray, mass: int) -> None:
-    """Finish an operation that took away. A count of 0 loses its text, and its row if the gate never saw it."""
+    """Finish taking away. A count of 0 loses its text, and its row if the gate never saw the item."""
     high = row.low + row.slack
     # A sampler keeps the forgotten mass, which decides how likely it was to see the forget.
     row.spare = max((mass if table.p else min(mass, high)) - row.low, 0)
@@ -191,7 +191,7 @@ def apply(store: Any, points: Any, events: Any, first: int, clock: int) -> int:
                 continue
             if op == CUSTOM:
                 return at
-            _take_away(store, points, number, np.int64(op), value, remix(key, clock + at))
+            _take_away(store, points, number, S(op), value, remix(key, clock + at))
         elif number != NONE and rows[U(number)].low > 0 and points is None:
             row = rows[U(number)]
             table.used += code_bits(row.low + value) - code_bits(row.low)

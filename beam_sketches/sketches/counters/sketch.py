@@ -4,7 +4,8 @@ from typing import Any
 
 from beam_sketches.model.operations import TIME_DELETIONS, Op
 from beam_sketches.model.quantities import flag
-from beam_sketches.sketches.base import Sketch, StateT
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.shard import StateT
 
 
 class GeneralSketch(Sketch[StateT], family=False):

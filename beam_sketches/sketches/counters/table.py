@@ -10,10 +10,10 @@ from beam_sketches.model.hashing import frozen
 from beam_sketches.model.items import Item, decode_item
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches import gate, timeline
-from beam_sketches.sketches.base import Events, State
 from beam_sketches.sketches.counters import codec, history, loop, upkeep
 from beam_sketches.sketches.counters.layout import ALL_KEYS, CHECKPOINT, DIALS, KEY_BITS, NONE, ROW, Store
 from beam_sketches.sketches.packing import KeyCode
+from beam_sketches.sketches.shard import Events, State
 from beam_sketches.sketches.stored import Stored, require
 
 _GATE_SIGMAS = 3.0
@@ -174,7 +174,7 @@ class Counters(State):
         self.keep(numbers[sizes > cut], len(numbers))
 
     def merge_checkpoints(self) -> bool:
-        """Coarsen time while long chains hold much of a table that is over its budget. True if it now fits."""
+        """Coarsen time while long chains hold much of an overfull table. True if it now fits."""
         if self.fill <= 1 or not self.plan.history:
             return self.fill <= 1
         while True:

@@ -13,8 +13,9 @@ import numpy as np
 from beam_sketches.model.hashing import frozen
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import MAX_COUNT, CountOverflowError, whole_number
-from beam_sketches.sketches.base import MAX_SHARDS, Events, Shard, Sketch, State
+from beam_sketches.sketches.base import MAX_SHARDS, Sketch
 from beam_sketches.sketches.packing import COLUMN_BYTES
+from beam_sketches.sketches.shard import Events, Shard, State
 from beam_sketches.sketches.stored import Stored, require
 
 OVERHEAD_BYTES = 3 * COLUMN_BYTES

@@ -1,4 +1,4 @@
-"""`CountSketch`: point counts and F2 from five rows of signed sums (Charikar, Chen, Farach-Colton; paper §2)."""
+"""`CountSketch`: point counts and F2 from five rows of signed sums (paper §2)."""
 
 import math
 from typing import Any

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.model.compiled import aside, compiled, inlined, prefetch
-from beam_sketches.model.hashing import U, below, remix, top_bits, uniform
+from beam_sketches.model.hashing import S, U, below, remix, top_bits, uniform
 from beam_sketches.model.operations import CUSTOM, INSERT, contract_count
 from beam_sketches.sketches import gate
 from beam_sketches.sketches.packing import code_bits
@@ -53,7 +53,7 @@ def _cost(table: Any, count: int, step: int) -> int:
 
 @inlined
 def _home(rows: np.ndarray, key: int) -> int:
-    return below(np.int64(U(key) * U(0x9E3779B97F4A7C15)), len(rows))
+    return below(S(U(key) * U(0x9E3779B97F4A7C15)), len(rows))
 
 
 @inlined
@@ -67,7 +67,7 @@ def _find(rows: np.ndarray, key: int) -> Any:
 
 @compiled
 def slot_of(rows: np.ndarray, key: int) -> int:
-    return np.int64(_find(rows, key))
+    return S(_find(rows, key))
 
 
 @inlined
@@ -95,7 +95,7 @@ def _remove(rows: np.ndarray, steps: np.ndarray, hole: int) -> None:
 @aside
 def _contract(table: Any, rows: np.ndarray, steps: np.ndarray, slot: int, count: int, one_less: int) -> None:
     """Set a row to a contraction's result; `one_less` is its result for a count smaller by one."""
-    table.used -= _cost(table, rows[slot].count, np.int64(steps[slot]))
+    table.used -= _cost(table, rows[slot].count, S(steps[slot]))
     if count == 0:
         table.rows -= 1
         _remove(rows, steps, slot)
@@ -103,7 +103,7 @@ def _contract(table: Any, rows: np.ndarray, steps: np.ndarray, slot: int, count:
     if count == one_less and steps[slot] != GATED:
         steps[slot] = CERTAIN  # the sampled insertion no longer makes a difference
     rows[slot].count = count
-    table.used += _cost(table, count, np.int64(steps[slot]))
+    table.used += _cost(table, count, S(steps[slot]))
 
 
 @compiled
@@ -144,10 +144,10 @@ def apply(
             if op == CUSTOM:
                 return at
             after, one_less = (
-                contract_count(np.int64(op), value, count),
-                contract_count(np.int64(op), value, count - 1),
+                contract_count(S(op), value, count),
+                contract_count(S(op), value, count - 1),
             )
-            _contract(table, rows, steps, np.int64(slot), after, one_less)
+            _contract(table, rows, steps, S(slot), after, one_less)
         elif count:
             rows[slot].count = count + value
             table.used += code_bits(count + value - 1) - code_bits(count - 1)
@@ -178,7 +178,7 @@ def fill(
     for at in range(len(old_rows)):
         key, count = old_rows[at].key, old_rows[at].count
         if count:
-            _put(table, rows, steps, _find(rows, key), key, count, np.int64(old_steps[at]))
+            _put(table, rows, steps, _find(rows, key), key, count, S(old_steps[at]))
 
 
 @aside
@@ -196,7 +196,7 @@ def _thin_once(
     # Starting after a free slot, each row can be lifted out and put back in a single sweep.
     for _ in range(len(rows)):
         slot = slot + 1 if slot + 1 < len(rows) else 0
-        key, count, step = rows[slot].key, rows[slot].count, np.int64(steps[slot])
+        key, count, step = rows[slot].key, rows[slot].count, S(steps[slot])
         if count == 0:
             continue
         rows[slot].key, rows[slot].count = 0, 0

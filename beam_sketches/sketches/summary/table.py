@@ -5,8 +5,8 @@ import numpy as np
 from beam_sketches.model.contractions import look_up
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches import gate
-from beam_sketches.sketches.base import Events, State
 from beam_sketches.sketches.packing import COLUMN_BYTES, KeyCode, pack, unpack
+from beam_sketches.sketches.shard import Events, State
 from beam_sketches.sketches.stored import Stored, require
 from beam_sketches.sketches.summary import loop
 
@@ -56,7 +56,7 @@ class Table(State):
                 self._contract(int(events.hash[at]), int(events.value[at]))
                 at += 1
 
-    def _arrays(self) -> tuple[np.ndarray, ...]:
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         return self.dials, self.rows, self.steps, self.gate.dials, self.gate.cells
 
     def _contract(self, item_hash: int, argument: int) -> None:

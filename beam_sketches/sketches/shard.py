@@ -1,0 +1,97 @@
+"""One shard of a sketch: the state that a family supplies, and the bookkeeping that all share."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from beam_sketches.model.batch import Batch
+from beam_sketches.model.compiled import compiled
+from beam_sketches.model.operations import CUSTOM, FORGET, INSERT
+from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.sketches.stored import Stored
+
+
+class Events(NamedTuple):
+    """One shard's events as a compiled loop takes them: `Batch`'s columns and the item hashes."""
+
+    hash: np.ndarray
+    op: np.ndarray
+    value: np.ndarray
+    time: np.ndarray
+    data: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    kind: np.ndarray
+
+
+class State(ABC):
+    """What one shard holds. `copy.deepcopy` must give an independent state."""
+
+    @abstractmethod
+    def apply(self, events: Events, clock: int) -> None:
+        """Take checked events in order. Event i draws its coins from `clock + i` and no other count."""
+
+    @abstractmethod
+    def dump(self) -> Stored:
+        """The state, the same for the same events however they were cut into batches."""
+
+    @abstractmethod
+    def load(self, stored: Stored) -> None:
+        """Turn a new state into the one that was dumped."""
+
+
+class Tally(NamedTuple):
+    """How many events of each kind were applied."""
+
+    insertions: int = 0
+    forgets: int = 0
+    contractions: int = 0
+    deletions: int = 0
+
+    def plus(self, other: "Tally") -> "Tally":
+        """Both tallies together."""
+        return Tally(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+StateT = TypeVar("StateT", bound=State)
+
+
+@dataclass
+class Shard(Generic[StateT]):
+    """A state with its bookkeeping: the sum of all counts inserted, and the latest time given."""
+
+    state: StateT
+    tally: Tally = Tally()
+    weight: int = 0
+    last_time: int = NO_TIME
+
+    def count(self, tally: Tally, weight: int, last_time: int) -> None:
+        """Take note of more events."""
+        self.tally = self.tally.plus(tally)
+        self.weight += weight
+        self.last_time = max(self.last_time, last_time)
+
+
+@compiled
+def _survey(op: np.ndarray, value: np.ndarray, time: np.ndarray) -> tuple[int, int, int, int, int, int]:
+    """Insertions, forgets, time deletions, the inserted weight in two halves, and the latest time."""
+    insertions = forgets = deletions = upper = lower = 0
+    latest = NO_TIME
+    for row in range(len(op)):
+        count = value[row] if op[row] == INSERT else 0
+        insertions += op[row] == INSERT
+        forgets += op[row] == FORGET
+        deletions += op[row] > CUSTOM
+        upper += count >> 32
+        lower += count & 0xFFFFFFFF
+        latest = max(latest, time[row])
+    return insertions, forgets, deletions, upper, lower, latest
+
+
+def survey(events: Events | Batch) -> tuple[Tally, int, int]:
+    """The events' tally, their inserted weight and their latest time."""
+    insertions, forgets, deletions, upper, lower, latest = _survey(events.op, events.value, events.time)
+    contractions = len(events.op) - insertions - forgets - deletions
+    return Tally(insertions, forgets, contractions, deletions), (upper << 32) + lower, latest
