@@ -43,15 +43,32 @@ def finder_success(finder: str, heaviness: float, arrival: str, seeds: int = 400
     )
 
 
-def pass_rate(p: float, finder: str, items: int, trials: int = 2000) -> float:
+def _passing(sampler: bs.CompactSampler) -> list[int]:
+    (state,), size = sampler._states, np.empty(1)
+    numbers = range(len(state.trials))
+    return [n for n in numbers if loop.leading(state.trials[n : n + 1], state.cells[n : n + 1], size) == 0]
+
+
+def pass_rate(p: float, finder: str, items: int, trials: int) -> float:
     """The share of trials that pass on equal counts, the hardest stream."""
-    passed = total = seed = 0
-    while total < trials:
-        (state,) = bs.CompactSampler(p, 1e-9, finder=finder, seed=seed).update(np.arange(items))._states
-        for at in range(len(state.trials)):
-            passed += loop.leading(state.trials[at : at + 1], state.cells[at : at + 1], np.empty(1)) == 0
-        total, seed = total + len(state.trials), seed + 1
-    return passed / total
+    make = partial(bs.CompactSampler, p, 1e-9, finder=finder)
+    seeds = range(-(-trials // make()._trials))
+    passed = sum(len(_passing(make(seed=seed).update(np.arange(items)))) for seed in seeds)
+    return passed / (len(seeds) * make()._trials)
+
+
+def early_leader_shares(seeds: int = 4000) -> dict[str, float]:
+    """How often an item with the first 10 of 100 insertions is the last l1 draw. It should be 10%."""
+    staying, first = [], []
+    for seed in range(seeds):
+        sampler, trial = bs.CompactSampler(1, 1e-3, seed=seed), None
+        for item in ["early"] + ["late"] * 9:
+            passing = _passing(sampler.update([bs.insert(item, 10)]))
+            trial = trial if trial in passing else min(passing, default=None)
+        if trial is not None:
+            staying.append(sampler._states[0].names[trial][0] == b"early")
+            first.append(sampler.sample()[0].item == "early")
+    return {"staying with a trial": float(np.mean(staying)), "the first passing trial": float(np.mean(first))}
 
 
 def ideal_pass_rate(p: float, items: float, trials: int = 200_000) -> float:
@@ -99,6 +116,7 @@ def run() -> dict[str, Any]:
             for arrival in ARRIVALS
             for finder in KINDS
         },
+        "early leader": early_leader_shares(),
         "beside LpSampler": {p: beside_lp_sampler(p) for p in (0.5, 1, 1.5, 2)},
         "pass rates": {
             p: {finder: pass_rate(p, finder, 1000, 4000 if p > 1.4 else 1000) for finder in KINDS}

@@ -46,7 +46,7 @@ def _cut(sizes: np.ndarray, bits: np.ndarray, room: float) -> float:
         cut = np.partition(sizes, -staying - 1)[-staying - 1]
         taken = bits @ (sizes > cut)
         if taken <= room:
-            return min(float(cut), float(sizes[sizes < math.inf].max()))
+            return float(cut if cut < math.inf else sizes[sizes < math.inf].max())
 
 
 class Counters(State):
@@ -156,13 +156,15 @@ class Counters(State):
             return
         if not self.gate.is_open:
             self._open_gate()
-        numbers = self.live()
-        bits, sizes = np.empty(len(numbers), np.int64), np.empty(len(numbers))
-        upkeep.weigh(self.store, numbers, bits, sizes)
-        keys, door = self.rows["key"][numbers], self.dial("door") * bool(self.plan.door_share)
-        while bits[keys < door].sum() > self.plan.door_share * self.dial("budget"):
+        found, sizes = np.empty((4, self.dial("rows")), np.int64), np.empty(self.dial("rows"))
+        count = upkeep.weigh(self.store, found, sizes)
+        (numbers, keys, bits, masses), sizes = found[:, :count], sizes[:count]
+        door = self.dial("door") * bool(self.plan.door_share)
+        inside = np.flatnonzero(keys < door)
+        while bits[inside].sum() > self.plan.door_share * self.dial("budget"):
             door //= 2
-        sizes[keys < door] = math.inf
+            inside = inside[np.flatnonzero(keys[inside] < door)]
+        sizes[inside] = math.inf
         cut = _cut(sizes, bits, _FILL_AFTER_EVICTION * self.dial("budget"))
         if self.plan.p and self.dial("door"):
             self.gate.open(math.floor(cut) - 8)
@@ -170,8 +172,9 @@ class Counters(State):
             cut = max(cut, self.gate.dials["floor"][0])  # a sampler's estimates need a bar that only rises
         self.dials["door"], self.gate.dials["floor"] = door, cut if self.plan.p else max(cut, 0)
         leaving = np.flatnonzero(sizes <= cut)
-        upkeep.evict(self.store, numbers[leaving[np.argsort(keys[leaving])]], clock)
-        self.keep(numbers[sizes > cut], len(numbers))
+        leaving = leaving[np.argsort(keys[leaving])]
+        upkeep.evict(self.store, keys[leaving], masses[leaving], clock)
+        self.keep(numbers[np.flatnonzero(sizes > cut)], count)
 
     def merge_checkpoints(self) -> bool:
         """Coarsen time while long chains hold much of an overfull table. True if it now fits."""

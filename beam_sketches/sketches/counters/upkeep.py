@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.model.compiled import compiled, prefetch
-from beam_sketches.model.hashing import U, remix, uniform
+from beam_sketches.model.hashing import S, U, remix, uniform
 from beam_sketches.sketches import gate
 from beam_sketches.sketches.counters.layout import NONE, checkpoint_cost, row_cost
 from beam_sketches.sketches.counters.loop import find, index, log_scale, units_per_count
@@ -15,31 +15,39 @@ _TIE_SALT = 3
 
 
 @compiled
-def weigh(store: Any, numbers: np.ndarray, bits: np.ndarray, sizes: np.ndarray) -> None:
-    """These rows' stored bits, and log2 of the size by which each keeps its place."""
-    table, sieve = store.dials[0], store.gate[0]
-    for at in range(len(numbers)):
-        row = store.rows[numbers[at]]
-        bits[at], link = row_cost(table, row), np.int64(row.oldest)
+def weigh(store: Any, found: np.ndarray, sizes: np.ndarray) -> int:
+    """Describe the live rows and return how many there are.
+
+    The lines of `found` get their numbers, keys, stored bits and masses; `sizes` gets log2 of the
+    size by which each keeps its place.
+    """
+    table, sieve, at = store.dials[0], store.gate[0], 0
+    for number in range(table.rows):
+        row = store.rows[number]
+        if row.key == NONE:
+            continue
+        bits, link, mass = row_cost(table, row), S(row.oldest), row.low + row.spare
         while link != NONE:
             cost, stamps = checkpoint_cost(store.checkpoints[link])
-            bits[at] += cost + stamps * store.timeline[0].stamp_bits
+            bits += cost + stamps * store.timeline[0].stamp_bits
             link = store.checkpoints[link].next
+        found[0, at], found[1, at], found[2, at], found[3, at] = number, row.key, bits, mass
         if table.p:
             earlier = max(gate.estimate(store.cells, row.key), 0.0) / units_per_count(table, sieve, row.key)
-            sizes[at] = math.log2(row.low + row.spare + earlier) + log_scale(row.key, table.p)
+            sizes[at] = math.log2(mass + earlier) + log_scale(row.key, table.p)
         else:
             sizes[at] = math.log2(row.low + row.guess + 0.5 * uniform(remix(row.key, _TIE_SALT)))
+        at += 1
+    return at
 
 
 @compiled
-def evict(store: Any, numbers: np.ndarray, clock: int) -> None:
-    """Return these rows' mass to the gate."""
+def evict(store: Any, keys: np.ndarray, masses: np.ndarray, clock: int) -> None:
+    """Return rows' mass to the gate."""
     table, sieve = store.dials[0], store.gate[0]
-    for number in numbers:
-        row = store.rows[number]
+    for at in range(len(keys)):
         gate.deposit(
-            sieve, store.cells, row.key, (row.low + row.spare) * units_per_count(table, sieve, row.key), clock
+            sieve, store.cells, keys[at], masses[at] * units_per_count(table, sieve, keys[at]), clock
         )
     gate.set_bar(sieve, store.cells)
 
@@ -61,7 +69,7 @@ def move(store: Any, numbers: np.ndarray, rows: np.ndarray, text: np.ndarray, po
             store.text[U(table.text + offset)] = text[U(row.text_at + offset)]
         row.text_at = table.text
         table.text += size
-        link = np.int64(row.oldest)
+        link = S(row.oldest)
         row.oldest = NONE if link == NONE else table.checkpoints
         while link != NONE:
             store.checkpoints[table.checkpoints] = points[link]
