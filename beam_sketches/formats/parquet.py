@@ -61,6 +61,7 @@ def read_parquet(file: Any, layout: Layout, groups: range | None) -> Iterator[Ce
         for batch in parquet.iter_batches(
             _BATCH_ROWS, [group], sorted({*chosen.values()}), use_threads=False
         ):
+            batch.validate(full=True)  # the reader trusts the file's text and dictionary indices
             table = _flat(pa.Table.from_batches([batch]))
             columns = {role: table[name].chunk(0) for role, name in chosen.items()}
             yield Cells(columns, np.arange(done + 1, done + len(table) + 1), _shown(table), names=names)

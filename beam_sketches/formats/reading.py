@@ -98,7 +98,7 @@ def _naming(piece: Piece) -> Iterator[None]:
         raise
     except InputError as error:
         raise type(error)(f"{piece.name}: {error}") from None
-    except (OSError, pa.ArrowException) as error:
+    except (OSError, UnicodeError, pa.ArrowException) as error:
         cause = getattr(error, "strerror", None) or f"the file is damaged or cut short ({str(error).strip()})"
         raise InputError(f"{piece.name}: {cause}") from None
 

@@ -29,6 +29,9 @@ class Pieces(beam.PTransform):
         self._files = list(files)
 
     def expand(self, begin: Any) -> Any:
+        if len(self._files) == 1 and len(pieces := split(self._files[0])) == 1:
+            # With nothing to spread, fewer steps make a small run start sooner.
+            return begin | beam.Impulse() | "Open" >> beam.FlatMap(lambda _: pieces).with_output_types(Any)
         files = begin | beam.Create(self._files, reshuffle=False).with_output_types(Any)
         return files | "Split" >> beam.FlatMap(split).with_output_types(Any) | beam.Reshuffle()
 

@@ -245,6 +245,12 @@ def test_parquet_time_types(write, column):
     assert read(path) == [bs.insert("a", time=NOON)]
 
 
+def test_parquet_text_that_is_not_utf8_is_damage(write):
+    data = as_parquet(pa.table({"item": ["zebra"]}), compression="none", write_statistics=False)
+    with pytest.raises(InputError, match="damaged"):
+        read(write(data.replace(b"zebra", b"z\xffbra"), "events.parquet"))
+
+
 def test_a_flag_column_can_mean_forget(write):
     path = write(as_parquet(pa.table({"item": ["a", "a"], "gone": [False, True]})), "events.parquet")
     assert read(path, op="gone", forget_when=("true",)) == [bs.insert("a"), bs.forget("a")]
