@@ -15,14 +15,12 @@ from beam_sketches.model.events import Event
 from beam_sketches.model.quantities import MICROS, to_micros
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import bounded, streaming
-from beam_sketches.transforms.encode import BAD, Encode, EncodeInitial, EncodeWindowed, address
-from beam_sketches.transforms.lane import LATE, Placed
+from beam_sketches.transforms.encode import Encode, EncodeInitial, EncodeWindowed, address
+from beam_sketches.transforms.lane import LATE, Placed, outputs_of
 from beam_sketches.transforms.plan import GLOBAL, Plan, just_before, window_of
-from beam_sketches.transforms.records import Chunk, dump
+from beam_sketches.transforms.records import ADDRESSED, Chunk, dump
 
 SketchingT = TypeVar("SketchingT", bound="Sketching")
-
-_RECORDS = beam.typehints.KV[bytes, bytes]
 
 
 class Outputs(tuple):
@@ -96,14 +94,7 @@ class Sketching(beam.PTransform):
         key_type = trivial_inference.key_value_types(events.element_type)[0] if self._keyed else None
         plan = self._plan(events, key_type)
         records, refused = self._encode(plan, events)
-        # Linear sketches need order only to cut running results or to single out events.
-        singles_out = plan.tolerant or plan.divert
-        if plan.bounded and plan.linear and not plan.every and not singles_out:
-            results, late, failed = bounded.add_up(plan, records), None, None
-        else:
-            results, late, failed = (bounded.replay if plan.bounded else streaming.apply_in_order)(
-                plan, records
-            )
+        results, late, failed = (bounded.replay if plan.bounded else streaming.apply_in_order)(plan, records)
 
         def deliver(label: str, placed: Any, convert: Callable[[Placed], Any], value_type: Any) -> Any:
             output = placed | label >> beam.ParDo(_Deliver(convert)).with_output_types(value_type)
@@ -162,24 +153,20 @@ class Sketching(beam.PTransform):
         """All (address, record) pairs in the global window, and the refused elements."""
         unwindowed = events.windowing.windowfn == GlobalWindows()
         encoder = Encode(plan) if unwindowed else EncodeWindowed(plan)
-        encoded = events | "Encode" >> beam.ParDo(encoder).with_outputs(BAD, main="records")
-        encoded.records.element_type = _RECORDS
-        sources = {"Events": encoded.records}
+        encoded, _, refused = outputs_of(plan, events, "Encode", encoder, ADDRESSED)
+        sources = [encoded]
         if self._initial is not None:
-            split = beam.ParDo(EncodeInitial(plan)).with_output_types(_RECORDS)
-            sources["Initial"] = self._initial | "EncodeInitial" >> split
+            split = beam.ParDo(EncodeInitial(plan)).with_output_types(ADDRESSED)
+            sources.append(self._initial | "EncodeInitial" >> split)
         if plan.bounded and unwindowed and not self._keyed:
             # Like CombineGlobally, this gives a result for empty input too.
             nothing = dump(Chunk(GLOBAL, []))
             lanes = [(address(plan, b"", lane, GLOBAL), nothing) for lane in range(plan.lanes)]
             start = events.pipeline | "Start" >> beam.Impulse()
-            sources["Lanes"] = start | "Open" >> beam.FlatMap(lambda _: lanes).with_output_types(_RECORDS)
-        earliest = TimestampCombiner.OUTPUT_AT_EARLIEST
-        parts = [
-            source | f"Unwindow{name}" >> beam.WindowInto(GlobalWindows(), timestamp_combiner=earliest)
-            for name, source in sources.items()
-        ]
-        return parts | "Records" >> beam.Flatten() if len(parts) > 1 else parts[0], encoded[BAD]
+            sources.append(start | "Open" >> beam.FlatMap(lambda _: lanes).with_output_types(ADDRESSED))
+        records = sources | "Records" >> beam.Flatten() if len(sources) > 1 else encoded
+        unwindow = beam.WindowInto(GlobalWindows(), timestamp_combiner=TimestampCombiner.OUTPUT_AT_EARLIEST)
+        return records | "Unwindow" >> unwindow, refused
 
 
 class TwoForms:
@@ -196,7 +183,8 @@ class _Deliver(beam.DoFn):
     def __init__(self, convert: Callable[[Placed], Any]) -> None:
         self._convert = convert
 
-    def process(self, placed: Any) -> Iterator[Any]:
+    def process(self, output: Any) -> Iterator[Any]:
+        placed = bounded.placed(output)
         yield WindowedValue(self._convert(placed), just_before(placed.tick), (window_of(placed.span),))
 
 

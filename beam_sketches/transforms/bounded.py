@@ -12,10 +12,9 @@ import apache_beam as beam
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.transforms import metrics
 from beam_sketches.transforms.combine import JoinSketches
-from beam_sketches.transforms.encode import BAD
-from beam_sketches.transforms.lane import LATE, Lane, Placed
+from beam_sketches.transforms.lane import Lane, Placed, outputs_of
 from beam_sketches.transforms.plan import END, Plan
-from beam_sketches.transforms.records import Address, Chunk, Saved, dump, events_of, load
+from beam_sketches.transforms.records import ADDRESSED, Address, Chunk, Saved, dump, events_of, load
 
 
 class _Replay(beam.DoFn):
@@ -44,30 +43,22 @@ class _Replay(beam.DoFn):
                 yield dump(Address(key, 0, span, tick)), lane.saved()
 
 
-def _place(address: bytes, sketches: Any) -> Placed:
-    key, _, span, tick = load(address)
-    return Placed(key, span, tick, sketches)
-
-
-def _place_at_end(address: bytes, sketches: Any) -> Placed:
-    placed = _place(address, sketches)
-    return placed._replace(tick=placed.span[1])
+def placed(result: Any) -> Placed:
+    """A lane's own result, or one that the combiner joined."""
+    if isinstance(result, Placed):
+        return result
+    key, _, span, tick = load(result[0])
+    return Placed(key, span, tick, result[1])
 
 
 def replay(plan: Plan, records: Any) -> tuple[Any, Any, Any]:
     """The results, late events and bad events of a PCollection of (address, record) pairs."""
-    lanes = (
-        records
-        | "Group" >> beam.GroupByKey()
-        | "Replay" >> beam.ParDo(_Replay(plan)).with_outputs(LATE, BAD, main="main")
-    )
-    results = lanes.main
-    if plan.lanes > 1:
-        results.element_type = beam.typehints.KV[bytes, bytes]
-        results = results | "Join" >> beam.CombinePerKey(JoinSketches(plan)) | beam.MapTuple(_place)
-    return results, lanes[LATE], lanes[BAD]
-
-
-def add_up(plan: Plan, records: Any) -> Any:
-    """The results of linear sketches. Runners lift the combiner, so only sketches are shuffled."""
-    return records | "Add" >> beam.CombinePerKey(JoinSketches(plan)) | beam.MapTuple(_place_at_end)
+    # Linear sketches need order only to cut running results or to single out events. Without that,
+    # the runner lifts the combiner above the shuffle, and only sketches cross it.
+    if plan.linear and not (plan.every or plan.tolerant or plan.divert):
+        return records | "Add" >> beam.CombinePerKey(JoinSketches(plan)), None, None
+    groups = records | "Group" >> beam.GroupByKey()
+    if plan.lanes == 1:
+        return outputs_of(plan, groups, "Replay", _Replay(plan), Any)
+    parts, late, bad = outputs_of(plan, groups, "Replay", _Replay(plan), ADDRESSED)
+    return parts | "Join" >> beam.CombinePerKey(JoinSketches(plan)), late, bad

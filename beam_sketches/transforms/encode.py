@@ -35,7 +35,7 @@ _NO_ROWS = np.zeros(0, np.int64)
 
 def address(plan: Plan, key: bytes, lane: int, span: Span) -> bytes:
     """Bounded windows are worked on apart. In a stream a lane has them all, to know which have closed."""
-    return dump(Address(key, lane, span) if plan.bounded else Address(key, lane))
+    return dump(Address(key, lane, span, span[1]) if plan.bounded else Address(key, lane))
 
 
 @dataclass
@@ -47,24 +47,20 @@ class _Buffer:
     keys: list[bytes] = field(default_factory=list)
 
 
-class Encode(beam.DoFn):
-    """Turns elements of the global window into (address, chunk) pairs, and refuses the bad ones."""
+class Encoder:
+    """Turns one bundle's elements into (address, chunk) pairs, and refuses the bad ones."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
+        self._reset()
 
-    def start_bundle(self) -> None:
+    def _reset(self) -> None:
         self._buffers: dict[Any, _Buffer] = defaultdict(_Buffer)
         self._held = 0
         self._window: Any = None
 
-    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Any:
-        return self._take(element, timestamp, _GLOBAL_WINDOW)
-
-    def finish_bundle(self) -> Iterator[Any]:
-        return self._flush()
-
-    def _take(self, element: Any, timestamp: Timestamp, window: Any) -> Any:
+    def take(self, element: Any, timestamp: Timestamp, window: Any) -> Any:
+        """The outputs that are ready, if any: a table's at once, single events' when enough have come."""
         key, event = None, element
         try:
             if self._plan.key_coder is not None:
@@ -88,16 +84,17 @@ class Encode(beam.DoFn):
         if key is not None:
             buffer.keys.append(key)
         self._held += 1
-        return self._flush() if self._held >= CHUNK_EVENTS else None
+        return self.flush() if self._held >= CHUNK_EVENTS else None
 
     def _split_pair(self, element: Any) -> tuple[bytes, Any]:
         if not isinstance(element, tuple | list) or len(element) != 2:
             raise TypeError("PerKey takes (key, event) pairs")
         return self._plan.key_coder.encode(element[0]), element[1]
 
-    def _flush(self) -> Iterator[Any]:
+    def flush(self) -> Iterator[Any]:
+        """The outputs for the single events that are held."""
         buffers = self._buffers
-        self.start_bundle()
+        self._reset()
         for window, buffer in buffers.items():
             yield from self._singles(buffer, window)
 
@@ -181,15 +178,6 @@ class Encode(beam.DoFn):
         return beam.pvalue.TaggedOutput(BAD, WindowedValue(record, Timestamp(micros=stamp), (window,)))
 
 
-class EncodeWindowed(Encode):
-    """`Encode` for other windows. Asking Beam for the window slows every element, so `Encode` does not."""
-
-    def process(
-        self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
-    ) -> Any:
-        return self._take(element, timestamp, window)
-
-
 def _by_place(rejects: Rejects, refused: Rejects, places: np.ndarray) -> list[tuple[int, Exception]]:
     """Both kinds of faults by place in the input; `refused` counts only the rows at `places`."""
     return sorted((rejects | {int(places[row]): error for row, error in refused.items()}).items())
@@ -197,6 +185,31 @@ def _by_place(rejects: Rejects, refused: Rejects, places: np.ndarray) -> list[tu
 
 def _without(batch: Batch, rows: Rejects) -> Batch:
     return batch[np.delete(np.arange(len(batch)), list(rows))] if rows else batch
+
+
+class Encode(beam.DoFn):
+    """An `Encoder` for each bundle of the global window."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+
+    def start_bundle(self) -> None:
+        self._encoder = Encoder(self._plan)
+
+    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Any:
+        return self._encoder.take(element, timestamp, _GLOBAL_WINDOW)
+
+    def finish_bundle(self) -> Iterator[Any]:
+        return self._encoder.flush()
+
+
+class EncodeWindowed(Encode):
+    """`Encode` for other windows. Asking Beam for the window slows every element, so `Encode` does not."""
+
+    def process(
+        self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
+    ) -> Any:
+        return self._encoder.take(element, timestamp, window)
 
 
 class EncodeInitial(beam.DoFn):

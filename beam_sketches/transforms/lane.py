@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from copy import deepcopy
 from typing import Any, NamedTuple
 
+import apache_beam as beam
 import numpy as np
 from apache_beam.pvalue import TaggedOutput
 
@@ -27,6 +28,15 @@ class Placed(NamedTuple):
     span: Span
     tick: int
     value: Any
+
+
+def outputs_of(plan: Plan, source: Any, label: str, step: Any, main_type: Any) -> tuple[Any, Any, Any]:
+    """A DoFn's main, late and bad outputs. Tags slow a pipeline's start, so there are none unless needed."""
+    if not (plan.tolerant or plan.divert):
+        return source | label >> beam.ParDo(step).with_output_types(main_type), None, None
+    outputs = source | label >> beam.ParDo(step).with_outputs(LATE, BAD, main="main")
+    outputs.main.element_type = main_type
+    return outputs.main, outputs[LATE], outputs[BAD]
 
 
 def diverted(key: bytes, span: Span, batch: Batch) -> Iterator[Any]:

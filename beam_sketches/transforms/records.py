@@ -6,7 +6,7 @@ Times are microseconds. A `Span` is a window's start and end.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from apache_beam import coders
+from apache_beam import coders, typehints
 
 from beam_sketches.model.batch import Batch
 from beam_sketches.sketches.stored import FormatError
@@ -15,6 +15,8 @@ from beam_sketches.transforms.packing import unpack
 VERSION = 1
 
 Span = tuple[int, int]
+#: The type of an (address, record) pair.
+ADDRESSED = typehints.KV[bytes, bytes]
 
 
 class Address(NamedTuple):

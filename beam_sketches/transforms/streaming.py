@@ -18,12 +18,12 @@ from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateS
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import MICROS, NO_TIME
 from beam_sketches.transforms import metrics
-from beam_sketches.transforms.encode import BAD
 from beam_sketches.transforms.gather import Gather
-from beam_sketches.transforms.lane import LATE, Lane, diverted
+from beam_sketches.transforms.lane import Lane, diverted, outputs_of
 from beam_sketches.transforms.packing import pack
 from beam_sketches.transforms.plan import END, GLOBAL, Plan, just_before
 from beam_sketches.transforms.records import (
+    ADDRESSED,
     Address,
     Chunk,
     Cursor,
@@ -237,9 +237,7 @@ class _ApplyInOrder(beam.DoFn):
 
 def apply_in_order(plan: Plan, records: Any) -> tuple[Any, Any, Any]:
     """The results, late events and bad events of a PCollection of (address, record) pairs."""
-    lanes = records | "Order" >> beam.ParDo(_ApplyInOrder(plan)).with_outputs(LATE, BAD, main="main")
-    results = lanes.main
-    if plan.lanes > 1:
-        results.element_type = beam.typehints.KV[bytes, bytes]
-        results = results | "Gather" >> beam.ParDo(Gather(plan))
-    return results, lanes[LATE], lanes[BAD]
+    if plan.lanes == 1:
+        return outputs_of(plan, records, "Order", _ApplyInOrder(plan), Any)
+    reports, late, bad = outputs_of(plan, records, "Order", _ApplyInOrder(plan), ADDRESSED)
+    return reports | "Gather" >> beam.ParDo(Gather(plan)), late, bad

@@ -6,7 +6,7 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
-from beam_sketches.transforms.encode import EncodeWindowed
+from beam_sketches.transforms.encode import Encoder
 from beam_sketches.transforms.gather import Gather
 from beam_sketches.transforms.plan import Plan
 from beam_sketches.transforms.records import load
@@ -44,11 +44,10 @@ class Cluster:
         self.reports, self.results = [], []
 
     def encode(self, events):
-        encoder = EncodeWindowed(self.plan)
-        encoder.start_bundle()
+        encoder = Encoder(self.plan)
         for event in events:
-            encoder.process(event, Timestamp.of(event.time), self.window_of(event))
-        return [chunk.value for chunk in encoder.finish_bundle()]
+            encoder.take(event, Timestamp.of(event.time), self.window_of(event))
+        return [chunk.value for chunk in encoder.flush()]
 
     def send(self, events):
         for chunk in self.encode(events):

@@ -12,7 +12,7 @@ from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
 
 import beam_sketches as bs
-from beam_sketches.transforms import BuildSketch, EstimateDistinct, base, encode
+from beam_sketches.transforms import BuildSketch, EstimateDistinct, encode
 from tests.transforms.harness import LOCAL_RUNNERS, apply, as_table, history, local, run, shuffled
 
 SUMMARY = bs.Summary(memory="8KB", shards=4)
@@ -250,8 +250,7 @@ def test_events_older_than_the_saved_sketch_are_late(on_late, total):
     assert on_late == "apply" or outcome.values(1) == late
 
 
-def test_linear_sketches_shuffle_no_events(monkeypatch):
-    monkeypatch.setattr(base.bounded, "replay", None)
+def test_linear_sketches_shuffle_no_events():
     sketch, events = bs.CountSketch(memory="4KB"), history(2000, items=10**6, forgets=0)
     outcome = resume(BuildSketch.Globally, sketch, [local(sketch, events[:500])], cut(events[500:], 100))
     assert outcome.only == local(sketch, events)

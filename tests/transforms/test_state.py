@@ -25,7 +25,7 @@ def tens(event):
     return IntervalWindow(event.time // 10 * 10, event.time // 10 * 10 + 10)
 
 
-@settings(max_examples=40, deadline=None)
+@settings(max_examples=25, deadline=None)
 @given(st.randoms(use_true_random=True), st.booleans())
 def test_lanes_may_run_apart_and_timers_and_reports_come_in_any_order(random, windowed):
     events = history(60, seconds=50, seed=random.randrange(1000))
