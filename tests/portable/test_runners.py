@@ -10,7 +10,7 @@ from apache_beam.transforms.window import FixedWindows, SlidingWindows
 
 import beam_sketches as bs
 from beam_sketches.transforms import BuildSketch, ReadEvents
-from tests.portable.sources import Follow, reads
+from tests.portable.sources import follow, reads
 from tests.transforms.harness import as_table, history, local, run, shuffled, stamp
 
 pytestmark = pytest.mark.portable
@@ -37,12 +37,6 @@ def write_log(path, events=EVENTS, parts=20):
     arrival = np.argsort([event.time for event in events] + delays)
     pq.write_table(as_table(events).take(arrival), path, row_group_size=len(events) // parts)
     return str(path)
-
-
-def follow(pipeline, path, **options):
-    events = pipeline | beam.Create([path]) | beam.ParDo(Follow(**options))
-    assert not events.is_bounded
-    return events
 
 
 def one_by_one(table):
@@ -89,7 +83,10 @@ def test_windows_keys_resuming_and_bad_elements(on_runner):
         resume = BuildSketch.Globally(SKETCHES, initial=yesterday).with_exception_handling()
         return (
             # Grouping drops results that come behind the watermark, so this shows that none does.
-            pairs | BuildSketch.PerKey(SKETCHES) | beam.GroupByKey() | beam.MapValues(list),
+            pairs
+            | BuildSketch.PerKey(SKETCHES)
+            | beam.GroupByKey()
+            | beam.MapTuple(lambda key, group: (key, list(group))),
             *(pipeline | "Today" >> beam.Create([*shuffled(today), 2.5]) | resume),
             pipeline | "Insertions" >> beam.Create(insertions) | "Linear" >> BuildSketch.Globally(linear),
         )
@@ -149,11 +146,14 @@ def test_sliding_windows_of_an_unbounded_stream_are_on_time_downstream(on_runner
     ]
 
 
+# The failed worker's threads die with its connections.
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
 def test_flink_recovers_from_a_checkpoint_after_a_worker_fails(flink, tmp_path):
     path = write_log(tmp_path / "log.parquet")
     flags = [
         *("--streaming", "--checkpointing_interval=1000", "--number_of_execution_retries=1"),
-        *("--execution_retry_delay=100", "--shutdown_sources_after_idle_ms=25000"),
+        *("--execution_retry_delay=100", "--shutdown_sources_after_idle_ms=40000"),
+        "--finish_bundle_before_checkpointing",
         *("--state_backend=filesystem", f"--state_backend_storage_path=file://{tmp_path}/checkpoints"),
     ]
     outcome = run(
