@@ -78,6 +78,7 @@ def _compare(events: int, pipelines: dict[str, Build], runs: int) -> dict[str, A
     ours, *peers = rates
     return {
         "events": events,
+        "seconds": {name: round(events / rate, 2) for name, rate in rates.items()},
         "events_per_second": {name: round(rate) for name, rate in rates.items()},
         "ratio_to": {peer: round(rates[ours] / rates[peer], 2) for peer in peers},
     }
@@ -137,10 +138,11 @@ def one_at_a_time(directory: Path, scale: float, runs: int) -> dict[str, Any]:
 
 
 def run(scale: float = 1, runs: int = 2) -> dict[str, Any]:
-    """All the figures. The first small run compiles the loops."""
+    """All the figures. The first small run compiles the loops; the second shows what any pipeline costs."""
     with tempfile.TemporaryDirectory() as directory:
-        from_parquet(Path(directory), scale / 50, 1)
+        from_parquet(Path(directory), 0.02, 1)
         return {
+            "start_up_seconds": from_parquet(Path(directory), 0.0001, 3)["seconds"],
             "parquet": from_parquet(Path(directory), scale, runs),
             "one_at_a_time": one_at_a_time(Path(directory), scale / 4, runs),
         }

@@ -1,4 +1,4 @@
-"""Fills the cache of compiled loops for the installed beam-sketches, so that workers start without compiling."""
+"""Fills the cache of compiled loops of the installed package, so that workers start without compiling."""
 
 import importlib.util
 import os

@@ -1,6 +1,7 @@
 """The pipeline that every transform expands to: encode, apply in order, join, answer."""
 
 import copy
+from collections import namedtuple
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any, ClassVar, TypeVar
@@ -23,18 +24,15 @@ from beam_sketches.transforms.records import ADDRESSED, Chunk, dump
 SketchingT = TypeVar("SketchingT", bound="Sketching")
 
 
-class Outputs(tuple):
+def _named(tagged: dict[str, Any]) -> tuple:
     """Several PCollections, to unpack or to pick by tag: `outputs.late`, `outputs["late"]`."""
+    tags = list(tagged)
 
-    _fields: tuple[str, ...]
+    class Outputs(namedtuple("Outputs", tags, rename=True)):  # type: ignore[misc]
+        def __getitem__(self, tag: Any) -> Any:
+            return super().__getitem__(tags.index(tag) if isinstance(tag, str) else tag)
 
-    def __new__(cls, tagged: dict[str, Any]) -> "Outputs":
-        outputs = super().__new__(cls, tagged.values())
-        outputs.__dict__.update(tagged, _fields=tuple(tagged))
-        return outputs
-
-    def __getitem__(self, tag: Any) -> Any:
-        return self.__dict__[tag] if isinstance(tag, str) else super().__getitem__(tag)
+    return Outputs(*tagged.values())
 
 
 class Sketching(beam.PTransform):
@@ -120,7 +118,7 @@ class Sketching(beam.PTransform):
             outputs[self._bad_tag] = (refused, failed) | "Bad" >> beam.Flatten()
         if plan.divert:
             outputs[LATE] = deliver("Late", late, lambda at: plan.with_key(at.key, at.value), keyed(Event))
-        return Outputs(outputs) if len(outputs) > 1 else outputs[self._main_tag]
+        return _named(outputs) if len(outputs) > 1 else outputs[self._main_tag]
 
     def _plan(self, events: Any, key_type: Any) -> Plan:
         windows = events.windowing.windowfn

@@ -124,7 +124,11 @@ def test_session_windows_are_refused_when_the_pipeline_is_built():
         ("Globally", [bs.Summary(memory="8KB", seed=1)], "seed=0.*seed=1"),
         ("Globally", [[SUMMARY, SUMMARY]], "an element of initial holds"),
         ("Globally", [b"bytes"], "cannot combine Summary.* with bytes"),
-        ("Globally", [bs.Summary(memory="8KB").update([item]) for item in "ab"], "must not overlap"),
+        (
+            "Globally",
+            [bs.Summary(memory="8KB").update([item]) for item in "ab"],
+            "both hold events of shard 0",
+        ),
         ("PerKey", [SUMMARY], r"\(key, sketch\) pairs"),
     ],
 )

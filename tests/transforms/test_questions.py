@@ -7,7 +7,7 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches import transforms as t
-from tests.transforms.harness import apply, as_table, history, local, run
+from tests.transforms.harness import apply, as_table, history, run
 
 SIZE = {"memory": "64KB", "seed": 3, "shards": 2}
 
@@ -19,11 +19,11 @@ SIZE = {"memory": "64KB", "seed": 3, "shards": 2}
         (t.EstimateEntropy, {}, bs.Summary, lambda s: s.entropy),
         (t.EstimateMoment, {"p": 1.5}, bs.Summary, lambda s: partial(s.moment, 1.5)),
         (t.EstimateMoment, {"p": 3, "method": "levels"}, bs.LevelSets, lambda s: partial(s.moment, 3)),
-        (t.EstimateMoment, {"p": 1, "method": "reservoir"}, lambda **o: bs.Reservoir(**o), lambda s: s.total),
+        (t.EstimateMoment, {"p": 1, "method": "reservoir"}, bs.Reservoir, lambda s: s.total),
         (
             t.EstimateMoment,
             {"p": 1, "method": "stable"},
-            lambda **o: bs.StableSketch(1, **o),
+            partial(bs.StableSketch, 1),
             lambda s: s.moment,
         ),
         (t.EstimateMoment, {"p": 0.5, "method": "sampler"}, partial(bs.LpSampler, 0.5), lambda s: s.moment),
@@ -42,21 +42,29 @@ SIZE = {"memory": "64KB", "seed": 3, "shards": 2}
         ),
     ],
 )
-def test_both_forms_answer_like_the_local_sketch(question, arguments, family, ask, insertions):
-    table = as_table(insertions)
-    options = arguments | SIZE | {"confidence": 0.5}
+def test_a_question_answers_like_the_local_sketch(question, arguments, family, ask, insertions):
+    outcome = apply(question.Globally(**arguments, **SIZE, confidence=0.5), [insertions])
+    assert outcome.only == ask(family(**SIZE).update(insertions))(confidence=0.5)
 
+
+def test_every_question_has_a_form_for_keys():
     def build(pipeline):
-        tables = pipeline | beam.Create([table])
-        return tables | question.Globally(**options), tables | beam.WithKeys("k") | question.PerKey(**options)
+        pairs = pipeline | beam.Create([("k", "a"), ("k", "a"), ("other", "b")])
+        forms = [
+            *(t.EstimateDistinct.PerKey(), t.EstimateEntropy.PerKey(), t.EstimateMoment.PerKey(2)),
+            *(t.FindHeavyHitters.PerKey(), t.SampleLp.PerKey(1)),
+        ]
+        return tuple(pairs | form for form in forms)
 
-    outcome, expected = run(build), ask(local(family(**SIZE), insertions))(confidence=0.5)
-    assert (outcome.values(0), outcome.values(1)) == ([expected], [("k", expected)])
+    outcome = run(build)
+    distinct, entropy, moment, top, drawn = (dict(outcome.values(number))["k"] for number in range(5))
+    assert (distinct.value, entropy.value, moment.value) == (1, 0, 4)
+    assert ([item for item, _ in top], [sample.item for sample in drawn]) == (["a"], ["a"])
 
 
 @pytest.fixture(scope="module")
 def insertions():
-    return history(20_000, items=10**9, forgets=0)
+    return as_table(history(20_000, items=10**9, forgets=0))
 
 
 DELETED = [

@@ -28,7 +28,7 @@ def counted(monkeypatch):
     return counters
 
 
-def disorder(events, lag=15, step=5):
+def disorder(events, lag=19, step=14):
     """Steps in which each event comes up to `lag` seconds early, and the watermark moves in between."""
     arrivals = {}
     for number, event in enumerate(events):
