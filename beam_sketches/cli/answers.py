@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -56,7 +56,7 @@ def time_text(micros: int) -> str:
 
 
 def _listed(pairs: Sequence[tuple[Item, Estimate]]) -> list[Result]:
-    return [{"item": item_text(item), **asdict(count)} for item, count in pairs]
+    return [{"item": item_text(item), **vars(count)} for item, count in pairs]
 
 
 class _Panel:
@@ -100,11 +100,11 @@ def answer(scope: Scope, sketches: Sequence[Sketch], questions: Questions) -> tu
 
 def _figures(panel: _Panel, questions: Questions) -> Result:
     found: Result = {
-        name: asdict(panel.ask(name)) for name in ("distinct", "total", "entropy") if panel.can(name)
+        name: {**vars(panel.ask(name))} for name in ("distinct", "total", "entropy") if panel.can(name)
     }
     moments = panel.usual_moments() if questions.moments is None else questions.moments
     if moments or panel.can("moment"):
-        found["moments"] = {f"{p:.15g}": asdict(panel.ask("moment", p)) for p in moments}
+        found["moments"] = {f"{p:.15g}": {**vars(panel.ask("moment", p))} for p in moments}
     if questions.top or panel.can("top"):
         found["top"] = _listed(panel.ask("top", _TOP if questions.top is None else questions.top))
     if questions.count:
@@ -113,11 +113,11 @@ def _figures(panel: _Panel, questions: Questions) -> Result:
         found["heavy"] = _listed(panel.ask("heavy", questions.heavy))
     if questions.histogram or (questions.html and panel.can("histogram")):
         found["histogram"] = [
-            {"least": least, "most": most, **asdict(items)} for (least, most), items in panel.ask("histogram")
+            {"least": least, "most": most, **vars(items)} for (least, most), items in panel.ask("histogram")
         ]
     if panel.can("sample"):
         found["sample"] = [
-            {"item": item_text(draw.item), **asdict(draw.count), "probability": draw.probability}
+            {"item": item_text(draw.item), **vars(draw.count), "probability": draw.probability}
             for draw in panel.ask("sample")
         ]
     return found
