@@ -25,7 +25,15 @@ from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.shard import Events, State
 from beam_sketches.sketches.stored import Stored, require
-from beam_sketches.sketches.sums import Evidence, Phi, Spread, SumSketch, typical_jump
+from beam_sketches.sketches.sums import (
+    Census,
+    Evidence,
+    Phi,
+    Spread,
+    SumSketch,
+    crossing_variance,
+    typical_jump,
+)
 
 _MOST_LEVELS = 4
 _LEAST_LEVEL_BYTES = 4096
@@ -109,7 +117,6 @@ class _LevelEvidence(Evidence):
         self.counts = likely_counts(self.rows)
         self.items = np.unique(self.rows["key"], return_inverse=True)[1]
         self.sparsest = max((2.0 ** _depth(shard.exact) for shard in shards), default=1.0)
-        self.exact = self.sparsest == 1 and not self.rows["slack"].any()
 
     def total(self, phi: Phi) -> float:
         return math.fsum(self.weights * phi(self.counts))
@@ -128,6 +135,8 @@ class _LevelEvidence(Evidence):
         counts = self.counts[largest]
         step = phi(counts + np.minimum((self.rows["slack"][largest] + 2) // 3, counts)) - values[largest]
         doubt = self.thinning[largest] @ step**2
+        shifts, weights = self.rows["slack"][upper] / 3, np.full(len(upper), self.sparsest)
+        doubt += sum(crossing_variance(phi, self.counts[upper], way * shifts, weights) for way in (-1, 1))
         # The deepest level is in doubt only from merged checkpoints, and nothing corrects that.
         least = float(phi(np.ones(1, np.int64))[0]) * (self.sparsest - 1)
         return Spread(
@@ -155,4 +164,8 @@ class LevelSets(GeneralSketch[Levels], SumSketch[Levels]):
         return 60 * p * p * (8 if options.get("history") else 1) * goal.draws * goal.dilution(p)
 
     def _evidence(self) -> Evidence:
-        return _LevelEvidence(self._states)
+        shards = self._states
+        rows = [shard.exact.rows.take(shard.exact.live()) for shard in shards if not shard.gated]
+        if len(rows) < len(shards) or any(part["slack"].any() for part in rows):
+            return _LevelEvidence(shards)
+        return Census([part["low"] for part in rows])

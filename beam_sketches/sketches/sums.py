@@ -41,11 +41,21 @@ def typical_jump(terms: np.ndarray, variances: np.ndarray, least: float = 0.0) -
     return max(mean, least, key=abs)
 
 
+def crossing_variance(phi: Phi, counts: np.ndarray, shifts: np.ndarray, weights: np.ndarray) -> float:
+    """Variance that the rows do not show where φ is flat, as inside a histogram's band.
+
+    A row whose count may be off by its shift may belong across a step of φ. Only rare rows, of these
+    weights, correct for that; with none of them the error is at most the number that cross.
+    """
+    ends = counts, np.clip(counts + shifts, 0, 2.0**62).astype(np.int64)
+    here, there = (np.where(phi(end) == phi(np.maximum(end - 1, 0)), phi(end), np.nan) for end in ends)
+    steps = np.nan_to_num(there - here)
+    return float(steps**2 @ np.minimum(weights, np.count_nonzero(steps)))
+
+
 class Evidence(ABC):
     """What a sketch holds, in a form that can estimate any sum."""
 
-    #: Whether `counts` are all the items' true counts.
-    exact: bool
     #: The counts held.
     counts: np.ndarray
 
@@ -56,6 +66,20 @@ class Evidence(ABC):
     @abstractmethod
     def spread(self, phi: Phi) -> Spread:
         """The uncertainty of `total`."""
+
+
+class Census(Evidence):
+    """Every item's true count."""
+
+    def __init__(self, parts: list[np.ndarray]) -> None:
+        counts = np.concatenate([np.zeros(0, np.int64), *parts])
+        self.counts = counts[counts > 0]
+
+    def total(self, phi: Phi) -> float:
+        return math.fsum(phi(self.counts))
+
+    def spread(self, phi: Phi) -> Spread:
+        return Spread(0)
 
 
 def bounded(value: float, reach: tuple[float, float], least: float = 0.0, most: float = math.inf) -> Estimate:
@@ -125,7 +149,7 @@ class SumSketch(Sketch[StateT], family=False):
         if p == 1 and self._tally.insertions == self.events:
             return exactly(self._weight)
         evidence = self._evidence()
-        if evidence.exact:
+        if isinstance(evidence, Census):
             return exact_moment(evidence.counts, p)
         largest = float(evidence.counts.max(initial=1))
         check_moment_fits(largest, p)
@@ -154,7 +178,7 @@ class SumSketch(Sketch[StateT], family=False):
         other = _count_log_count if order == 1 else _power(order, largest)
         weighed = evidence.total(other)
         if mass <= 0 or (order != 1 and weighed <= 0):
-            return exactly(0.0) if evidence.exact else Estimate(0.0, 0.0, most)
+            return exactly(0.0) if isinstance(evidence, Census) else Estimate(0.0, 0.0, most)
         # Entropy is a function of two sums. Its error is, to first order, that of one sum with these slopes.
         if order == 1:
             value = math.log2(mass) - weighed / mass
@@ -162,7 +186,7 @@ class SumSketch(Sketch[StateT], family=False):
         else:
             value = (math.log2(weighed) + order * math.log2(largest / mass)) / (1 - order)
             by_mass, by_other = (x / ((1 - order) * math.log(2)) for x in (-order / mass, 1 / weighed))
-        if evidence.exact:
+        if isinstance(evidence, Census):
             return exactly(max(0.0, value) if len(evidence.counts) > 1 else 0.0)
         spread = evidence.spread(lambda counts: by_mass * counts + by_other * other(counts))
         return bounded(value, spread.reach(z), most=most)
@@ -173,7 +197,7 @@ def _within(least: int, most: int) -> Phi:
 
 
 def _sum(evidence: Evidence, phi: Phi, z: float, least: float) -> Estimate:
-    if evidence.exact:
-        value = math.fsum(phi(evidence.counts))
+    if isinstance(evidence, Census):
+        value = evidence.total(phi)
         return exactly(int(value) if value.is_integer() else value)
     return bounded(evidence.total(phi), evidence.spread(phi).reach(z), least)

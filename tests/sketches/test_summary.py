@@ -6,7 +6,7 @@ import pytest
 import beam_sketches as bs
 from benchmarks import workloads
 from tests.sketches.families import ZIGZAG
-from tests.statistics import assert_accurate, sizes
+from tests.statistics import assert_accurate, assert_share, sizes
 
 WORKLOADS = {
     "zipf": workloads.zipf,
@@ -133,6 +133,18 @@ def test_sums_histograms_and_renyi_entropy_beyond_memory(make):
     assert_accurate(
         "order 2", [sketch.entropy(order=2) for sketch in sketches], collision, 0.12, absolute=True
     )
+
+
+@pytest.mark.parametrize("make", [bs.Summary, bs.LevelSets])
+def test_intervals_hold_in_bands_of_few_large_counts(make):
+    workload = workloads.zipf(0.1)
+    histograms = [
+        dict(make(memory="12KB", seed=seed).update(workload.table).histogram()) for seed in range(100)
+    ]
+    for least, most in histograms[0]:
+        truth = ((workload.counts >= least) & (workload.counts <= most)).sum()
+        found = [histogram[least, most] for histogram in histograms]
+        assert_share(f"{least}-{most}", [each.low <= truth <= each.high for each in found], 0.95)
 
 
 def test_weighted_insertions_are_unbiased():

@@ -22,7 +22,7 @@ from beam_sketches.model.tables import Rejects
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.summary.estimator import SummaryEvidence
 from beam_sketches.sketches.summary.table import Table
-from beam_sketches.sketches.sums import Evidence, SumSketch
+from beam_sketches.sketches.sums import Census, Evidence, SumSketch
 
 
 class Summary(SumSketch[Table]):
@@ -45,7 +45,10 @@ class Summary(SumSketch[Table]):
         return 12 * p * p * goal.draws * max(hiding * goal.dilution(1), goal.dilution(p))
 
     def _evidence(self) -> Evidence:
-        return SummaryEvidence(self._states)
+        tables = self._states
+        if any(table.gate.is_open for table in tables):
+            return SummaryEvidence(tables)
+        return Census([table.rows["count"] for table in tables])
 
     def _refusals(self, batch: Batch) -> Rejects:
         rejects = super()._refusals(batch)

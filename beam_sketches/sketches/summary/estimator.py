@@ -15,7 +15,7 @@ import numpy as np
 
 from beam_sketches.sketches.summary.loop import GATED, RATES
 from beam_sketches.sketches.summary.table import Table
-from beam_sketches.sketches.sums import Evidence, Phi, Spread, typical_jump
+from beam_sketches.sketches.sums import Evidence, Phi, Spread, crossing_variance, typical_jump
 
 _AT_DOOR = -2
 
@@ -63,6 +63,14 @@ class _Sampled:
         variances = np.where(self.gated, variances + self._found(self.bar) * hidden**2, variances)
         return np.where(self.gated, hidden, jumps), variances * self.repeats
 
+    def crossing(self, phi: Phi) -> float:
+        """The variance from rows that missed insertions, where φ is flat."""
+        weights = 1 / np.where(self.gated, self.coin_rate, self.rates)
+        missed = np.where(self.gated, self.bar, weights - 1)
+        return crossing_variance(
+            phi, *(np.repeat(x, self.repeats) for x in (self.counts, 2 * missed, weights))
+        )
+
     def least_jump(self, phi: Phi) -> float:
         """What an unseen item of count 1 would have added. It keeps an empty table from looking certain."""
         return float(phi(np.ones(1, np.int64))[0]) * (1 / max(self.item_rate, self.coin_rate) - 1)
@@ -73,7 +81,6 @@ class SummaryEvidence(Evidence):
 
     def __init__(self, tables: list[Table]) -> None:
         self.shards = [_Sampled(table) for table in tables]
-        self.exact = not any(table.gate.is_open for table in tables)
         self.counts = np.concatenate(
             [np.zeros(0, np.int64), *(s.counts.repeat(s.repeats) for s in self.shards)]
         )
@@ -84,4 +91,5 @@ class SummaryEvidence(Evidence):
     def spread(self, phi: Phi) -> Spread:
         jumps, variances = map(np.concatenate, zip(*(shard.risks(phi) for shard in self.shards), strict=True))
         least = max((shard.least_jump(phi) for shard in self.shards), key=abs)
-        return Spread(float(variances.sum()), typical_jump(jumps, variances, least))
+        crossing = sum(shard.crossing(phi) for shard in self.shards)
+        return Spread(float(variances.sum()) + crossing, typical_jump(jumps, variances, least))
