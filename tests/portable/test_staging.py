@@ -12,6 +12,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.portability import common_urns
 from apache_beam.portability.api import beam_runner_api_pb2
 from apache_beam.runners.portability.stager import Stager
+from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 from apache_beam.transforms.window import FixedWindows
 
 import beam_sketches as bs
@@ -22,9 +23,10 @@ ROOT = Path(__file__).parents[2]
 WORKER = """
 import sys
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.portability.api.beam_runner_api_pb2 import Pipeline
+from apache_beam.portability.api import beam_runner_api_pb2
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
-FnApiRunner().run_via_runner_api(Pipeline.FromString(sys.stdin.buffer.read()), PipelineOptions([]))
+job = beam_runner_api_pb2.Pipeline.FromString(sys.stdin.buffer.read())
+FnApiRunner().run_via_runner_api(job, PipelineOptions([]))
 """
 
 
@@ -78,6 +80,7 @@ def test_the_staged_package_runs_a_job_in_a_new_environment_without_compiling(tm
     pipeline = beam.Pipeline(runner="FnApiRunner")
     events = pipeline | beam.Create(["a", "a", "b", bs.forget("b", seq=1)])
     _ = events | FindHeavyHitters.Globally() | beam.io.WriteToText(f"{tmp_path}/top", shard_name_template="")
-    on_worker("-c", WORKER, input=pipeline.to_runner_api().SerializeToString())
+    job = pipeline.to_runner_api(default_environment=EmbeddedPythonEnvironment.default())
+    on_worker("-c", WORKER, input=job.SerializeToString())
     assert (tmp_path / "top").read_text() == "[('a', Estimate(value=2, low=2, high=2, exact=True))]\n"
     assert compiled and sorted(loops.rglob("*.nbc")) == compiled
