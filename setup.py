@@ -28,9 +28,13 @@ setup(
         "numpy>=1.26",
         "pyarrow>=16",
         "python-dateutil>=2.8",
+        "typing-extensions>=4.1",
     ],
     extras_require={
-        "test": ["build", "hypothesis", "pandas", "pytest", "pytest-xdist", "scipy"],
+        "test": [
+            *("build", "hypothesis", "pandas", "pytest", "pytest-xdist", "scipy"),
+            *("docstring-parser", "jinja2", "jsonschema"),  # Beam YAML imports these
+        ],
         "lint": ["import-linter", "mypy", "ruff", "types-python-dateutil"],
         "bench": ["datasketches", "duckdb", "matplotlib"],
     },

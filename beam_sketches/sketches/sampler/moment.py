@@ -31,6 +31,8 @@ _NODES = (_NODES + 1) / 2
 _NODE_WEIGHTS = _NODE_WEIGHTS * 3 * _NODES * (1 - _NODES)  # W's slope
 # H - σ²H''/2 by central differences, as (shift in σ, weight).
 _TAYLOR = ((0, 2.0), (-1, -0.5), (1, -0.5))
+# The terms left out make the estimate low, by up to about this share of the one taken out.
+_NEXT_TERM = 0.25
 
 
 class _Weighing:
@@ -81,7 +83,7 @@ def estimate_moment(
         return exact_moment(np.concatenate([np.zeros(0, np.int64), *(part["low"] for part in rows)]), p)
     largest = max(float((part["low"] + part["spare"]).max(initial=1)) for part in rows)
     check_moment_fits(largest, p)
-    value = variance = jump = 0.0
+    value = variance = jump = correction = 0.0
     for table, part in zip(tables, rows, strict=True):
         if not table.gate.is_open:
             value += float(np.sum((part["low"] / largest) ** p))
@@ -91,11 +93,12 @@ def estimate_moment(
         variances = terms**2 - weighing.terms(2 * p, largest, forgets, taylor)
         chances = terms - ((part["low"] + part["guess"]) / largest) ** p
         value += float(terms.sum())
+        correction += abs(float(terms.sum() - weighing.terms(p, largest, forgets, False).sum()))
         variance += max(float(variances.sum()), 0)
         jump = max(
             jump, typical_jump(chances, variances), largest**-p / float(weighing.chance(np.ones(1))[0])
         )
-    down, up = Spread(variance, jump).reach(z)
+    down, up = Spread(variance, jump, over=_NEXT_TERM * correction).reach(z)
     unit = largest**p
     least = math.fsum(float(np.sum(part["low"].astype(float) ** p)) for part in rows)
     return bounded(value * unit, (down * unit, up * unit), least)
