@@ -156,7 +156,10 @@ def start_up() -> dict[str, float]:
                 command, check=True, capture_output=True, env=os.environ | {"NUMBA_CACHE_DIR": folder}
             )
             figures[name] = time.perf_counter() - start
-    return figures
+    beam = partial(
+        subprocess.run, [sys.executable, "-c", "import apache_beam"], check=True, capture_output=True
+    )
+    return figures | best_times({"importing Beam": beam}, 2)
 
 
 def run() -> dict[str, Any]:

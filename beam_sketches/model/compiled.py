@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, register_jitable
+from numba.core.registry import CPUDispatcher
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -60,14 +61,30 @@ def compiled(function: Function) -> Function:
         numba.config.CACHE_DIR = configured
 
 
+class _Step(CPUDispatcher):
+    """A function for compiled callers. Called from Python, it runs as Python."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        # Numba would otherwise compile it again for each constant that it is called with.
+        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.py_func(*args)
+
+
+def _step(function: Any, **options: bool) -> Any:
+    bare = {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return _Step(py_func=function, locals={}, targetoptions=_OPTIONS | bare | options)
+
+
 def inlined(function: Function) -> Function:
-    """A step of a compiled loop, which is merged into its callers. Called from Python, it runs as Python."""
-    return register_jitable(forceinline=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """A step of a compiled loop, which is merged into its callers."""
+    return _step(function, forceinline=True)
 
 
 def aside(function: Function) -> Function:
-    """As `inlined`, for a rare or long step that is better left a call."""
-    return register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """A rare or long step of a compiled loop, which is better left a call."""
+    return _step(function)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -5,13 +5,12 @@ steps in time and seq since the event before) and the item. Nothing of any other
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.compiled import compiled
-from beam_sketches.model.hashing import U, frozen
+from beam_sketches.model.compiled import compiled, inlined
+from beam_sketches.model.hashing import S, U, frozen
 from beam_sketches.model.items import Kind
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches.stored import FormatError
@@ -20,13 +19,7 @@ _LONGEST_HEAD = 41
 _KINDS, _OPS = len(Kind), len(Op)
 
 
-@compiled
-def _wrapped(bits: Any) -> Any:
-    """Unsigned bits as a signed number. Steps are taken unsigned, where overflow is defined."""
-    return np.int64(bits)
-
-
-@compiled
+@inlined
 def _put(out: np.ndarray, at: int, number: int) -> int:
     """Write a zigzag varint; returns the next position."""
     rest = U(number << 1) ^ U(number >> 63)
@@ -38,7 +31,7 @@ def _put(out: np.ndarray, at: int, number: int) -> int:
     return at + 1
 
 
-@compiled
+@inlined
 def _get(packed: np.ndarray, at: int) -> tuple[int, int]:
     """A zigzag varint and the next position, which is past the end if the varint is cut."""
     bits = shift = U(0)
@@ -49,12 +42,15 @@ def _get(packed: np.ndarray, at: int) -> tuple[int, int]:
             break
         shift += U(7)
         at += 1
-    return _wrapped(bits >> U(1)) ^ -_wrapped(bits & U(1)), at + 1
+    return S(bits >> U(1)) ^ -S(bits & U(1)), at + 1
 
 
 @compiled
 def _write(columns: tuple, rows: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
-    """Pack the runs of `rows` that stop at `ends`, which become the runs' ends in `out`."""
+    """Pack the runs of `rows` that stop at `ends`, which become the runs' ends in `out`.
+
+    Steps are taken unsigned, where overflow is defined.
+    """
     data, start, end, kind, op, value, time, seq = columns
     at = begin = 0
     for run in range(len(ends)):
@@ -64,8 +60,8 @@ def _write(columns: tuple, rows: np.ndarray, ends: np.ndarray, out: np.ndarray) 
             out[U(at)] = op[row] << 2 | kind[row]
             at = _put(out, at + 1, end[row] - start[row])
             at = _put(out, at, value[row])
-            at = _put(out, at, _wrapped(U(time[row]) - U(last_time)))
-            at = _put(out, at, _wrapped(U(seq[row]) - U(last_seq)))
+            at = _put(out, at, S(U(time[row]) - U(last_time)))
+            at = _put(out, at, S(U(seq[row]) - U(last_seq)))
             last_time, last_seq = time[row], seq[row]
             for source in range(start[row], end[row]):
                 out[U(at)] = data[U(source)]
@@ -89,7 +85,7 @@ def _read(packed: np.ndarray, counts: np.ndarray, small: np.ndarray, wide: np.nd
             seq_step, at = _get(packed, at)
             if kind >= _KINDS or op >= _OPS or not 0 <= length <= len(packed) - at:
                 return False
-            time, seq = _wrapped(U(time) + U(time_step)), _wrapped(U(seq) + U(seq_step))
+            time, seq = S(U(time) + U(time_step)), S(U(seq) + U(seq_step))
             small[0, row], small[1, row] = kind, op
             wide[0, row], wide[1, row] = at, at + length
             wide[2, row], wide[3, row], wide[4, row] = value, time, seq
