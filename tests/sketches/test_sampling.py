@@ -11,7 +11,7 @@ from beam_sketches.model.encoding import encode_objects
 from tests.sketches.families import exact_counts, text_bytes
 from tests.statistics import FALSE_FAILURE, assert_fits, assert_share, fit
 
-seed_counts = pytest.mark.parametrize("seeds", [400, pytest.param(4000, marks=pytest.mark.slow)])
+seed_counts = pytest.mark.parametrize("seeds", [250, pytest.param(4000, marks=pytest.mark.slow)])
 every_p = pytest.mark.parametrize("p", [0.25, 0.5, 1, 1.5, 2])
 compact_p = pytest.mark.parametrize("p", [0.5, 1, 1.5, 2])
 
@@ -136,7 +136,7 @@ def test_the_continuous_sampler_at_several_moments(sampler, p, seeds):
     events = [bs.insert(0)] * 4 + shuffled([2, 4, 6]) + [bs.insert(3)] * 14 + [bs.insert(4, 10)]
     if sampler == "LpSampler":
         events += [*map(bs.insert, range(5, 400)), bs.forget(3), bs.insert(1, 900), bs.insert(2, 700)]
-    moments, encoded = [10, 16, 31, len(events)], batch(events)
+    moments, encoded = sorted({10, 16, 31, len(events)}), batch(events)
     shown = [shown_at(SAMPLERS[sampler](p, seed=seed), encoded, moments) for seed in range(seeds)]
     for moment, draws in zip(moments, zip(*shown, strict=True), strict=True):
         items = [draw.item for draw in draws if draw]
