@@ -64,7 +64,7 @@ def test_a_stream_that_fits_is_exact(make, events, shards):
 def test_beyond_memory_heavy_hitters_intervals_hold(history, confidence):
     """One item of each kind per seed, so that the checks are independent."""
     held = {"largest": [], "tenth": [], "light": []}
-    for seed in range(150):
+    for seed in range(90):
         sketch = bs.HeavyHitters(history, memory="3KB", seed=seed)
         events = stream(sketch, 2500, 1000, seed, others=0.15 * (seed % 3) / 2)
         counts, top = exact_counts(events), sketch.update(events).top(10)

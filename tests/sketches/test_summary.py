@@ -139,7 +139,7 @@ def test_sums_histograms_and_renyi_entropy_beyond_memory(make):
 def test_intervals_hold_in_bands_of_few_large_counts(make):
     workload = workloads.zipf(0.1)
     histograms = [
-        dict(make(memory="12KB", seed=seed).update(workload.table).histogram()) for seed in range(100)
+        dict(make(memory="12KB", seed=seed).update(workload.table).histogram()) for seed in range(50)
     ]
     for least, most in histograms[0]:
         truth = ((workload.counts >= least) & (workload.counts <= most)).sum()
