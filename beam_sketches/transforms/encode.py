@@ -17,7 +17,8 @@ from beam_sketches.model.events import Event
 from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.operations import FORGET
 from beam_sketches.model.tables import Rejects, encode_table
-from beam_sketches.sketches.base import Sketch, survey
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.shard import survey
 from beam_sketches.transforms import metrics
 from beam_sketches.transforms.elements import admit, as_times, bad_record, row_to_event
 from beam_sketches.transforms.packing import pack

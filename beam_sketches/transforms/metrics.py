@@ -2,7 +2,7 @@
 
 from apache_beam.metrics import Metrics
 
-from beam_sketches.sketches.base import Tally
+from beam_sketches.sketches.shard import Tally
 
 NAMESPACE = "beam_sketches"
 
