@@ -59,14 +59,10 @@ class Counters(State):
         self.code = KeyCode(KEY_BITS, int(room * (1 - plan.gate_share)) // 10)
         self.timeline = timeline.Timeline()
         self.dials = np.zeros(1, DIALS)
-        self.dials[0] = (
-            ALL_KEYS,
-            ALL_KEYS,
-            *[0] * 7,
-            8 * room - self.code.fixed,
-            self.code.per_key,
-            *plan[3:],
-        )
+        table = self.dials[0]
+        table["door"] = table["limit"] = ALL_KEYS
+        table["budget"], table["key_cost"] = 8 * room - self.code.fixed, self.code.per_key
+        table["named"], table["history"], table["p"] = plan.named, plan.history, plan.p
         self.slots, self.rows = np.zeros(1, np.int64), np.zeros(0, ROW)
         self.text, self.checkpoints = np.zeros(0, np.uint8), np.zeros(0, CHECKPOINT)
 
@@ -92,10 +88,13 @@ class Counters(State):
         """The numbers of the rows that were not deleted."""
         return np.flatnonzero(self.rows["key"][: self.dial("rows")] != NONE)
 
+    def _live_by_key(self) -> np.ndarray:
+        numbers = self.live()
+        return numbers[np.argsort(self.rows["key"][numbers])]
+
     def by_key(self) -> np.ndarray:
         """A copy of the rows, in an order that does not depend on how they were loaded."""
-        numbers = self.live()
-        return self.rows.take(numbers[np.argsort(self.rows["key"][numbers])])
+        return self.rows.take(self._live_by_key())
 
     def row_of(self, item_hash: int) -> int:
         return loop.row_of(self.slots, self.rows, key_of(item_hash))
@@ -202,8 +201,8 @@ class Counters(State):
 
     def in_order(self) -> tuple[np.ndarray, np.ndarray]:
         """Lay the rows out by key with no gaps, and return them and their checkpoints."""
-        numbers = self.live()
-        self.keep(numbers[np.argsort(self.rows["key"][numbers])])
+        numbers = self._live_by_key()
+        self.keep(numbers)
         return self.rows[: len(numbers)], self.checkpoints[: self.dial("checkpoints")]
 
     def dump(self) -> Stored:

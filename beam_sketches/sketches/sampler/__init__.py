@@ -17,7 +17,6 @@ from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import flag, real_number, whole_number
 from beam_sketches.sketches.continuous import ContinuousSampler
 from beam_sketches.sketches.counters.counts import estimates
-from beam_sketches.sketches.counters.layout import NONE
 from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.sampler.draws import Candidates, events_before_change
@@ -107,8 +106,7 @@ class LpSampler(ContinuousSampler[Counters]):
         return estimate_moment(self._states, p, z)
 
     def _leader(self) -> int | None:
-        leader = Candidates(self._states, self.p).leader
-        return None if leader == NONE else leader
+        return Candidates(self._states, self.p).leader
 
     def _leading_sample(self) -> Sample:
         candidates = Candidates(self._states, self.p)

@@ -9,7 +9,7 @@ from beam_sketches.model.batch import Batch
 from beam_sketches.model.hashing import frozen, hash_bytes
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches.counters import upkeep
-from beam_sketches.sketches.counters.layout import KEY_BITS, NONE, ROW
+from beam_sketches.sketches.counters.layout import KEY_BITS, ROW
 from beam_sketches.sketches.counters.table import Counters
 
 
@@ -35,7 +35,7 @@ class Candidates:
         self.sizes = np.log2(self.counts) + log_scales(self.rows["key"], p)
         #: log2 of the scaled count that an item without a row may have.
         self.bar = max((table.gate.log_bar for table in tables if table.gate.is_open), default=-math.inf)
-        self.leader = int(self.rows["key"][self.sizes.argmax()]) if len(order) else NONE
+        self.leader = int(self.rows["key"][self.sizes.argmax()]) if len(order) else None
 
     def draw(self, k: int, replacement: bool) -> tuple[np.ndarray, bool]:
         """The drawn rows' numbers, and whether all of them beat every item without a row."""
@@ -67,10 +67,11 @@ def events_before_change(candidates: Candidates, batch: Batch, hashes: np.ndarra
     It can change only when it is forgotten, or when an insertion lifts another item above it. Each
     item's count is bounded by what it has, or twice the bar, plus its insertions so far.
     """
-    keys = (hashes.view(np.uint64) >> np.uint64(64 - KEY_BITS)).astype(np.int64)
-    inserts, leads = batch.op == Op.INSERT, keys == candidates.leader
-    if candidates.leader == NONE:
+    inserts = batch.op == Op.INSERT
+    if candidates.leader is None:
         return int(np.argmax(np.append(inserts, True)))
+    keys = (hashes.view(np.uint64) >> np.uint64(64 - KEY_BITS)).astype(np.int64)
+    leads = keys == candidates.leader
     order = np.argsort(keys, kind="stable")
     weights = batch.value[order].astype(float)
     running = np.cumsum(weights)
