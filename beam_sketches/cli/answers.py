@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
-from beam_sketches.cli.arguments import UsageError
+from beam_sketches.cli.errors import UsageError
 from beam_sketches.formats.saved import Scope
 from beam_sketches.model.estimate import Estimate
 from beam_sketches.model.items import Item
+from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
 Result = dict[str, Any]
@@ -78,7 +79,7 @@ class _Panel:
         raise self._refusal(question, arguments, "")
 
     def _refusal(self, question: str, arguments: Sequence[Any], why: str) -> UsageError:
-        held = " and ".join(sketch._description for sketch in self._sketches)
+        held = " and ".join(map(engine.description, self._sketches))
         return UsageError(f"{held} cannot answer {question}({', '.join(map(repr, arguments))}){why}")
 
     def usual_moments(self) -> tuple[float, ...]:
@@ -91,7 +92,7 @@ def answer(scope: Scope, sketches: Sequence[Sketch], questions: Questions) -> tu
     result |= {
         name: time_text(at) for name, at in (("start", scope.start), ("end", scope.end)) if at is not None
     }
-    result |= {"events": sketches[0].events, **sketches[0]._tally._asdict()}
+    result |= {"events": sketches[0].events, **engine.tally(sketches[0])._asdict()}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
         result |= _figures(_Panel(sketches, questions.confidence), questions)

@@ -2,23 +2,18 @@
 
 import argparse
 import math
-import re
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from difflib import get_close_matches
 from typing import Any, NoReturn
 
 from beam_sketches import __version__
-from beam_sketches.cli.terminal import printable
+from beam_sketches.cli.messages import printable
+from beam_sketches.cli.spans import parse_span
 from beam_sketches.formats.layout import FORMATS
 from beam_sketches.model.quantities import MICROS, parse_memory
 
-SECONDS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1, "ms": Decimal("0.001")}
 _LONGEST = 1000 * 365 * 86_400 * MICROS
-
-
-class UsageError(ValueError):
-    """The flags make no sense, alone or together."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,11 +41,6 @@ def _checked(read: Callable[[str], Any], fits: Callable[[Any], bool], expected: 
     return convert
 
 
-def _micros(text: str) -> int:
-    found = re.fullmatch(rf"(\d+(?:\.\d+)?) *({'|'.join(SECONDS)})?", text.strip())
-    return int(Decimal(found[1]) * SECONDS[found[2] or "s"] * MICROS) if found else 0  # type: ignore[operator]
-
-
 def _whole(text: str) -> int:
     number = Decimal(text)
     if abs(number) >= 2**63 or number != int(number):
@@ -70,7 +60,7 @@ _moments = _checked(
     _floats, lambda ps: all(0 <= p < math.inf for p in ps), "numbers from 0 up, such as 0.5,2"
 )
 _duration = _checked(
-    _micros, lambda n: 0 < n <= _LONGEST and not n % 1000, "a duration such as 30s, 15m, 6h, 1d or 1w"
+    parse_span, lambda n: 0 < n <= _LONGEST and not n % 1000, "a duration such as 30s, 15m, 6h, 1d or 1w"
 )
 _memory = _checked(parse_memory, bool, "a size such as 128KB or 2MB")
 
@@ -137,7 +127,11 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND", parser_class=_Parser)
 
     def command(name: str, module: str, summary: str) -> _Parser:
-        epilog = "Beam's pipeline options, such as --runner, may be added." if module == "build" else None
+        epilog = (
+            "Any of Beam's pipeline options, such as --runner, makes it run on Beam."
+            if module == "build"
+            else None
+        )
         parser = commands.add_parser(
             name, help=summary, description=f"{summary.capitalize()}.", epilog=epilog
         )
@@ -216,6 +210,6 @@ def _part(argv: Sequence[str], parser: _Parser) -> tuple[list[str], list[str]]:
 
 
 def _beam_flags() -> dict[str, bool]:
-    from beam_sketches.cli.runner import option_parser
+    from beam_sketches.cli.running.beam_runner import option_parser
 
     return flags_of(option_parser())

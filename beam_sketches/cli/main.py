@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
-from beam_sketches.cli.arguments import UsageError, parse
-from beam_sketches.cli.terminal import explaining_compilation, say, silence_output
-from beam_sketches.formats.cells import BadRowError
+from beam_sketches.cli.arguments import parse
+from beam_sketches.cli.errors import UsageError
+from beam_sketches.cli.messages import explaining_compilation, say, silence_output
+from beam_sketches.formats.errors import BadRowError
 
 FAILED, MISUSED = 1, 2
 

@@ -20,26 +20,6 @@ Faults = dict[int, str]
 Note = Callable[[str], None]
 
 
-class InputError(ValueError):
-    """A file cannot be read. The message names the cause and, where there is one, the place."""
-
-
-class MissingColumnError(InputError):
-    """A file has no column of a name that it needs."""
-
-
-class BadRowError(InputError):
-    """A row is no event. The rest of the file could be read without it."""
-
-
-class RowError(InputError):
-    """One row shows that the whole file is ambiguous, so setting the row aside would not help."""
-
-    def __init__(self, cause: str, place: int = 0) -> None:
-        super().__init__(cause)
-        self.place = place
-
-
 @dataclass
 class Cells:
     """Arrow arrays by role (item, op, value, time, group), with each row's number in its file.

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from beam_sketches.formats.cells import InputError, MissingColumnError
+from beam_sketches.formats.errors import InputError, MissingColumnError
 
 FORMATS = ("csv", "tsv", "jsonl", "avro", "parquet", "text")
 #: How many of each unit of epoch time make a second.

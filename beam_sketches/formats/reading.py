@@ -1,25 +1,27 @@
 """Files to events: find the files, cut them into pieces of work, and read each piece in chunks."""
 
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, NamedTuple
 
 import pyarrow as pa
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.cells import BadRowError, Cells, InputError, RowError
-from beam_sketches.formats.conversion import Converter
-from beam_sketches.formats.decoding import blocks
-from beam_sketches.formats.delimited import read_delimited
-from beam_sketches.formats.detection import binary_format, text_format
-from beam_sketches.formats.documents import is_document
-from beam_sketches.formats.header import HEAD_LINES
+from beam_sketches.formats.cells import Cells
+from beam_sketches.formats.columns.events import Converter
+from beam_sketches.formats.errors import BadRowError, InputError, RowError
 from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.lines import first_lines, read_lines
-from beam_sketches.formats.parquet import read_parquet, split_parquet
-from beam_sketches.formats.records import read_avro, read_json_document, read_json_lines
+from beam_sketches.formats.read_ahead import ahead
+from beam_sketches.formats.readers.csv_header import HEAD_LINES
+from beam_sketches.formats.readers.csv_rows import read_delimited
+from beam_sketches.formats.readers.detection import binary_format, text_format
+from beam_sketches.formats.readers.fields import read_avro, read_json_document, read_json_lines
+from beam_sketches.formats.readers.json_arrays import is_document
+from beam_sketches.formats.readers.lines import first_lines, read_lines
+from beam_sketches.formats.readers.parquet import read_parquet, split_parquet
+from beam_sketches.formats.readers.text_blocks import blocks
 from beam_sketches.model.batch import Batch
 
 #: An event's `seq` is its file's number above this many bits of row number.
@@ -118,6 +120,8 @@ class Reader:
     layout: Layout
     timed: bool | None = None
     keep_going: bool = False
+    #: Whether to use other cores too. A runner has its own use for them.
+    threads: bool = False
     #: Remarks for the user on how the file was read.
     notes: list[str] = field(default_factory=list, init=False)
     #: How many columns the file has, once some of it has been read.
@@ -138,17 +142,18 @@ class Reader:
         """The file and row of the event with this `seq`."""
         return f"{self.piece.name}, {self._unit} {seq & ((1 << ROW_BITS) - 1)}"
 
-    def __iter__(self) -> Iterator[Chunk]:
+    def __iter__(self) -> Generator[Chunk, None, None]:
         with _naming(self.piece), storage.open_file(self.piece.path) as file:
             if self.piece.first_group:
                 # The start of the file settles its unit of time and its order of dates for every piece.
                 for cells in read_parquet(file, self.layout, None):
                     self._chunk(cells, keep_going=True)
                     break
-            for cells in self._cells(file):
-                if len(cells.rows):
+            parts = ((cells, file.tell()) for cells in self._cells(file) if len(cells.rows))
+            with ahead(parts, 1) if self.threads else nullcontext(parts) as coming:
+                for cells, position in coming:
                     if self.piece.first_group is None:
-                        self.position = min(file.tell(), self.piece.size)
+                        self.position = min(position, self.piece.size)
                     yield self._chunk(cells, self.keep_going)
         self.position = self.piece.size
 

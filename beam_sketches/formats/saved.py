@@ -3,15 +3,16 @@
 import io
 import json
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import fastavro
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.cells import InputError
+from beam_sketches.formats.errors import InputError
 from beam_sketches.sketches.base import Sketch, from_bytes
-from beam_sketches.sketches.stored import FormatError
+from beam_sketches.sketches.stored import FormatError, unseal
 
 VERSION = 1
 _VERSION_KEY, _CHECKSUM_KEY = "beam_sketches.version", "beam_sketches.crc32"
@@ -42,7 +43,36 @@ class Scope(NamedTuple):
         return self.end or 0, self.group or ""
 
 
-Saved = dict[Scope, list[Sketch]]
+class Saved(Mapping[Scope, list[Sketch]]):
+    """Sketches by scope. They are held as their bytes, and each look-up opens new copies."""
+
+    def __init__(self, stored: dict[Scope, list[bytes]] | None = None, path: str = "") -> None:
+        self.stored, self._path = stored or {}, path
+
+    def add(self, scope: Scope, sketches: Sequence[Sketch]) -> None:
+        """Keep the sketches as they are now."""
+        self.stored[scope] = [sketch.to_bytes() for sketch in sketches]
+
+    def __getitem__(self, scope: Scope) -> list[Sketch]:
+        with _naming(self._path):
+            return [from_bytes(data) for data in self.stored[scope]]
+
+    def __contains__(self, scope: object) -> bool:
+        return scope in self.stored
+
+    def __iter__(self) -> Iterator[Scope]:
+        return iter(self.stored)
+
+    def __len__(self) -> int:
+        return len(self.stored)
+
+
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    try:
+        yield
+    except FormatError as error:
+        raise InputError(f"{path}: {error}") from error
 
 
 def _checksum(records: Sequence[dict[str, Any]]) -> str:
@@ -57,12 +87,12 @@ def _checksum(records: Sequence[dict[str, Any]]) -> str:
     return f"{len(records)}:{crc:08x}"
 
 
-def save(path: str, saved: Saved) -> None:
+def save(path: str, saved: Mapping[Scope, Sequence[Sketch]]) -> None:
     """Write the file, or leave the one that was there whole."""
-    records = [
-        dict(zip(_NAMES, (*scope, [sketch.to_bytes() for sketch in saved[scope]]), strict=True))
-        for scope in sorted(saved, key=Scope.order)
-    ]
+    stored = (
+        saved.stored if isinstance(saved, Saved) else {s: [k.to_bytes() for k in saved[s]] for s in saved}
+    )
+    records = [dict(zip(_NAMES, (*s, stored[s]), strict=True)) for s in sorted(stored, key=Scope.order)]
     metadata = {_VERSION_KEY: str(VERSION), _CHECKSUM_KEY: _checksum(records)}
     buffer = io.BytesIO()
     fastavro.writer(buffer, _SCHEMA, records, metadata=metadata, sync_marker=_SYNC)
@@ -78,15 +108,14 @@ def load(path: str) -> Saved:
             what = "cut short" if b"Obj".startswith(head) else "not one of saved sketches, as --save writes"
             raise InputError(f"{path}: the file is {what}")
         data = head + file.read()
-    try:
-        if head[1:] == b"BSK":
-            return {Scope(): [from_bytes(data)]}
-        return {
-            Scope(*(record[name] for name in _NAMES[:3])): [from_bytes(part) for part in record["sketches"]]
-            for record in _records(data)
-        }
-    except FormatError as error:
-        raise InputError(f"{path}: {error}") from error
+    with _naming(path):
+        stored = {Scope(): [data]}
+        if head[1:] != b"BSK":
+            stored = {Scope(*(r[name] for name in _NAMES[:3])): r["sketches"] for r in _records(data)}
+        for sketches in stored.values():
+            for sketch in sketches:
+                unseal(sketch)
+    return Saved(stored, path)
 
 
 def _records(data: bytes) -> list[Any]:

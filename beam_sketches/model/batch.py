@@ -1,19 +1,23 @@
 """Many events as columns: the form in which they are hashed, shuffled, ordered and applied."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
 from beam_sketches.model.compiled import compiled
 from beam_sketches.model.events import Event, restore
 from beam_sketches.model.hashing import frozen, hash_column
-from beam_sketches.model.items import decode_item
+from beam_sketches.model.items import Item, decode_item
 from beam_sketches.model.quantities import NO_TIME
 
 #: Long inputs are worked on in slices of this many events, so that working memory stays flat.
 SLICE = 65_536
+#: The name of the `extra` column that numbers each event's group.
+GROUP = "group"
 
 _PER_EVENT = {
     "start": np.int64,
@@ -24,6 +28,7 @@ _PER_EVENT = {
     "time": np.int64,
     "seq": np.int64,
 }
+_NO_TEXT = frozen(np.zeros(0, np.uint8))
 
 
 @lru_cache(maxsize=16)
@@ -62,6 +67,10 @@ class Batch:
     value: np.ndarray
     time: np.ndarray
     seq: np.ndarray
+    #: More columns of 64-bit numbers: the items' hashes under a seed, and the events' `GROUP`.
+    extra: dict[int | str, np.ndarray] = field(default_factory=dict)
+    #: Whether the items' text is gone, and only their hashes stand for them.
+    nameless: bool = False
 
     def __post_init__(self) -> None:
         for name, dtype in (("data", np.uint8), *_PER_EVENT.items()):
@@ -72,58 +81,84 @@ class Batch:
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Batch":
         """The events chosen by a slice, a mask or row numbers."""
-        return Batch(self.data, *(self.__dict__[name][rows] for name in _PER_EVENT))
+        if isinstance(rows, slice):
+            if rows.indices(len(self)) == (0, len(self), 1):
+                return self
+            if rows.step is None:
+                return self._mapped(itemgetter(rows))
+            rows = np.arange(len(self))[rows]
+        numbers = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return self._mapped(lambda column: frozen(column.take(numbers)))
+
+    def _mapped(self, pick: Callable[[np.ndarray], np.ndarray]) -> "Batch":
+        columns = {name: pick(self.__dict__[name]) for name in _PER_EVENT}
+        return self._with(**columns, extra={name: pick(column) for name, column in self.extra.items()})
+
+    def _with(self, **fields: Any) -> "Batch":
+        """`replace` for fields that need no conversion, which would take longer than a small batch's work."""
+        twin = object.__new__(Batch)
+        twin.__dict__.update(self.__dict__, **fields)
+        return twin
 
     @staticmethod
     def concat(batches: Sequence["Batch"]) -> "Batch":
-        """One or more batches, end to end."""
+        """One or more batches with the same `extra` columns, end to end."""
         if len(batches) == 1:
             return batches[0]
         batches = [batch.compacted() for batch in batches]
-        columns = {
+        columns: dict[str, Any] = {
             name: np.concatenate([b.__dict__[name] for b in batches]) for name in ("data", *_PER_EVENT)
         }
-        bases = np.cumsum([0] + [len(batch.data) for batch in batches[:-1]])
-        shift = np.repeat(bases, [len(batch) for batch in batches])
-        columns["start"] += shift
-        columns["end"] += shift
-        return Batch(**columns)
+        row = base = 0
+        for batch in batches:
+            for name in ("start", "end"):
+                columns[name][row : row + len(batch)] += base
+            row, base = row + len(batch), base + len(batch.data)
+        extra = {name: frozen(np.concatenate([b.extra[name] for b in batches])) for name in batches[0].extra}
+        return Batch(**columns, extra=extra, nameless=any(batch.nameless for batch in batches))
 
     def compacted(self) -> "Batch":
         """The same events, with `data` holding their items in order and nothing else."""
+        if len(self) and np.array_equal(self.start[1:], self.end[:-1]):
+            first, last = int(self.start[0]), int(self.end[-1])
+            if not first:
+                return self._with(data=self.data[:last])
+            return replace(self, data=self.data[first:last], start=self.start - first, end=self.end - first)
         lengths = self.end - self.start
         end = np.cumsum(lengths)
-        size = int(end[-1]) if len(end) else 0
-        if size == len(self.data) and np.array_equal(end, self.end):
-            return self
-        data = np.empty(size, np.uint8)
+        data = np.empty(int(end[-1]) if len(end) else 0, np.uint8)
         gather_bytes(self.data, self.start, self.end, data)
         return replace(self, data=data, start=end - lengths, end=end)
 
     def hashes(self, seed: int) -> np.ndarray:
         """Each event's item hash."""
+        if seed in self.extra:
+            return self.extra[seed]
+        if self.nameless:
+            raise ValueError(f"these events were kept without their text, and not for the seed {seed}")
         out = np.empty(len(self), np.int64)
         data = self.data if len(self.data) >= 8 else frozen(np.resize(self.data, 8))
         hash_column(data, self.start, self.end, seed, out)
         return frozen(out)
 
-    def order(self) -> np.ndarray:
-        """Row numbers by time, seq, operation (insertions first), then value, item hash and item type."""
-        later, same = self.time[1:] > self.time[:-1], self.time[1:] == self.time[:-1]
-        if np.all(later | (same & (self.seq[1:] > self.seq[:-1]))):
-            return np.arange(len(self))
-        rows = np.lexsort((self.seq, self.time))
-        time, seq = self.time[rows], self.seq[rows]
-        tie = (time[1:] == time[:-1]) & (seq[1:] == seq[:-1])
-        if tie.any():
-            places = np.flatnonzero(np.append(tie, False) | np.append(False, tie))
-            tied = self[rows[places]]
-            finer = np.lexsort((tied.kind, tied.hashes(0), tied.value, tied.op, tied.seq, tied.time))
-            rows[places] = rows[places][finer]
-        return rows
+    def with_column(self, name: int | str, column: np.ndarray) -> "Batch":
+        """The events with one more `extra` column."""
+        return self._with(extra=self.extra | {name: frozen(column)})
+
+    def hashed(self, seeds: Iterable[int]) -> "Batch":
+        """The events with their hashes under these seeds, so that no later step works them out again."""
+        return self._with(extra=self.extra | {seed: self.hashes(seed) for seed in seeds})
+
+    def without_text(self, seeds: Iterable[int]) -> "Batch":
+        """The events with nothing of their items but the types, and the hashes under these seeds."""
+        nowhere, hashes = constant(len(self), 0), {seed: self.hashes(seed) for seed in seeds}
+        return self._with(data=_NO_TEXT, start=nowhere, end=nowhere, extra=hashes, nameless=True)
 
     def event(self, row: int) -> Event:
-        """One row as an object."""
-        item = decode_item(self.data[self.start[row] : self.end[row]].tobytes(), self.kind[row])
+        """One row as an object. An item whose text is gone is named by its hash."""
+        if self.nameless and self.start[row] == self.end[row]:
+            item: Item = f"#{int(self.hashes(0)[row]) % 2**64:016x}"
+        else:
+            item = decode_item(self.data[self.start[row] : self.end[row]].tobytes(), self.kind[row])
         micros = None if self.time[row] == NO_TIME else int(self.time[row])
         return restore(item, int(self.op[row]), int(self.value[row]), micros, int(self.seq[row]))

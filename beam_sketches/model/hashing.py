@@ -77,6 +77,11 @@ def top_bits(pattern: int, count: int) -> int:
     return S(U(pattern) >> U(64 - count))
 
 
+def key_of(item_hash: Any, bits: int) -> Any:
+    """`top_bits` outside the compiled loops, of one hash or of an array of them."""
+    return item_hash >> (64 - bits) & ((1 << bits) - 1)
+
+
 @inlined
 def uniform(pattern: int) -> float:
     """A number strictly between 0 and 1."""

@@ -27,6 +27,12 @@ TIME_DELETIONS = frozenset({Op.DELETE_PREFIX, Op.DELETE_SUFFIX})
 #: The operations that a table or a file can name.
 OP_NAMES = {op.name.lower(): op for op in Op if op != Op.CUSTOM}
 
+
+def unknown_operation(word: object) -> str:
+    """What to say of a word that is not among `OP_NAMES`."""
+    return f"unknown operation {word!r:.80}; the operations are {', '.join(OP_NAMES)}"
+
+
 #: A fraction travels as one integer: its numerator above this many bits of denominator.
 DENOMINATOR_BITS = 31
 

@@ -11,7 +11,7 @@ from beam_sketches.model.batch import Batch, constant
 from beam_sketches.model.contractions import BUILT_IN
 from beam_sketches.model.events import check_count
 from beam_sketches.model.items import Kind
-from beam_sketches.model.operations import OP_NAMES, TIME_DELETIONS, Op
+from beam_sketches.model.operations import OP_NAMES, TIME_DELETIONS, Op, unknown_operation
 from beam_sketches.model.quantities import MAX_COUNT, MAX_TIME, MICROS, NO_TIME, to_micros, whole_number
 
 COLUMNS = ("item", "op", "value", "time", "seq")
@@ -156,10 +156,7 @@ def _ops(column: Any, rejects: Rejects) -> np.ndarray:
     ops = np.array(codes, np.uint8).take(indices)
     if _UNKNOWN_OP in codes:
         for row in np.flatnonzero(ops == _UNKNOWN_OP).tolist():
-            message = (
-                f"unknown operation {words[indices[row]]!r:.80}; the operations are {', '.join(OP_NAMES)}"
-            )
-            rejects.setdefault(row, ValueError(message))
+            rejects.setdefault(row, ValueError(unknown_operation(words[indices[row]])))
     return ops
 
 

@@ -1,7 +1,7 @@
 """The interface that every sketch shares: updating, sharding, merging and saving.
 
 A family of sketches supplies a `State` (what one shard holds and how it takes events) and its
-questions. Underscored methods are for this package's other layers and are not promised to users.
+questions. Underscored members are for the families; the other layers go through `engine`.
 """
 
 import math
@@ -62,6 +62,8 @@ class Sketch(ABC, Generic[StateT]):
 
     #: Linear sketches take events in any order and merge whatever they hold.
     _linear: ClassVar[bool] = False
+    #: Whether the sketch keeps any item's text.
+    _names_items: ClassVar[bool] = False
     #: The fewest bytes that a shard's state works in.
     _least_bytes: ClassVar[int] = 256
     #: The operations that the sketch takes.
@@ -194,7 +196,7 @@ class Sketch(ABC, Generic[StateT]):
         """The constructor's arguments. Two sketches merge only if these agree."""
         return {"memory": self.memory, "seed": self.seed, "shards": self.shards}
 
-    # What families and the other layers build on.
+    # What families and `engine` build on.
 
     @staticmethod
     def _memory_for(budget: int, shards: int) -> int:

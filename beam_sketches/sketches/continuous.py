@@ -14,6 +14,8 @@ from beam_sketches.sketches.shard import StateT
 class ContinuousSampler(Sketch[StateT], family=False):
     """A sampler that can report each change of its first draw."""
 
+    _names_items = True
+
     @abstractmethod
     def _leader(self) -> int | None:
         """A number that identifies the item of the first draw."""

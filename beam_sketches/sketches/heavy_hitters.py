@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.model.estimate import Estimate, check_confidence, exactly, z_score
+from beam_sketches.model.hashing import key_of
 from beam_sketches.model.items import Item, encode_item
 from beam_sketches.model.quantities import real_number, whole_number
 from beam_sketches.sketches.counters.counts import estimates, high_counts, likely_counts
-from beam_sketches.sketches.counters.layout import ALL_KEYS, NONE
+from beam_sketches.sketches.counters.layout import ALL_KEYS, KEY_BITS, NONE
 from beam_sketches.sketches.counters.sketch import GeneralSketch
-from beam_sketches.sketches.counters.table import Counters, Plan, key_of
+from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
 
 _GATE_SHARE = 0.65
@@ -33,6 +34,7 @@ class HeavyHitters(GeneralSketch[Counters]):
     """
 
     _least_bytes = 384
+    _names_items = True
 
     def _new_state(self) -> Counters:
         return Counters(Plan(self._budget, _GATE_SHARE, _DOOR_SHARE, named=True, history=self.history))
@@ -55,7 +57,7 @@ class HeavyHitters(GeneralSketch[Counters]):
         item_hash, table = self._locate(item)
         if table is None:
             return exactly(0)
-        number, key = table.row_of(item_hash), key_of(item_hash)
+        number, key = table.row_of(item_hash), key_of(item_hash, KEY_BITS)
         if number != NONE:
             return estimates(table, table.rows[number : number + 1], confidence)[0]
         if key < table.dial("door"):

@@ -12,14 +12,18 @@ from apache_beam.typehints import trivial_inference
 from apache_beam.utils.timestamp import Duration
 from apache_beam.utils.windowed_value import WindowedValue
 
+from beam_sketches.lanes.lane import LATE, Placed
+from beam_sketches.lanes.plan import GLOBAL, Plan
+from beam_sketches.lanes.records import Chunk
 from beam_sketches.model.events import Event
 from beam_sketches.model.quantities import MICROS, to_micros
+from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import bounded, streaming
 from beam_sketches.transforms.encode import Encode, EncodeInitial, EncodeWindowed, address
-from beam_sketches.transforms.lane import LATE, Placed, outputs_of
-from beam_sketches.transforms.plan import GLOBAL, Plan, just_before, window_of
-from beam_sketches.transforms.records import ADDRESSED, Chunk, dump
+from beam_sketches.transforms.lane import outputs_of
+from beam_sketches.transforms.records import ADDRESSED, dump
+from beam_sketches.transforms.windows import just_before, window_of
 
 SketchingT = TypeVar("SketchingT", bound="Sketching")
 
@@ -83,7 +87,7 @@ class Sketching(beam.PTransform):
 
     def display_data(self) -> dict[str, Any]:
         return {
-            "sketches": ", ".join(sketch._description for sketch in self._sketches),
+            "sketches": ", ".join(map(engine.description, self._sketches)),
             "wait": self._wait / MICROS,
             "on_late": self._on_late,
         } | ({"every": self._every / MICROS} if self._every else {})
@@ -158,7 +162,7 @@ class Sketching(beam.PTransform):
             sources.append(self._initial | "EncodeInitial" >> split)
         if plan.bounded and unwindowed and not self._keyed:
             # Like CombineGlobally, this gives a result for empty input too.
-            nothing = dump(Chunk(GLOBAL, []))
+            nothing = dump(Chunk(GLOBAL, [], seeds=() if plan.needs_text else plan.seeds))
             lanes = [(address(plan, b"", lane, GLOBAL), nothing) for lane in range(plan.lanes)]
             start = events.pipeline | "Start" >> beam.Impulse()
             sources.append(start | "Open" >> beam.FlatMap(lambda _: lanes).with_output_types(ADDRESSED))

@@ -1,4 +1,4 @@
-"""Bounded input: each lane's chunks are grouped, put in order once and applied.
+"""Bounded input: each lane's chunks are grouped, put in order once, on disk if need be, and applied.
 
 All events are there before any is applied, so this needs no state or timers. That makes it faster
 than the streaming path, and lets its results feed a GroupByKey on every runner.
@@ -9,12 +9,14 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.lanes.lane import Aside, Lane, Placed
+from beam_sketches.lanes.plan import Plan
+from beam_sketches.lanes.records import Address
+from beam_sketches.lanes.replay import replay_unordered
 from beam_sketches.transforms import metrics
 from beam_sketches.transforms.combine import JoinSketches
-from beam_sketches.transforms.lane import Lane, Placed, outputs_of
-from beam_sketches.transforms.plan import END, Plan
-from beam_sketches.transforms.records import ADDRESSED, Address, Chunk, Saved, dump, events_of, load
+from beam_sketches.transforms.lane import outputs_of, tagged
+from beam_sketches.transforms.records import ADDRESSED, dump, load
 
 
 class _Replay(beam.DoFn):
@@ -25,22 +27,14 @@ class _Replay(beam.DoFn):
 
     def process(self, element: tuple[bytes, Iterable[bytes]]) -> Iterator[Any]:
         key, _, span, _ = load(element[0])
-        records = [load(record) for record in element[1]]
-        lane = Lane(self._plan, key, span, (record for record in records if isinstance(record, Saved)))
-        chunks = [record for record in records if isinstance(record, Chunk)]
-        ticks = [tick for chunk in chunks for tick in chunk.ticks]
-        metrics.record_state(sum(len(chunk.events) for chunk in chunks))
-        batch = events_of(chunks)
-        del records, chunks
-        lane.queue(batch)
-        for tick in self._plan.schedule(
-            span, min(ticks, default=END), max(ticks, default=NO_TIME), lane.floor
-        ):
-            yield from lane.advance(tick)
-            if self._plan.lanes == 1:
-                yield lane.result(tick)
-            else:
-                yield dump(Address(key, 0, span, tick)), lane.saved()
+        lane = Lane(self._plan, key, span, meter=metrics)
+        steps = replay_unordered(lane, map(load, element[1]), metrics)
+        return tagged(step if isinstance(step, Aside) else self._at(step, lane) for step in steps)
+
+    def _at(self, tick: int, lane: Lane) -> Any:
+        if self._plan.lanes == 1:
+            return lane.result(tick)
+        return dump(Address(lane.key, 0, lane.span, tick)), dump(lane.saved())
 
 
 def placed(result: Any) -> Placed:

@@ -6,6 +6,7 @@ from typing import Any
 
 import apache_beam as beam
 
+from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.base import Sketching, TwoForms
 
@@ -25,10 +26,10 @@ class _Build(Sketching):
         if not sketches or not all(isinstance(one, Sketch) for one in sketches):
             raise TypeError(f"BuildSketch takes a sketch, such as Summary(), or a list, not {sketch!r:.200}")
         for one in sketches:
-            if one.events or one._shards:
+            if not engine.is_new(one):
                 raise ValueError(f"BuildSketch takes empty sketches; to continue {one!r}, pass it as initial")
         super().__init__(
-            [one._empty() for one in sketches],
+            [engine.empty_like(one) for one in sketches],
             list if several else itemgetter(0),
             beam.typehints.List[Sketch] if several else type(sketch),
             every=every,

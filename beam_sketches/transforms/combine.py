@@ -5,10 +5,12 @@ from typing import Any
 
 import apache_beam as beam
 
+from beam_sketches.lanes.lane import Lane
+from beam_sketches.lanes.plan import GLOBAL, Plan
+from beam_sketches.lanes.records import Chunk, Saved, events_of
+from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms.lane import Lane
-from beam_sketches.transforms.plan import GLOBAL, Plan
-from beam_sketches.transforms.records import Chunk, Saved, events_of, load
+from beam_sketches.transforms.records import dump, load
 
 _MOST_RECORDS, _MOST_BYTES = 4096, 4 << 20
 
@@ -39,7 +41,7 @@ class JoinSketches(beam.CombineFn):
         return merged
 
     def compact(self, records: list[bytes]) -> list[bytes]:
-        return [self._join(records).saved()] if self._plan.linear and records else records
+        return [dump(self._join(records).saved())] if self._plan.linear and records else records
 
     def extract_output(self, records: list[bytes]) -> list[Sketch]:
         return self._join(records).sketches
@@ -53,5 +55,5 @@ class JoinSketches(beam.CombineFn):
         if chunks := [record for record in opened if isinstance(record, Chunk)]:
             batch = events_of(chunks)
             for sketch in lane.sketches:
-                sketch._apply(batch)
+                engine.apply(sketch, batch)
         return lane

@@ -11,21 +11,25 @@ from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
+from beam_sketches.lanes.admission import admit, as_times, bad_record
+from beam_sketches.lanes.lane import BAD
+from beam_sketches.lanes.packing import pack
+from beam_sketches.lanes.plan import Plan
+from beam_sketches.lanes.records import Address, Chunk, Saved, Span, seeds_of
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.encoding import TABLES, encode_objects
 from beam_sketches.model.events import Event
 from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.operations import FORGET
+from beam_sketches.model.rows import row_to_event
 from beam_sketches.model.tables import Rejects, encode_table
+from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.shard import survey
 from beam_sketches.transforms import metrics
-from beam_sketches.transforms.elements import admit, as_times, bad_record, row_to_event
-from beam_sketches.transforms.packing import pack
-from beam_sketches.transforms.plan import Plan, span_of
-from beam_sketches.transforms.records import Address, Chunk, Saved, Span, dump
+from beam_sketches.transforms.records import dump
+from beam_sketches.transforms.windows import span_of
 
-BAD = "bad"
 #: Single events wait for at most this many others, and tables are cut to this many rows.
 CHUNK_EVENTS = 131_072
 
@@ -119,7 +123,7 @@ class Encoder:
         for row, place in enumerate(places.tolist()):
             rows[buffer.keys[place]].append(row)
         runs = {(key, 0): np.array(numbers) for key, numbers in rows.items()}
-        yield from self._chunks(batch, runs, None, int(stamps.min()), window)
+        yield from self._chunks(self._shuffled(batch), runs, None, int(stamps.min()), window)
 
     def _table(self, key: bytes, table: Any, timestamp: Timestamp, window: Any) -> Iterator[Any]:
         plan, stamp = self._plan, as_times([timestamp.micros])
@@ -148,7 +152,7 @@ class Encoder:
 
     def _spread(self, key: bytes, batch: Batch, times: np.ndarray, stamp: int, window: Any) -> Iterator[Any]:
         """One key's events over its lanes. Lanes with no share still learn which results are due."""
-        plan = self._plan
+        plan, batch = self._plan, self._shuffled(batch)
         if plan.lanes == 1:
             shares = {0: np.arange(len(batch))}
         else:
@@ -156,6 +160,10 @@ class Encoder:
         lanes = range(plan.lanes) if plan.every or not plan.bounded or not shares else shares
         runs = {(key, lane): shares.get(lane, _NO_ROWS) for lane in lanes}
         return self._chunks(batch, runs, self._news(times, batch.op, span_of(window)), stamp, window)
+
+    def _shuffled(self, batch: Batch) -> Batch:
+        """The events as they cross the shuffle: with no text, unless something can name an item."""
+        return batch if self._plan.needs_text else batch.without_text(self._plan.seeds)
 
     def _news(self, times: np.ndarray, ops: np.ndarray, span: Span) -> tuple[list[int], bool]:
         return self._plan.ticks_of(times, span), not self._plan.bounded and FORGET in ops
@@ -170,7 +178,7 @@ class Encoder:
         timestamp = MIN_TIMESTAMP if plan.bounded else Timestamp(micros=stamp)
         for ((key, lane), rows), events in zip(runs.items(), pack(batch, list(runs.values())), strict=True):
             ticks, erases = news or self._news(batch.time[rows], batch.op[rows], span)
-            chunk = Chunk(span, ticks, erases, len(rows), events)
+            chunk = Chunk(span, ticks, erases, len(rows), events, seeds_of(batch))
             yield WindowedValue((address(plan, key, lane, span), dump(chunk)), timestamp, (window,))
 
     def _bad(self, element: Any, error: Exception, stamp: int, window: Any, place: str = "") -> Any:
@@ -231,9 +239,9 @@ class EncodeInitial(beam.DoFn):
                 f"{plan.label} builds {plan.templates}, but an element of initial holds {sketches!r:.400}"
             )
         for template, sketch in zip(plan.templates, sketches, strict=True):
-            template._require_like(sketch)
-        floor = max(sketch._last_time for sketch in sketches)
-        shares = [{0: sketch} if plan.lanes == 1 else sketch._split() for sketch in sketches]
+            engine.require_alike(template, sketch)
+        floor = engine.last_time(sketches)
+        shares = [{0: sketch} if plan.lanes == 1 else engine.split(sketch) for sketch in sketches]
         for lane in range(plan.lanes):
             parts = [share.get(lane, empty) for share, empty in zip(shares, plan.templates, strict=True)]
             saved = Saved(span, floor, [part.to_bytes() for part in parts])

@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.partition import partition
 from beam_sketches.formats.reading import Piece, Reader, find_files, have_times, split
+from beam_sketches.lanes.windows import Rows, partition
 from beam_sketches.model.quantities import to_micros
 
 __all__ = ["ReadEvents"]
@@ -47,6 +48,12 @@ def fixed_windows(micros: int) -> Any:
     return beam.WindowInto(beam.window.FixedWindows(Duration(micros=micros)))
 
 
+def _part(table: Any, rows: Rows) -> Any:
+    """A copy of some rows. A slice would carry the whole table along wherever it is encoded."""
+    numbers = np.arange(len(table))[rows]
+    return table if len(numbers) == len(table) else table.take(numbers)
+
+
 class _ReadPiece(beam.DoFn):
     def __init__(self, layout: Layout, timed: bool | None, window: int | None, keep_going: bool) -> None:
         super().__init__()
@@ -58,7 +65,7 @@ class _ReadPiece(beam.DoFn):
             for row in chunk.bad_rows:
                 yield beam.TaggedOutput(_BAD, beam.Row(**row._asdict()))
             for group, start, rows in partition(chunk, self._window):
-                yield placed(chunk.table if isinstance(rows, slice) else chunk.table.take(rows), group, start)
+                yield placed(_part(chunk.table, rows), group, start)
         for note in reader.notes:
             _LOGGER.warning("%s", note)
 

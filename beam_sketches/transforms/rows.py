@@ -7,11 +7,11 @@ import apache_beam as beam
 from apache_beam.typehints.row_type import RowTypeConstraint
 from apache_beam.typehints.schemas import named_fields_from_element_type
 
+from beam_sketches.lanes.lane import LATE
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.items import Item
 from beam_sketches.model.quantities import MAX_TIME
 from beam_sketches.transforms import questions
-from beam_sketches.transforms.lane import LATE
 
 Fields = dict[str, Any]
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numba
 
 import beam_sketches as bs
-from beam_sketches.cli import terminal
-from beam_sketches.cli.display import Table
-from beam_sketches.cli.text import aligned
+from beam_sketches.cli import messages
+from beam_sketches.cli.output.plain import aligned
+from beam_sketches.cli.output.tables import Table
 from beam_sketches.formats.saved import Scope, save
 
 MARKUP = '</td><script>alert(1)</script><img src="x">&amp;'
@@ -110,25 +110,25 @@ def wait_for(screen, text):
 
 def test_the_progress_bar_fills_and_is_erased(monkeypatch):
     monkeypatch.setattr("sys.stderr", screen := Terminal())
-    monkeypatch.setattr(terminal, "DELAY", 0)
-    with terminal.Progress(200, "reading", "sketching"):
-        terminal.Progress.advance(100)
+    monkeypatch.setattr(messages, "DELAY", 0)
+    with messages.Progress(200, "reading", "sketching"):
+        messages.Progress.advance(100)
         wait_for(screen, "[############............] reading 50%")
-        terminal.Progress.advance(100)
+        messages.Progress.advance(100)
         wait_for(screen, "] sketching")
     assert screen.getvalue().endswith("\r\x1b[K")
 
 
 def test_a_run_counts_every_byte_toward_the_bar(cli, monkeypatch):
     steps = []
-    monkeypatch.setattr(terminal.Progress, "advance", steps.append)
-    monkeypatch.setattr(terminal, "DELAY", 0)
+    monkeypatch.setattr(messages.Progress, "advance", steps.append)
+    monkeypatch.setattr(messages, "DELAY", 0)
     assert cli("report events.csv events.csv").err == ""
     assert sum(steps) == 2 * Path("events.csv").stat().st_size
 
 
 def test_compilation_is_explained_once(capsys):
-    with terminal.explaining_compilation():
+    with messages.explaining_compilation():
         assert capsys.readouterr().err == ""
         for _ in range(2):
             numba.njit(lambda: 1)()

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.formats import parquet
+from beam_sketches.formats.readers import parquet
 from beam_sketches.formats.saved import Scope, load
 from tests.cli.conftest import EVENTS, counts
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.cli import pipeline
+from beam_sketches.cli.running import in_process
 from beam_sketches.formats.saved import Scope, save
 from tests.cli.conftest import EVENTS, counts
 
@@ -84,7 +84,7 @@ def test_a_failed_run_leaves_the_saved_file_whole(cli, usual, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(pipeline, "partition", interrupt)
+    monkeypatch.setattr(in_process, "answer", interrupt)
     cli("report events.csv --save saved.avro").refused(130, "interrupted")
     assert Path("saved.avro").read_bytes() == before
     assert sorted(path.name for path in Path().iterdir()) == ["cut.csv.gz", "events.csv", "saved.avro"]

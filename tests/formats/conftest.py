@@ -1,6 +1,6 @@
 import pytest
 
-from beam_sketches.formats import decoding
+from beam_sketches.formats.readers import text_blocks
 
 
 @pytest.fixture
@@ -18,6 +18,6 @@ def write(tmp_path):
 def any_blocks(request, monkeypatch):
     """Results must not depend on where a file is cut into blocks."""
     if request.param == "many blocks":
-        monkeypatch.setattr(decoding, "BLOCK_BYTES", 7)
+        monkeypatch.setattr(text_blocks, "BLOCK_BYTES", 7)
         monkeypatch.setattr("beam_sketches.formats.reading.HEAD_LINES", 6)
-        monkeypatch.setattr("beam_sketches.formats.delimited.HEAD_LINES", 6)
+        monkeypatch.setattr("beam_sketches.formats.readers.csv_rows.HEAD_LINES", 6)

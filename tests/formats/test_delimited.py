@@ -8,8 +8,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.formats import delimited
-from beam_sketches.formats.cells import MAX_ITEM, MAX_LINE, InputError
+from beam_sketches.formats.cells import MAX_ITEM, MAX_LINE
+from beam_sketches.formats.errors import InputError
+from beam_sketches.formats.readers import csv_rows
 from tests.formats.reading import bad_rows, notes, read
 
 pytestmark = pytest.mark.usefixtures("any_blocks")
@@ -88,7 +89,7 @@ def test_a_table_is_known_under_any_name(write, name):
 
 
 def test_ordinary_rows_are_never_parsed_in_python(write, monkeypatch):
-    monkeypatch.delattr(delimited._Table, "row_by_row")
+    monkeypatch.delattr(csv_rows._Table, "row_by_row")
     assert read(write(VARIATIONS["all quoted"].replace("\n", "\r\n"))) == EVENTS
 
 

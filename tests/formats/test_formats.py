@@ -13,9 +13,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.formats import parquet
-from beam_sketches.formats.cells import MAX_NESTING, InputError
+from beam_sketches.formats.cells import MAX_NESTING
+from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.layout import Layout
+from beam_sketches.formats.readers import parquet
 from beam_sketches.formats.reading import ROW_BITS, Reader, find_files, split
 from tests.formats.reading import bad_rows, chunks, read
 

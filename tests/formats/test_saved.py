@@ -9,7 +9,7 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.formats import saved
-from beam_sketches.formats.cells import InputError
+from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.saved import Scope, load, save
 from tests.formats.reading import read
 

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
+from beam_sketches.lanes.order import order
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.encoding import batches, encode_objects
 
@@ -149,7 +150,7 @@ def test_what_is_not_a_stream_of_items_is_refused(source):
 def test_the_order_does_not_depend_on_arrival(events):
     def ordered(events):
         batch = Batch.concat([encode_objects(events[:5])[0], encode_objects(events)[0][5:]])
-        return [batch.event(row) for row in batch.order()]
+        return [batch.event(row) for row in order(batch)]
 
     result = ordered(events)
     assert result == ordered(sorted(events, key=repr))

@@ -6,11 +6,10 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindow
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, Timestamp
 
+from beam_sketches.lanes.plan import Plan
 from beam_sketches.transforms.encode import Encoder
-from beam_sketches.transforms.gather import Gather
-from beam_sketches.transforms.plan import Plan
 from beam_sketches.transforms.records import load
-from beam_sketches.transforms.streaming import _ApplyInOrder
+from beam_sketches.transforms.streaming import _ApplyInOrder, _Gather
 
 
 class Bag(list):
@@ -71,7 +70,7 @@ class Cluster:
     def gather(self):
         """Deliver the reports, and return (second, sketch) for all results so far."""
         while self.reports:
-            self.results += Gather(self.plan).process(self.reports.pop(0), *self.gathering)
+            self.results += _Gather(self.plan).process(self.reports.pop(0), *self.gathering)
         return [(placed.tick / 10**6, placed.value[0]) for placed in self.results]
 
     def stored(self):

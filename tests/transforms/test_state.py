@@ -9,11 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
+from beam_sketches.lanes.order import order
+from beam_sketches.lanes.packing import pack, unpack
+from beam_sketches.lanes.records import Cursor, Ledger
 from beam_sketches.model.encoding import encode_objects
 from beam_sketches.model.quantities import MAX_COUNT
 from beam_sketches.sketches.stored import FormatError
-from beam_sketches.transforms.packing import pack, unpack
-from beam_sketches.transforms.records import Cursor, Ledger, load
+from beam_sketches.transforms.records import load
 from tests.transforms.cluster import Cluster
 from tests.transforms.harness import history, local
 
@@ -152,7 +154,7 @@ def test_state_of_version_1_is_continued():
 
 
 @pytest.mark.parametrize(
-    ("data", "message"), [(b"\x02C", "version 2, newer"), (b"\x01?", "damaged"), (b"", "damaged")]
+    ("data", "message"), [(b"\x09C", "version 9, newer"), (b"\x01?", "damaged"), (b"", "damaged")]
 )
 def test_state_of_another_form_is_a_clear_error(data, message):
     with pytest.raises(FormatError, match=message):
@@ -171,10 +173,10 @@ EVENTS = st.builds(bs.insert, ITEMS, st.integers(0, MAX_COUNT), time=TIMES, seq=
 @given(st.lists(EVENTS, min_size=1, max_size=12), st.data())
 def test_packed_events_come_back_and_cut_bytes_do_not(events, data):
     batch, _ = encode_objects(events)
-    order, cut = batch.order(), data.draw(st.integers(0, len(events)))
-    runs, counts = pack(batch, [order[:cut], order[cut:]]), [cut, len(events) - cut]
+    rows, cut = order(batch), data.draw(st.integers(0, len(events)))
+    runs, counts = pack(batch, [rows[:cut], rows[cut:]]), [cut, len(events) - cut]
     back = unpack(runs, counts)
-    assert [back.event(row) for row in range(len(back))] == [events[row] for row in order]
-    whole = b"".join(runs)
+    assert [back.event(row) for row in range(len(back))] == [events[row] for row in rows]
+    (whole,) = pack(batch, [rows])
     with pytest.raises(FormatError, match="damaged"):
-        unpack([whole[: data.draw(st.integers(0, len(whole) - 1))]], counts)
+        unpack([whole[: data.draw(st.integers(0, len(whole) - 1))]], [len(events)])

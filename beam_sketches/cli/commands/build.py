@@ -3,23 +3,31 @@
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from functools import partial
 
 from beam_sketches.cli.answers import Questions
-from beam_sketches.cli.arguments import UsageError
-from beam_sketches.cli.erasures import as_batch, read_erasures
-from beam_sketches.cli.exact import add_truth
-from beam_sketches.cli.inputs import check_outputs, located
-from beam_sketches.cli.job import Inputs, Job, layout_of, needing_times, new_sketches, resumed_sketches
-from beam_sketches.cli.output import deliver, write_bad_rows
-from beam_sketches.cli.terminal import Progress, say, say_all
+from beam_sketches.cli.errors import UsageError
+from beam_sketches.cli.messages import Progress, say, say_all
+from beam_sketches.cli.output.delivery import deliver, write_bad_rows
+from beam_sketches.cli.running import in_process
+from beam_sketches.cli.running.erasures import as_batch, read_erasures
+from beam_sketches.cli.running.exact import add_truth
+from beam_sketches.cli.running.inputs import check_outputs, located
+from beam_sketches.cli.running.intake import Outcome, bad_rows_in
+from beam_sketches.cli.running.job import (
+    Inputs,
+    Job,
+    layout_of,
+    needing_times,
+    new_sketches,
+    resumed_sketches,
+)
+from beam_sketches.cli.running.scratch import scratch_in
 from beam_sketches.formats.layout import Layout, fold
 from beam_sketches.formats.reading import Piece, have_times
 from beam_sketches.formats.saved import Saved, Scope, load
 from beam_sketches.model.operations import OP_NAMES
-
-if TYPE_CHECKING:
-    from beam_sketches.cli.pipeline import Outcome
+from beam_sketches.sketches import engine
 
 _MOST_WORDS = 8
 
@@ -28,7 +36,7 @@ def run(options: Namespace) -> None:
     patterns = _patterns(options)
     if options.exact and options.resume:
         raise UsageError("--exact needs all the events, and those before --resume are gone")
-    saved = load(options.resume) if options.resume else {}
+    saved = load(options.resume) if options.resume else Saved()
     with located(patterns) as files:
         outputs = {"--save": options.save, "--html": options.html, "--bad-rows": options.bad_rows}
         check_outputs(outputs, [file.path for file in files] + (options.forget or []), options.resume)
@@ -65,9 +73,13 @@ def _patterns(options: Namespace) -> list[str]:
 
 
 def _job(options: Namespace, layout: Layout, files: Sequence[Piece], saved: Saved) -> Job:
-    """Whatever can be found wrong without running the pipeline is found here."""
+    """Whatever can be found wrong without reading all the events is found here."""
     templates, window = resumed_sketches(options, saved) if saved else (new_sketches(options), options.window)
-    needs = {"--window": window, "--every": options.every, "--history": any(t._timed for t in templates)}
+    needs = {
+        "--window": window,
+        "--every": options.every,
+        "--history": any(map(engine.keeps_times, templates)),
+    }
     for flag in filter(needs.get, needs):
         layout = needing_times(layout, flag)
     lenient, questions = bool(options.bad_rows), Questions.of(options)
@@ -75,15 +87,18 @@ def _job(options: Namespace, layout: Layout, files: Sequence[Piece], saved: Save
     return Job(layout, timed, templates, window, options.every, questions, lenient, bool(options.save))
 
 
-def _execute(options: Namespace, job: Job, inputs: Inputs) -> "Outcome":
-    # Only now is Beam loaded, so that a mistake is reported without waiting for it.
-    from beam_sketches.cli import pipeline, runner
+def _execute(options: Namespace, job: Job, inputs: Inputs) -> Outcome:
+    execute, temporary = in_process.execute, None
+    if options.beam:
+        # Only now is Beam loaded, so that a mistake is reported without waiting for it.
+        from beam_sketches.cli.running import beam_runner, on_beam
 
-    chosen = runner.Runner(options.beam)
-    with chosen.scratch() as scratch:
-        outcome = pipeline.execute(chosen, scratch, job, inputs)
+        runner = beam_runner.Runner(options.beam)
+        execute, temporary = partial(on_beam.execute, runner), runner.temporary
+    with scratch_in(temporary) as scratch:
+        outcome = execute(scratch, job, inputs)
         if options.bad_rows:
-            write_bad_rows(options.bad_rows, pipeline.bad_rows_in(scratch))
+            write_bad_rows(options.bad_rows, bad_rows_in(scratch))
     return outcome
 
 

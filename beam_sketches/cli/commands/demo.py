@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from beam_sketches.cli.arguments import UsageError
-from beam_sketches.cli.terminal import say
+from beam_sketches.cli.errors import UsageError
+from beam_sketches.cli.messages import say
 from beam_sketches.formats import storage
 
 _START = 1_735_689_600  # 2025-01-01

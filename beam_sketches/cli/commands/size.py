@@ -4,9 +4,9 @@ import json
 import math
 from argparse import Namespace
 
-from beam_sketches.cli.arguments import UsageError
-from beam_sketches.cli.display import Table
-from beam_sketches.cli.text import aligned
+from beam_sketches.cli.errors import UsageError
+from beam_sketches.cli.output.plain import aligned
+from beam_sketches.cli.output.tables import Table
 from beam_sketches.sketches import sizing
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beam_sketches.model.contractions import look_up
-from beam_sketches.model.hashing import frozen
+from beam_sketches.model.hashing import frozen, key_of
 from beam_sketches.model.items import Item, decode_item
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches import gate, timeline
@@ -32,10 +32,6 @@ class Plan(NamedTuple):
     named: bool = False
     history: bool = False
     p: float = 0.0
-
-
-def key_of(item_hash: int) -> int:
-    return item_hash % 2**64 >> (64 - KEY_BITS)
 
 
 def _cut(sizes: np.ndarray, bits: np.ndarray, room: float) -> float:
@@ -97,7 +93,7 @@ class Counters(State):
         return self.rows.take(self._live_by_key())
 
     def row_of(self, item_hash: int) -> int:
-        return loop.row_of(self.slots, self.rows, key_of(item_hash))
+        return loop.row_of(self.slots, self.rows, key_of(item_hash, KEY_BITS))
 
     def item(self, row: np.void) -> Item:
         size, kind = divmod(int(row["label"]) - 1, 3)

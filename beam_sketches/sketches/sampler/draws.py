@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.hashing import frozen, hash_bytes
+from beam_sketches.model.hashing import frozen, hash_bytes, key_of
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches.counters import upkeep
 from beam_sketches.sketches.counters.layout import KEY_BITS, ROW
@@ -70,7 +70,7 @@ def events_before_change(candidates: Candidates, batch: Batch, hashes: np.ndarra
     inserts = batch.op == Op.INSERT
     if candidates.leader is None:
         return int(np.argmax(np.append(inserts, True)))
-    keys = (hashes.view(np.uint64) >> np.uint64(64 - KEY_BITS)).astype(np.int64)
+    keys = key_of(hashes, KEY_BITS)
     leads = keys == candidates.leader
     order = np.argsort(keys, kind="stable")
     weights = batch.value[order].astype(float)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from beam_sketches.model.contractions import look_up
+from beam_sketches.model.hashing import key_of
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches import gate
 from beam_sketches.sketches.packing import COLUMN_BYTES, KeyCode, pack, unpack
@@ -61,7 +62,7 @@ class Table(State):
 
     def _contract(self, item_hash: int, argument: int) -> None:
         by = look_up(Op.CUSTOM, argument)
-        slot = loop.slot_of(self.rows, item_hash % 2**64 >> (64 - self.code.bits))
+        slot = loop.slot_of(self.rows, key_of(item_hash, self.code.bits))
         count = int(self.rows["count"][slot])
         after, one_less = by(count), by(count - 1)
         if not 0 <= after - one_less <= 1:

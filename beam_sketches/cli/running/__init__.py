@@ -1,0 +1,1 @@
+"""The work behind the commands: from flags and files to results."""

@@ -1,0 +1,102 @@
+"""Running a pipeline quietly, and getting records back from its workers on any runner."""
+
+import argparse
+import logging
+import uuid
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from beam_sketches.cli.errors import UsageError
+from beam_sketches.cli.running.scratch import Scratch, json_line
+from beam_sketches.formats.errors import BadRowError
+
+
+@contextmanager
+def _quiet(level: int = logging.CRITICAL) -> Iterator[None]:
+    before = logging.root.manager.disable
+    logging.disable(level)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(before)
+
+
+with _quiet():  # Beam logs about the cloud libraries that it lacks
+    import apache_beam as beam
+    from apache_beam.options import pipeline_options
+    from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+
+
+def option_parser() -> argparse.ArgumentParser:
+    """A parser of all Beam's pipeline options."""
+    parser = pipeline_options._BeamArgumentParser(add_help=False, conflict_handler="resolve")
+    for group in pipeline_options.PipelineOptions.__subclasses__():
+        group._add_argparse_args(parser)
+    return parser
+
+
+class Keep(beam.DoFn):
+    """Writes records to the scratch directory. A bundle that is retried may write its records twice."""
+
+    _MOST_BYTES = 32 * 2**20
+
+    def __init__(self, scratch: Scratch, kind: str) -> None:
+        super().__init__()
+        self._scratch, self._kind = scratch, kind
+
+    def start_bundle(self) -> None:
+        self._lines = bytearray()
+
+    def process(self, record: Any) -> None:
+        self._lines += json_line(record)
+        if len(self._lines) > self._MOST_BYTES:
+            self.finish_bundle()
+
+    def finish_bundle(self) -> None:
+        if self._lines:
+            with self._scratch.writing(self._kind, uuid.uuid4().hex) as file:
+                file.write(self._lines)
+        self.start_bundle()
+
+
+def _raise_if_stopped(error: BaseException | None) -> None:
+    """Beam turns an interrupt that arrives within a step into that step's failure."""
+    while error:
+        if isinstance(error, KeyboardInterrupt | SystemExit):
+            raise error from None
+        error = error.__context__
+
+
+class Runner:
+    """Beam's options. With no --runner among them, the pipeline runs on `FnApiRunner`, with no network."""
+
+    def __init__(self, flags: Sequence[str]) -> None:
+        with _quiet():
+            self._options = pipeline_options.PipelineOptions(list(flags))
+            self._name = self._options.view_as(pipeline_options.StandardOptions).runner
+            self.temporary = self._options.view_as(pipeline_options.GoogleCloudOptions).temp_location
+
+    @contextmanager
+    def pipeline(self) -> Iterator[Any]:
+        """A pipeline that runs when the block ends. Another runner's warnings and errors are let through."""
+        with _quiet(logging.INFO if self._name else logging.CRITICAL):
+            try:
+                pipeline = beam.Pipeline(None if self._name else FnApiRunner(), self._options)
+            except ValueError as error:
+                raise UsageError(str(error)) from error
+            yield pipeline
+            try:
+                pipeline.run().wait_until_finish()
+            except Exception as error:
+                _raise_if_stopped(error)
+                cause = str(error).rpartition(" [while running '")[0] or str(error)
+                if isinstance(error, ValueError | OverflowError | OSError):
+                    raise (BadRowError if isinstance(error, BadRowError) else ValueError)(cause) from error
+                if self._name:
+                    last_line = cause.strip().rpartition("\n")[2]
+                    raise ValueError(f"the pipeline failed on {self._name}: {last_line}") from error
+                raise

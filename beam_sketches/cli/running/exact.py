@@ -1,0 +1,106 @@
+"""--exact: the true answers, from a plain count of every item that shares no code with the sketches."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from math import fsum, log2
+
+import numpy as np
+
+from beam_sketches.cli.answers import Result, item_text
+from beam_sketches.cli.messages import Progress
+from beam_sketches.formats.layout import Layout
+from beam_sketches.formats.reading import Piece, Reader
+from beam_sketches.formats.saved import Scope
+from beam_sketches.lanes.order import in_order
+from beam_sketches.lanes.windows import partition
+from beam_sketches.model.batch import SLICE, Batch
+from beam_sketches.model.contractions import look_up
+from beam_sketches.model.items import Item
+from beam_sketches.model.operations import DELETE_PREFIX, FORGET, INSERT, TIME_DELETIONS, Op
+
+
+class _Ledger:
+    """Every item's count and, if `timed`, its insertions as (time, count) in the order applied."""
+
+    def __init__(self, timed: bool) -> None:
+        self.counts: dict[bytes, int] = defaultdict(int)
+        self._insertions: dict[bytes, list[tuple[int, int]]] = defaultdict(list)
+        self._timed = timed
+
+    def apply(self, batch: Batch) -> None:
+        batch = batch.compacted()
+        data, counts = batch.data.tobytes(), self.counts
+        columns = (batch.start, batch.end, batch.op, batch.value, batch.time)
+        for start, end, op, value, time in zip(*(column.tolist() for column in columns), strict=True):
+            item = data[start:end]
+            if op == INSERT:
+                counts[item] += value
+                if self._timed:
+                    self._insertions[item].append((time, value))
+            elif op in TIME_DELETIONS:
+                held = self._insertions[item]
+                held[:] = [(at, n) for at, n in held if (at > value if op == DELETE_PREFIX else at < value)]
+                counts[item] = sum(count for _, count in held)
+            else:
+                after = 0 if op == FORGET else look_up(Op(op), value)(counts[item])
+                if self._timed:
+                    self._drop_oldest(item, counts[item] - after)
+                counts[item] = after
+
+    def _drop_oldest(self, item: bytes, excess: int) -> None:
+        kept = []
+        for time, count in self._insertions[item]:
+            if count > excess:
+                kept.append((time, count - excess))
+            excess = max(excess - count, 0)
+        self._insertions[item] = kept
+
+
+def add_truth(
+    results: dict[Scope, Result],
+    files: Sequence[Piece],
+    layout: Layout,
+    window: int | None,
+    erased: Iterable[Item],
+) -> None:
+    """Give every figure of the results a `truth`."""
+    streams: dict[tuple[str | None, int | None], list[Batch]] = defaultdict(list)
+    for file in files:
+        for chunk in Reader(file, layout, keep_going=True):
+            for group, start, rows in partition(chunk, window):
+                streams[group, start].append(chunk.batch[rows])
+        Progress.advance(file.size)
+    scopes = defaultdict(list)
+    for scope in sorted(results, key=Scope.order):
+        scopes[scope.group, scope.start].append(scope)
+    gone = {item_text(item) for item in erased}
+    for key, ticks in scopes.items():
+        events = Batch.concat(streams.pop(key)) if key in streams else None
+        events = in_order(events) if events else None
+        ledger, done = _Ledger(bool(events and events.op.max() >= DELETE_PREFIX)), 0
+        for scope in ticks:
+            if events:
+                due = len(events) if scope.end is None else int(np.searchsorted(events.time, scope.end))
+                for at in range(done, due, SLICE):
+                    ledger.apply(events[at : min(at + SLICE, due)])
+                done = due
+            named = ((item_text(item), count) for item, count in ledger.counts.items() if count)
+            _annotate(results[scope], {item: count for item, count in named if item not in gone})
+
+
+def _annotate(result: Result, counts: dict[str, int]) -> None:
+    unique = np.unique(np.fromiter(counts.values(), np.uint64, len(counts)), return_counts=True)
+    sizes = list(zip(*(column.tolist() for column in unique), strict=True))
+    total = sum(size * items for size, items in sizes)
+    entropy = fsum(items * size / total * log2(total / size) for size, items in sizes)
+    for name, truth in (("distinct", len(counts)), ("total", total), ("entropy", entropy)):
+        if name in result:
+            result[name]["truth"] = truth
+    for name, figure in result.get("moments", {}).items():
+        p = int(float(name)) if float(name).is_integer() else float(name)
+        figure["truth"] = sum(items * size**p for size, items in sizes)
+    for name in ("top", "counts", "heavy", "sample"):
+        for figure in result.get(name, []):
+            figure["truth"] = counts.get(figure["item"], 0)
+    for band in result.get("histogram", []):
+        band["truth"] = sum(items for size, items in sizes if band["least"] <= size <= band["most"])

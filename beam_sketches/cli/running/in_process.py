@@ -1,0 +1,36 @@
+"""`report` and `sample` on the in-process driver."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from beam_sketches.cli.answers import answer
+from beam_sketches.cli.running.erasures import erased
+from beam_sketches.cli.running.intake import Intake, Outcome
+from beam_sketches.cli.running.job import Inputs, Job
+from beam_sketches.cli.running.scratch import Scratch
+from beam_sketches.formats.saved import Scope
+from beam_sketches.lanes.driver import Result, drive
+from beam_sketches.lanes.plan import Plan
+from beam_sketches.lanes.sources import Source
+
+
+def execute(scratch: Scratch, job: Job, inputs: Inputs) -> Outcome:
+    """Build the sketches, and answer from each as soon as it is ready."""
+
+    def answer_all(results: Iterator[Result]) -> Outcome:
+        outcome = Outcome()
+        for scope, built, last in results:
+            sketches = erased(built, inputs.forgets)
+            outcome.results[scope], warnings = answer(scope, sketches, job.questions)
+            outcome.warnings += warnings
+            if last and job.keep_sketches:
+                outcome.sketches.add(Scope(scope.group) if job.every else scope, sketches)
+        return outcome
+
+    intake = Intake(job, inputs.saved, scratch)
+    source = Source(inputs.files, partial(intake.chunks, threads=True), {s.seed for s in job.templates})
+    plan = Plan("beam-sketches", job.templates, every=job.every)
+    grouped = bool(job.layout.group)
+    outcome = drive(plan, source, answer_all, grouped=grouped, window=job.window, earlier=inputs.saved)
+    outcome.enter(receipt for _, receipt in sorted(intake.receipts.items()))
+    return outcome

@@ -1,0 +1,52 @@
+"""The files named on the command line, and those that it will write."""
+
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+
+from beam_sketches.cli.errors import UsageError
+from beam_sketches.formats import storage
+from beam_sketches.formats.reading import Piece, find_files
+from beam_sketches.formats.temporary import needing_space
+
+
+@contextmanager
+def located(patterns: Sequence[str]) -> Iterator[list[Piece]]:
+    """The files in order. Standard input and pipes are copied to disk, to be read more than once."""
+    files: list[Piece] = []
+    with ExitStack() as stack:
+        for pattern in patterns:
+            if pattern != "-" and not storage.is_special(pattern):
+                files += find_files([pattern])
+                continue
+            path = os.path.join(
+                stack.enter_context(tempfile.TemporaryDirectory(prefix="beam-sketches-")), "input"
+            )
+            source = sys.stdin.buffer if pattern == "-" else stack.enter_context(open(pattern, "rb"))
+            with needing_space("read a pipe more than once"), open(path, "wb") as copy:
+                shutil.copyfileobj(source, copy)
+            files.append(
+                Piece(path, "standard input" if pattern == "-" else pattern, 0, os.path.getsize(path))
+            )
+        yield [file._replace(number=number) for number, file in enumerate(files)]
+
+
+def check_outputs(outputs: Mapping[str, str | None], inputs: Sequence[str], saved: str | None) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace another file of the run.
+
+    Only --save may replace the sketches that were `saved` before.
+    """
+    taken = {os.path.realpath(path): "an input" for path in inputs}
+    for flag, path in outputs.items():
+        if path is None:
+            continue
+        storage.check_writable(path)
+        real = os.path.realpath(path)
+        if flag != "--save" and saved and real == os.path.realpath(saved):
+            taken[real] = "the saved sketches"
+        if real in taken and not storage.is_special(path):
+            raise UsageError(f"{flag} {path} would overwrite {taken[real]}")
+        taken[real] = f"the file of {flag}"

@@ -1,0 +1,141 @@
+"""Cells to events: operations from words, numbers and times from text, and bad rows set aside."""
+
+from dataclasses import dataclass
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_sketches.formats.cells import MAX_ITEM, Cells, Faults, blame, flags, is_text
+from beam_sketches.formats.columns.numbers import read_numbers, with_times
+from beam_sketches.formats.columns.times import Clock
+from beam_sketches.formats.errors import InputError
+from beam_sketches.formats.layout import Layout, fold
+from beam_sketches.model.batch import Batch
+from beam_sketches.model.operations import OP_NAMES, Op, unknown_operation
+from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.tables import encode_table
+
+_UNKNOWN = -1
+_MOST_WORDS = 1000
+
+
+@dataclass
+class Converted:
+    """The good rows as a table of events and as a batch, their groups, and the causes of the bad rows."""
+
+    table: Any
+    batch: Batch
+    groups: Any
+    faults: Faults
+
+
+class Converter:
+    """Converts the cells of one file. `words` collects what stood in its op column."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.words: set[str] = set()
+        self._layout = layout
+        self._clock = Clock(layout.time_format)
+        self._meanings = OP_NAMES | {"": Op.INSERT} | {fold(word): Op.FORGET for word in layout.forget_when}
+
+    def convert(self, cells: Cells, first_seq: int) -> Converted:
+        """The events of these cells. Each one's `seq` is `first_seq` plus its row number."""
+        faults = dict(cells.faults)
+        given = {role: column if role == "op" else _plain(column) for role, column in cells.columns.items()}
+        columns = {"item": _items(given["item"], faults)}
+        ops = np.zeros(len(cells.rows), np.int8)
+        if "op" in given:
+            ops = self._ops(given["op"], faults)
+            columns["op"] = pa.DictionaryArray.from_arrays(ops, [op.name.lower() for op in Op])
+        if "time" in given:
+            micros = self._clock.read(given["time"], "time", faults)
+            blame(faults, micros == NO_TIME, "the row has no time")
+        if "value" in given:
+            columns["value"] = self._values(
+                given["value"], ops, self._layout.decimal or cells.decimal, faults
+            )
+        if "time" in given:
+            columns["time"] = pa.array(np.where(micros == NO_TIME, 0, micros), pa.timestamp("us", "UTC"))
+        table = pa.table(columns | {"seq": cells.rows + first_seq})
+        groups = _words(given["group"], "group").fill_null("") if "group" in given else None
+        batch, rejects = encode_table(table)
+        faults = {place: str(error) for place, error in rejects.items()} | faults
+        if faults:
+            good = np.delete(np.arange(len(table)), list(faults))
+            table, groups = table.take(good), None if groups is None else groups.take(good)
+            batch, _ = encode_table(table)
+        return Converted(table, batch, groups, faults)
+
+    def _ops(self, column: Any, faults: Faults) -> np.ndarray:
+        coded = column if pa.types.is_dictionary(column.type) else _words(column, "op").dictionary_encode()
+        written = [word or "" for word in _words(coded.dictionary, "op").to_pylist()] + [""]
+        indices = coded.indices.cast(pa.int32()).fill_null(len(written) - 1).to_numpy()
+        words = [fold(word) for word in written]
+        # Once users name their own words for forgetting, their other words are things that happened.
+        other = Op.INSERT if self._layout.forget_when else _UNKNOWN
+        if self._layout.forget_when and len(self.words) < _MOST_WORDS:
+            self.words.update(words[index] for index in np.flatnonzero(np.bincount(indices))[:_MOST_WORDS])
+        ops = np.array([self._meanings.get(word, other) for word in words], np.int8).take(indices)
+        for place in np.flatnonzero(ops == _UNKNOWN).tolist():
+            ops[place] = Op.INSERT
+            faults.setdefault(
+                place,
+                f"{unknown_operation(written[indices[place]])}. "
+                "To use your own words, name those that mean forget with --forget-when",
+            )
+        return ops
+
+    def _values(self, column: Any, ops: np.ndarray, decimal: str | None, faults: Faults) -> Any:
+        deletions = ops >= Op.DELETE_PREFIX
+        numbers = read_numbers(_only(column, ~deletions & (ops != Op.FORGET)), decimal, faults)
+        if not deletions.any():
+            return numbers
+        return with_times(numbers, self._clock.read(_only(column, deletions), "value", faults))
+
+
+def _only(column: Any, mask: np.ndarray) -> Any:
+    """The column with null outside the mask."""
+    return column if mask.all() else pc.if_else(pa.array(mask), column, pa.scalar(None, column.type))
+
+
+def _plain(column: Any) -> Any:
+    """The column in one of the types that Arrow's functions all take."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if isinstance(column.type, pa.BaseExtensionType):
+        if column.type.extension_name == "arrow.uuid":
+            return pa.array([raw and str(UUID(bytes=raw)) for raw in column.storage.to_pylist()], pa.string())
+        column = column.storage
+    simpler = {
+        "string_view": "large_string",
+        "binary_view": "large_binary",
+        "null": "string",
+        "halffloat": "float",
+    }
+    return column.cast(simpler[str(column.type)]) if str(column.type) in simpler else column
+
+
+def _words(column: Any, role: str) -> Any:
+    try:
+        return _plain(column).cast(pa.string())
+    except pa.ArrowException:
+        raise InputError(f"the {role} column must hold words or numbers, not {column.type}") from None
+
+
+def _items(column: Any, faults: Faults) -> Any:
+    kind = column.type
+    if pa.types.is_date(kind) or (pa.types.is_decimal(kind) and kind.scale == 0):
+        column = column.cast(pa.string())
+    if column.null_count:
+        blame(faults, flags(column.is_null()), "the row has no item")
+    if is_text(column) or "binary" in str(kind).partition("<")[0]:
+        lengths = pc.binary_length(column)
+        if (pc.max(lengths).as_py() or 0) > MAX_ITEM:
+            too_long = flags(pc.greater(lengths, MAX_ITEM))
+            blame(faults, too_long, f"the item is longer than the limit of {MAX_ITEM >> 10} KB")
+    elif not pa.types.is_integer(kind):
+        raise InputError(f"items are text, bytes or integers, but the item column holds {kind}")
+    return column

@@ -1,0 +1,70 @@
+"""Which events a lane accepts, and the error for each that it does not."""
+
+import traceback
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from beam_sketches.lanes.plan import GLOBAL, Plan
+from beam_sketches.lanes.records import Span
+from beam_sketches.model.batch import Batch
+from beam_sketches.model.operations import CUSTOM, INSERT
+from beam_sketches.model.quantities import MAX_TIME, MICROS, NO_TIME
+from beam_sketches.model.tables import Rejects
+from beam_sketches.sketches import engine
+
+_GIVE_A_TIME = "give it time=, or give the element a timestamp (beam.window.TimestampedValue)"
+
+
+def as_times(stamps: Any) -> np.ndarray:
+    """Element timestamps as event times. The ends of Beam's time, as from `beam.Create`, are no time."""
+    stamps = np.asarray(stamps, np.int64)
+    return np.where(np.abs(stamps) <= MAX_TIME, stamps, NO_TIME)
+
+
+def admit(
+    plan: Plan, batch: Batch, stamps: np.ndarray, span: Span, *, table: bool, numbered: bool
+) -> tuple[Batch, Rejects]:
+    """The batch with `stamps` for its missing times, and the reason for each row that cannot be applied.
+
+    The rows of a `table` share a window but not a time. In a `numbered` one, even seq 0 is a place.
+    """
+    if np.any(stamps != NO_TIME):
+        batch = replace(batch, time=np.where(batch.time == NO_TIME, stamps, batch.time))
+    rejects = engine.refusals(plan.templates, batch)
+
+    def refuse(rows: np.ndarray, why: str) -> None:
+        for row in np.flatnonzero(rows).tolist():
+            rejects.setdefault(row, ValueError(why))
+
+    if span != GLOBAL:
+        refuse(
+            np.broadcast_to(stamps == NO_TIME, len(batch)),
+            "Beam assigns windows by the element's timestamp, and this element has none; "
+            "give it one before WindowInto (beam.window.TimestampedValue)",
+        )
+    if span != GLOBAL and table:
+        refuse(
+            (batch.time < span[0]) | (batch.time >= span[1]),
+            f"its time is outside the window [{span[0] / MICROS}, {span[1] / MICROS}) that Beam chose by "
+            "the table's timestamp; cut the table at the windows' bounds and give each part a timestamp",
+        )
+    if batch.op.max(initial=INSERT) != INSERT:
+        timeless = (batch.time == NO_TIME) & (batch.op != INSERT)
+        refuse(timeless & (batch.op > CUSTOM), f"a deletion by time needs a time itself: {_GIVE_A_TIME}")
+        if not numbered:
+            refuse(
+                timeless & (batch.seq == 0),
+                f"a PCollection has no order, and this event has no place in one: {_GIVE_A_TIME}, "
+                "or number the events with seq=1, 2, ...",
+            )
+    return batch, rejects
+
+
+def bad_record(plan: Plan, element: Any, error: Exception, place: str = "") -> tuple[Any, tuple]:
+    """An element of the dead-letter output, in Beam's form. Raises if the transform has no such output."""
+    if not plan.tolerant:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{plan.label} cannot take {place or f'{element!r:.200}'}: {error}") from error
+    return element, (type(error), repr(error), traceback.format_exception(error))

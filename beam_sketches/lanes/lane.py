@@ -1,0 +1,138 @@
+"""A lane's work on one window: events go into sketches in order. Every way to feed lanes shares it."""
+
+from collections.abc import Generator, Iterable, Iterator
+from copy import deepcopy
+from typing import Any, NamedTuple, Protocol
+
+from beam_sketches.lanes.admission import bad_record
+from beam_sketches.lanes.order import slices
+from beam_sketches.lanes.plan import END, Plan
+from beam_sketches.lanes.records import Saved, Span
+from beam_sketches.model.batch import Batch
+from beam_sketches.model.operations import FORGET
+from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.sketches import engine
+from beam_sketches.sketches.base import Sketch, from_bytes
+
+LATE, BAD = "late", "bad"
+
+
+class Placed(NamedTuple):
+    """An output on its way back to its window, to be stamped just before `tick`."""
+
+    key: bytes
+    span: Span
+    tick: int
+    value: Any
+
+
+class Aside(NamedTuple):
+    """An output that is no result. Its tag is `LATE` or `BAD`."""
+
+    tag: str
+    placed: Placed
+
+
+class Meter(Protocol):
+    """Where a lane reports its figures."""
+
+    def count(self, name: str, how_many: int = 1) -> None:
+        """Add to a counter."""
+
+    def record_state(self, size: int) -> None:
+        """Note how many bytes a lane holds."""
+
+
+def diverted(key: bytes, span: Span, batch: Batch) -> Iterator[Aside]:
+    """Events for the late output."""
+    for row in range(len(batch)):
+        yield Aside(LATE, _at_its_time(key, span, batch, row, batch.event(row)))
+
+
+def _at_its_time(key: bytes, span: Span, batch: Batch, row: int, value: Any) -> Placed:
+    time = int(batch.time[row])
+    return Placed(key, span, time + 1 if span[0] <= time < span[1] and time != NO_TIME else span[1], value)
+
+
+class Lane:
+    """The sketches of one key, lane and window. Methods that apply events yield the late and the bad.
+
+    Events before `floor` are older than the sketches that the lane continues.
+    """
+
+    def __init__(
+        self, plan: Plan, key: bytes, span: Span, saved: Iterable[Saved] = (), meter: Meter | None = None
+    ) -> None:
+        self.plan, self.key, self.span, self._meter = plan, key, span, meter
+        self.floor = NO_TIME
+        self.sketches: list[Sketch] = [engine.empty_like(template) for template in plan.templates]
+        self._saved: Saved | None = None
+        for record in saved:
+            self.resume(map(from_bytes, record.sketches), record.floor)
+
+    def resume(self, sketches: Iterable[Sketch], floor: int) -> None:
+        """Take over earlier sketches, or some shards of them."""
+        self.floor, self._saved = max(self.floor, floor), None
+        for sketch, earlier in zip(self.sketches, sketches, strict=True):
+            engine.absorb(sketch, earlier)
+
+    def saved(self) -> Saved:
+        """The sketches as they are now."""
+        if self._saved is None:
+            self._saved = Saved(self.span, self.floor, [sketch.to_bytes() for sketch in self.sketches])
+        return self._saved
+
+    def result(self, tick: int) -> Placed:
+        """The sketches as a result, safe from the events that follow."""
+        sketches = self.sketches if tick == self.span[1] else deepcopy(self.sketches)
+        return Placed(self.key, self.span, tick, sketches)
+
+    def advance(self, batch: Batch, tick: int = END) -> Generator[Aside, None, Batch]:
+        """Apply ordered events before `tick`, or all if that ends the window. Returns the rest."""
+        stop = len(batch) if tick >= self.span[1] else int(batch.time.searchsorted(tick))
+        stale = 0 if self.floor == NO_TIME else min(int(batch.time.searchsorted(self.floor)), stop)
+        if stale:
+            yield from self.take_late(batch[:stale])
+        yield from self.apply(batch[stale:stop])
+        return batch[stop:]
+
+    def take_late(self, batch: Batch) -> Iterator[Aside]:
+        """Apply or divert events whose turn has passed. Either way, their forgets erase."""
+        self._count("late_events", len(batch))
+        if self.plan.divert:
+            yield from diverted(self.key, self.span, batch)
+            batch = batch[batch.op == FORGET]
+        yield from self.apply(batch)
+
+    def apply(self, batch: Batch) -> Iterator[Aside]:
+        """Apply events to every sketch."""
+        if batch.nameless and any(map(engine.names_items, self.sketches)):
+            raise ValueError(
+                f"{self.plan.label} finds events that waited without their text, for a sketch that names "
+                "no items; a running job cannot change its sketches"
+            )
+        for part in slices(batch):
+            self._saved = None
+            yield from self._apply(part.hashed({sketch.seed for sketch in self.sketches}))
+
+    def _apply(self, batch: Batch) -> Iterator[Aside]:
+        """An event that fails only now, as by overflow, is found by halving."""
+        before = deepcopy(self.sketches) if self.plan.tolerant else None
+        try:
+            for sketch in self.sketches:
+                engine.apply(sketch, batch)
+        except ValueError as error:
+            if before is None:
+                raise
+            self.sketches = before
+            if len(batch) > 1:
+                yield from self._apply(batch[: len(batch) // 2])
+                yield from self._apply(batch[len(batch) // 2 :])
+                return
+            self._count("bad_elements", 1)
+            record = bad_record(self.plan, self.plan.with_key(self.key, batch.event(0)), error)
+            yield Aside(BAD, _at_its_time(self.key, self.span, batch, 0, record))
+
+    def _count(self, name: str, how_many: int) -> None:
+        if self._meter:
+            self._meter.count(name, how_many)

@@ -1,0 +1,93 @@
+"""What every step of one run agrees on: the sketches, the lanes and the times of results.
+
+A tick is the time of a result, which covers the events before it. Times are microseconds.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from beam_sketches.lanes.records import Span
+from beam_sketches.model.contractions import Contraction, registered
+from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.sketches import engine
+from beam_sketches.sketches.base import Sketch
+
+#: The end of the global window, after every event.
+END = 2**62
+GLOBAL: Span = (NO_TIME, END)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The settings. `key_coder` turns keys into bytes and back, and is None without keys."""
+
+    label: str
+    templates: list[Sketch]
+    key_coder: Any = None
+    every: int | None = None
+    wait: int = 0
+    divert: bool = False
+    tolerant: bool = False
+    bounded: bool = True
+    #: Unpickling these on a worker makes the users' contractions known there.
+    contractions: tuple[Contraction, ...] = field(default_factory=registered)
+
+    @cached_property
+    def lanes(self) -> int:
+        """One for each shard, if the sketches split items alike and keys do not spread the work."""
+        layouts = {(sketch.seed, sketch.shards) for sketch in self.templates if not engine.is_linear(sketch)}
+        return layouts.pop()[1] if len(layouts) == 1 and self.key_coder is None else 1
+
+    @cached_property
+    def seed(self) -> int:
+        """The seed that splits items over several lanes."""
+        return next(sketch.seed for sketch in self.templates if not engine.is_linear(sketch))
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether all the sketches take events in any order."""
+        return all(map(engine.is_linear, self.templates))
+
+    @cached_property
+    def seeds(self) -> tuple[int, ...]:
+        """The seeds of all the hashes that a lane uses. Seed 0 breaks ties in the order."""
+        return tuple(sorted({0, *(sketch.seed for sketch in self.templates)}))
+
+    @cached_property
+    def needs_text(self) -> bool:
+        """Whether a result, a late event or a dead letter can name an item."""
+        return self.divert or self.tolerant or any(map(engine.names_items, self.templates))
+
+    def with_key(self, key: bytes, value: Any) -> Any:
+        """An output element."""
+        return value if self.key_coder is None else (self.key_coder.decode(key), value)
+
+    def tick_after(self, time: int, span: Span) -> int:
+        """The window's first tick that covers an event at this time."""
+        return min((time // self.every + 1) * self.every, span[1]) if self.every else span[1]
+
+    def ticks_of(self, times: np.ndarray, span: Span) -> list[int]:
+        """The first tick after each of the times, in order. Bounded input needs the outer two only."""
+        if not self.every:
+            return [span[1]]
+        times = times[times != NO_TIME]
+        if self.bounded and len(times):
+            times = np.array([times.min(), times.max()])
+        inside = np.maximum(times, span[0])
+        return np.unique(np.minimum((inside // self.every + 1) * self.every, span[1])).tolist()
+
+    def schedule(self, span: Span, first: int, last: int, floor: int) -> Iterable[int]:
+        """A window's ticks, given its events' first and last (`last` is `NO_TIME` if they have none)."""
+        if self.every and floor != NO_TIME:
+            resumed = self.tick_after(floor, span)
+            first, last = (resumed if last == NO_TIME else max(first, resumed)), max(last, resumed)
+        if not self.every or last == NO_TIME:
+            return [span[1]]
+        if span == GLOBAL:
+            return range(first, last + 1, self.every)
+        return chain(range(first, span[1], self.every), [span[1]])

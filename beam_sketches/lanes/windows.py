@@ -1,0 +1,58 @@
+"""Events parted by group and by fixed window. Times are microseconds."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from beam_sketches.formats.reading import Chunk
+
+Rows = np.ndarray | slice
+
+
+class Groups:
+    """Numbers the groups in the order in which they are met. `names` has each number's group."""
+
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self._numbers: dict[str, int] = {}
+
+    def numbers(self, column: Any) -> np.ndarray:
+        """The number of each group in an Arrow array."""
+        coded = column.dictionary_encode()
+        names = coded.dictionary.to_pylist()
+        for name in names:
+            if name not in self._numbers:
+                self._numbers[name] = len(self.names)
+                self.names.append(name)
+        return np.array([self._numbers[name] for name in names], np.int64).take(coded.indices.to_numpy())
+
+
+def parts(
+    times: np.ndarray, groups: np.ndarray | None, window: int | None
+) -> Iterator[tuple[int, int | None, Rows]]:
+    """Each part's group number, the start of its window and its rows, which keep their order."""
+    if not len(times):
+        return
+    if groups is None and window is None:
+        yield 0, None, slice(None)
+        return
+    groups = np.zeros(len(times), np.int64) if groups is None else groups
+    starts = times // window * window if window else np.zeros(len(times), np.int64)
+    rows, steps = None, (np.diff(groups), np.diff(starts))
+    if np.any(np.where(steps[0] != 0, *steps) < 0):
+        rows = np.lexsort((starts, groups))
+        groups, starts = groups[rows], starts[rows]
+        steps = np.diff(groups), np.diff(starts)
+    for begin, end in pairwise([0, *(np.flatnonzero(steps[0] | steps[1]) + 1).tolist(), len(times)]):
+        start = int(starts[begin]) if window else None
+        yield int(groups[begin]), start, slice(begin, end) if rows is None else rows[begin:end]
+
+
+def partition(chunk: Chunk, window: int | None) -> Iterator[tuple[str | None, int | None, Rows]]:
+    """As `parts`, with the groups by name."""
+    groups = Groups()
+    numbers = None if chunk.groups is None else groups.numbers(chunk.groups)
+    for number, start, rows in parts(chunk.batch.time, numbers, window):
+        yield None if numbers is None else groups.names[number], start, rows
