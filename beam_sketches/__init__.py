@@ -1,5 +1,6 @@
 """Streaming statistics that can forget. The Beam transforms are in `beam_sketches.transforms`."""
 
+from beam_sketches.lanes.read import read
 from beam_sketches.model.contractions import Contraction, cap, contraction, power, scale, subtract
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event, contract, delete_prefix, delete_suffix, forget, insert
@@ -38,6 +39,7 @@ __all__ = [
     "from_bytes",
     "insert",
     "power",
+    "read",
     "scale",
     "subtract",
 ]

@@ -1,10 +1,12 @@
 """The entry point: runs a command, and turns every expected failure into one line and an exit code."""
 
 import codecs
+import ctypes
 import gc
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
 from typing import Any, NoReturn
 
@@ -65,6 +67,15 @@ def _terminate(number: int, _frame: Any) -> None:
     raise SystemExit(128 + number)  # which unwinds, so that temporary files are removed
 
 
+def _keep_freed_memory() -> None:
+    """Have glibc reuse the memory of freed arrays. Fetching it anew, page by page, slows sorting."""
+    trim_threshold, mmap_threshold = -1, -3
+    with suppress(OSError, AttributeError, TypeError):  # another C library
+        configure = ctypes.CDLL(None).mallopt
+        configure(trim_threshold, 64 << 20)
+        configure(mmap_threshold, 32 << 20)
+
+
 def run() -> NoReturn:
     """`main` as a process of its own."""
     signal.signal(signal.SIGTERM, _terminate)
@@ -74,6 +85,7 @@ def run() -> NoReturn:
         stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     # Importing Beam makes a million lasting objects, which the collector would go over again and again.
     gc.set_threshold(200_000, 20, 100)
+    _keep_freed_memory()
     if not any(word.startswith("--runner") for word in sys.argv):
         sys.meta_path.insert(0, _WithoutExtras())
     code = main(sys.argv[1:])

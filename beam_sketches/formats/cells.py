@@ -1,5 +1,6 @@
 """What every format's reader hands on: the wanted columns of some rows, not yet interpreted."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -52,6 +53,12 @@ def is_text(column: Any) -> bool:
     return str(column.type) in ("string", "large_string", "string_view")
 
 
+def validate(column: Any) -> None:
+    """Arrow's full check of an array, which ASCII text is spared."""
+    data = column.buffers()[2] if column.type in (pa.string(), pa.large_string()) else None
+    column.validate(full=data is None or np.frombuffer(data, np.uint8).max(initial=0) > 127)
+
+
 def text_column(role: str, cells: Sequence[str | bytes | None], faults: Faults) -> Any:
     """An Arrow array of the cells. Those that are not valid Unicode become null, and their rows bad."""
     try:
@@ -69,3 +76,25 @@ def text_column(role: str, cells: Sequence[str | bytes | None], faults: Faults) 
             )
     binary = pa.array(encoded, pa.binary())
     return binary if any(isinstance(cell, bytes) for cell in cells) else binary.cast(pa.string())
+
+
+def join_cells(parts: Sequence[Cells]) -> Cells:
+    """Text cells of one file, end to end. A column that some parts lack is null there."""
+    if len(parts) == 1:
+        return parts[0]
+    columns = {
+        role: pa.concat_arrays(
+            [part.columns.get(role, pa.nulls(len(part.rows), pa.string())) for part in parts]
+        )
+        for role in dict.fromkeys(role for part in parts for role in part.columns)
+    }
+    starts = np.cumsum([0, *(len(part.rows) for part in parts)]).tolist()
+    faults = {
+        starts[at] + place: cause for at, part in enumerate(parts) for place, cause in part.faults.items()
+    }
+
+    def text(place: int) -> str:
+        at = bisect_right(starts, place) - 1
+        return parts[at].text(place - starts[at])
+
+    return Cells(columns, np.concatenate([part.rows for part in parts]), text, faults, names=parts[-1].names)

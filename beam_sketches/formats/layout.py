@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from beam_sketches.formats.errors import InputError, MissingColumnError
 
@@ -21,6 +21,7 @@ _LOOKALIKES = {
 }
 
 
+@lru_cache(maxsize=4096)
 def fold(word: str) -> str:
     """A name or an operation without its case, width and spacing: " User ID" is "user_id"."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", word).strip("\ufeff").strip().casefold())

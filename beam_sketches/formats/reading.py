@@ -1,7 +1,7 @@
 """Files to events: find the files, cut them into pieces of work, and read each piece in chunks."""
 
 import os
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO, NamedTuple
@@ -14,15 +14,17 @@ from beam_sketches.formats.columns.events import Converter
 from beam_sketches.formats.errors import BadRowError, InputError, RowError
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.read_ahead import ahead
+from beam_sketches.formats.readers.avro import read_avro
 from beam_sketches.formats.readers.csv_header import HEAD_LINES
 from beam_sketches.formats.readers.csv_rows import read_delimited
 from beam_sketches.formats.readers.detection import binary_format, text_format
-from beam_sketches.formats.readers.fields import read_avro, read_json_document, read_json_lines
-from beam_sketches.formats.readers.json_arrays import is_document
+from beam_sketches.formats.readers.json_arrays import is_document, read_json_document
+from beam_sketches.formats.readers.json_lines import read_json_lines
 from beam_sketches.formats.readers.lines import first_lines, read_lines
 from beam_sketches.formats.readers.parquet import read_parquet, split_parquet
 from beam_sketches.formats.readers.text_blocks import blocks
 from beam_sketches.model.batch import Batch
+from beam_sketches.model.quantities import NO_TIME
 
 #: An event's `seq` is its file's number above this many bits of row number.
 ROW_BITS = 40
@@ -51,12 +53,12 @@ class BadRow(NamedTuple):
 
 @dataclass
 class Chunk:
-    """Some events of a piece, as a table and as a batch, with each one's group if groups were asked for."""
+    """Some events of a piece, with each one's group if groups were asked for. `table()` has them too."""
 
-    table: Any
     batch: Batch
     groups: Any
     bad_rows: list[BadRow]
+    table: Callable[[], Any]
 
 
 def find_files(patterns: Iterable[str]) -> list[Piece]:
@@ -87,7 +89,7 @@ def have_times(files: Iterable[Piece], layout: Layout, keep_going: bool) -> bool
     for file in files:
         for chunk in Reader(file, layout, keep_going=keep_going):
             if len(chunk.batch):
-                return "time" in chunk.table.column_names
+                return bool(chunk.batch.time[0] != NO_TIME)
     return None
 
 
@@ -181,7 +183,7 @@ class Reader:
             return read_json_document(text, layout)
         self._unit = "line"
         if kind == "jsonl":
-            return read_json_lines(text, layout)
+            return read_json_lines(text, layout, self.threads)
         if kind != "text":
             return read_delimited(text, layout, kind == "tsv", self.note)
         layout.require({"item"}, ["item"])
@@ -210,4 +212,4 @@ class Reader:
             BadRow(self.piece.name, int(cells.rows[place]), cause, cells.text(place)[:_MOST_SHOWN])
             for place, cause in sorted(done.faults.items())
         ]
-        return Chunk(done.table, done.batch, done.groups, bad_rows)
+        return Chunk(done.batch, done.groups, bad_rows, done.table)

@@ -44,7 +44,7 @@ def drive(
     """What `consume` makes of all results. It may be cut short and called again from the start."""
     return source.in_order(
         lambda batches: consume(_Run(plan, source, grouped, window, earlier).over(batches))
-    )[0]
+    )
 
 
 class _Run:

@@ -67,29 +67,43 @@ def order(batch: Batch, by_group: bool = False) -> np.ndarray:
     word, between the number of the tie and the row's place. NumPy sorts plain words several times as
     fast as it finds the order of anything.
     """
-    rows = np.arange(len(batch))
-    places, ties = rows.copy(), np.zeros(len(batch), np.uint64)
+    rows = places = np.arange(len(batch))
+    ties = None
     for column in _columns(by_group):
         if len(places) < 2:
             break
-        values = column(batch).take(rows[places]).astype(np.int64, copy=False)
+        values = (column(batch) if ties is None else column(batch[rows[places]])).astype(np.int64, copy=False)
         rest = (values - values.min()).view(np.uint64)
         bits = int(rest.max()).bit_length()
         while bits and len(places):
             place_bits = len(places).bit_length()
-            width = min(bits, 64 - place_bits - int(ties[-1]).bit_length())
+            width = min(bits, 64 - place_bits - (0 if ties is None else int(ties[-1]).bit_length()))
             bits -= width
-            words = ties << np.uint64(width) | rest >> np.uint64(bits)
+            words = rest >> np.uint64(bits) if bits else rest
+            if ties is not None:
+                words |= ties << np.uint64(width)
             if np.any(words[1:] < words[:-1]):
-                words = np.sort(words << np.uint64(place_bits) | np.arange(len(words), dtype=np.uint64))
-                moves = (words & np.uint64((1 << place_bits) - 1)).view(np.int64)
-                words >>= np.uint64(place_bits)
-                rows[places], rest = rows[places].take(moves), rest.take(moves) if bits else rest
+                moves = _sort(words, place_bits)
+                rest = rest.take(moves) if bits else rest
+                if ties is None:
+                    rows = moves
+                else:
+                    rows[places] = rows[places].take(moves)
             follows = np.append(False, words[1:] == words[:-1])
             tied = np.flatnonzero(follows | np.append(follows[1:], False))
             places, ties = places[tied], np.cumsum(~follows[tied], dtype=np.uint64)
             rest = rest[tied] & np.uint64((1 << bits) - 1)
     return rows
+
+
+def _sort(words: np.ndarray, spare_bits: int) -> np.ndarray:
+    """Sort in place, and return where each word came from. Their leading `spare_bits` must be zero."""
+    words <<= np.uint64(spare_bits)
+    words |= np.arange(len(words), dtype=np.uint64)
+    words.sort()
+    moves = (words & np.uint64((1 << spare_bits) - 1)).view(np.int64)
+    words >>= np.uint64(spare_bits)
+    return moves
 
 
 def in_order(batch: Batch, by_group: bool = False) -> Batch:

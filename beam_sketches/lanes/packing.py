@@ -11,40 +11,29 @@ from itertools import pairwise
 import numpy as np
 
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.compiled import compiled, inlined
+from beam_sketches.model.compiled import compiled, inlined, prefetch
 from beam_sketches.model.hashing import S, U
 from beam_sketches.model.items import Kind
 from beam_sketches.model.operations import Op
+from beam_sketches.model.varint import read_varint, write_varint
 from beam_sketches.sketches.stored import FormatError
 
 _LONGEST_HEAD = 41
+_LOOK_AHEAD = 8
 _KINDS, _OPS = len(Kind), len(Op)
 
 
 @inlined
-def _put(out: np.ndarray, at: int, number: int) -> int:
-    """Write a zigzag varint; returns the next position."""
-    rest = U(number << 1) ^ U(number >> 63)
-    while rest > U(127):
-        out[U(at)] = rest | U(128)
-        rest >>= U(7)
-        at += 1
-    out[U(at)] = rest
-    return at + 1
-
-
-@inlined
-def _get(packed: np.ndarray, at: int) -> tuple[int, int]:
-    """A zigzag varint and the next position, which is past the end if the varint is cut."""
-    bits = shift = U(0)
-    while at < len(packed):
-        byte = U(packed[U(at)])
-        bits |= (byte & U(127)) << (shift & U(63))
-        if byte < U(128):
-            break
-        shift += U(7)
-        at += 1
-    return S(bits >> U(1)) ^ -S(bits & U(1)), at + 1
+def _fetch_ahead(columns: tuple, far: int, near: int) -> None:
+    """Start loading the fields of one coming event, and the item of a nearer one."""
+    data, start, end, _, op, value, time, seq = columns
+    prefetch(start, far)
+    prefetch(end, far)
+    prefetch(op, far)
+    prefetch(value, far)
+    prefetch(time, far)
+    prefetch(seq, far)
+    prefetch(data, start[U(near)])
 
 
 @compiled
@@ -58,12 +47,14 @@ def _write(columns: tuple, rows: np.ndarray, ends: np.ndarray, out: np.ndarray) 
     for run in range(len(ends)):
         last_time = last_seq = 0
         for place in range(begin, ends[run]):
+            if place + 2 * _LOOK_AHEAD < len(rows):
+                _fetch_ahead(columns, rows[place + 2 * _LOOK_AHEAD], rows[place + _LOOK_AHEAD])
             row = U(rows[place])
             out[U(at)] = op[row] << 2 | kind[row]
-            at = _put(out, at + 1, end[row] - start[row])
-            at = _put(out, at, value[row])
-            at = _put(out, at, S(U(time[row]) - U(last_time)))
-            at = _put(out, at, S(U(seq[row]) - U(last_seq)))
+            at = write_varint(out, at + 1, end[row] - start[row])
+            at = write_varint(out, at, value[row])
+            at = write_varint(out, at, S(U(time[row]) - U(last_time)))
+            at = write_varint(out, at, S(U(seq[row]) - U(last_seq)))
             last_time, last_seq = time[row], seq[row]
             for source in range(start[row], end[row]):
                 out[U(at)] = data[U(source)]
@@ -81,10 +72,10 @@ def _read(packed: np.ndarray, counts: np.ndarray, small: np.ndarray, wide: np.nd
             if at >= len(packed):
                 return False
             kind, op = packed[at] & 3, packed[at] >> 2
-            length, at = _get(packed, at + 1)
-            value, at = _get(packed, at)
-            time_step, at = _get(packed, at)
-            seq_step, at = _get(packed, at)
+            length, at = read_varint(packed, at + 1)
+            value, at = read_varint(packed, at)
+            time_step, at = read_varint(packed, at)
+            seq_step, at = read_varint(packed, at)
             if kind >= _KINDS or op >= _OPS or not 0 <= length <= len(packed) - at:
                 return False
             time, seq = S(U(time) + U(time_step)), S(U(seq) + U(seq_step))

@@ -9,6 +9,7 @@ the way whether they work; then the files are read again in a later way.
 """
 
 import heapq
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from operator import itemgetter
@@ -48,22 +49,31 @@ class Source:
         #: Whether the way in use gives all of one group's events before the next group's.
         self.by_group = False
 
-    def in_order(self, consume: Callable[[Iterator[Batch]], T]) -> tuple[T, Way]:
-        """What `consume` makes of the events in order, and the way that worked.
+    def in_order(self, consume: Callable[[Iterator[Batch]], T]) -> T:
+        """What `consume` makes of the events in order.
 
         `consume` may be cut short and called again from the start. It may itself raise `OutOfOrderError`
         to ask for the events group by group.
         """
-        ways = [self.chained, self.interleaved]
-        while ways:
+        if found := self._without_disk(consume):
+            return found[0]
+        with self.spilled() as batches:
+            return consume(batches)
+
+    def cheapest_way(self) -> Way:
+        """The first way that works, found by trying."""
+        found = self._without_disk(lambda batches: deque(batches, maxlen=0))
+        return found[1] if found else self.spilled
+
+    def _without_disk(self, consume: Callable[[Iterator[Batch]], T]) -> tuple[T, Way] | None:
+        for way in (self.chained, self.interleaved):
             try:
-                with (way := ways.pop(0))() as batches:
+                with way() as batches:
                     return consume(batches), way
             except OutOfOrderError as error:
                 if not error.early or _file_of(error.early) == _file_of(error.passed):
                     break
-        with self.spilled() as batches:
-            return consume(batches), self.spilled
+        return None
 
     def chained(self) -> AbstractContextManager[Iterator[Batch]]:
         """The first way."""

@@ -16,9 +16,9 @@ from beam_sketches.lanes.packing import pack, unpack
 from beam_sketches.model.batch import Batch
 
 #: The sizes in memory of a run, of a block, and of the blocks that are read at once.
-RUN_BYTES, BLOCK_BYTES, STEP_BYTES = 24 << 20, 192 << 10, 12 << 20
+RUN_BYTES, BLOCK_BYTES, STEP_BYTES = 12 << 20, 64 << 10, 6 << 20
 #: So many runs are merged into one, so that the last merge never has many.
-MOST_RUNS = 64
+MOST_RUNS = 128
 #: Up to this many small batches are held apart, since each costs far more than its events.
 _MOST_PARTS = 1024
 

@@ -19,6 +19,7 @@ SLICE = 65_536
 #: The name of the `extra` column that numbers each event's group.
 GROUP = "group"
 
+_MOST_SHARED = 2 * SLICE
 _PER_EVENT = {
     "start": np.int64,
     "end": np.int64,
@@ -33,12 +34,12 @@ _NO_TEXT = frozen(np.zeros(0, np.uint8))
 
 @lru_cache(maxsize=16)
 def _constant(fill: int, dtype: type) -> np.ndarray:
-    return frozen(np.full(SLICE, fill, dtype))
+    return frozen(np.full(_MOST_SHARED, fill, dtype))
 
 
 def constant(size: int, fill: int, dtype: type = np.int64) -> np.ndarray:
     """A read-only column of one value, shared between batches when it is short."""
-    return _constant(int(fill), dtype)[:size] if size <= SLICE else frozen(np.full(size, fill, dtype))
+    return _constant(int(fill), dtype)[:size] if size <= _MOST_SHARED else frozen(np.full(size, fill, dtype))
 
 
 @compiled

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
 from numba.core.types.misc import unliteral
 from numba.extending import intrinsic
@@ -47,6 +48,14 @@ def cache_directory() -> Path | None:
     return None
 
 
+class _Cache(FunctionCache):
+    """Numba's cache, without first importing all that the compiler needs, which slows every start."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def compiled(function: Function) -> Function:
     """Compile on first use, without the GIL. The function may not allocate: callers pass its arrays.
 
@@ -57,7 +66,10 @@ def compiled(function: Function) -> Function:
     configured = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(directory or "")
     try:
-        return numba.njit(function, cache=bool(directory), nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+        loop = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+        if directory:
+            loop._cache = _Cache(function)
+        return loop
     finally:
         numba.config.CACHE_DIR = configured
 

@@ -40,23 +40,33 @@ def encode_table(table: Any) -> tuple[Batch, Rejects]:
 def encode_columns(
     item: Any, op: Any = None, value: Any = None, time: Any = None, seq: Any = None
 ) -> tuple[Batch, Rejects]:
-    """As `encode_table`, from Arrow arrays of one length."""
+    """As `encode_table`, from Arrow arrays of one length.
+
+    `op`, `time` and `seq` may instead be NumPy arrays that are checked already, as a batch holds them.
+    """
     size = len(item)
     rejects: Rejects = {}
     data, offsets, kind = _items(_plain(item), rejects)
-    ops = constant(size, Op.INSERT, np.uint8) if op is None else _ops(_single(op), rejects)
-    times, seqs = constant(size, NO_TIME), constant(size, 0)
-    if time is not None:
-        times = _times(_plain(time), "time", rejects)
-    if seq is not None:
-        seqs = _whole(
-            _plain(seq), "seq", 0, -MAX_COUNT, lambda n: whole_number(n, "seq", -MAX_COUNT), rejects
-        )
+
+    def filled(
+        column: Any, absent: int, read: Callable[[Any], np.ndarray], dtype: type = np.int64
+    ) -> np.ndarray:
+        if column is None:
+            return constant(size, absent, dtype)
+        return column if isinstance(column, np.ndarray) else read(column)
+
+    ops = filled(op, Op.INSERT, lambda column: _ops(_single(column), rejects), np.uint8)
+    times = filled(time, NO_TIME, lambda column: _times(_plain(column), "time", rejects))
+    seqs = filled(seq, 0, lambda column: _whole(_plain(column), "seq", 0, -MAX_COUNT, _seq, rejects))
     values = _values(ops, None if value is None else _plain(value), rejects)
     batch = Batch(data, offsets[:-1], offsets[1:], constant(size, kind, np.uint8), ops, values, times, seqs)
     if rejects:
         batch = batch[np.delete(np.arange(size), list(rejects))]
     return batch, rejects
+
+
+def _seq(number: Any) -> int:
+    return whole_number(number, "seq", -MAX_COUNT)
 
 
 def _single(column: Any) -> Any:
@@ -167,6 +177,8 @@ def _is_numeric(column: Any) -> bool:
 def _whole(
     column: Any, name: str, default: int, least: int, read: Callable[[Any], int], rejects: Rejects
 ) -> np.ndarray:
+    if column.type == pa.int64() and not column.null_count and _numbers(column).min(initial=0) >= least:
+        return _numbers(column)
     nulls = _nulls(column)
     out, sure = np.full(len(column), default, np.int64), np.zeros(len(column), bool)
     if _is_numeric(column):
@@ -184,6 +196,10 @@ def _whole(
 
 
 def _times(column: Any, name: str, rejects: Rejects) -> np.ndarray:
+    if pa.types.is_timestamp(column.type) and column.type.unit == "us" and not column.null_count:
+        micros = _numbers(column)
+        if max(-int(micros.min(initial=0)), micros.max(initial=0)) < MAX_TIME // 2:
+            return micros
     nulls = _nulls(column)
     out = np.full(len(column), NO_TIME, np.int64)
     if pa.types.is_decimal(column.type) or nulls.all():
@@ -219,6 +235,8 @@ def _values(ops: np.ndarray, column: Any, rejects: Rejects) -> np.ndarray:
     if column is None and highest == Op.INSERT:
         return constant(len(ops), 1)
     out = (ops == Op.INSERT).astype(np.int64)
+    if column is None and highest == Op.FORGET:
+        return out
     for op in Op:
         if op > highest or op == Op.FORGET or (op == Op.INSERT and column is None):
             continue

@@ -80,7 +80,7 @@ def _survey(op: np.ndarray, value: np.ndarray, time: np.ndarray) -> tuple[int, i
     insertions = forgets = deletions = upper = lower = 0
     latest = NO_TIME
     for row in range(len(op)):
-        count = value[row] if op[row] == INSERT else 0
+        count = value[row] * (op[row] == INSERT)
         insertions += op[row] == INSERT
         forgets += op[row] == FORGET
         deletions += op[row] > CUSTOM

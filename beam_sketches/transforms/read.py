@@ -1,10 +1,8 @@
 """Files of events as a PCollection."""
 
 import logging
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
@@ -13,8 +11,8 @@ from apache_beam.utils.timestamp import Duration, Timestamp
 
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.reading import Piece, Reader, find_files, have_times, split
+from beam_sketches.formats.request import Files, request
 from beam_sketches.lanes.windows import Rows, partition
-from beam_sketches.model.quantities import to_micros
 
 __all__ = ["ReadEvents"]
 
@@ -64,8 +62,9 @@ class _ReadPiece(beam.DoFn):
         for chunk in reader:
             for row in chunk.bad_rows:
                 yield beam.TaggedOutput(_BAD, beam.Row(**row._asdict()))
+            table = chunk.table()
             for group, start, rows in partition(chunk, self._window):
-                yield placed(_part(chunk.table, rows), group, start)
+                yield placed(_part(table, rows), group, start)
         for note in reader.notes:
             _LOGGER.warning("%s", note)
 
@@ -86,7 +85,7 @@ class ReadEvents(beam.PTransform):
 
     def __init__(
         self,
-        files: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
+        files: Files,
         *,
         item: str | int | None = None,
         op: str | int | None = None,
@@ -102,25 +101,16 @@ class ReadEvents(beam.PTransform):
         window: float | None = None,
     ) -> None:
         super().__init__()
-        self._patterns = [os.fspath(f) for f in ([files] if isinstance(files, str | os.PathLike) else files)]
-        if not self._patterns:
-            raise ValueError("ReadEvents needs at least one file")
-        given = {"item": item, "op": op, "value": value, "time": time, "group": group}
-        columns: dict[str, Any] = {role: str(name) for role, name in given.items() if name is not None}
-        self._layout = Layout(
-            **columns,
-            forget_when=tuple(forget_when.split(",") if isinstance(forget_when, str) else forget_when),
-            format=format,
-            encoding=encoding,
-            delimiter=delimiter,
-            decimal=decimal,
-            time_format=time_format,
+        columns = {"item": item, "op": op, "value": value, "time": time, "group": group}
+        spelling = {
+            "encoding": encoding,
+            "delimiter": delimiter,
+            "decimal": decimal,
+            "time_format": time_format,
+        }
+        self._patterns, self._layout, self._window = request(
+            "ReadEvents", files, columns, forget_when, window, format=format, **spelling
         )
-        self._window = None if window is None else to_micros(window, "window")
-        if self._window is not None:
-            if self._window <= 0:
-                raise ValueError(f"window must be a microsecond or more, not {window}")
-            self._layout = replace(self._layout, time=self._layout.time or "time")
         self._keep_going = False
 
     def with_exception_handling(self) -> "ReadEvents":

@@ -36,7 +36,7 @@ def _listed(file: Piece, layout: Layout) -> list[Item]:
     for column in [*columns, None, *["1"] * (suffix in (".csv", ".tsv"))]:
         reader = Reader(file, Layout(column, op="", value="", time="", encoding=layout.encoding))
         try:
-            items = [item for chunk in reader for item in chunk.table["item"].to_pylist()]
+            items = [item for chunk in reader for item in chunk.table()["item"].to_pylist()]
         except MissingColumnError as error:
             missing.append(error)
         except BadRowError as error:  # which --bad-rows must not set aside

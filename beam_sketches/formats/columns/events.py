@@ -1,6 +1,8 @@
 """Cells to events: operations from words, numbers and times from text, and bad rows set aside."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from uuid import UUID
 
@@ -14,22 +16,26 @@ from beam_sketches.formats.columns.times import Clock
 from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.layout import Layout, fold
 from beam_sketches.model.batch import Batch
+from beam_sketches.model.export import as_table
 from beam_sketches.model.operations import OP_NAMES, Op, unknown_operation
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.model.tables import encode_table
+from beam_sketches.model.tables import encode_columns
 
-_UNKNOWN = -1
+_UNKNOWN = 255
 _MOST_WORDS = 1000
 
 
 @dataclass
 class Converted:
-    """The good rows as a table of events and as a batch, their groups, and the causes of the bad rows."""
+    """The good rows as a batch, their groups, and the causes of the bad rows.
 
-    table: Any
+    `table` makes a table of the good rows, with the columns and types that the file has.
+    """
+
     batch: Batch
     groups: Any
     faults: Faults
+    table: Callable[[], Any]
 
 
 class Converter:
@@ -46,39 +52,37 @@ class Converter:
         faults = dict(cells.faults)
         given = {role: column if role == "op" else _plain(column) for role, column in cells.columns.items()}
         columns = {"item": _items(given["item"], faults)}
-        ops = np.zeros(len(cells.rows), np.int8)
         if "op" in given:
-            ops = self._ops(given["op"], faults)
-            columns["op"] = pa.DictionaryArray.from_arrays(ops, [op.name.lower() for op in Op])
+            columns["op"] = self._ops(given["op"], faults)
         if "time" in given:
             micros = self._clock.read(given["time"], "time", faults)
             blame(faults, micros == NO_TIME, "the row has no time")
         if "value" in given:
-            columns["value"] = self._values(
-                given["value"], ops, self._layout.decimal or cells.decimal, faults
-            )
+            ops, decimal = columns.get("op", np.zeros(len(cells.rows))), self._layout.decimal or cells.decimal
+            columns["value"] = self._values(given["value"], ops, decimal, faults)
         if "time" in given:
-            columns["time"] = pa.array(np.where(micros == NO_TIME, 0, micros), pa.timestamp("us", "UTC"))
-        table = pa.table(columns | {"seq": cells.rows + first_seq})
+            columns["time"] = micros
+        columns["seq"] = cells.rows + first_seq
         groups = _words(given["group"], "group").fill_null("") if "group" in given else None
-        batch, rejects = encode_table(table)
+        batch, rejects = encode_columns(**columns)
         faults = {place: str(error) for place, error in rejects.items()} | faults
         if faults:
-            good = np.delete(np.arange(len(table)), list(faults))
-            table, groups = table.take(good), None if groups is None else groups.take(good)
-            batch, _ = encode_table(table)
-        return Converted(table, batch, groups, faults)
+            good = np.delete(np.arange(len(cells.rows)), list(faults))
+            columns = {name: column.take(good) for name, column in columns.items()}
+            batch, groups = encode_columns(**columns)[0], None if groups is None else groups.take(good)
+        return Converted(batch, groups, faults, partial(as_table, **columns))
 
     def _ops(self, column: Any, faults: Faults) -> np.ndarray:
         coded = column if pa.types.is_dictionary(column.type) else _words(column, "op").dictionary_encode()
         written = [word or "" for word in _words(coded.dictionary, "op").to_pylist()] + [""]
-        indices = coded.indices.cast(pa.int32()).fill_null(len(written) - 1).to_numpy()
+        indices = coded.indices.cast(pa.int32())
+        indices = (indices.fill_null(len(written) - 1) if indices.null_count else indices).to_numpy()
         words = [fold(word) for word in written]
         # Once users name their own words for forgetting, their other words are things that happened.
         other = Op.INSERT if self._layout.forget_when else _UNKNOWN
         if self._layout.forget_when and len(self.words) < _MOST_WORDS:
             self.words.update(words[index] for index in np.flatnonzero(np.bincount(indices))[:_MOST_WORDS])
-        ops = np.array([self._meanings.get(word, other) for word in words], np.int8).take(indices)
+        ops = np.array([self._meanings.get(word, other) for word in words], np.uint8).take(indices)
         for place in np.flatnonzero(ops == _UNKNOWN).tolist():
             ops[place] = Op.INSERT
             faults.setdefault(

@@ -1,7 +1,9 @@
 """Times as files have them, in microseconds since 1970. A time with no offset is in UTC."""
 
 import re
+from collections.abc import Callable
 from datetime import datetime, timedelta, timezone
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -35,20 +37,20 @@ class Clock:
 
     def read(self, column: Any, role: str, faults: Faults) -> np.ndarray:
         """Each row's time, with `NO_TIME` where there is none or it is bad."""
-        micros = np.full(len(column), NO_TIME)
         if self._pattern and pa.types.is_integer(column.type):
             column = column.cast(pa.string())
-        places = np.flatnonzero(flags(column.is_valid())) if column.null_count else np.arange(len(column))
         found: Faults = {}
-        try:
-            if len(places):
-                micros[places] = self._convert(column.drop_null(), role, found)
-        except RowError as error:
-            error.place = int(places[error.place])
-            raise
+        if column.null_count or not len(column):
+            micros = np.full(len(column), NO_TIME)
+            _read_some(column, flags(column.is_valid()), partial(self._convert, role=role), micros, found)
+        else:
+            micros = self._convert(column, found, role)
+        if not found and _within(micros, _EARLIEST, _LATEST):
+            return micros
+        micros = micros.copy()
         for place, cause in found.items():
-            micros[places[place]] = NO_TIME
-            faults.setdefault(int(places[place]), f"the {role} {_shown(column[places[place]])} {cause}")
+            micros[place] = NO_TIME
+            faults.setdefault(place, f"the {role} {_shown(column[place])} {cause}")
         for place in np.flatnonzero(
             (micros > _LATEST) | ((micros < _EARLIEST) & (micros != NO_TIME))
         ).tolist():
@@ -56,7 +58,7 @@ class Clock:
             faults.setdefault(place, f"the {role} {_shown(column[place])} is not in the years 1 to 9999")
         return micros
 
-    def _convert(self, column: Any, role: str, faults: Faults) -> np.ndarray:
+    def _convert(self, column: Any, faults: Faults, role: str) -> np.ndarray:
         kind = column.type
         if pa.types.is_date(kind):
             return _stamps(column.cast(pa.timestamp("ms")))
@@ -69,6 +71,8 @@ class Clock:
         raise InputError(f"the {role} column must hold times, not {kind}")
 
     def _epochs(self, numbers: np.ndarray, faults: Faults) -> np.ndarray:
+        if self._unit and numbers.dtype.kind == "i" and self._all_fit_unit(numbers, self._unit):
+            return _scaled(numbers, UNITS[self._unit])
         sizes = np.abs(numbers, dtype=np.float64)
         usable = np.isfinite(sizes)
         for place in np.flatnonzero(~usable).tolist():
@@ -76,6 +80,11 @@ class Clock:
         if not self._stated:
             self._check_unit(numbers, np.where(usable, sizes, 0), faults)
         return _scaled(numbers if usable.all() else np.where(usable, numbers, 0), UNITS[self._unit or "s"])
+
+    def _all_fit_unit(self, numbers: np.ndarray, unit: str) -> bool:
+        """A quick look, which leaves odd numbers such as negative ones to `_check_unit`."""
+        limits, place = (0, *_UNIT_LIMITS, np.inf), list(UNITS).index(unit)
+        return self._stated or bool(limits[place] <= numbers.min() and numbers.max() < limits[place + 1])
 
     def _check_unit(self, numbers: np.ndarray, sizes: np.ndarray, faults: Faults) -> None:
         names = list(UNITS)
@@ -99,19 +108,8 @@ class Clock:
         column = pc.utf8_trim_whitespace(column)
         numeric = flags(pc.match_substring_regex(column, _NUMBER))
         micros = np.full(len(column), NO_TIME)
-        for mask, read in (
-            (numeric, self._numerals),
-            (~numeric & flags(pc.not_equal(column, "")), self._dates),
-        ):
-            places = np.flatnonzero(mask)
-            found: Faults = {}
-            try:
-                if len(places):
-                    micros[places] = read(column.take(places), found)
-            except RowError as error:
-                error.place = int(places[error.place])
-                raise
-            faults.update({int(places[place]): cause for place, cause in found.items()})
+        _read_some(column, numeric, self._numerals, micros, faults)
+        _read_some(column, ~numeric & flags(pc.not_equal(column, "")), self._dates, micros, faults)
         return micros
 
     def _numerals(self, column: Any, faults: Faults) -> np.ndarray:
@@ -165,6 +163,29 @@ class Clock:
             return NO_TIME
 
 
+def _read_some(
+    column: Any,
+    mask: np.ndarray,
+    read: Callable[[Any, Faults], np.ndarray],
+    micros: np.ndarray,
+    faults: Faults,
+) -> None:
+    """Fill in the times, and the faults, of the rows of a mask."""
+    places = np.flatnonzero(mask)
+    found: Faults = {}
+    try:
+        if len(places):
+            micros[places] = read(column.take(places), found)
+    except RowError as error:
+        error.place = int(places[error.place])
+        raise
+    faults.update({int(places[place]): cause for place, cause in found.items()})
+
+
+def _within(numbers: np.ndarray, least: int, most: int) -> bool:
+    return least <= int(numbers.min(initial=0)) and int(numbers.max(initial=0)) <= most
+
+
 def try_cast(column: Any, kind: Any) -> Any:
     """The column in another type, or None. A cast that fails is slow, so a few rows go first."""
     try:
@@ -196,7 +217,11 @@ def _scaled(numbers: np.ndarray, per_second: int) -> np.ndarray:
         return seconds.astype(np.int64) * MICROS + np.rint(rest * (MICROS / per_second)).astype(np.int64)
     if numbers.dtype == np.uint64:
         numbers = np.minimum(numbers, np.uint64(limit))
-    numbers = np.clip(numbers.astype(np.int64, copy=False), -limit, limit)
+    numbers = numbers.astype(np.int64, copy=False)
+    if not _within(numbers, -limit, limit):
+        numbers = np.clip(numbers, -limit, limit)
+    if per_second == MICROS:
+        return numbers
     return numbers // (per_second // MICROS) if per_second > MICROS else numbers * (MICROS // per_second)
 
 

@@ -86,7 +86,7 @@ class _Table:
             )
         except pa.ArrowInvalid:
             return None
-        count = block.line_count()
+        count = block.line_count
         if len(table) != count + 1:
             return None
         columns = {place: table[str(place)].chunk(0).slice(0, count) for place in used}

@@ -1,4 +1,7 @@
-"""JSON Lines and Avro: records whose fields may be nested, and may differ from one record to the next."""
+"""Records, one at a time: the slow and sure way to read JSON and Avro.
+
+Their fields may be nested, and may differ from one record to the next.
+"""
 
 import json
 from collections.abc import Callable, Iterator, Sequence
@@ -9,112 +12,25 @@ from itertools import islice
 from typing import Any
 from uuid import UUID
 
-import fastavro
 import numpy as np
+import pyarrow as pa
 
-from beam_sketches.formats.cells import MAX_NESTING, Cells, Faults, text_column
-from beam_sketches.formats.errors import InputError
+from beam_sketches.formats.cells import Cells, Faults, text_column
 from beam_sketches.formats.layout import Layout, find, fold
-from beam_sketches.formats.readers.json_arrays import document_records
-from beam_sketches.formats.readers.lines import filled_lines
-from beam_sketches.formats.readers.text_blocks import Block
 
 _RECORDS_AT_ONCE = 65_536
 _ABSENT: Any = object()
-_TOO_DEEP = f"the record is nested deeper than the limit of {MAX_NESTING} levels"
-# Decimal keeps every digit.
-_DECODER = json.JSONDecoder(parse_float=Decimal)
 
 
-def read_json_lines(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
-    """The object on each line that is not blank."""
-    fields = _Fields(layout)
-    for block in blocks:
-        rows, lines = filled_lines(block)
-        faults: Faults = {}
-        records = [_parse(line, place, faults) for place, line in enumerate(lines)]
-        yield fields.cells(records, rows, lines.__getitem__, faults)
-    fields.finish()
-
-
-def _parse(line: str, place: int, faults: Faults) -> dict[str, Any]:
-    text = line.strip(" \t\ufeff")
-    try:
-        record, end = _DECODER.raw_decode(text)
-    except RecursionError:
-        faults[place] = _TOO_DEEP
-    except json.JSONDecodeError as error:
-        faults[place] = f"the line is not JSON: {error.msg} at column {error.colno}"
-    except (ValueError, ArithmeticError):
-        faults[place] = "the line holds a number that is too long to read"
-    else:
-        if end < len(text):
-            faults[place] = f"the line is not JSON: more follows the record at column {end + 1}"
-        elif type(record) is not dict:
-            faults[place] = "the line is JSON, but not an object"
-        elif end > 2 * MAX_NESTING and text.count("{") + text.count("[") > MAX_NESTING and _too_deep(record):
-            faults[place] = _TOO_DEEP
-        else:
-            return record
-    return {}
-
-
-def _too_deep(record: Any) -> bool:
-    level = [record]
-    for _ in range(MAX_NESTING):
-        inner = (part for whole in level for part in (whole.values() if isinstance(whole, dict) else whole))
-        level = [part for part in inner if isinstance(part, dict | list)]
-    return bool(level)
-
-
-def read_json_document(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
-    """The records of a JSON array, numbered from 1."""
-    return _numbered(document_records(blocks, _DECODER.raw_decode), layout)
-
-
-def read_avro(stream: Any, layout: Layout) -> Iterator[Cells]:
-    """The records of an Avro container file, numbered from 1."""
-    return _numbered(_avro_records(stream), layout)
-
-
-def _numbered(records: Iterator[Any], layout: Layout) -> Iterator[Cells]:
-    fields, done = _Fields(layout), 0
+def numbered(records: Iterator[Any], fields: "Fields", done: int = 0) -> Iterator[Cells]:
+    """The records, numbered from `done` + 1."""
     while some := list(islice(records, _RECORDS_AT_ONCE)):
         # A file of plain strings or numbers is a list of items.
         some = [record if isinstance(record, dict) else {"item": record} for record in some]
-        yield fields.cells(some, np.arange(done + 1, done + len(some) + 1), as_json(some.__getitem__), {})
+        cells = fields.cells(some, np.arange(done + 1, done + len(some) + 1), as_json(some.__getitem__), {})
+        fields.require_so_far()
+        yield cells
         done += len(some)
-    fields.finish()
-
-
-class _Tail:
-    """A stream that remembers its last 16 bytes, which is the size of Avro's marker."""
-
-    def __init__(self, stream: Any) -> None:
-        self._stream, self.last = stream, b""
-
-    def read(self, size: int) -> bytes:
-        data = self._stream.read(size)
-        self.last = (self.last + data[-16:])[-16:]
-        return data
-
-
-def _avro_records(stream: Any) -> Iterator[Any]:
-    try:
-        tail: Any = _Tail(stream)
-        reader = fastavro.reader(tail)
-        marker = tail.last
-        if "beam_sketches.version" in reader.metadata:
-            raise InputError("this file holds saved sketches, not events; use `query` or --resume")
-        yield from reader
-        if tail.last != marker:  # fastavro takes a cut in a block's count of records for the end
-            raise EOFError("it ends inside a block")
-    except InputError:
-        raise
-    except Exception as error:  # fastavro and its codecs raise a dozen kinds
-        raise InputError(
-            f"the Avro file is damaged or cut short: {str(error) or type(error).__name__}"
-        ) from error
 
 
 def as_json(record_at: Callable[[int], Any]) -> Callable[[int], str]:
@@ -122,7 +38,7 @@ def as_json(record_at: Callable[[int], Any]) -> Callable[[int], str]:
     return lambda place: json.dumps(record_at(place), default=str, ensure_ascii=False)
 
 
-class _Fields:
+class Fields:
     """Picks the wanted fields from a file's records, and remembers which it has met."""
 
     def __init__(self, layout: Layout) -> None:
@@ -148,9 +64,18 @@ class _Fields:
                 for place, value in enumerate(values)
             ]
             columns[role] = text_column(role, cells, faults)
-        if self.names:  # an op or a value may well be absent from the first records
-            self.layout.require(self.found | {"op", "value", "group"}, list(self.names))
         return Cells(columns, rows, text, faults, names=list(self.names))
+
+    def from_columns(self, columns: dict[str, Any], rows: np.ndarray, text: Callable[[int], str]) -> Cells:
+        """As `cells`, from a column for each field that any of the records has."""
+        self.found |= columns.keys()
+        absent = {role: pa.nulls(len(rows), pa.string()) for role in self.found | self.layout.required}
+        return Cells(absent | columns, rows, text, names=list(self.names))
+
+    def require_so_far(self) -> None:
+        """Refuse the file early if it lacks the item or the time. The rest may well be absent at first."""
+        if self.names:
+            self.layout.require(self.found | {"op", "value", "group"}, list(self.names))
 
     def finish(self) -> None:
         """Refuse the file if no record had a field that the user named."""
@@ -169,14 +94,14 @@ def _paths(record: dict[str, Any], depth: int = 5) -> Iterator[str]:
 def _look_up(record: Any, name: str) -> Any:
     if not isinstance(record, dict):
         return _ABSENT
-    key, rest = _step(tuple(record), name)
+    key, rest = step(tuple(record), name)
     if key is None:
         return _ABSENT
     return record[key] if rest is None else _look_up(record[key], rest)
 
 
 @lru_cache(maxsize=1024)
-def _step(keys: tuple[str, ...], name: str) -> tuple[str | None, str | None]:
+def step(keys: tuple[str, ...], name: str) -> tuple[str | None, str | None]:
     """The key that `name` begins with, and the rest of it. "user.id" is that key, or "id" within "user"."""
     if (place := find(name, keys)) is not None:
         return keys[place], None
@@ -205,3 +130,12 @@ def _cell(role: str, value: Any, place: int, faults: Faults) -> str | bytes | No
     shown = value if isinstance(value, Decimal) else json.dumps(value, default=str)
     faults.setdefault(place, f"the {role} must be {kinds}, not {shown!s:.80}")
     return None
+
+
+def path_in(record: Any, name: str) -> tuple[str, ...] | None:
+    """The keys that lead to a field, as this record spells them; None if it has no such field."""
+    key, rest = step(tuple(record), name) if isinstance(record, dict) else (None, None)
+    if key is None:
+        return None
+    inner = () if rest is None else path_in(record[key], rest)
+    return None if inner is None else (key, *inner)

@@ -2,11 +2,14 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from beam_sketches.formats.cells import MAX_LINE, MAX_NESTING
+from beam_sketches.formats.cells import MAX_LINE, MAX_NESTING, Cells
 from beam_sketches.formats.errors import InputError
+from beam_sketches.formats.layout import Layout
+from beam_sketches.formats.readers.fields import Fields, numbered
+from beam_sketches.formats.readers.json_lines import DECODER
 from beam_sketches.formats.readers.text_blocks import Block
 
 _GAP = re.compile(r"[\s,]*")
@@ -17,9 +20,14 @@ def is_document(lines: Sequence[str]) -> bool:
     return bool(lines) and (lines[0].strip() == "{" or lines[0].lstrip().startswith("["))
 
 
-def document_records(
-    blocks: Iterator[Block], raw_decode: Callable[[str, int], tuple[Any, int]]
-) -> Iterator[Any]:
+def read_json_document(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
+    """The records, numbered from 1."""
+    fields = Fields(layout)
+    yield from numbered(_records(blocks), fields)
+    fields.finish()
+
+
+def _records(blocks: Iterator[Block]) -> Iterator[Any]:
     """The records in order. A fault of syntax is final, since it hides where the next record begins."""
     text, at, line, inside = "", 0, 1, False
     while True:
@@ -28,7 +36,7 @@ def document_records(
             at, inside = at + 1, not inside
             continue
         try:
-            record, at = raw_decode(text, at)
+            record, at = DECODER.raw_decode(text, at)
         except RecursionError:
             raise InputError(f"a record is nested deeper than the limit of {MAX_NESTING} levels") from None
         except json.JSONDecodeError as error:

@@ -1,8 +1,9 @@
 """Plain text with one item a line, and ways to look at the lines of a block."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import cache
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
@@ -20,11 +21,12 @@ def first_lines(blocks: Iterator[Block], count: int) -> tuple[list[str], Iterato
         data += block.data
         blank = data[: len(data) - len(data.lstrip())]
         cut = max(blank.rfind(b"\n"), blank.rfind(b"\r")) + 1
-        line += Block(data[:cut], line).line_count()
+        line += Block(data[:cut], line).line_count
         data = data[cut:]
-        if Block(data, line).line_count() >= count or len(data) > 2**20:
+        if Block(data, line).line_count >= count or len(data) > 2**20:
             break
-    head = b"".join(data.splitlines(keepends=True)[:count])
+    ends = islice(re.finditer(rb"\r\n?|\n", data), count)
+    head = data[: max((end.end() for end in ends), default=0)]
     return Block(head, line).lines(), chain([Block(data, line)], blocks)
 
 

@@ -3,7 +3,9 @@
 import codecs
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +26,8 @@ _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81-\x83\x87-\x89\x8d\x8f\x90\x98\
 _ACCENT_PAIR_ALONE = re.compile(rb"(?<![A-Za-z\x80-\xff])[\x80-\xff]{2,}(?![A-Za-z\x80-\xff])")
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True)
+class Block:
     """Whole lines, each with its line end, and the number of the first."""
 
     data: bytes
@@ -34,6 +37,7 @@ class Block(NamedTuple):
         """The lines with their ends. Bytes that are not UTF-8 come as lone surrogates."""
         return [line.decode(errors="surrogateescape") for line in self.data.splitlines(keepends=True)]
 
+    @cached_property
     def line_count(self) -> int:
         """How many lines end in the block, whether by LF, CR LF or CR."""
         letters = np.frombuffer(self.data, np.uint8)
@@ -56,7 +60,7 @@ def blocks(stream: Any, encoding: str | None, note: Note) -> Iterator[Block]:
             guess = _settle(block, note)
         if guess == "cp1252":
             _require_western(block)
-            block = block._replace(data=block.data.decode(guess).encode())
+            block = Block(block.data.decode(guess).encode(), block.line)
         yield block
 
 
@@ -96,15 +100,17 @@ def _transcoded(pieces: Iterator[bytes], encoding: str) -> Iterator[bytes]:
 def _whole_lines(pieces: Iterator[bytes]) -> Iterator[Block]:
     rest, line = b"", 1
     for piece in pieces:
-        data = rest + piece
-        if len(data) > MAX_LINE and not re.search(rb"[\r\n]", data[: MAX_LINE + 1]):
+        if len(rest) + len(piece) > MAX_LINE and not re.search(rb"[\r\n]", (rest + piece)[: MAX_LINE + 1]):
             raise InputError(f"line {line} is longer than the limit of {MAX_LINE >> 20} MB")
         # A CR at the very end may be half of a CR LF.
-        cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
-        block, rest = Block(data[:cut], line), data[cut:]
-        if cut:
-            yield block
-            line += block.line_count()
+        cut = piece.rfind(b"\n") + 1
+        cut = max(cut, piece.rfind(b"\r", cut, -1) + 1)
+        if not cut and not (piece and rest.endswith(b"\r")):
+            rest += piece
+            continue
+        block, rest = Block(b"".join([rest, memoryview(piece)[:cut]]), line), piece[cut:]
+        yield block
+        line += block.line_count
     if rest := rest.rstrip(b"\x1a"):  # the end-of-file mark of DOS
         yield Block(rest + b"\n", line)
 
@@ -126,7 +132,7 @@ def _settle(block: Block, note: Note) -> str:
 
 def _require_western(block: Block) -> None:
     if found := _NOT_WESTERN.search(block.data) or _ACCENT_PAIR_ALONE.search(block.data):
-        line = block.line + Block(block.data[: found.start()], 0).line_count()
+        line = block.line + Block(block.data[: found.start()], 0).line_count
         raise InputError(
             f"line {line} is not UTF-8, and the file does not say which code page it is in; "
             "name it with --encoding, such as cp1252, cp1251, gbk or cp932"

@@ -1,0 +1,65 @@
+"""Batches to Arrow tables: the inverse of `tables`."""
+
+from collections.abc import Iterator
+from decimal import Context, Decimal
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketches.model.batch import Batch
+from beam_sketches.model.items import Kind
+from beam_sketches.model.operations import DENOMINATOR_BITS, TIME_DELETIONS, Op
+from beam_sketches.model.quantities import MICROS, NO_TIME
+
+
+def as_table(**columns: Any) -> Any:
+    """A table of `encode_columns`' arguments, where `op` and `time` are as a batch has them."""
+    if "op" in columns:
+        columns["op"] = pa.DictionaryArray.from_arrays(
+            columns["op"].view(np.int8), [op.name.lower() for op in Op]
+        )
+    if "time" in columns:
+        columns["time"] = pa.array(columns["time"], pa.timestamp("us", "UTC"))
+    return pa.table(columns)
+
+
+def tables_of(batch: Batch) -> Iterator[Any]:
+    """Events that all have times, or none, as tables. A new one begins wherever the items' type changes."""
+    changes = np.flatnonzero(batch.kind[1:] != batch.kind[:-1]) + 1
+    for begin, end in pairwise([0, *changes.tolist(), len(batch)]):
+        part = batch[begin:end].compacted()
+        times = {} if part.time[0] == NO_TIME else {"time": part.time}
+        yield as_table(item=_items(part), op=part.op, value=_values(part), **times, seq=part.seq)
+
+
+def _items(batch: Batch) -> Any:
+    buffers = [None, pa.py_buffer(np.append(0, batch.end)), pa.py_buffer(batch.data)]
+    kind = pa.large_binary() if batch.kind[0] == Kind.BYTES else pa.large_string()
+    items = pa.Array.from_buffers(kind, len(batch), buffers)
+    if batch.kind[0] != Kind.INTEGER:
+        return items
+    try:
+        return items.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return items.cast(pa.uint64())
+
+
+def _values(batch: Batch) -> Any:
+    """Whole numbers where that is all there is, else a type that holds each of them exactly."""
+    forgets = batch.op == Op.FORGET
+    fractions, times = np.isin(batch.op, [Op.SCALE, Op.POWER]), np.isin(batch.op, list(TIME_DELETIONS))
+    if not (fractions.any() or times.any()):
+        return pa.array(batch.value, mask=forgets)
+    above = np.where(fractions, batch.value >> DENOMINATOR_BITS, batch.value)
+    below = np.where(fractions, batch.value & ((1 << DENOMINATOR_BITS) - 1), np.where(times, MICROS, 1))
+    if np.abs(above).max() < 2**52:
+        return pa.array(above / below, mask=forgets)
+    step = Decimal("1e-18")
+    exact = Context(38)
+    numbers = [
+        exact.divide(top, bottom).quantize(step, context=exact)
+        for top, bottom in zip(above.tolist(), below.tolist(), strict=True)
+    ]
+    return pa.array(numbers, pa.decimal128(38, 18), mask=forgets)
