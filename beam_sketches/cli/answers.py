@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cache
 from typing import Any
 
 from beam_sketches.cli.errors import UsageError
@@ -60,23 +61,30 @@ def _listed(pairs: Sequence[tuple[Item, Estimate]]) -> list[Result]:
     return [{"item": item_text(item), **vars(count)} for item, count in pairs]
 
 
+@cache
+def _first_to_take(families: tuple[type, ...]) -> dict[str, int]:
+    return {name: place for place, family in reversed([*enumerate(families)]) for name in dir(family)}
+
+
 class _Panel:
     """Hands each question to the first sketch that takes it."""
 
     def __init__(self, sketches: Sequence[Sketch], confidence: float) -> None:
         self._sketches, self._confidence = sketches, confidence
+        self._first = _first_to_take(tuple(map(type, sketches)))
 
     def can(self, question: str) -> bool:
-        return any(hasattr(sketch, question) for sketch in self._sketches)
+        return question in self._first
 
     def ask(self, question: str, *arguments: Any) -> Any:
-        for sketch in self._sketches:
-            if hasattr(sketch, question):
-                try:
-                    return getattr(sketch, question)(*arguments, confidence=self._confidence)
-                except ValueError as error:
-                    raise self._refusal(question, arguments, f": {error}") from error
-        raise self._refusal(question, arguments, "")
+        if question not in self._first:
+            raise self._refusal(question, arguments, "")
+        try:
+            return getattr(self._sketches[self._first[question]], question)(
+                *arguments, confidence=self._confidence
+            )
+        except ValueError as error:
+            raise self._refusal(question, arguments, f": {error}") from error
 
     def _refusal(self, question: str, arguments: Sequence[Any], why: str) -> UsageError:
         held = " and ".join(map(engine.description, self._sketches))
@@ -92,7 +100,8 @@ def answer(scope: Scope, sketches: Sequence[Sketch], questions: Questions) -> tu
     result |= {
         name: time_text(at) for name, at in (("start", scope.start), ("end", scope.end)) if at is not None
     }
-    result |= {"events": sketches[0].events, **engine.tally(sketches[0])._asdict()}
+    tally = engine.tally(sketches[0])
+    result |= {"events": sum(tally), **tally._asdict()}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
         result |= _figures(_Panel(sketches, questions.confidence), questions)

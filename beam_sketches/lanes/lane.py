@@ -8,7 +8,7 @@ from beam_sketches.lanes.admission import bad_record
 from beam_sketches.lanes.order import slices
 from beam_sketches.lanes.plan import END, Plan
 from beam_sketches.lanes.records import Saved, Span
-from beam_sketches.model.batch import Batch
+from beam_sketches.model.batch import NO_EVENTS, Batch
 from beam_sketches.model.operations import FORGET
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches import engine
@@ -89,8 +89,11 @@ class Lane:
 
     def advance(self, batch: Batch, tick: int = END) -> Generator[Aside, None, Batch]:
         """Apply ordered events before `tick`, or all if that ends the window. Returns the rest."""
+        if tick >= self.span[1] and self.floor == NO_TIME:
+            yield from self.apply(batch)
+            return NO_EVENTS
         stop = len(batch) if tick >= self.span[1] else int(batch.time.searchsorted(tick))
-        stale = 0 if self.floor == NO_TIME else min(int(batch.time.searchsorted(self.floor)), stop)
+        stale = min(int(batch.time.searchsorted(self.floor)), stop)
         if stale:
             yield from self.take_late(batch[:stale])
         yield from self.apply(batch[stale:stop])

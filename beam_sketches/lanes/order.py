@@ -8,7 +8,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from beam_sketches.model.batch import GROUP, SLICE, Batch
+from beam_sketches.model.batch import GROUP, Batch
 
 #: An event's place in the order.
 Key = tuple[int, ...]
@@ -21,6 +21,8 @@ _COLUMNS: Sequence[_Column] = (
 )
 #: What an event's columns take in memory, apart from its item.
 _EVENT_BYTES = 48
+#: Each batch that passes between threads costs some waiting for the GIL, so they are long.
+_MOST_EVENTS = 262_144
 
 
 class OutOfOrderError(Exception):
@@ -57,7 +59,8 @@ def key_at(batch: Batch, row: int, by_group: bool = False) -> Key:
 
 def _plainly_in_order(batch: Batch) -> bool:
     time, seq = batch.time, batch.seq
-    return bool(np.all((time[1:] > time[:-1]) | ((time[1:] == time[:-1]) & (seq[1:] > seq[:-1]))))
+    later = time[1:] > time[:-1]
+    return bool(later.all() or np.all(later | ((time[1:] == time[:-1]) & (seq[1:] > seq[:-1]))))
 
 
 def order(batch: Batch, by_group: bool = False) -> np.ndarray:
@@ -150,11 +153,15 @@ def merge(
 
 def least_key(batch: Batch) -> Key:
     """The key of the first event in the order."""
-    earliest = batch[batch.time == batch.time.min()]
-    return key_at(in_order(earliest[earliest.seq == earliest.seq.min()]), 0)
+    earliest = np.flatnonzero(batch.time == batch.time.min())
+    seqs = batch.seq[earliest]
+    return key_at(in_order(batch[earliest[seqs == seqs.min()]]), 0)
 
 
 def slices(batch: Batch) -> Iterator[Batch]:
-    """The batch in even parts of at most `SLICE` events."""
-    parts = -(-len(batch) // SLICE)
-    return (batch[len(batch) * part // parts : len(batch) * (part + 1) // parts] for part in range(parts))
+    """The batch in even parts of at most `_MOST_EVENTS`."""
+    size = len(batch)
+    parts = -(-size // _MOST_EVENTS)
+    if parts == 1:
+        return iter([batch])
+    return (batch[size * part // parts : size * (part + 1) // parts] for part in range(parts))

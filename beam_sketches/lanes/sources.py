@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.formats.reading import ROW_BITS, Chunk, Piece
-from beam_sketches.lanes.order import Key, OutOfOrderError, least_key, merge, size_of
+from beam_sketches.lanes.order import Key, OutOfOrderError, least_key, merge
 from beam_sketches.lanes.spill import Sorter
 from beam_sketches.lanes.windows import Groups
 from beam_sketches.model.batch import GROUP, SLICE, Batch
@@ -26,7 +26,7 @@ from beam_sketches.model.batch import GROUP, SLICE, Batch
 BUFFER_ROWS = SLICE
 #: At most this many files that overlap in time are open at once.
 MOST_OPEN = 8
-_BUFFER_BYTES, _MOST_WAITING_BYTES = 8 << 20, 64 << 20
+_BUFFER_BYTES, _MOST_WAITING_BYTES = 4 << 20, 64 << 20
 
 T = TypeVar("T")
 Way = Callable[[], AbstractContextManager[Iterator[Batch]]]
@@ -118,7 +118,7 @@ class Source:
             finally:
                 arrivals.close()
 
-        return ahead(batches(), depth=4)
+        return ahead(batches(), depth=2)
 
     def _starts(self) -> Iterator[tuple[Key, Piece]]:
         """Each file's first key. Gives up as soon as too many files are seen to overlap."""
@@ -151,7 +151,7 @@ class Source:
                     if chunk.groups is not None:
                         batch = batch.with_column(GROUP, self.groups.numbers(chunk.groups))
                     held.append(batch)
-                    rows, size = rows + len(batch), size + size_of(batch)
+                    rows, size = rows + len(batch), size + len(batch.data)
                     if rows >= BUFFER_ROWS or size >= _BUFFER_BYTES:
                         yield Batch.concat(held)
                         held, rows, size = [], 0, 0

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ SLICE = 65_536
 #: The name of the `extra` column that numbers each event's group.
 GROUP = "group"
 
-_MOST_SHARED = 2 * SLICE
+_MOST_SHARED = 4 * SLICE
 _PER_EVENT = {
     "start": np.int64,
     "end": np.int64,
@@ -29,6 +29,7 @@ _PER_EVENT = {
     "time": np.int64,
     "seq": np.int64,
 }
+_columns = attrgetter(*_PER_EVENT)
 _NO_TEXT = frozen(np.zeros(0, np.uint8))
 
 
@@ -92,8 +93,9 @@ class Batch:
         return self._mapped(lambda column: frozen(column.take(numbers)))
 
     def _mapped(self, pick: Callable[[np.ndarray], np.ndarray]) -> "Batch":
-        columns = {name: pick(self.__dict__[name]) for name in _PER_EVENT}
-        return self._with(**columns, extra={name: pick(column) for name, column in self.extra.items()})
+        twin = self._with(extra={name: pick(column) for name, column in self.extra.items()})
+        twin.__dict__.update(zip(_PER_EVENT, map(pick, _columns(self)), strict=True))
+        return twin
 
     def _with(self, **fields: Any) -> "Batch":
         """`replace` for fields that need no conversion, which would take longer than a small batch's work."""
@@ -148,7 +150,8 @@ class Batch:
 
     def hashed(self, seeds: Iterable[int]) -> "Batch":
         """The events with their hashes under these seeds, so that no later step works them out again."""
-        return self._with(extra=self.extra | {seed: self.hashes(seed) for seed in seeds})
+        missing = {seed: self.hashes(seed) for seed in seeds if seed not in self.extra}
+        return self._with(extra=self.extra | missing) if missing else self
 
     def without_text(self, seeds: Iterable[int]) -> "Batch":
         """The events with nothing of their items but the types, and the hashes under these seeds."""
@@ -163,3 +166,6 @@ class Batch:
             item = decode_item(self.data[self.start[row] : self.end[row]].tobytes(), self.kind[row])
         micros = None if self.time[row] == NO_TIME else int(self.time[row])
         return restore(item, int(self.op[row]), int(self.value[row]), micros, int(self.seq[row]))
+
+
+NO_EVENTS = Batch(_NO_TEXT, *(np.zeros(0, dtype) for dtype in _PER_EVENT.values()))  # type: ignore[arg-type]

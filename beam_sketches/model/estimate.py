@@ -46,4 +46,11 @@ def check_confidence(confidence: float) -> float:
 
 def z_score(confidence: float) -> float:
     """How many standard deviations each way hold this share of a normal distribution."""
-    return -NormalDist().inv_cdf((1 - check_confidence(confidence)) / 2)
+    return _USUAL_Z if type(confidence) is float and confidence == 0.95 else _z(check_confidence(confidence))
+
+
+def _z(confidence: float) -> float:
+    return -NormalDist().inv_cdf((1 - confidence) / 2)
+
+
+_USUAL_Z = _z(0.95)

@@ -26,6 +26,8 @@ class CountOverflowError(OverflowError, ValueError):
 
 def is_number(value: object) -> bool:
     """Whether this is a real number. Booleans are not."""
+    if type(value) in (int, float):
+        return True
     return isinstance(value, Real | Decimal) and not isinstance(value, bool | np.timedelta64)
 
 

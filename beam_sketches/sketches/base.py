@@ -9,13 +9,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import reduce
 from itertools import chain, islice
+from operator import attrgetter
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.encoding import at_event, batches
+from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.hashing import frozen, hash_bytes, split_by_shard
 from beam_sketches.model.items import Item, check_item, encode_item
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, TIME_DELETIONS, Op
@@ -68,6 +71,8 @@ class Sketch(ABC, Generic[StateT]):
     _least_bytes: ClassVar[int] = 256
     #: The operations that the sketch takes.
     _operations: frozenset[Op]
+    #: What a family has worked out from its state. Every change of the state drops it.
+    _memo: Any = None
 
     def __init_subclass__(cls, family: bool = True, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -138,7 +143,7 @@ class Sketch(ABC, Generic[StateT]):
                 done += len(batch)
         except BaseException:
             if before is not None:
-                self._shards = before
+                self._shards, self._memo = before, None
             raise
         return self
 
@@ -212,7 +217,7 @@ class Sketch(ABC, Generic[StateT]):
 
     @property
     def _budget(self) -> int:
-        return (self.memory - HEADER_BYTES) // self.shards - SHARD_BYTES
+        return (self._memory - HEADER_BYTES) // self._shard_count - SHARD_BYTES
 
     @property
     def _family(self) -> str:
@@ -230,7 +235,7 @@ class Sketch(ABC, Generic[StateT]):
 
     @property
     def _tally(self) -> Tally:
-        return Tally(*map(sum, zip(*(shard.tally for shard in self._shards.values()), strict=True)))
+        return reduce(Tally.plus, [shard.tally for shard in self._shards.values()] or [Tally()])
 
     @property
     def _weight(self) -> int:
@@ -245,6 +250,10 @@ class Sketch(ABC, Generic[StateT]):
     def _states(self) -> list[StateT]:
         return [shard.state for _, shard in sorted(self._shards.items())]
 
+    def _known_total(self, p: float) -> Estimate | None:
+        """F_p, if p is 1 and nothing was ever taken away."""
+        return exactly(self._weight) if p == 1 and not any(self._tally[1:]) else None
+
     def _locate(self, item: Item) -> tuple[int, StateT | None]:
         """An item's hash, and its shard's state if that has had events."""
         item_hash = hash_bytes(encode_item(check_item(item))[0], self.seed)
@@ -254,7 +263,7 @@ class Sketch(ABC, Generic[StateT]):
     def _empty(self: SketchT) -> SketchT:
         """A sketch with the same parameters and no events."""
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, _shards={})
+        twin.__dict__.update(self.__dict__, _shards={}, _memo=None)
         return twin
 
     def _split(self: SketchT) -> dict[int, SketchT]:
@@ -281,6 +290,7 @@ class Sketch(ABC, Generic[StateT]):
                 "sketches that forget merge only different shards; continue one with update() instead"
             )
         self._shards.update(other._shards)
+        self._memo = None
 
     def _refusals(self, batch: Batch) -> Rejects:
         """The rows whose operation this sketch cannot take, each with a sketch that can."""
@@ -301,17 +311,19 @@ class Sketch(ABC, Generic[StateT]):
 
         With `positions`, an event with no time gets its place in the stream as its time.
         """
+        self._memo = None
         jobs = [self._job(*routed) for routed in self._route(batch, positions)]
         # A user's contraction may raise halfway through, so those shards go first, and on a copy.
-        for job in sorted(jobs, key=lambda job: not job.may_fail):
+        for job in sorted(jobs, key=attrgetter("may_fail"), reverse=True):
             stream = hash_bytes(job.index.to_bytes(4, "little"), self.seed) >> 2
             job.shard.state.apply(job.events, stream + sum(job.shard.tally))
             job.shard.count(*job.survey)
-        self._shards.update((job.index, job.shard) for job in jobs)
+        for job in jobs:
+            self._shards[job.index] = job.shard
 
     def _job(self, index: int, events: Events, given_times: np.ndarray) -> _Job:
         shard = self._shards.get(index) or Shard(self._new_state())
-        tally, weight, _ = found = survey(events._replace(time=given_times))
+        tally, weight, _ = found = survey(events, given_times)
         if shard.weight + weight > MAX_COUNT:
             raise CountOverflowError(
                 f"counts would overflow: a shard takes insertions up to a sum of {MAX_COUNT}, "

@@ -131,8 +131,7 @@ class Gate:
     def __init__(self, width: int, sigmas: float) -> None:
         self.width = width
         self.cells = np.zeros((ROWS, 0), np.int16)
-        self.dials = np.zeros(1, DIALS)
-        self.dials["sigmas"], self.dials["per_unit"] = sigmas, 1
+        self.dials = np.array([(0, 0, 0, 0, 1, 0, sigmas)], DIALS)
 
     @property
     def is_open(self) -> bool:

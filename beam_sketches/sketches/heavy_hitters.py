@@ -68,7 +68,11 @@ class HeavyHitters(GeneralSketch[Counters]):
         """Up to k items with the largest counts, largest first."""
         k, confidence = whole_number(k, "k"), check_confidence(confidence)
         found: Ranking = []
-        for table, rows in self._named_rows():
+        for table in self._states:
+            if table.is_small_and_exact:
+                found += [(item, exactly(count)) for item, count in table.counted_items()]
+                continue
+            rows = _named(table)
             counts = likely_counts(rows)
             least = np.partition(counts, -k)[-k] if 0 < k < len(counts) else 0
             found += _pairs(table, rows[counts >= max(least, 1)], confidence)
@@ -96,8 +100,7 @@ class HeavyHitters(GeneralSketch[Counters]):
         return _ranked(found)
 
     def _named_rows(self) -> list[tuple[Counters, np.ndarray]]:
-        everything = [(table, table.by_key()) for table in self._states]
-        return [(table, rows[rows["label"] > 0]) for table, rows in everything]
+        return [(table, _named(table)) for table in self._states]
 
     def _least_norm(self, p: float, z: float) -> float:
         """A lower bound on the lp norm: large rows as they are, and the rest from the sample at the door."""
@@ -113,6 +116,11 @@ class HeavyHitters(GeneralSketch[Counters]):
             variance += sampled @ sampled * (1 - rate) / rate**2
         with np.errstate(over="ignore"):
             return float(unit * np.float64(max(certain, estimate - (z + 1) * math.sqrt(variance))) ** (1 / p))
+
+
+def _named(table: Counters) -> np.ndarray:
+    rows = table.by_key()
+    return rows[rows["label"] > 0]
 
 
 def _pairs(table: Counters, rows: np.ndarray, confidence: float) -> Ranking:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from operator import add
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -52,7 +53,7 @@ class Tally(NamedTuple):
 
     def plus(self, other: "Tally") -> "Tally":
         """Both tallies together."""
-        return Tally(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+        return Tally(*map(add, self, other))
 
 
 StateT = TypeVar("StateT", bound=State)
@@ -90,8 +91,8 @@ def _survey(op: np.ndarray, value: np.ndarray, time: np.ndarray) -> tuple[int, i
     return insertions, forgets, deletions, upper, lower, latest
 
 
-def survey(events: Events | Batch) -> tuple[Tally, int, int]:
-    """The events' tally, their inserted weight and their latest time."""
-    insertions, forgets, deletions, upper, lower, latest = _survey(events.op, events.value, events.time)
+def survey(events: Events | Batch, time: np.ndarray) -> tuple[Tally, int, int]:
+    """The events' tally, their inserted weight and the latest of these times."""
+    insertions, forgets, deletions, upper, lower, latest = _survey(events.op, events.value, time)
     contractions = len(events.op) - insertions - forgets - deletions
     return Tally(insertions, forgets, contractions, deletions), (upper << 32) + lower, latest

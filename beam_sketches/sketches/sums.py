@@ -14,6 +14,8 @@ from beam_sketches.sketches.shard import StateT
 
 #: φ over an array of whole counts, with φ(0) = 0.
 Phi = Callable[[np.ndarray], np.ndarray]
+#: Up to this many counts, plain Python is faster than NumPy.
+_FEW = 32
 
 
 class Spread(NamedTuple):
@@ -72,8 +74,9 @@ class Census(Evidence):
     """Every item's true count."""
 
     def __init__(self, parts: list[np.ndarray]) -> None:
-        counts = np.concatenate([np.zeros(0, np.int64), *parts])
+        counts = parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, np.int64), *parts])
         self.counts = counts[counts > 0]
+        self.sizes = _sizes(self.counts)
 
     def total(self, phi: Phi) -> float:
         return math.fsum(phi(self.counts))
@@ -88,11 +91,27 @@ def bounded(value: float, reach: tuple[float, float], least: float = 0.0, most: 
     return Estimate(value, low, high)
 
 
+def _sizes(counts: np.ndarray) -> list[tuple[int, int]]:
+    """Each different size of count above 0, and how many items have it."""
+    if len(counts) <= _FEW:
+        found = [abs(count) for count in counts.tolist() if count]
+        return [(size, found.count(size)) for size in sorted(set(found))]
+    sizes, repeats = np.unique(np.abs(counts[counts != 0]), return_counts=True)
+    return list(zip(sizes.tolist(), repeats.tolist(), strict=True))
+
+
+def _exact_shannon(pairs: list[tuple[int, int]]) -> Estimate:
+    mass = sum(size * repeat for size, repeat in pairs)
+    return exactly(math.fsum(size * repeat / mass * math.log2(mass / size) for size, repeat in pairs))
+
+
 def exact_moment(counts: np.ndarray, p: float) -> Estimate:
     """F_p of known counts, as an `int` when p is whole."""
-    sizes, repeats = np.unique(np.abs(counts[counts != 0]), return_counts=True)
-    check_moment_fits(int(sizes.max(initial=1)), p)
-    pairs = zip(sizes.tolist(), repeats.tolist(), strict=True)
+    return _moment_of(_sizes(counts), p)
+
+
+def _moment_of(pairs: list[tuple[int, int]], p: float) -> Estimate:
+    check_moment_fits(pairs[-1][0] if pairs else 1, p)
     if p == int(p):
         return exactly(sum(size ** int(p) * repeat for size, repeat in pairs))
     return exactly(math.fsum(size**p * repeat for size, repeat in pairs))
@@ -135,6 +154,12 @@ class SumSketch(Sketch[StateT], family=False):
     @abstractmethod
     def _evidence(self) -> Evidence: ...
 
+    def _weighed(self) -> Evidence:
+        """The evidence, worked out once for all the questions until the next event."""
+        if self._memo is None:
+            self._memo = self._evidence()
+        return self._memo
+
     def distinct(self, *, confidence: float = 0.95) -> Estimate:
         """How many items have a count above 0 (F0)."""
         return self.moment(0, confidence=confidence)
@@ -146,11 +171,11 @@ class SumSketch(Sketch[StateT], family=False):
     def moment(self, p: float, *, confidence: float = 0.95) -> Estimate:
         """F_p, the sum of count**p, for any p >= 0."""
         p, z = real_number(p, "p", 0, math.inf, "[)"), z_score(confidence)
-        if p == 1 and self._tally.insertions == self.events:
-            return exactly(self._weight)
-        evidence = self._evidence()
+        if total := self._known_total(p):
+            return total
+        evidence = self._weighed()
         if isinstance(evidence, Census):
-            return exact_moment(evidence.counts, p)
+            return _moment_of(evidence.sizes, p)
         largest = float(evidence.counts.max(initial=1))
         check_moment_fits(largest, p)
         phi = _power(p, largest)
@@ -161,18 +186,20 @@ class SumSketch(Sketch[StateT], family=False):
 
     def sum(self, fn: Callable[[int], float], *, confidence: float = 0.95) -> Estimate:
         """The sum of `fn(count)` over the items whose count is above 0."""
-        return _sum(self._evidence(), _tabulated(fn), z_score(confidence), -math.inf)
+        return _sum(self._weighed(), _tabulated(fn), z_score(confidence), -math.inf)
 
     def histogram(self, *, confidence: float = 0.95) -> list[tuple[tuple[int, int], Estimate]]:
         """How many items have count 1, 2-3, 4-7 and so on, as `((least, most), Estimate)` pairs."""
-        evidence, z = self._evidence(), z_score(confidence)
+        evidence, z = self._weighed(), z_score(confidence)
         bands = [(1 << n, (2 << n) - 1) for n in range(int(evidence.counts.max(initial=0)).bit_length())]
         return [(band, _sum(evidence, _within(*band), z, 0.0)) for band in bands]
 
     def entropy(self, order: float = 1, *, confidence: float = 0.95) -> Estimate:
         """The entropy of the counts in bits: Shannon's, or Rényi's of another order. 0 with no items."""
         order, z = real_number(order, "order", 0, math.inf, "[)"), z_score(confidence)
-        evidence, most = self._evidence(), math.log2(max(self._weight, 1))
+        evidence, most = self._weighed(), math.log2(max(self._weight, 1))
+        if order == 1 and isinstance(evidence, Census):
+            return _exact_shannon(evidence.sizes)
         largest = float(evidence.counts.max(initial=1))
         mass = evidence.total(_power(1, 1))
         other = _count_log_count if order == 1 else _power(order, largest)

@@ -173,7 +173,7 @@ class Encoder:
     ) -> Iterator[Any]:
         """A chunk for each run of rows, with the shared `news` or else its own."""
         plan, span = self._plan, span_of(window)
-        metrics.count_events(survey(batch)[0])
+        metrics.count_events(survey(batch, batch.time)[0])
         # Bounded results hold the watermark at their chunks' earliest timestamp, so none is late downstream.
         timestamp = MIN_TIMESTAMP if plan.bounded else Timestamp(micros=stamp)
         for ((key, lane), rows), events in zip(runs.items(), pack(batch, list(runs.values())), strict=True):

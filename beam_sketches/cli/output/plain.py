@@ -22,14 +22,12 @@ def _width(text: str) -> int:
 
 def aligned(table: Table) -> str:
     """The table in columns."""
-    lines = [table.head, *table.rows]
-    widths = [min(max(map(_width, column)), _WIDEST) for column in zip(*lines, strict=True)]
-
-    def padded(place: int, cell: str) -> str:
-        gap = " " * (widths[place] - _width(cell))
-        return cell + gap if place in table.words else gap + cell
-
-    return "\n".join("   ".join(padded(*cell) for cell in enumerate(line)).rstrip() for line in lines)
+    columns = []
+    for place, cells in enumerate(zip(table.head, *table.rows, strict=True)):
+        widths = list(map(_width, cells))
+        width, pad = min(max(widths), _WIDEST), str.ljust if place in table.words else str.rjust
+        columns.append([pad(cell, width + len(cell) - own) for cell, own in zip(cells, widths, strict=True)])
+    return "\n".join("   ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
 def _paragraphs(results: Sequence[Result], questions: Questions) -> Iterator[str]:

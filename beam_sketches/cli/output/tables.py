@@ -32,6 +32,8 @@ def plural(count: int, noun: str) -> str:
 
 def number(value: float, exact: bool = True) -> str:
     """An estimate keeps fewer decimals than an exact answer."""
+    if type(value) is int and abs(value) < 10**21:
+        return f"{value:,}"
     if abs(value) >= 1e21 or (abs(value) >= 1e15 and not isinstance(value, int)):
         return f"{value:.6e}" if abs(value) < 1e308 else str(value)
     if isinstance(value, int) or value == int(value) or (abs(value) >= 100 and not exact):
@@ -152,8 +154,10 @@ def remarks(results: Sequence[Result]) -> list[str]:
 
 
 def _brief(figure: Result) -> str:
+    if figure["exact"]:
+        return number(figure["value"])
     reach = max(figure["high"] - figure["value"], figure["value"] - figure["low"])
-    return estimate(figure) + ("" if figure["exact"] else f" +/-{number(reach, False)}")
+    return f"{estimate(figure)} +/-{number(reach, False)}"
 
 
 def overview(results: Sequence[Result]) -> Table:

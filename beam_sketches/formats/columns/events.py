@@ -56,7 +56,8 @@ class Converter:
             columns["op"] = self._ops(given["op"], faults)
         if "time" in given:
             micros = self._clock.read(given["time"], "time", faults)
-            blame(faults, micros == NO_TIME, "the row has no time")
+            if micros.min(initial=0) == NO_TIME:
+                blame(faults, micros == NO_TIME, "the row has no time")
         if "value" in given:
             ops, decimal = columns.get("op", np.zeros(len(cells.rows))), self._layout.decimal or cells.decimal
             columns["value"] = self._values(given["value"], ops, decimal, faults)
@@ -82,8 +83,9 @@ class Converter:
         other = Op.INSERT if self._layout.forget_when else _UNKNOWN
         if self._layout.forget_when and len(self.words) < _MOST_WORDS:
             self.words.update(words[index] for index in np.flatnonzero(np.bincount(indices))[:_MOST_WORDS])
-        ops = np.array([self._meanings.get(word, other) for word in words], np.uint8).take(indices)
-        for place in np.flatnonzero(ops == _UNKNOWN).tolist():
+        meanings = [self._meanings.get(word, other) for word in words]
+        ops = np.array(meanings, np.uint8).take(indices)
+        for place in np.flatnonzero(ops == _UNKNOWN).tolist() if _UNKNOWN in meanings else ():
             ops[place] = Op.INSERT
             faults.setdefault(
                 place,

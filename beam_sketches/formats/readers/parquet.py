@@ -11,9 +11,7 @@ from beam_sketches.formats.cells import Cells, validate
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.readers.fields import as_json
 
-_BATCH_ROWS = 65_536
-#: The first batch settles whether dates are written day first, so it is longer where times are text.
-_BATCH_ROWS_WITH_DATES = 262_144
+_BATCH_ROWS = 262_144
 #: Row groups are joined until they make a piece of work of this many rows.
 PIECE_ROWS = 1_000_000
 
@@ -44,8 +42,7 @@ def _flat(table: Any) -> Any:
 def read_parquet(file: Any, layout: Layout, groups: range | None) -> Iterator[Cells]:
     """The rows of these row groups, or of all, numbered from 1 at the start of the file."""
     described = pq.ParquetFile(file)
-    empty = _flat(described.schema_arrow.empty_table())
-    names = empty.column_names
+    names = _flat(described.schema_arrow.empty_table()).column_names
     chosen = {role: names[place] for role, place in layout.locate(names).items()}
     sizes = _group_sizes(described.metadata)
     groups = range(len(sizes)) if groups is None else groups
@@ -59,11 +56,11 @@ def read_parquet(file: Any, layout: Layout, groups: range | None) -> Iterator[Ce
         buffer_size=2**20,
         page_checksum_verification=True,
     )
-    kind = empty[chosen["time"]].type if "time" in chosen else pa.int64()
-    rows = _BATCH_ROWS if pa.types.is_primitive(kind) else _BATCH_ROWS_WITH_DATES
     done = sum(sizes[: groups.start])
     for group in groups:
-        for batch in parquet.iter_batches(rows, [group], sorted({*chosen.values()}), use_threads=False):
+        for batch in parquet.iter_batches(
+            _BATCH_ROWS, [group], sorted({*chosen.values()}), use_threads=False
+        ):
             table = _flat(pa.Table.from_batches([batch]))
             columns = {role: table[name].chunk(0) for role, name in chosen.items()}
             for column in columns.values():

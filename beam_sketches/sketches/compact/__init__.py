@@ -23,7 +23,7 @@ from beam_sketches.sketches.base import MAX_SHARDS
 from beam_sketches.sketches.compact import loop
 from beam_sketches.sketches.compact.finders import KINDS
 from beam_sketches.sketches.compact.trials import Trials
-from beam_sketches.sketches.continuous import ContinuousSampler
+from beam_sketches.sketches.continuous import ContinuousSampler, Standing
 from beam_sketches.sketches.goal import Goal
 
 _LEAST_P = 0.125  # below this, squared scales leave the range of a float
@@ -135,12 +135,10 @@ class CompactSampler(ContinuousSampler[Trials]):
         size = float(sizes[0, first])
         return _Draw(states[best[first]], first, size, max(trials["energy"][first] / loop.ROWS - size**2, 0))
 
-    def _leader(self) -> int | None:
+    def _standing(self) -> Standing:
         draw = self._draw()
-        return None if draw is None else int(draw.state.trials["item"][draw.trial])
-
-    def _leading_sample(self) -> Sample:
-        return self.sample()[0]
+        leader = None if draw is None else int(draw.state.trials["item"][draw.trial])
+        return Standing(leader, lambda: self.sample()[0], self._events_before_change)
 
     def _events_before_change(self, batch: Batch) -> int:
         """A trial run on a copy tells, unless there are several shards to add up after each event."""

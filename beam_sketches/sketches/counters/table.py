@@ -1,6 +1,7 @@
 """A table of counters within a budget of stored bytes: running events, and making room."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ from beam_sketches.sketches.stored import Stored, require
 _GATE_SIGMAS = 3.0
 _FILL_AFTER_EVICTION = 0.7
 _SHARE_OF_LONG_CHAINS = 0.25
+_FEW_ROWS = 128
+#: The arrays of a new table. Nothing can be written to them, so all share them.
+_NO_ROWS = np.zeros(1, np.int64), np.zeros(0, ROW), np.zeros(0, np.uint8), np.zeros(0, CHECKPOINT)
 
 
 class Plan(NamedTuple):
@@ -45,22 +49,27 @@ def _cut(sizes: np.ndarray, bits: np.ndarray, room: float) -> float:
             return float(cut if cut < math.inf else sizes[sizes < math.inf].max())
 
 
+@lru_cache(maxsize=64)
+def _shape(plan: Plan) -> tuple[int, KeyCode, bytes]:
+    """The gate's width, the keys' code and the first dials. Many small tables share one plan."""
+    room = plan.budget - codec.OVERHEAD_BYTES - plan.history * timeline.NUMBER_BYTES
+    code = KeyCode(KEY_BITS, int(room * (1 - plan.gate_share)) // 10)
+    table = np.zeros(1, DIALS)
+    table["door"] = table["limit"] = ALL_KEYS
+    table["budget"], table["key_cost"] = 8 * room - code.fixed, code.per_key
+    table["named"], table["history"], table["p"] = plan.named, plan.history, plan.p
+    return int(room * plan.gate_share) // gate.BYTES_PER_COLUMN, code, table.tobytes()
+
+
 class Counters(State):
     """The rows, their index and their gate."""
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        room = plan.budget - codec.OVERHEAD_BYTES - plan.history * timeline.NUMBER_BYTES
-        self.gate = gate.Gate(int(room * plan.gate_share) // gate.BYTES_PER_COLUMN, _GATE_SIGMAS)
-        self.code = KeyCode(KEY_BITS, int(room * (1 - plan.gate_share)) // 10)
-        self.timeline = timeline.Timeline()
-        self.dials = np.zeros(1, DIALS)
-        table = self.dials[0]
-        table["door"] = table["limit"] = ALL_KEYS
-        table["budget"], table["key_cost"] = 8 * room - self.code.fixed, self.code.per_key
-        table["named"], table["history"], table["p"] = plan.named, plan.history, plan.p
-        self.slots, self.rows = np.zeros(1, np.int64), np.zeros(0, ROW)
-        self.text, self.checkpoints = np.zeros(0, np.uint8), np.zeros(0, CHECKPOINT)
+        width, self.code, dials = _shape(plan)
+        self.gate, self.timeline = gate.Gate(width, _GATE_SIGMAS), timeline.Timeline()
+        self.dials = np.frombuffer(bytearray(dials), DIALS)
+        self.slots, self.rows, self.text, self.checkpoints = _NO_ROWS
 
     @property
     def store(self) -> Store:
@@ -72,13 +81,13 @@ class Counters(State):
         return self.checkpoints if self.plan.history else None
 
     def dial(self, name: str) -> int:
-        return int(self.dials[name][0])
+        return self.dials[name].item()
 
     @property
     def fill(self) -> float:
         """The share of the budget that is taken."""
-        stamp_bits = int(self.timeline.dials["stamp_bits"][0])
-        return (self.dial("used") + self.dial("stamps") * stamp_bits) / self.dial("budget")
+        times = self.dial("stamps") * self.timeline.dials["stamp_bits"].item() if self.plan.history else 0
+        return (self.dial("used") + times) / self.dial("budget")
 
     def live(self) -> np.ndarray:
         """The numbers of the rows that were not deleted."""
@@ -96,8 +105,21 @@ class Counters(State):
         return loop.row_of(self.slots, self.rows, key_of(item_hash, KEY_BITS))
 
     def item(self, row: np.void) -> Item:
-        size, kind = divmod(int(row["label"]) - 1, 3)
-        return decode_item(self.text[row["text_at"] : row["text_at"] + size].tobytes(), kind)
+        return self._item(int(row["label"]), int(row["text_at"]))
+
+    def _item(self, label: int, at: int) -> Item:
+        size, kind = divmod(label - 1, 3)
+        return decode_item(self.text[at : at + size].tobytes(), kind)
+
+    @property
+    def is_small_and_exact(self) -> bool:
+        """Whether `counted_items` is the quick way to read the table."""
+        return len(self.rows) <= _FEW_ROWS and not (self.gate.is_open or self.plan.history)
+
+    def counted_items(self) -> list[tuple[Item, int]]:
+        """Each named item, with what its row has counted."""
+        rows = self.rows[: self.dial("rows")].tolist()
+        return [(self._item(label, at), low) for _, low, _, _, _, label, at, _, _ in rows if label]
 
     def consult(self, keys: np.ndarray, risk: float) -> tuple[np.ndarray, np.ndarray]:
         """The gate's estimates of these keys' uncounted insertions, and bounds that fail at this risk."""
@@ -109,10 +131,13 @@ class Counters(State):
     def apply(self, events: Events, clock: int, first: int = 0) -> None:
         while first < len(events.op):
             first = self.run(events, first, clock)
-            self.make_room(clock + first)
+            if self.fill > 1:
+                self.make_room(clock + first)
 
     def run(self, events: Events, at: int, clock: int) -> int:
         """Apply events from `at` until they end or the table is over its budget. Returns the next one."""
+        if not len(self.rows):
+            self._allocate(0, 0, len(events.op) - at, 0)
         while True:
             at = loop.apply(self.store, self._points, events, at, clock)
             if at == len(events.op) or self.fill > 1:
@@ -135,15 +160,19 @@ class Counters(State):
     def keep(self, numbers: np.ndarray, more_rows: int = 0, more_text: int = 0) -> None:
         """Move these rows to new arrays with room to grow, and drop the rest."""
         old = self.rows, self.text, self.checkpoints
+        self._allocate(len(numbers), int(self.rows["label"][numbers].sum() // 3), more_rows, more_text)
+        upkeep.move(self.store, numbers, *old)
+
+    def _allocate(self, held_rows: int, held_text: int, more_rows: int, more_text: int) -> None:
         # Going over the budget brings the table back here, so it needs no room beyond that.
         most = self.dial("budget") // self.code.per_key + 64
         more_rows = min(more_rows, most)
-        rows = max(min(2 * (len(numbers) + more_rows), most), len(numbers) + 64 * bool(more_rows))
-        text = 2 * int(self.rows["label"][numbers].sum() // 3) + (16 * rows + more_text) * self.plan.named
+        rows = max(min(2 * (held_rows + more_rows), most), held_rows + 64 * bool(more_rows))
+        text = 2 * held_text + (16 * rows + more_text) * self.plan.named
         self.rows, self.text = np.empty(rows, ROW), np.zeros(text, np.uint8)
         self.slots = np.zeros(1 << (3 * rows // 2).bit_length(), np.int64)
-        self.checkpoints = np.empty((2 * self.dial("stamps") + more_rows + 2) * self.plan.history, CHECKPOINT)
-        upkeep.move(self.store, numbers, *old)
+        points = 2 * self.dial("stamps") + more_rows + 2 if self.plan.history else 0
+        self.checkpoints = np.empty(points, CHECKPOINT)
 
     def make_room(self, clock: int) -> None:
         """If the table is over its budget, merge checkpoints or else evict rows."""

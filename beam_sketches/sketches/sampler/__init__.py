@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.batch import Batch
-from beam_sketches.model.estimate import Estimate, Sample, check_confidence, exactly, z_score
+from beam_sketches.model.estimate import Estimate, Sample, check_confidence, z_score
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import flag, real_number, whole_number
-from beam_sketches.sketches.continuous import ContinuousSampler
+from beam_sketches.sketches.continuous import ContinuousSampler, Standing
 from beam_sketches.sketches.counters.counts import estimates
 from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
@@ -101,19 +100,15 @@ class LpSampler(ContinuousSampler[Counters]):
     def moment(self, p: float | None = None, *, confidence: float = 0.95) -> Estimate:
         """F_p for the sampler's own p, or for a larger one: use `LpSampler(2)` for p > 2."""
         p, z = self.p if p is None else real_number(p, "p", self.p, math.inf, "[)"), z_score(confidence)
-        if p == 1 and self._tally.insertions == self.events:
-            return exactly(self._weight)
-        return estimate_moment(self._states, p, z)
+        return self._known_total(p) or estimate_moment(self._states, p, z)
 
-    def _leader(self) -> int | None:
-        return Candidates(self._states, self.p).leader
-
-    def _leading_sample(self) -> Sample:
+    def _standing(self) -> Standing:
         candidates = Candidates(self._states, self.p)
-        return self._samples(candidates, candidates.draw(1, False)[0], 0.95)[0]
-
-    def _events_before_change(self, batch: Batch) -> int:
-        return events_before_change(Candidates(self._states, self.p), batch, batch.hashes(self.seed))
+        return Standing(
+            candidates.leader,
+            lambda: self._samples(candidates, candidates.draw(1, False)[0], 0.95)[0],
+            lambda batch: events_before_change(candidates, batch, batch.hashes(self.seed)),
+        )
 
     def _samples(self, candidates: Candidates, chosen: np.ndarray, confidence: float) -> list[Sample]:
         if not len(chosen):

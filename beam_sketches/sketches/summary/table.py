@@ -1,5 +1,7 @@
 """One shard of a `Summary`: its arrays, how they grow, and its stored form."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from beam_sketches.model.contractions import look_up
@@ -15,26 +17,29 @@ _GATE_SHARE = 0.16
 _GATE_SIGMAS = 3.5
 _NUMBER_BYTES = 16
 _SLOTS_PER_ROW = 1.6
+_NO_ROWS = np.zeros(0, loop.ROW), np.zeros(0, np.int16)
+
+
+@lru_cache(maxsize=64)
+def _shape(budget: int) -> tuple[int, KeyCode, int, bytes]:
+    """The gate's width, the keys' code, the most slots and the first dials. Many tables share one budget."""
+    width = int(budget * _GATE_SHARE) // gate.BYTES_PER_COLUMN
+    bits = 8 * (budget - width * gate.BYTES_PER_COLUMN - gate.NUMBER_BYTES - _NUMBER_BYTES - 4 * COLUMN_BYTES)
+    expected = bits // 40
+    # Keys are long enough that two of a full table's are equal with probability under 2**-15.
+    code = KeyCode(min(max(2 * expected.bit_length() + 14, 44), 62), expected)
+    bits -= code.fixed
+    dials = np.array([(1 << code.bits, 0, 1.0, 0, 0, 0, bits, code.bits, code.per_key)], loop.DIALS)
+    return width, code, int(_SLOTS_PER_ROW * bits / (code.per_key + 2)) + 4, dials.tobytes()
 
 
 class Table(State):
     """Rows within a budget of stored bits. Small counts take few bits, so more of them fit."""
 
     def __init__(self, budget: int) -> None:
-        width = int(budget * _GATE_SHARE) // gate.BYTES_PER_COLUMN
-        bits = 8 * (
-            budget - width * gate.BYTES_PER_COLUMN - gate.NUMBER_BYTES - _NUMBER_BYTES - 4 * COLUMN_BYTES
-        )
-        expected = bits // 40
-        # Keys are long enough that two of a full table's are equal with probability under 2**-15.
-        self.code = KeyCode(min(max(2 * expected.bit_length() + 14, 44), 62), expected)
-        bits -= self.code.fixed
-        self.most_slots = int(_SLOTS_PER_ROW * bits / (self.code.per_key + 2)) + 4
-        self.gate = gate.Gate(width, _GATE_SIGMAS)
-        self.dials = np.array(
-            [(1 << self.code.bits, 0, 1.0, 0, 0, 0, bits, self.code.bits, self.code.per_key)], loop.DIALS
-        )
-        self.rows, self.steps = np.zeros(1, loop.ROW), np.zeros(1, np.int16)
+        width, self.code, self.most_slots, dials = _shape(budget)
+        self.gate, self.dials = gate.Gate(width, _GATE_SIGMAS), np.frombuffer(bytearray(dials), loop.DIALS)
+        self.rows, self.steps = _NO_ROWS
 
     @property
     def item_rate(self) -> float:
@@ -42,8 +47,8 @@ class Table(State):
 
     def apply(self, events: Events, clock: int) -> None:
         table, at = self.dials[0], 0
-        if len(self.rows) == 1:
-            self._resize(len(events.op) // 2 + 1)
+        if not len(self.rows):
+            self._resize(len(events.op) // 2 + 8)
         while at < len(events.op):
             at = loop.apply(*self._arrays(), events, at, clock)
             if table["used"] > table["budget"]:
@@ -77,7 +82,8 @@ class Table(State):
         slots = min(2 * rows + 4, self.most_slots)
         self.rows, self.steps = np.zeros(slots, loop.ROW), np.zeros(slots, np.int16)
         self.dials["row_limit"] = rows if slots < self.most_slots else slots
-        loop.fill(self.dials, self.rows, self.steps, *old)
+        if len(old[0]):
+            loop.fill(self.dials, self.rows, self.steps, *old)
 
     def sorted_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Keys, counts and steps, by key."""
