@@ -5,8 +5,12 @@ demo: setup
 	mkdir -p build/demo
 	rm -f build/demo/events.csv
 	$(BIN)/beam-sketches demo build/demo/events.csv
-	$(BIN)/beam-sketches report build/demo/events.csv --memory 128KB --exact --html build/demo/report.html
-	@echo "The same report with charts: build/demo/report.html"
+	$(BIN)/beam-sketches report build/demo/events.csv --memory 128KB --exact --html build/demo/report.html \
+		--save build/demo/local.avro
+	@echo "The same job as a Beam pipeline:"
+	$(BIN)/beam-sketches report build/demo/events.csv --memory 128KB --runner FnApiRunner --save build/demo/beam.avro
+	cmp build/demo/local.avro build/demo/beam.avro
+	@echo "Both saved the same bytes. The report with charts: build/demo/report.html"
 
 # Builds the wheel and the sdist, and installs each into a new environment from the package index.
 test-packaging: setup

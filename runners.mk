@@ -19,7 +19,7 @@ $(FLINK_HOME)/lib/.complete: scripts/flink/pom.xml
 
 $(FLINK_HOME)/venv/.installed: setup.py
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable . apache-beam==$(FLINK_BEAM) pytest
+	$(@D)/bin/pip install --quiet --editable . apache-beam==$(FLINK_BEAM) hypothesis pytest
 	touch $@
 
 $(PRISM):

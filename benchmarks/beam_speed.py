@@ -1,10 +1,9 @@
 """Events a second in Beam on FnApiRunner, beside Beam's own transforms: `python -m benchmarks.beam_speed`.
 
-Times are CPU seconds of whole pipelines, from building to finishing, and the best of a few runs.
+Times are of whole pipelines, from building to finishing, and the best of a few runs.
 """
 
 import json
-import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -23,20 +22,22 @@ from apache_beam.transforms.window import GlobalWindow
 
 import beam_sketches as bs
 from beam_sketches import transforms
-from benchmarks import workloads
+from benchmarks import logs, workloads
 
 Build = Callable[[Any], Any]
 
 
+def seconds(build: Build) -> tuple[float, float]:
+    """The pipeline's wall time and CPU time."""
+    start = time.perf_counter(), time.process_time()
+    with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner"])) as pipeline:
+        build(pipeline)
+    return time.perf_counter() - start[0], time.process_time() - start[1]
+
+
 def cpu_seconds(build: Build, runs: int = 1) -> float:
     """The least CPU time that the pipeline took."""
-    best = math.inf
-    for _ in range(runs):
-        start = time.process_time()
-        with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner"])) as pipeline:
-            build(pipeline)
-        best = min(best, time.process_time() - start)
-    return best
+    return min(seconds(build)[1] for _ in range(runs))
 
 
 class ExactPerItem(beam.DoFn):
@@ -73,40 +74,44 @@ def _pair(line: str) -> tuple[str, tuple[int, bool]]:
 
 def _compare(events: int, pipelines: dict[str, Build], runs: int) -> dict[str, Any]:
     """Each pipeline's rate, and the first one's rate over each other's. Runs take turns, against drift."""
-    rounds = [{name: cpu_seconds(build) for name, build in pipelines.items()} for _ in range(runs)]
-    rates = {name: events / min(times[name] for times in rounds) for name in pipelines}
-    ours, *peers = rates
+    rounds = [{name: seconds(build) for name, build in pipelines.items()} for _ in range(runs)]
+    wall, cpu = ({name: min(times[name][kind] for times in rounds) for name in pipelines} for kind in (0, 1))
+    ours, *peers = pipelines
     return {
         "events": events,
-        "seconds": {name: round(events / rate, 2) for name, rate in rates.items()},
-        "events_per_second": {name: round(rate) for name, rate in rates.items()},
-        "ratio_to": {peer: round(rates[ours] / rates[peer], 2) for peer in peers},
+        "seconds": {name: round(wall[name], 2) for name in pipelines},
+        "ratio_to": {peer: round(wall[peer] / wall[ours], 2) for peer in peers},
+        "cpu_ratio_to": {peer: round(cpu[peer] / cpu[ours], 2) for peer in peers},
     }
 
 
-def from_parquet(directory: Path, scale: float, runs: int) -> dict[str, Any]:
-    """The zipf workload in one Parquet file. The peers read its item column alone and ignore forgets."""
-    table, path = workloads.zipf(scale).table, str(directory / "events.parquet")
-    pq.write_table(table, path)
+def from_parquet(directory: Path, rows: int, runs: int) -> dict[str, Any]:
+    """The log in one Parquet file. The peer reads its item column alone and ignores forgets.
+
+    The floor only decodes the file, and groups as many bytes as we do.
+    """
+    path = str(logs.write_parquet(directory / "events.parquet", logs.log(rows)))
 
     def count_rows(pipeline: Any) -> Any:
         rows = pipeline | beam.io.ReadFromParquet(path, columns=["item"])
         return rows | beam.Map(lambda row: row["item"]) | beam.combiners.Count.PerElement()
 
-    def count_tables(pipeline: Any) -> Any:
-        tables = pipeline | beam.io.ReadFromParquetBatched(path, columns=["item"])
-        return (
-            tables | beam.FlatMap(lambda part: part["item"].to_pylist()) | beam.combiners.Count.PerElement()
-        )
+    def shares(_: Any) -> Iterator[tuple[int, bytes]]:
+        for batch in pq.ParquetFile(path).iter_batches(131_072, use_threads=False):
+            yield from ((lane, b"x" * (13 * len(batch) // 8)) for lane in range(8))
+
+    def floor(pipeline: Any) -> Any:
+        groups = pipeline | beam.Impulse() | beam.FlatMap(shares) | beam.GroupByKey()
+        return groups | beam.MapTuple(lambda _, chunks: sum(map(len, chunks)))
 
     pipelines = {
         "EstimateDistinct": lambda p: (
             p | transforms.ReadEvents(path) | transforms.EstimateDistinct.Globally()
         ),
+        "the floor": floor,
         "Count.PerElement": count_rows,
-        "Count.PerElement after ReadFromParquetBatched": count_tables,
     }
-    return _compare(len(table), pipelines, runs)
+    return _compare(rows, pipelines, runs)
 
 
 def one_at_a_time(directory: Path, scale: float, runs: int) -> dict[str, Any]:
@@ -138,12 +143,11 @@ def one_at_a_time(directory: Path, scale: float, runs: int) -> dict[str, Any]:
 
 
 def run(scale: float = 1, runs: int = 2) -> dict[str, Any]:
-    """All the figures. The first small run compiles the loops; the second shows what any pipeline costs."""
+    """All the figures. The first, small run compiles the loops."""
     with tempfile.TemporaryDirectory() as directory:
-        from_parquet(Path(directory), 0.02, 1)
+        from_parquet(Path(directory), 2_000_000, 1)
         return {
-            "start_up_seconds": from_parquet(Path(directory), 0.0001, 3)["seconds"],
-            "parquet": from_parquet(Path(directory), scale, runs),
+            "parquet": from_parquet(Path(directory), int(20_000_000 * scale), runs),
             "one_at_a_time": one_at_a_time(Path(directory), scale / 4, runs),
         }
 

@@ -18,11 +18,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream
+from apache_beam.transforms.window import GlobalWindow
+from apache_beam.utils.timestamp import MIN_TIMESTAMP
 
 import beam_sketches as bs
 from beam_sketches import transforms
+from beam_sketches.lanes.plan import GLOBAL, Plan
 from beam_sketches.transforms import metrics
-from benchmarks import workloads
+from beam_sketches.transforms.bounded import _Replay
+from beam_sketches.transforms.encode import Encoder, address
+from benchmarks import logs, workloads
 from benchmarks.beam_speed import cpu_seconds
 
 MEGABYTE = 2**20
@@ -94,6 +99,27 @@ def alone(build: Callable[[Any], Any]) -> dict[str, Any]:
         return pool.submit(_measure, build).result()
 
 
+def _lane(rows: int, sketch: Any) -> int:
+    """One bounded lane, fed its shuffled chunks one at a time as a distributed runner feeds them."""
+    plan, random = Plan("lane", [sketch]), np.random.default_rng(0)
+
+    def chunks() -> Iterator[bytes]:
+        encoder = Encoder(plan)
+        for table in logs.log(rows, at_once=100_000):
+            scattered = table.set_column(0, "time", pa.array(random.random(len(table))))
+            yield from (chunk.value[1] for chunk in encoder.take(scattered, MIN_TIMESTAMP, GlobalWindow()))
+
+    (result,) = _Replay(plan).process((address(plan, b"", 0, GLOBAL), chunks()))
+    assert result.value[0].events == rows
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+
+
+def lane_megabytes(rows: int, sketch: Any) -> int:
+    """The peak memory of a process that runs one lane, and has no runner's shuffle in it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_lane, rows, sketch).result()
+
+
 def _ten_each(keys: int) -> Iterator[tuple[int, str]]:
     for turn in range(10):
         for key in range(keys):
@@ -115,6 +141,10 @@ def run(scale: float = 1) -> dict[str, Any]:
             "streaming_state": [flat_state(20), flat_state(200)],
             "running_results": running_results(short),
             "idle_process": alone(partial(_per_key, 1)),
+            "lane_megabytes": {
+                family.__name__: {rows: lane_megabytes(rows, family()) for rows in (1, 2_000_000, 20_000_000)}
+                for family in (bs.Summary, bs.HeavyHitters)
+            },
             "bounded_memory": [
                 {"events": n} | alone(partial(_distinct, path)) for path, n in lengths.items()
             ],

@@ -16,11 +16,11 @@ _STEP = 10_000  # microseconds between rows
 _ROWS_AT_ONCE = 1_000_000
 
 
-def log(rows: int) -> Iterator[pa.Table]:
+def log(rows: int, at_once: int = _ROWS_AT_ONCE) -> Iterator[pa.Table]:
     """`time, op, item` in order. Items are `user-N` with N log-uniform, and 1% of rows are forgets."""
     random = np.random.default_rng(0)
-    for first in range(0, rows, _ROWS_AT_ONCE):
-        size = min(_ROWS_AT_ONCE, rows - first)
+    for first in range(0, rows, at_once):
+        size = min(at_once, rows - first)
         numbers = pa.array((USERS ** random.random(size)).astype(np.int64))
         yield pa.table(
             {
@@ -57,10 +57,10 @@ def write_parquet(path: Path, tables: Iterable[pa.Table]) -> Path:
 def write_servers(folder: Path, rows: int, servers: int = 50) -> Path:
     """The log dealt at random to files that are each in order."""
     folder.mkdir()
-    random, schema = np.random.default_rng(3), next(log(1)).schema
+    random = np.random.default_rng(3)
     whole, owners = pa.concat_tables(log(rows)).combine_chunks(), random.integers(0, servers, rows)
     for server in range(servers):
-        pq.write_table(whole.filter(owners == server).cast(schema), folder / f"server-{server:02}.parquet")
+        pq.write_table(whole.filter(owners == server), folder / f"server-{server:02}.parquet")
     return folder
 
 

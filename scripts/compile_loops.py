@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import tempfile
 from pathlib import Path
 
 
@@ -47,6 +48,21 @@ def use_every_sketch() -> None:
             pipeline | beam.Create(events) | BuildSketch.Globally(sketch) | beam.Map(ask)
 
 
+def read_every_format() -> None:
+    """The readers that have loops of their own."""
+    import fastavro
+
+    import beam_sketches as bs
+
+    schema = {"type": "record", "name": "Event", "fields": [{"name": "item", "type": "string"}]}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "events.jsonl").write_text('{"item": "a"}\n' * 1000)
+        with Path(folder, "events.avro").open("wb") as file:
+            fastavro.writer(file, schema, [{"item": "a"}])
+        bs.Summary().update(bs.read(folder))
+
+
 if __name__ == "__main__":
     round_modification_times()
     use_every_sketch()
+    read_every_format()

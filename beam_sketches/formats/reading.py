@@ -122,7 +122,7 @@ class Reader:
     layout: Layout
     timed: bool | None = None
     keep_going: bool = False
-    #: Whether to use other cores too. A runner has its own use for them.
+    #: Whether to use other cores too.
     threads: bool = False
     #: Remarks for the user on how the file was read.
     notes: list[str] = field(default_factory=list, init=False)

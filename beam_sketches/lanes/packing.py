@@ -2,6 +2,7 @@
 
 An event is one byte (operation and item type), four varints (the item's length, the value, and the
 steps in time and seq since the event before) and the item. Nothing of any other event is in it.
+In a batch without text, a bit of the first byte stands for the length 0 and the value 1.
 After a run of events comes each `extra` column, at eight bytes an event.
 """
 
@@ -20,6 +21,7 @@ from beam_sketches.sketches.stored import FormatError
 
 _LONGEST_HEAD = 41
 _LOOK_AHEAD = 8
+_BARE = 128
 _KINDS, _OPS = len(Kind), len(Op)
 
 
@@ -37,7 +39,7 @@ def _fetch_ahead(columns: tuple, far: int, near: int) -> None:
 
 
 @compiled
-def _write(columns: tuple, rows: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
+def _write(columns: tuple, nameless: bool, rows: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
     """Pack the runs of `rows` that stop at `ends`, which become the runs' ends in `out`.
 
     Steps are taken unsigned, where overflow is defined.
@@ -50,9 +52,12 @@ def _write(columns: tuple, rows: np.ndarray, ends: np.ndarray, out: np.ndarray) 
             if place + 2 * _LOOK_AHEAD < len(rows):
                 _fetch_ahead(columns, rows[place + 2 * _LOOK_AHEAD], rows[place + _LOOK_AHEAD])
             row = U(rows[place])
-            out[U(at)] = op[row] << 2 | kind[row]
-            at = write_varint(out, at + 1, end[row] - start[row])
-            at = write_varint(out, at, value[row])
+            bare = nameless and end[row] == start[row] and value[row] == 1
+            out[U(at)] = op[row] << 2 | kind[row] | bare * _BARE
+            at += 1
+            if not bare:
+                at = write_varint(out, at, end[row] - start[row])
+                at = write_varint(out, at, value[row])
             at = write_varint(out, at, S(U(time[row]) - U(last_time)))
             at = write_varint(out, at, S(U(seq[row]) - U(last_seq)))
             last_time, last_seq = time[row], seq[row]
@@ -71,9 +76,12 @@ def _read(packed: np.ndarray, counts: np.ndarray, small: np.ndarray, wide: np.nd
         for _ in range(count):
             if at >= len(packed):
                 return False
-            kind, op = packed[at] & 3, packed[at] >> 2
-            length, at = read_varint(packed, at + 1)
-            value, at = read_varint(packed, at)
+            head, length, value = packed[U(at)], 0, 1
+            kind, op = head & 3, (head & ~_BARE) >> 2
+            at += 1
+            if not head & _BARE:
+                length, at = read_varint(packed, at)
+                value, at = read_varint(packed, at)
             time_step, at = read_varint(packed, at)
             seq_step, at = read_varint(packed, at)
             if kind >= _KINDS or op >= _OPS or not 0 <= length <= len(packed) - at:
@@ -95,7 +103,7 @@ def pack(batch: Batch, runs: Sequence[np.ndarray]) -> list[bytes]:
     row_bounds = pairwise([0, *ends.tolist()])
     out = np.empty(int(batch.end.sum() - batch.start.sum()) + _LONGEST_HEAD * len(rows), np.uint8)
     columns = batch.data, batch.start, batch.end, batch.kind, batch.op, batch.value, batch.time, batch.seq
-    _write(columns, rows, ends, out)
+    _write(columns, batch.nameless, rows, ends, out)
     extra = [column.take(rows).astype("<i8", copy=False).data for column in batch.extra.values()]
     return [
         b"".join([out.data[begin:end], *(column[first:last] for column in extra)])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from beam_sketches.lanes.packing import unpack
-from beam_sketches.model.batch import Batch
+from beam_sketches.model.batch import NO_EVENTS, Batch
 
 #: A window's start and end.
 Span = tuple[int, int]
@@ -79,7 +79,10 @@ class Ledger(NamedTuple):
 
 def events_of(chunks: Sequence[Chunk]) -> Batch:
     """The chunks' events, end to end."""
-    seeds = max((chunk.seeds for chunk in chunks), default=())
+    chunks = [chunk for chunk in chunks if chunk.size or chunk.events]
+    if not chunks:
+        return NO_EVENTS
+    seeds = max(chunk.seeds for chunk in chunks)
     if any(chunk.seeds != seeds for chunk in chunks):  # a job that was updated finds both kinds in its state
         return Batch.concat([events_of([chunk]).hashed(seeds) for chunk in chunks])
     return unpack([chunk.events for chunk in chunks], [chunk.size for chunk in chunks], seeds, bool(seeds))

@@ -26,7 +26,9 @@ from beam_sketches.model.batch import GROUP, SLICE, Batch
 BUFFER_ROWS = SLICE
 #: At most this many files that overlap in time are open at once.
 MOST_OPEN = 8
-_BUFFER_BYTES, _MOST_WAITING_BYTES = 4 << 20, 64 << 20
+#: Events that wait for earlier ones may take this much memory.
+MOST_WAITING_BYTES = 48 << 20
+_BUFFER_BYTES = 4 << 20
 
 T = TypeVar("T")
 Way = Callable[[], AbstractContextManager[Iterator[Batch]]]
@@ -108,12 +110,12 @@ class Source:
                         self.by_group = GROUP in batch.extra
                         sorter = stack.enter_context(Sorter(self.by_group))
                     sorter.add(batch)
-            yield stack.enter_context(ahead(batch.hashed(self._seeds) for batch in sorter or ()))
+            yield (batch.hashed(self._seeds) for batch in sorter or ())
 
     def _merged(self, arrivals: Any) -> AbstractContextManager[Iterator[Batch]]:
         def batches() -> Iterator[Batch]:
             try:
-                for batch in merge(arrivals, most_bytes=_MOST_WAITING_BYTES):
+                for batch in merge(arrivals, most_bytes=MOST_WAITING_BYTES):
                     yield batch.hashed(self._seeds)
             finally:
                 arrivals.close()

@@ -5,11 +5,13 @@ in the order of those keys leaves at most one block of each run waiting.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.formats.temporary import Spool
 from beam_sketches.lanes.order import Key, in_order, keys_of, merge, order, size_of, sizes_of, slices
 from beam_sketches.lanes.packing import pack, unpack
@@ -44,11 +46,13 @@ class Sorter:
         self._levels: list[_Level] = []
         self._extra: list[int | str] = []
         self._nameless = False
+        self._stack = ExitStack()
 
     def __enter__(self) -> "Sorter":
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._stack.close()
         for level in self._levels:
             level.spool.close()
 
@@ -68,7 +72,7 @@ class Sorter:
             return slices(in_order(self._take_held(), self._by_group)) if self._held else iter(())
         if self._held:
             self._spill()
-        return self._merged(self._levels)
+        return self._stack.enter_context(ahead(self._merged(self._levels)))
 
     def _take_held(self) -> Batch:
         held, self._held, self._held_bytes, self._joined = self._held, [], 0, 0

@@ -30,7 +30,7 @@ def cache_directory() -> Path | None:
     directory is named after the source of all of them.
     """
     digest = hashlib.sha256()
-    for path in sorted([*_PACKAGE.glob("model/*.py"), *_PACKAGE.glob("sketches/**/*.py")]):
+    for path in sorted(_PACKAGE.rglob("*.py")):
         source = path.read_bytes()
         if b"model.compiled import" in source or path.name == "compiled.py":
             digest.update(source)

@@ -7,22 +7,21 @@ from datetime import timedelta
 from typing import Any, ClassVar, TypeVar
 
 import apache_beam as beam
-from apache_beam.transforms.window import GlobalWindows, TimestampCombiner
+from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints import trivial_inference
 from apache_beam.utils.timestamp import Duration
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.lanes.lane import LATE, Placed
-from beam_sketches.lanes.plan import GLOBAL, Plan
-from beam_sketches.lanes.records import Chunk
+from beam_sketches.lanes.plan import Plan
 from beam_sketches.model.events import Event
 from beam_sketches.model.quantities import MICROS, to_micros
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import bounded, streaming
-from beam_sketches.transforms.encode import Encode, EncodeInitial, EncodeWindowed, address
-from beam_sketches.transforms.lane import outputs_of
-from beam_sketches.transforms.records import ADDRESSED, dump
+from beam_sketches.transforms.encode import Encode, EncodeInitial, EncodeWindowed
+from beam_sketches.transforms.lane import merged, outputs_of
+from beam_sketches.transforms.records import ADDRESSED
 from beam_sketches.transforms.windows import just_before, window_of
 
 SketchingT = TypeVar("SketchingT", bound="Sketching")
@@ -96,7 +95,12 @@ class Sketching(beam.PTransform):
         key_type = trivial_inference.key_value_types(events.element_type)[0] if self._keyed else None
         plan = self._plan(events, key_type)
         records, refused = self._encode(plan, events)
-        results, late, failed = (bounded.replay if plan.bounded else streaming.apply_in_order)(plan, records)
+        if plan.bounded:
+            # Like CombineGlobally, this gives a result for empty input too.
+            always = not self._keyed and events.windowing.windowfn == GlobalWindows()
+            results, late, failed = bounded.replay(plan, records, always)
+        else:
+            results, late, failed = streaming.apply_in_order(plan, merged(records))
 
         def deliver(label: str, placed: Any, convert: Callable[[Placed], Any], value_type: Any) -> Any:
             output = placed | label >> beam.ParDo(_Deliver(convert)).with_output_types(value_type)
@@ -151,8 +155,8 @@ class Sketching(beam.PTransform):
             bounded=events.is_bounded,
         )
 
-    def _encode(self, plan: Plan, events: Any) -> tuple[Any, Any]:
-        """All (address, record) pairs in the global window, and the refused elements."""
+    def _encode(self, plan: Plan, events: Any) -> tuple[list[Any], Any]:
+        """The sources of (address, record) pairs, and the refused elements."""
         unwindowed = events.windowing.windowfn == GlobalWindows()
         encoder = Encode(plan) if unwindowed else EncodeWindowed(plan)
         encoded, _, refused = outputs_of(plan, events, "Encode", encoder, ADDRESSED)
@@ -160,15 +164,7 @@ class Sketching(beam.PTransform):
         if self._initial is not None:
             split = beam.ParDo(EncodeInitial(plan)).with_output_types(ADDRESSED)
             sources.append(self._initial | "EncodeInitial" >> split)
-        if plan.bounded and unwindowed and not self._keyed:
-            # Like CombineGlobally, this gives a result for empty input too.
-            nothing = dump(Chunk(GLOBAL, [], seeds=() if plan.needs_text else plan.seeds))
-            lanes = [(address(plan, b"", lane, GLOBAL), nothing) for lane in range(plan.lanes)]
-            start = events.pipeline | "Start" >> beam.Impulse()
-            sources.append(start | "Open" >> beam.FlatMap(lambda _: lanes).with_output_types(ADDRESSED))
-        records = sources | "Records" >> beam.Flatten() if len(sources) > 1 else encoded
-        unwindow = beam.WindowInto(GlobalWindows(), timestamp_combiner=TimestampCombiner.OUTPUT_AT_EARLIEST)
-        return records | "Unwindow" >> unwindow, refused
+        return sources, refused
 
 
 class TwoForms:

@@ -10,12 +10,12 @@ from typing import Any
 import apache_beam as beam
 
 from beam_sketches.lanes.lane import Aside, Lane, Placed
-from beam_sketches.lanes.plan import Plan
-from beam_sketches.lanes.records import Address
+from beam_sketches.lanes.plan import END, GLOBAL, Plan
+from beam_sketches.lanes.records import Address, Chunk
 from beam_sketches.lanes.replay import replay_unordered
 from beam_sketches.transforms import metrics
 from beam_sketches.transforms.combine import JoinSketches
-from beam_sketches.transforms.lane import outputs_of, tagged
+from beam_sketches.transforms.lane import merged, outputs_of, tagged
 from beam_sketches.transforms.records import ADDRESSED, dump, load
 
 
@@ -45,14 +45,32 @@ def placed(result: Any) -> Placed:
     return Placed(key, span, tick, result[1])
 
 
-def replay(plan: Plan, records: Any) -> tuple[Any, Any, Any]:
-    """The results, late events and bad events of a PCollection of (address, record) pairs."""
+def replay(plan: Plan, sources: list[Any], always: bool) -> tuple[Any, Any, Any]:
+    """The results, late events and bad events of some (address, record) pairs.
+
+    With `always`, there is a result even if there is no event.
+    """
     # Linear sketches need order only to cut running results or to single out events. Without that,
     # the runner lifts the combiner above the shuffle, and only sketches cross it.
-    if plan.linear and not (plan.every or plan.tolerant or plan.divert):
+    lifted = plan.linear and not (plan.every or plan.tolerant or plan.divert)
+    # A runner may store all that passes a Flatten, so where it can the empty record joins after the lanes.
+    at_join = plan.lanes > 1 and not plan.every and len(sources) == 1
+    nothing = [_nothing(plan, sources[0].pipeline, 1 if at_join else plan.lanes)] if always else []
+    records = merged(sources if at_join else sources + nothing)
+    if lifted:
         return records | "Add" >> beam.CombinePerKey(JoinSketches(plan)), None, None
     groups = records | "Group" >> beam.GroupByKey()
     if plan.lanes == 1:
         return outputs_of(plan, groups, "Replay", _Replay(plan), Any)
     parts, late, bad = outputs_of(plan, groups, "Replay", _Replay(plan), ADDRESSED)
+    if at_join and always:
+        parts = [parts, merged(nothing, "UnwindowOpen")] | "Records" >> beam.Flatten()
     return parts | "Join" >> beam.CombinePerKey(JoinSketches(plan)), late, bad
+
+
+def _nothing(plan: Plan, pipeline: Any, lanes: int) -> Any:
+    """A chunk with no events for each of so many lanes. Lane 0 has the address of the last result too."""
+    chunk = dump(Chunk(GLOBAL, []))
+    records = [(dump(Address(b"", lane, GLOBAL, END)), chunk) for lane in range(lanes)]
+    start = pipeline | "Start" >> beam.Impulse()
+    return start | "Open" >> beam.FlatMap(lambda _: records).with_output_types(ADDRESSED)

@@ -58,7 +58,7 @@ class _ReadPiece(beam.DoFn):
         self._layout, self._timed, self._window, self._keep_going = layout, timed, window, keep_going
 
     def process(self, piece: Piece) -> Iterator[Any]:
-        reader = Reader(piece, self._layout, self._timed, self._keep_going)
+        reader = Reader(piece, self._layout, self._timed, self._keep_going, threads=True)
         for chunk in reader:
             for row in chunk.bad_rows:
                 yield beam.TaggedOutput(_BAD, beam.Row(**row._asdict()))

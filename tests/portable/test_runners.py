@@ -7,9 +7,11 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from apache_beam.transforms.window import FixedWindows, SlidingWindows
+from hypothesis import Phase, given, settings
 
 import beam_sketches as bs
 from beam_sketches.transforms import BuildSketch, ReadEvents
+from tests.lanes.jobs import JOBS
 from tests.portable.sources import follow, reads
 from tests.transforms.harness import as_table, history, local, run, shuffled, stamp
 
@@ -169,3 +171,13 @@ def test_flink_recovers_from_a_checkpoint_after_a_worker_fails(flink, tmp_path):
     assert {output.tick for output in outcome.main} == set(range(20, 201, 20))
     for output in outcome.main:
         assert output.value == expected(end=output.tick)
+
+
+def test_the_driver_and_flink_print_and_save_the_same(flink):
+    @settings(max_examples=10, deadline=None, derandomize=True, phases=[Phase.generate])
+    @given(JOBS)
+    def check(job):
+        ours, *beams = job.outputs([], ["--runner=FnApiRunner"], ["--runner=PortableRunner", *flink])
+        assert beams == [ours, ours] and ours[0]
+
+    check()

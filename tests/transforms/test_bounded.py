@@ -12,7 +12,9 @@ from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
 
 import beam_sketches as bs
+from beam_sketches.formats.temporary import Spool
 from beam_sketches.transforms import BuildSketch, EstimateDistinct, encode
+from tests.lanes.conftest import shrink
 from tests.transforms.harness import LOCAL_RUNNERS, apply, as_table, history, local, run, shuffled
 
 SUMMARY = bs.Summary(memory="8KB", shards=4)
@@ -275,3 +277,17 @@ def test_a_users_contraction_reaches_a_worker_that_never_defined_it(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", worker], input=pickle.dumps(work), capture_output=True)
     assert done.stdout.split() == [b"10"], done.stderr.decode()
+
+
+@pytest.mark.parametrize("family", [bs.Summary, bs.HeavyHitters])
+def test_a_lane_that_spills_gives_the_local_bytes(monkeypatch, family):
+    shrink(monkeypatch)
+    monkeypatch.setattr("beam_sketches.lanes.replay._UNPACKED_AT_ONCE", 1)
+    monkeypatch.setattr(encode, "CHUNK_EVENTS", 64)
+    monkeypatch.setattr(
+        Spool, "close", lambda spool, close=Spool.close: closed.append(spool._size) or close(spool)
+    )
+    closed, events, sketch = [], history(3000, items=3000), family(memory="4KB", shards=2)
+    outcome = apply(BuildSketch.Globally(sketch, every=50), shuffled(events))
+    assert outcome.values() == [local(sketch, events, end=tick) for tick in (50, 100)]
+    assert len(closed) > 4 and any(closed)

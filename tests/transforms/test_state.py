@@ -139,15 +139,20 @@ STORY = [
 ]
 
 
-def test_state_of_version_1_is_continued():
-    """The job had 25 events, gave the result for 10, and has reports for 20 both held and on their way."""
-    stored, cluster = json.loads(FIXTURE.read_text()), Cluster(SUMMARY, every=10)
+def restored(path):
+    stored, cluster = json.loads(path.read_text()), Cluster(SUMMARY, every=10)
     for address, cells in stored["lanes"].items():
         for cell, values in zip(cluster.lanes[bytes.fromhex(address)], cells, strict=True):
             cell.update(values) if isinstance(values, dict) else cell.extend(map(bytes.fromhex, values))
     for cell, values in zip(cluster.gathering, stored["gathering"], strict=True):
         cell.extend(map(bytes.fromhex, values))
     cluster.reports = [tuple(map(bytes.fromhex, report)) for report in stored["reports"]]
+    return cluster
+
+
+def test_state_of_version_1_is_continued():
+    """The job had 25 events, gave the result for 10, and has reports for 20 both held and on their way."""
+    cluster = restored(FIXTURE)
     cluster.send(STORY[25:])
     cluster.advance()
     assert cluster.gather() == [(tick, local(SUMMARY, STORY, end=tick)) for tick in (20, 30, 40)]
@@ -180,3 +185,37 @@ def test_packed_events_come_back_and_cut_bytes_do_not(events, data):
     (whole,) = pack(batch, [rows])
     with pytest.raises(FormatError, match="damaged"):
         unpack([whole[: data.draw(st.integers(0, len(whole) - 1))]], [len(events)])
+
+
+def test_state_of_version_2_is_continued():
+    """As version 1's, with events that wait without their text."""
+    cluster = restored(FIXTURE.with_name("version-2.json"))
+    assert any(value.startswith(b"\x02C") for value in cluster.stored())
+    cluster.send(STORY[25:])
+    cluster.advance()
+    assert cluster.gather() == [(tick, local(SUMMARY, STORY, end=tick)) for tick in (20, 30, 40)]
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+@pytest.mark.parametrize(
+    ("family", "names"),
+    [(bs.Summary, False), (bs.LevelSets, False), (bs.CountSketch, False), (bs.HeavyHitters, True)],
+)
+def test_text_is_shuffled_and_kept_only_for_a_sketch_that_names_items(family, names, seed):
+    sketch, events = family(seed=seed, shards=2), [bs.insert(f"secret-{n}", time=n // 9) for n in range(30)]
+    cluster = Cluster(sketch, every=10)
+    assert (b"secret" in b"".join(chunk for _, chunk in cluster.encode(events))) == names
+    cluster.send(events)
+    assert (b"secret" in b"".join(cluster.stored())) == names
+    cluster.advance()
+    batch, _ = encode_objects(events)
+    assert cluster.gather() == [(10, local(sketch, [events[row] for row in order(batch)]))]
+
+
+@pytest.mark.parametrize("other", [bs.HeavyHitters(), bs.Summary(seed=1)])
+def test_events_without_text_are_not_given_to_a_sketch_that_needs_it(other):
+    cluster = Cluster(bs.Summary(), every=10)
+    cluster.send([bs.insert("a", time=1)])
+    cluster.plan = Cluster(other, every=10).plan
+    with pytest.raises(ValueError, match="without their text"):
+        cluster.advance()

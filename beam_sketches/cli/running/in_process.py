@@ -1,7 +1,6 @@
 """`report` and `sample` on the in-process driver."""
 
 from collections.abc import Iterator
-from functools import partial
 
 from beam_sketches.cli.answers import answer
 from beam_sketches.cli.running.erasures import erased
@@ -28,7 +27,7 @@ def execute(scratch: Scratch, job: Job, inputs: Inputs) -> Outcome:
         return outcome
 
     intake = Intake(job, inputs.saved, scratch)
-    source = Source(inputs.files, partial(intake.chunks, threads=True), {s.seed for s in job.templates})
+    source = Source(inputs.files, intake.chunks, {s.seed for s in job.templates})
     plan = Plan("beam-sketches", job.templates, every=job.every)
     grouped = bool(job.layout.group)
     outcome = drive(plan, source, answer_all, grouped=grouped, window=job.window, earlier=inputs.saved)

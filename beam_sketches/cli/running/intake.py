@@ -64,10 +64,10 @@ class Intake:
         self._earliest, self._latest = (2**63, ""), (NO_TIME, "")
         self.receipts: dict[str, Receipt] = {}
 
-    def chunks(self, piece: Piece, threads: bool = False) -> Generator[Chunk, None, None]:
+    def chunks(self, piece: Piece) -> Generator[Chunk, None, None]:
         """The piece's events."""
         job, name = self._job, f"{piece.number:08}-{piece.first_group or 0:08}"
-        reader = Reader(piece, job.layout, job.timed, job.keep_bad_rows, threads)
+        reader = Reader(piece, job.layout, job.timed, job.keep_bad_rows, threads=True)
         late: Counter[Stream] = Counter()
         bad_rows = 0
         with closing(iter(reader)) as chunks:
