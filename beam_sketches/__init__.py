@@ -1,5 +1,6 @@
 """Streaming statistics that can forget. The Beam transforms are in `beam_sketches.transforms`."""
 
+from beam_sketches.formats.load import load
 from beam_sketches.lanes.read import read
 from beam_sketches.model.contractions import Contraction, cap, contraction, power, scale, subtract
 from beam_sketches.model.estimate import Estimate, Sample
@@ -10,9 +11,11 @@ from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.level_sets import LevelSets
 from beam_sketches.sketches.linear.count_sketch import CountSketch
 from beam_sketches.sketches.linear.stable import StableSketch
+from beam_sketches.sketches.overlap import Overlap, overlap
 from beam_sketches.sketches.reservoir import Reservoir
 from beam_sketches.sketches.sampler import LpSampler
 from beam_sketches.sketches.summary import Summary
+from beam_sketches.sketches.union import union
 
 __version__ = "0.1.0"
 
@@ -25,6 +28,7 @@ __all__ = [
     "HeavyHitters",
     "LevelSets",
     "LpSampler",
+    "Overlap",
     "Reservoir",
     "Sample",
     "Sketch",
@@ -38,8 +42,11 @@ __all__ = [
     "forget",
     "from_bytes",
     "insert",
+    "load",
+    "overlap",
     "power",
     "read",
     "scale",
     "subtract",
+    "union",
 ]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks import plots
 
-NAMES = ["main_job", "speed", "accuracy", "compact", "beam_speed", "beam_state"]
+NAMES = ["main_job", "speed", "accuracy", "adding", "compact", "beam_speed", "beam_state"]
 ROOT = Path(__file__).parent.parent
 
 

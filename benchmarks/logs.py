@@ -67,6 +67,7 @@ def write_servers(folder: Path, rows: int, servers: int = 50) -> Path:
 def write_text(path: Path, parquet: Path) -> Path:
     """A Parquet file again as CSV or JSON Lines, by the path's ending. Times are ISO 8601."""
     options = "FORMAT json" if path.suffix == ".jsonl" else "FORMAT csv, HEADER"
+    duckdb.execute("SET enable_progress_bar = false")
     duckdb.execute(f"COPY (FROM read_parquet(?)) TO '{path}' ({options})", [str(parquet)])
     return path
 

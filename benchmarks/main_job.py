@@ -43,7 +43,7 @@ def _report(*words: Any) -> Command:
 
 
 def _duckdb(path: Path) -> Command:
-    query = EXACT.format(path / "*" if path.is_dir() else path)
+    query = EXACT.format(path / "*.parquet" if path.is_dir() else path)
     return [sys.executable, "-c", "import duckdb, sys; print(duckdb.sql(sys.argv[1]).fetchall())", query]
 
 
@@ -77,7 +77,7 @@ def _write(folder: Path, rows: int) -> None:
     (folder / "one.csv").write_text("item\na\n")
 
 
-def run(rows: int = ROWS, rounds: int = 5) -> dict[str, Any]:
+def run(rows: int = ROWS, rounds: int = 3) -> dict[str, Any]:
     """All the figures, ours first in each pair."""
     compileall.compile_dir(Path(beam_sketches.__file__).parent, quiet=1)  # as pip does on installing
     with tempfile.TemporaryDirectory() as directory:

@@ -4,6 +4,7 @@ At `scale=1` each has about 2 M events, shuffled. Operations hit uniformly chose
 chosen moments.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -143,3 +144,61 @@ def lower_bound(alpha: float, block: int) -> Workload:
     """The paper's hard instance (§6.1): 1/(1 - alpha) blocks of items, all but one forgotten at the end."""
     items = np.arange(round(block / (1 - alpha)))
     return each(items).then(each(items[block:], FORGET))
+
+
+MONTHS = ("zipf", "regulars", "log-normal", "slow needles")
+
+
+def month(kind: str, scale: float = 1, days: int = 30) -> list[np.ndarray]:
+    """The items of each day's 300,000 insertions."""
+    random, size = np.random.default_rng(3), int(300_000 * scale)
+    if kind == "regulars":
+        return [random.integers(0, int(200_000 * scale), size) for _ in range(days)]
+    if (
+        kind == "slow needles"
+    ):  # singletons, and 100 items that are light on each day and heavy over the month
+        needles = max(int(100 * scale), 1)
+        new = (np.arange(day * size, (day + 1) * size) + needles for day in range(days))
+        return [random.permutation(np.append(items, np.arange(needles).repeat(15))) for items in new]
+    if kind == "zipf":
+        weights = np.arange(1, int(2_000_000 * scale) + 1) ** -1.1
+    else:
+        weights = random.lognormal(0, 2, int(1_000_000 * scale))
+    return list(random.choice(len(weights), (days, size), p=weights / weights.sum()))
+
+
+def _zipf_counts(random: np.random.Generator, size: int) -> np.ndarray:
+    return np.minimum(random.zipf(2.2, size), 2000)
+
+
+def turnover(turnovers: int, cohort: int = 20_000) -> Iterator[tuple[pa.Table, dict[int, np.ndarray]]]:
+    """Each cohort's events, and the counts of the cohorts then alive by their first items.
+
+    A cohort is forgotten while the fifth after it arrives, so five cohorts are one turnover.
+    """
+    random, alive = np.random.default_rng(4), {}
+    for first in range(0, (5 * turnovers + 5) * cohort, cohort):
+        alive[first] = _zipf_counts(random, cohort)
+        inserted = np.arange(first, first + cohort).repeat(alive[first])
+        forgotten = (
+            np.arange(cohort) + first - 5 * cohort if alive.pop(first - 5 * cohort, None) is not None else []
+        )
+        items = np.append(inserted, np.array(forgotten, np.int64))
+        order = random.permutation(len(items))
+        ops = pa.DictionaryArray.from_arrays((order >= len(inserted)).astype(np.int8), OPS)
+        yield pa.table({"item": items[order], "op": ops}), dict(alive)
+
+
+def purge(scale: float = 1, survivors: float = 0, heavy: bool = False) -> Workload:
+    """3 M items come twice and are forgotten. Then 3,000 new ones come, or if `heavy` 200,000 of count 100."""
+    old = np.arange(int(3_000_000 * scale))
+    size = int((200_000 if heavy else 3000) * scale)
+    counts = np.full(size, 100) if heavy else _zipf_counts(np.random.default_rng(5), size)
+    new = (len(old) + np.arange(size)).repeat(counts)
+    return each(old.repeat(2)).then(each(old[int(survivors * len(old)) :], FORGET)).then(each(new))
+
+
+def flat_weights(size: int = 100_000) -> pa.Table:
+    """Each item n is inserted once, with the count n."""
+    items = np.random.default_rng(6).permutation(size) + 1
+    return pa.table({"item": items, "value": items})

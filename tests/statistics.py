@@ -28,9 +28,9 @@ class Size:
         return error / self.scale**0.5
 
 
-def sizes(quick, full):
+def sizes(quick, full, scale=0.04):
     """Run a test small by default and at full size under `make test-slow`; the arguments are seed counts."""
-    small, whole = Size(0.04, quick), Size(1, full)
+    small, whole = Size(scale, quick), Size(1, full)
     return pytest.mark.parametrize(
         "size", [pytest.param(small, id="quick"), pytest.param(whole, id="full", marks=pytest.mark.slow)]
     )

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from beam_sketches import __version__
 from beam_sketches.cli.messages import printable
 from beam_sketches.cli.spans import parse_span
+from beam_sketches.formats.columns.times import parse_time
 from beam_sketches.formats.layout import FORMATS
 from beam_sketches.model.quantities import MICROS, parse_memory
 
@@ -62,6 +63,7 @@ _moments = _checked(
 _duration = _checked(
     parse_span, lambda n: 0 < n <= _LONGEST and not n % 1000, "a duration such as 30s, 15m, 6h, 1d or 1w"
 )
+_time = _checked(parse_time, lambda _: True, "a time such as 2025-01-31, 2025-01-31T12:00Z or 1738324800")
 _memory = _checked(parse_memory, bool, "a size such as 128KB or 2MB")
 
 
@@ -153,7 +155,11 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     _add_output(sample, exact=True)
 
     query = command("query", "query", "ask new questions of saved sketches")
-    query.add_argument("file", metavar="F.avro", help="a file written by --save")
+    query.add_argument("files", nargs="+", metavar="F.avro", help="files written by --save, or globs")
+    add = query.add_argument_group("choosing and adding up").add_argument
+    add("--since", type=_time, metavar="T", help="keep the windows that start at this time or later")
+    add("--until", type=_time, metavar="T", help="keep the windows that end at this time or earlier")
+    add("--union", choices=("time", "groups", "all"), help="add up over time, over groups, or over both")
     _add_questions(query)
     _add_output(query, exact=False)
 

@@ -7,8 +7,10 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 from numba import cloudpickle
 
+from beam_sketches.model.compiled import compiled
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.operations import DENOMINATOR_BITS, Op, contract_count
 from beam_sketches.model.quantities import is_number, real_number, whole_number
@@ -164,3 +166,18 @@ def look_up(op: Op, argument: int) -> Contraction:
             "call bs.contraction(...) before the pipeline is built, not inside one of its steps"
         )
     return _registry[argument]
+
+
+@compiled
+def _contract_each(op: int, argument: int, counts: np.ndarray) -> None:
+    for at in range(len(counts)):
+        counts[at] = contract_count(op, argument, counts[at])
+
+
+def contracted(by: Contraction, counts: np.ndarray) -> np.ndarray:
+    """`by` of each count. A user's function is called once for each different one."""
+    if by.function is None:
+        _contract_each(int(by.op), by.argument, results := np.array(counts, np.int64))
+        return results
+    sizes, places = np.unique(counts, return_inverse=True)
+    return np.array([by(size) for size in sizes.tolist()], np.int64)[places]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 MAX_COUNT = 2**63 - 1
+MOST_MEMORY = 2**40
 MICROS = 1_000_000
 #: Times lie within this many microseconds of 1970 (73,000 years), so their differences fit 64 bits.
 MAX_TIME = 2**61 - 1
@@ -98,7 +99,7 @@ def to_micros(time: Any, name: str = "time") -> int:
 def parse_memory(memory: int | str) -> int:
     """Bytes from a number or from text such as "128KB" (1 KB = 1024)."""
     if not isinstance(memory, str):
-        return whole_number(memory, "memory", 1, 2**40)
+        return whole_number(memory, "memory", 1, MOST_MEMORY)
     match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*(?:([kmg])i?)?b?\s*", memory, re.IGNORECASE)
     if not match:
         raise ValueError(f'memory must be bytes or a size such as "128KB" or "2MB", not {memory!r}')

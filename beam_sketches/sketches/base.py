@@ -12,13 +12,15 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import chain, islice
 from operator import attrgetter
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.encoding import at_event, batches
+from beam_sketches.model.contractions import Contraction
+from beam_sketches.model.encoding import at_event, batches, encode_objects
 from beam_sketches.model.estimate import Estimate, exactly
+from beam_sketches.model.events import contract
 from beam_sketches.model.hashing import frozen, hash_bytes, split_by_shard
 from beam_sketches.model.items import Item, check_item, encode_item
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, TIME_DELETIONS, Op
@@ -33,7 +35,8 @@ from beam_sketches.model.quantities import (
 )
 from beam_sketches.model.tables import Rejects
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.shard import Events, Shard, StateT, Tally, survey
+from beam_sketches.sketches.presence import Presence
+from beam_sketches.sketches.shard import Events, Shard, StateT, Sum, Tally, survey
 from beam_sketches.sketches.stored import (
     HEADER_BYTES,
     SHARD_BYTES,
@@ -147,6 +150,16 @@ class Sketch(ABC, Generic[StateT]):
             raise
         return self
 
+    def contract_all(self: SketchT, by: Contraction) -> SketchT:
+        """Replace every item's count with `by(count)`, wholly or not at all, and return this sketch."""
+        self._check_contraction(by)
+        shards = deepcopy(self._shards) if by.op == CUSTOM else self._shards
+        for index, shard in shards.items():
+            shard.state.contract_all(by, self._clock(index, shard) + (shard.sweeps + 1 << 40))
+            shard.sweeps += 1
+        self._shards, self._memo = shards, None
+        return self
+
     def merge(self: SketchT, other: SketchT) -> SketchT:
         """A new sketch of both sides' events. They must hold different shards of one stream."""
         merged = deepcopy(self)
@@ -157,6 +170,7 @@ class Sketch(ABC, Generic[StateT]):
         """The stored form, which `from_bytes` opens in this and every later release."""
         shards = [
             {"index": index, "tally": list(shard.tally), "weight": shard.weight, "last_time": shard.last_time}
+            | {"sweeps": shard.sweeps}
             | shard.state.dump()._asdict()
             for index, shard in sorted(self._shards.items())
         ]
@@ -184,6 +198,19 @@ class Sketch(ABC, Generic[StateT]):
     @abstractmethod
     def _new_state(self) -> StateT:
         """An empty shard, whose dump never exceeds `_budget` bytes."""
+
+    def _sum(self, states: list[StateT]) -> Sum:
+        """States of one shard, from sketches that may differ in their memory, added up."""
+        raise ValueError(
+            f"{self._family} cannot be added up: its parts keep only their own leaders, and the sum's may be "
+            "another item; use LpSampler"
+        )
+
+    def _presence(self, state: StateT) -> Presence:
+        """What a shard knows of which items it has."""
+        raise ValueError(
+            f"{self._family} keeps no sample of its items: use Summary, LevelSets or HeavyHitters"
+        )
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
@@ -252,7 +279,9 @@ class Sketch(ABC, Generic[StateT]):
 
     def _known_total(self, p: float) -> Estimate | None:
         """F_p, if p is 1 and nothing was ever taken away."""
-        return exactly(self._weight) if p == 1 and not any(self._tally[1:]) else None
+        if p != 1 or any(self._tally[1:]) or any(shard.sweeps for shard in self._shards.values()):
+            return None
+        return exactly(self._weight)
 
     def _locate(self, item: Item) -> tuple[int, StateT | None]:
         """An item's hash, and its shard's state if that has had events."""
@@ -265,6 +294,12 @@ class Sketch(ABC, Generic[StateT]):
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__, _shards={}, _memo=None)
         return twin
+
+    def _resized(self: SketchT, memory: int) -> SketchT:
+        """An empty sketch that differs only in its memory."""
+        if "memory" not in self._parameters():
+            raise ValueError(f"{self._family} has no memory to set")
+        return cast(SketchT, _families[self._family](**self._parameters() | {"memory": memory}))
 
     def _split(self: SketchT) -> dict[int, SketchT]:
         """A sketch for each shard that has had events. They share state with this one."""
@@ -287,7 +322,7 @@ class Sketch(ABC, Generic[StateT]):
         if overlap := sorted(self._shards.keys() & other._shards.keys()):
             raise ValueError(
                 f"cannot merge {self!r} with {other!r}: both hold events of shard {overlap[0]}, and "
-                "sketches that forget merge only different shards; continue one with update() instead"
+                "merge joins only different shards; bs.union adds up sketches that share items"
             )
         self._shards.update(other._shards)
         self._memo = None
@@ -302,6 +337,10 @@ class Sketch(ABC, Generic[StateT]):
                 rejects |= dict.fromkeys(np.flatnonzero(batch.op == op).tolist(), error)
         return rejects
 
+    def _check_contraction(self, by: Contraction) -> None:
+        if refusals := self._refusals(encode_objects([contract("", by)])[0]):
+            raise refusals[0]
+
     def _check(self, batch: Batch, done: int) -> None:
         if rejects := self._refusals(batch):
             raise at_event(rejects[min(rejects)], done + min(rejects) + 1)
@@ -315,11 +354,14 @@ class Sketch(ABC, Generic[StateT]):
         jobs = [self._job(*routed) for routed in self._route(batch, positions)]
         # A user's contraction may raise halfway through, so those shards go first, and on a copy.
         for job in sorted(jobs, key=attrgetter("may_fail"), reverse=True):
-            stream = hash_bytes(job.index.to_bytes(4, "little"), self.seed) >> 2
-            job.shard.state.apply(job.events, stream + sum(job.shard.tally))
+            job.shard.state.apply(job.events, self._clock(job.index, job.shard))
             job.shard.count(*job.survey)
         for job in jobs:
             self._shards[job.index] = job.shard
+
+    def _clock(self, index: int, shard: Shard) -> int:
+        """The number from which a shard's next event draws its coins."""
+        return (hash_bytes(index.to_bytes(4, "little"), self._seed) >> 2) + sum(shard.tally)
 
     def _job(self, index: int, events: Events, given_times: np.ndarray) -> _Job:
         shard = self._shards.get(index) or Shard(self._new_state())
@@ -374,7 +416,8 @@ def from_bytes(data: bytes) -> Any:
             )
             require(min(entry["weight"], *entry["tally"]) >= 0, "a negative count")
             shard = Shard(sketch._new_state(), Tally(*entry["tally"]), entry["weight"], entry["last_time"])
-            shard.state.load(Stored(entry["numbers"], entry["columns"]))
+            shard.state.load(Stored(entry["numbers"], entry["columns"], entry.get("shape")))
+            shard.sweeps = entry.get("sweeps", 0)
             sketch._shards[entry["index"]] = shard
     except FormatError:
         raise

@@ -7,11 +7,12 @@ at random.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import aside, inlined
+from beam_sketches.model.compiled import aside, compiled, inlined
 from beam_sketches.model.hashing import S, U, below, remix, uniform
 from beam_sketches.sketches.stored import require
 
@@ -67,15 +68,20 @@ def noise(dials: Any, cells: np.ndarray) -> float:
 
 
 @inlined
+def margin(dials: Any, cells: np.ndarray, risk: float) -> float:
+    """How far `ceiling` lies above the highest reading."""
+    return noise(dials, cells) * math.sqrt(ROWS / (2 * risk ** (1 / ROWS)))
+
+
+@inlined
 def ceiling(dials: Any, cells: np.ndarray, key: int, risk: float) -> float:
     """A bound, in units, that a key's mass exceeds with probability at most `risk`.
 
     All three rows must fall short by the margin. Their noise is symmetric, so Chebyshev's
     inequality bounds each whatever the distribution.
     """
-    margin = noise(dials, cells) * math.sqrt(ROWS / (2 * risk ** (1 / ROWS)))
     highest = max(reading(cells, key, 0), reading(cells, key, 1), reading(cells, key, 2))
-    return max(highest + margin, 0.0)
+    return max(highest + margin(dials, cells, risk), 0.0)
 
 
 @aside
@@ -125,6 +131,39 @@ def deposit(dials: Any, cells: np.ndarray, key: int, amount: float, clock: int) 
         set_bar(dials, cells)
 
 
+@compiled
+def _read_all(cells: np.ndarray, keys: np.ndarray, out: np.ndarray) -> None:
+    for at in range(len(keys)):
+        for row in range(ROWS):
+            out[row, at] = reading(cells, keys[at], row)
+
+
+def readings(cells: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Each row's estimate for each key, from cells of floats."""
+    out = np.empty((ROWS, len(keys)))
+    _read_all(cells, np.array(keys), out)
+    return out
+
+
+def summed(gates: Iterable["Gate"]) -> list[np.ndarray]:
+    """The masses of the open gates, added up for each width, the widest first."""
+    sums: dict[int, np.ndarray] = {}
+    for one in sorted((one for one in gates if one.is_open), key=lambda one: one.dials["exponent"].item()):
+        sums[one.width] = sums.get(one.width, 0) + one.masses
+    return [sums[width] for width in sorted(sums, reverse=True)]
+
+
+def _spread_over(masses: np.ndarray, width: int) -> np.ndarray:
+    """The cells at another width. Each takes all that overlap it: its keys' mass, and more noise."""
+    if masses.shape[1] == width:
+        return masses
+    edges, before = (
+        np.arange(width + 1) * masses.shape[1],
+        np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0))),
+    )
+    return before[:, -(-edges[1:] // width)] - before[:, edges[:-1] // width]
+
+
 class Gate:
     """The cells and their dials. The cells exist only once the table of counters has overflowed."""
 
@@ -141,6 +180,26 @@ class Gate:
     def log_bar(self) -> float:
         """log2 of the mass at which an item gets a counter."""
         return math.log2(self.dials["bar"][0]) + int(self.dials["exponent"][0])
+
+    @property
+    def masses(self) -> np.ndarray:
+        """The cells in counts."""
+        return np.ldexp(self.cells, self.dials["exponent"].item(), dtype=np.float64)
+
+    def margin(self, risk: float) -> float:
+        """`margin` in counts."""
+        return math.ldexp(
+            margin(self.dials.view(np.recarray)[0], self.cells, risk), self.dials["exponent"].item()
+        )
+
+    def fill(self, sums: Iterable[np.ndarray], floor: float) -> None:
+        """Open the gate anew, with the sum of these masses and this log2 of its least bar."""
+        masses = sum((_spread_over(cells, self.width) for cells in sums), np.zeros((ROWS, self.width)))
+        exponent = (int(np.abs(masses).max()) // (_CELL_LIMIT - 1)).bit_length()
+        self.open(exponent)
+        self.cells[:] = np.rint(np.ldexp(masses, -exponent))
+        self.dials["energy"], self.dials["floor"] = np.square(self.cells, dtype=np.int64).sum(), floor
+        set_bar(self.dials.view(np.recarray)[0], self.cells)
 
     def open(self, exponent: int = 0) -> None:
         self.cells = np.zeros((ROWS, self.width), np.int16)

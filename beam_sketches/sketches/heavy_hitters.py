@@ -14,11 +14,13 @@ from beam_sketches.model.estimate import Estimate, check_confidence, exactly, z_
 from beam_sketches.model.hashing import key_of
 from beam_sketches.model.items import Item, encode_item
 from beam_sketches.model.quantities import real_number, whole_number
+from beam_sketches.sketches.counters.adding import Added
 from beam_sketches.sketches.counters.counts import estimates, high_counts, likely_counts
 from beam_sketches.sketches.counters.layout import ALL_KEYS, KEY_BITS, NONE
 from beam_sketches.sketches.counters.sketch import GeneralSketch
 from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
+from beam_sketches.sketches.presence import Presence
 
 _GATE_SHARE = 0.65
 _DOOR_SHARE = 0.15
@@ -37,7 +39,16 @@ class HeavyHitters(GeneralSketch[Counters]):
     _names_items = True
 
     def _new_state(self) -> Counters:
-        return Counters(Plan(self._budget, _GATE_SHARE, _DOOR_SHARE, named=True, history=self.history))
+        return Counters(self._plan(self._budget))
+
+    def _plan(self, budget: int) -> Plan:
+        return Plan(budget, _GATE_SHARE, _DOOR_SHARE, named=True, history=self.history)
+
+    def _sum(self, states: list[Counters]) -> Added:
+        return Added(states, self._plan)
+
+    def _presence(self, state: Counters) -> Presence:
+        return state.presence()
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
@@ -89,7 +100,7 @@ class HeavyHitters(GeneralSketch[Counters]):
         found: Ranking = []
         for table, rows in self._named_rows():
             found += _pairs(table, rows[high_counts(table, rows, confidence) >= threshold], confidence)
-        bar = max((2**table.gate.log_bar for table in self._states if table.gate.is_open), default=0)
+        bar = max((table.unseen for table in self._states), default=0)
         if bar > threshold:
             warnings.warn(
                 f"heavy({eps:g}, p={p:g}) asks for counts from {threshold:.3g}, but {self._description} "

@@ -17,14 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.sketches.counters import codec
 from beam_sketches.sketches.counters.counts import likely_counts
-from beam_sketches.sketches.counters.layout import ALL_KEYS, ROW
+from beam_sketches.sketches.counters.layout import ROW
 from beam_sketches.sketches.counters.sketch import GeneralSketch
-from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.shard import Events, State
-from beam_sketches.sketches.stored import Stored, require
+from beam_sketches.sketches.levels import AddedLevels, Levels, depth
+from beam_sketches.sketches.presence import Presence
 from beam_sketches.sketches.sums import (
     Census,
     Evidence,
@@ -35,69 +33,7 @@ from beam_sketches.sketches.sums import (
     typical_jump,
 )
 
-_MOST_LEVELS = 4
-_LEAST_LEVEL_BYTES = 4096
 _LARGEST = 16
-
-
-class Levels(State):
-    """One shard. The exact level has half the bytes, and the gated levels share the other half."""
-
-    def __init__(self, budget: int, history: bool) -> None:
-        self.places = min(max(budget // 2 // _LEAST_LEVEL_BYTES, 1), _MOST_LEVELS)
-        self.share, self.history = budget // 2 // (self.places + 1), history
-        self.gated: list[Counters] = []
-        self.exact = Counters(Plan(budget // 2 - 1, 0, history=history))
-
-    def _new_level(self, first: bool) -> Counters:
-        """Level 0 has a double share, since it alone sees every heavy item. Rows with history are long."""
-        return Counters(
-            Plan(self.share * (1 + first) - 1, 0.25 if self.history else 0.5, history=self.history)
-        )
-
-    def apply(self, events: Events, clock: int) -> None:
-        for level in self.gated:
-            level.apply(events, clock)
-        at = 0
-        while at < len(events.op):
-            at = self.exact.run(events, at, clock)
-            while not self.exact.merge_checkpoints():
-                level = self._new_level(first=not self.gated)
-                level.adopt(self.exact)
-                level.make_room(clock + at)
-                level.apply(events, clock, at)
-                self._add(level)
-                self._halve()
-
-    def _add(self, level: Counters) -> None:
-        """With no place left, drop the level that leaves the smallest gap. Level 0 always stays."""
-        self.gated.append(level)
-        if len(self.gated) > self.places:
-            depths = [_depth(table) for table in self.gated] + [_depth(level) + 1]
-            del self.gated[min(range(1, len(self.gated)), key=lambda n: depths[n + 1] - depths[n - 1])]
-
-    def _halve(self) -> None:
-        table, limit = self.exact, self.exact.dial("limit") // 2
-        table.dials["door"] = table.dials["limit"] = limit
-        numbers = table.live()
-        table.keep(numbers[table.rows["key"][numbers] < limit], len(numbers))
-
-    def dump(self) -> Stored:
-        parts = [table.dump() for table in (*self.gated, self.exact)]
-        numbers = [number for part in parts for number in (len(part.numbers), *part.numbers)]
-        return Stored(numbers, [column for part in parts for column in part.columns])
-
-    def load(self, stored: Stored) -> None:
-        numbers, columns = stored
-        require(0 < len(columns) // codec.COLUMNS <= self.places + 1, "the number of levels")
-        self.gated = [self._new_level(first=not n) for n in range(len(columns) // codec.COLUMNS - 1)]
-        for table in (*self.gated, self.exact):
-            table.load(Stored(numbers[1 : 1 + numbers[0]], columns[: codec.COLUMNS]))
-            numbers, columns = numbers[1 + numbers[0] :], columns[codec.COLUMNS :]
-
-
-def _depth(table: Counters) -> int:
-    return ALL_KEYS.bit_length() - table.dial("limit").bit_length()
 
 
 class _LevelEvidence(Evidence):
@@ -110,13 +46,13 @@ class _LevelEvidence(Evidence):
                 [*shard.gated, shard.exact], [*shard.gated, shard.exact, None][1:], strict=True
             ):
                 rows = table.by_key()
-                own = np.full(len(rows), 2.0 ** _depth(table))
-                taken_back = (rows["key"] < deeper.dial("limit")) * 2.0 ** _depth(deeper) if deeper else 0
+                own = np.full(len(rows), 2.0 ** depth(table))
+                taken_back = (rows["key"] < deeper.dial("limit")) * 2.0 ** depth(deeper) if deeper else 0
                 parts.append((rows, own, own - taken_back, np.full(len(rows), deeper is None)))
         self.rows, self.thinning, self.weights, self.deepest = map(np.concatenate, zip(*parts, strict=True))
         self.counts = likely_counts(self.rows)
         self.items = np.unique(self.rows["key"], return_inverse=True)[1]
-        self.sparsest = max((2.0 ** _depth(shard.exact) for shard in shards), default=1.0)
+        self.sparsest = max((2.0 ** depth(shard.exact) for shard in shards), default=1.0)
 
     def total(self, phi: Phi) -> float:
         return math.fsum(self.weights * phi(self.counts))
@@ -157,6 +93,12 @@ class LevelSets(GeneralSketch[Levels], SumSketch[Levels]):
 
     def _new_state(self) -> Levels:
         return Levels(self._budget, self.history)
+
+    def _sum(self, states: list[Levels]) -> AddedLevels:
+        return AddedLevels(states)
+
+    def _presence(self, state: Levels) -> Presence:
+        return state.exact.presence()
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:

@@ -68,14 +68,15 @@ def pack(numbers: np.ndarray, order: int = 0) -> bytes:
     return words.view(np.uint8)[: (bits + 7) // 8].tobytes()
 
 
-def unpack(data: bytes, count: int, order: int = 0) -> np.ndarray:
-    """The inverse of `pack`."""
+def unpack(data: bytes, count: int, order: int = 0, whole: bool = True) -> np.ndarray:
+    """The inverse of `pack`; or, unless `whole`, the first numbers."""
     require(0 <= count <= 8 * len(data), "a column is shorter than its count")
     words = np.frombuffer(data + bytes(16 + -len(data) % 8), np.uint64)
     out = np.empty(count, np.int64)
     bits = _read(words, 8 * len(data), order, out)
     require(
-        bits >= 0 and (bits + 7) // 8 == len(data) and out.min(initial=0) >= 0, "a column does not decode"
+        bits >= 0 and ((bits + 7) // 8 == len(data) or not whole) and out.min(initial=0) >= 0,
+        "a column does not decode",
     )
     return out
 
@@ -83,14 +84,19 @@ def unpack(data: bytes, count: int, order: int = 0) -> np.ndarray:
 class KeyCode:
     """Sorted keys of `bits` bits, stored as the gaps between them.
 
-    Any n keys take at most `n * per_key + fixed` bits, which is tight for n near `expected`.
+    Any n keys take at most `n * per_key + fixed` bits, which is tight for n near 2**`spread`.
     """
 
-    def __init__(self, bits: int, expected: int) -> None:
-        self.bits = bits
-        self.order = bits - max(expected.bit_length() - 1, 0)
+    def __init__(self, bits: int, spread: int) -> None:
+        require(0 <= spread <= bits <= 62, "the keys' shape")
+        self.bits, self.spread, self.order = bits, spread, bits - spread
         self.per_key = self.order + 1
         self.fixed = 2 << (bits - self.order)
+
+    @staticmethod
+    def expecting(bits: int, count: int) -> "KeyCode":
+        """The code that suits about so many keys."""
+        return KeyCode(bits, max(count.bit_length() - 1, 0))
 
     def pack(self, keys: np.ndarray) -> bytes:
         gaps = np.array(keys)

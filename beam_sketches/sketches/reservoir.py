@@ -6,19 +6,21 @@ are only counted, so all the memory goes to those that remain.
 """
 
 import math
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
 from beam_sketches.model.compiled import compiled, inlined
 from beam_sketches.model.estimate import Estimate, exactly, z_score
-from beam_sketches.model.hashing import S, frozen, remix, uniform
+from beam_sketches.model.hashing import S, frozen, hash_bytes, remix, uniform
 from beam_sketches.model.operations import INSERT, TIME_DELETIONS, Op
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.counters.adding import Added
 from beam_sketches.sketches.counters.codec import chain_lengths, link
 from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.shard import Events, State
+from beam_sketches.sketches.shard import Events, State, Sum
 from beam_sketches.sketches.stored import Stored, require
 from beam_sketches.sketches.sums import Spread, bounded
 
@@ -55,11 +57,15 @@ def _kept(counts: np.ndarray, rate: float, clock: int, salt: int) -> np.ndarray:
     return out
 
 
+def _plan(budget: int) -> Plan:
+    return Plan(budget - 2, 0, history=True)
+
+
 class Insertions(State):
     """The sample, as an exact table with history that sees each insertion with probability `rate`."""
 
     def __init__(self, budget: int) -> None:
-        self.table = Counters(Plan(budget - 2, 0, history=True))
+        self.table = Counters(_plan(budget))
         self.step = 0
 
     @property
@@ -76,12 +82,15 @@ class Insertions(State):
                     _kept(values[at:] * inserts[at:], self.rate, clock + at, 0),
                     where=inserts[at:],
                 )
-            at = self.table.run(events._replace(value=frozen(values)), at, clock)
-            if self.table.fill > 1:
-                while self.table.fill > _FILL_AFTER_THINNING:
-                    self._thin(clock + at)
+            at = self.table.run(events._replace(value=frozen(values)), at, clock, len(inserts))
+            self.make_room(clock + at)
 
-    def _thin(self, clock: int) -> None:
+    def make_room(self, clock: int) -> None:
+        if self.table.fill > 1:
+            while self.table.fill > _FILL_AFTER_THINNING:
+                self.thin(clock)
+
+    def thin(self, clock: int) -> None:
         self.step += 1
         table = self.table
         rows, points = table.in_order()
@@ -89,20 +98,42 @@ class Insertions(State):
         kept = _kept(np.append(points["low"], deleted), _RATE_RATIO, clock, self.step)
         table.dials["inserted"], points["low"] = kept.sum(), kept[:-1]
         firsts = np.cumsum(chain_lengths(rows)) - chain_lengths(rows)
-        rows["low"] = np.add.reduceat(points["low"], firsts)
-        lengths = np.add.reduceat(points["low"] > 0, firsts, dtype=np.int64)
+        rows["low"] = np.add.reduceat(points["low"], firsts) if len(rows) else 0
+        lengths = np.add.reduceat(points["low"] > 0, firsts, dtype=np.int64) if len(rows) else firsts
         table.checkpoints = points[points["low"] > 0]
         link(rows, lengths, table.checkpoints)
         table.keep(np.flatnonzero(lengths))
 
     def dump(self) -> Stored:
-        numbers, columns = self.table.dump()
-        return Stored([self.step, *numbers], columns)
+        stored = self.table.dump()
+        return stored._replace(numbers=[self.step, *stored.numbers])
 
     def load(self, stored: Stored) -> None:
         self.step, *numbers = stored.numbers
         require(0 <= self.step < 1000, "the sampling rate")
-        self.table.load(Stored(numbers, stored.columns))
+        self.table.load(stored._replace(numbers=numbers))
+
+
+class _AddedInsertions(Sum):
+    """Samples at one rate add up to a sample at that rate."""
+
+    def __init__(self, parts: list[Insertions]) -> None:
+        self._step, tables = max(part.step for part in parts), []
+        for part in parts:
+            if part.step < self._step:
+                part = deepcopy(part)
+                clock = hash_bytes(repr(part.dump()).encode(), 0) >> 2
+                while part.step < self._step:
+                    part.thin(clock)
+            tables.append(part.table)
+        self._added = Added(tables, _plan)
+        self.needs = self._added.needs
+
+    def state(self, budget: int) -> Insertions:
+        whole = Insertions(budget)
+        whole.table, whole.step = self._added.whole(budget), self._step
+        whole.make_room(whole.table.dial("inserted"))
+        return whole
 
 
 class Reservoir(Sketch[Insertions]):
@@ -117,6 +148,9 @@ class Reservoir(Sketch[Insertions]):
 
     def _new_state(self) -> Insertions:
         return Insertions(self._budget)
+
+    def _sum(self, states: list[Insertions]) -> Sum:
+        return _AddedInsertions(states)
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:

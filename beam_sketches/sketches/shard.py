@@ -9,6 +9,7 @@ import numpy as np
 
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.compiled import compiled
+from beam_sketches.model.contractions import Contraction
 from beam_sketches.model.operations import CUSTOM, FORGET, INSERT
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches.stored import Stored
@@ -42,6 +43,21 @@ class State(ABC):
     def load(self, stored: Stored) -> None:
         """Turn a new state into the one that was dumped."""
 
+    def contract_all(self, by: Contraction, clock: int) -> None:
+        """Contract every count. The families that take contractions supply this."""
+        raise NotImplementedError
+
+
+class Sum(ABC):
+    """Some states of one shard, added up with nothing left out. Their order does not matter."""
+
+    #: A budget in bytes that holds it all.
+    needs: int
+
+    @abstractmethod
+    def state(self, budget: int) -> State:
+        """The sum as a state, thinned if it needs more. Called once."""
+
 
 class Tally(NamedTuple):
     """How many events of each kind were applied."""
@@ -67,6 +83,8 @@ class Shard(Generic[StateT]):
     tally: Tally = Tally()
     weight: int = 0
     last_time: int = NO_TIME
+    #: How many times all counts were contracted at once.
+    sweeps: int = 0
 
     def count(self, tally: Tally, weight: int, last_time: int) -> None:
         """Take note of more events."""

@@ -6,45 +6,43 @@ from typing import Any, NamedTuple
 
 import fastavro
 
-VERSION = 1
+VERSION = 2
 _TAG = b"BSK"
 
 #: No header (version, tag, family, parameters, checksum) is longer.
 HEADER_BYTES = 128
-#: No shard's record is longer, apart from its `numbers` and `columns`.
+#: No shard's record is longer, apart from its `numbers` and `columns`, short of 2**41 events of a kind.
 SHARD_BYTES = 72
 
-_SCHEMA = fastavro.parse_schema(
-    {
+_LONGS = {"type": "array", "items": "long"}
+_SHARD = {
+    "index": "int",
+    "tally": _LONGS,
+    "weight": "long",
+    "last_time": "long",
+    "numbers": _LONGS,
+    "columns": {"type": "array", "items": "bytes"},
+}
+
+
+def _record(name: str, fields: dict[str, Any]) -> dict[str, Any]:
+    return {
         "type": "record",
-        "name": "Sketch",
-        "fields": [
-            {"name": "family", "type": "string"},
-            {
-                "name": "parameters",
-                "type": {"type": "map", "values": ["boolean", "long", "double", "string"]},
-            },
-            {
-                "name": "shards",
-                "type": {
-                    "type": "array",
-                    "items": {
-                        "type": "record",
-                        "name": "Shard",
-                        "fields": [
-                            {"name": "index", "type": "int"},
-                            {"name": "tally", "type": {"type": "array", "items": "long"}},
-                            {"name": "weight", "type": "long"},
-                            {"name": "last_time", "type": "long"},
-                            {"name": "numbers", "type": {"type": "array", "items": "long"}},
-                            {"name": "columns", "type": {"type": "array", "items": "bytes"}},
-                        ],
-                    },
-                },
-            },
-        ],
+        "name": name,
+        "fields": [{"name": n, "type": kind} for n, kind in fields.items()],
     }
-)
+
+
+def _schema(shard: dict[str, Any]) -> Any:
+    fields = {
+        "family": "string",
+        "parameters": {"type": "map", "values": ["boolean", "long", "double", "string"]},
+        "shards": {"type": "array", "items": _record("Shard", shard)},
+    }
+    return fastavro.parse_schema(_record("Sketch", fields))
+
+
+_SCHEMAS = {1: _schema(_SHARD), 2: _schema(_SHARD | {"shape": _LONGS, "sweeps": "long"})}
 
 
 class FormatError(ValueError):
@@ -52,10 +50,14 @@ class FormatError(ValueError):
 
 
 class Stored(NamedTuple):
-    """A shard's state, in the terms of its own family."""
+    """A shard's state, in the terms of its own family.
+
+    `shape` has the sizes of its tables. It is None in version 1, where they follow from the memory.
+    """
 
     numbers: list[int]
     columns: list[bytes]
+    shape: list[int] | None
 
 
 def require(condition: object, what: str) -> None:
@@ -68,7 +70,7 @@ def seal(record: dict[str, Any]) -> bytes:
     """The bytes of a sketch's record."""
     buffer = io.BytesIO()
     buffer.write(bytes([VERSION]) + _TAG)
-    fastavro.schemaless_writer(buffer, _SCHEMA, record)
+    fastavro.schemaless_writer(buffer, _SCHEMAS[VERSION], record)
     body = buffer.getvalue()
     return body + zlib.crc32(body).to_bytes(4, "little")
 
@@ -92,8 +94,8 @@ def unseal(data: bytes) -> Any:
         )
     if zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
         raise FormatError("the sketch's bytes are damaged or cut short: the checksum does not match")
-    require(data[0] == VERSION, f"there is no format version {data[0]}")
+    require(data[0] in _SCHEMAS, f"there is no format version {data[0]}")
     try:
-        return fastavro.schemaless_reader(io.BytesIO(data[4:-4]), _SCHEMA, None)
+        return fastavro.schemaless_reader(io.BytesIO(data[4:-4]), _SCHEMAS[data[0]], None)
     except (EOFError, ValueError, IndexError, OverflowError, MemoryError) as error:
         raise FormatError(f"the sketch's bytes are damaged: {error!r}") from error

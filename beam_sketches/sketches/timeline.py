@@ -1,5 +1,6 @@
 """The span of a shard's insertion times, which sets how few bits one of them takes when stored."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -61,3 +62,12 @@ class Timeline:
         earliest, _, tick, _, bits = self.dials[0].item()
         require(tick or not count, "times without a timeline")
         return unpack(data, count, max(bits - 1, 0)) * tick + earliest
+
+
+def joined(lines: Sequence[Timeline]) -> Timeline:
+    """A timeline that all the times of these lie on, in no order."""
+    whole, used = Timeline(), [line.numbers() for line in lines if line.dials["tick"].item()]
+    if used:
+        earliest, latest, ticks, shuffled = zip(*used, strict=True)
+        whole.load([min(earliest), max(latest), min(ticks), int(len(used) > 1 or shuffled[0])])
+    return whole

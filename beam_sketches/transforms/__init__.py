@@ -9,6 +9,8 @@ from beam_sketches.transforms.questions import (
     SampleLp,
 )
 from beam_sketches.transforms.read import ReadEvents
+from beam_sketches.transforms.saving import ReadSketches, WriteSketches
+from beam_sketches.transforms.union import UnionSketches
 
 __all__ = [
     "BuildSketch",
@@ -17,5 +19,8 @@ __all__ = [
     "EstimateMoment",
     "FindHeavyHitters",
     "ReadEvents",
+    "ReadSketches",
     "SampleLp",
+    "UnionSketches",
+    "WriteSketches",
 ]

@@ -135,7 +135,7 @@ def test_reading_and_reporting_do_not_load_beam(tmp_path):
     script = (
         "import sys, beam_sketches as bs; from beam_sketches.cli.main import main\n"
         "events = bs.Summary().update(bs.read(sys.argv[1])).events\n"
-        "codes = main(['report', sys.argv[1], '--group', 'site']), main(['sample', sys.argv[1], '--p', '1'])\n"
+        "codes = main(['report', sys.argv[1], '--group', 'site']), main(['sample', sys.argv[1], '--p=1'])\n"
         "print(events, codes, 'apache_beam' in sys.modules)"
     )
     command = [sys.executable, "-c", script, write(tmp_path, [ROWS])]

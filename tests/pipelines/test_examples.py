@@ -8,7 +8,15 @@ import pytest
 from apache_beam.portability import common_urns
 from apache_beam.transforms.window import TimestampedValue
 
-from pipelines import embedding, erasure_requests, git_history, lp_sampling, sliding_window, streaming_job
+from pipelines import (
+    embedding,
+    erasure_requests,
+    git_history,
+    lp_sampling,
+    roll_up,
+    sliding_window,
+    streaming_job,
+)
 from tests.transforms.harness import run, script
 
 
@@ -127,3 +135,16 @@ def test_streaming_job_translates_to_the_portable_form():
     steps = proto.components.transforms.values()
     assert common_urns.composites.PUBSUB_READ.urn in {step.spec.urn for step in steps}
     assert {"Results", "DeadLetters"} <= {step.unique_name for step in steps}
+
+
+def test_roll_up_erases_a_user_from_every_day(tmp_path, capsys):
+    rows = [f"{day * 86_400},{user}" for day in range(3) for user in ("ann", "secret", "secret", f"u{day}")]
+    roll_up.main(
+        [write(tmp_path / "log.csv", ["time,item", *rows]), str(tmp_path / "days"), "--erase=secret"]
+    )
+    assert capsys.readouterr().out.splitlines() == [
+        "users: 4 (exact)",
+        "clicks: 6 (exact)",
+        "most active: ann (3), u0 (1), u1 (1)",
+    ]
+    assert b"ann" in (tmp_path / "days").read_bytes() and b"secret" not in (tmp_path / "days").read_bytes()

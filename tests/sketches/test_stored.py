@@ -61,8 +61,8 @@ def test_cut_damaged_and_foreign_bytes_are_refused():
     for at in range(4, len(data)):
         with pytest.raises(ValueError, match="damaged"):
             bs.from_bytes(data[:at] + bytes([data[at] ^ 16]) + data[at + 1 :])
-    with pytest.raises(ValueError, match="version 2, newer than the version 1"):
-        bs.from_bytes(b"\2" + data[1:])
+    with pytest.raises(ValueError, match="version 9, newer than the version 2"):
+        bs.from_bytes(b"\x09" + data[1:])
     with pytest.raises(ValueError, match="not a sketch"):
         bs.from_bytes(b"\x80\x04\x95 a pickle")
     with pytest.raises(TypeError, match="takes bytes"):

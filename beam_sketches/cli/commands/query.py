@@ -1,26 +1,150 @@
-"""`query`: new questions, and erasures, for saved sketches."""
+"""`query`: new questions, erasures and unions, for saved sketches."""
 
+import os
+import warnings
 from argparse import Namespace
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from beam_sketches.cli.answers import Questions, answer
+from beam_sketches.cli.answers import Questions, Result, answer, time_text
+from beam_sketches.cli.errors import UsageError
 from beam_sketches.cli.messages import say, say_all
 from beam_sketches.cli.output.delivery import deliver
 from beam_sketches.cli.running.erasures import as_batch, erased, read_erasures
 from beam_sketches.cli.running.inputs import check_outputs
+from beam_sketches.formats import storage
+from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.saved import Saved, load
+from beam_sketches.formats.reading import find_files
+from beam_sketches.formats.saved import Saved, Scope, load
+from beam_sketches.model.batch import Batch
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.union import union_each
+
+
+class _Part(NamedTuple):
+    """One record of one file."""
+
+    scope: Scope
+    path: str
+    file: Saved
 
 
 def run(options: Namespace) -> None:
-    check_outputs({"--save": options.save, "--html": options.html}, options.forget or [], options.file)
-    forgets = as_batch(read_erasures(options.forget, Layout()))
-    saved, answers = Saved(), []
-    for scope, stored in load(options.file).items():
-        sketches = erased(stored, forgets)
-        answers.append(answer(scope, sketches, Questions.of(options)))
+    paths = _paths(options.files)
+    # Only the whole of a file, with its items erased, may take its place.
+    whole = len(paths) == 1 and (options.since, options.until, options.union) == (None, None, None)
+    inputs = (options.forget or []) + ([] if whole else paths)
+    check_outputs({"--save": options.save, "--html": options.html}, inputs, paths[0])
+    forgets, questions = as_batch(read_erasures(options.forget, Layout())), Questions.of(options)
+    saved, results, remarks = Saved(), list[Result](), list[str]()
+    for scope, parts in _outputs(_chosen(paths, options.since, options.until), options.union):
+        sketches = _added(parts, forgets, remarks)
+        result, warned = answer(scope, sketches, questions)
+        results.append(({"file": parts[0].path} if len(paths) > 1 and not options.union else {}) | result)
+        remarks += warned
         if options.save:
+            if scope in saved:
+                raise UsageError("several files have the same group and window, so --save needs --union")
             saved.add(scope, sketches)
-    say_all("warning", (warning for _, warnings in answers for warning in warnings))
-    deliver([result for result, _ in answers], saved, [options.file], options)
-    if options.forget and not options.save:
-        say(f"note: {options.file} is unchanged; add --save {options.file} to erase the items there too")
+    say_all("warning", remarks)
+    deliver(results, saved, paths, options)
+    if options.forget and not (whole and options.save):
+        names = f"{paths[0]} is" if len(paths) == 1 else "the files are"
+        how = f"add --save {paths[0]}" if whole else "run `query FILE --forget ... --save FILE` on each"
+        say(f"note: {names} unchanged; {how} to erase the items there too")
+
+
+def _paths(patterns: Sequence[str]) -> list[str]:
+    seen: dict[object, str] = {}
+    for pattern in patterns:
+        for path in [pattern] if storage.is_special(pattern) else [f.path for f in find_files([pattern])]:
+            identity = path if storage.is_remote(path) else os.stat(path)[1:3]  # inode and device
+            if identity in seen:
+                again = (
+                    f"{path} is given twice"
+                    if seen[identity] == path
+                    else f"{path} is {seen[identity]} again"
+                )
+                raise UsageError(f"{again}, so its windows would count twice")
+            seen[identity] = path
+    return list(seen.values())
+
+
+def _chosen(paths: Sequence[str], since: int | None, until: int | None) -> list[_Part]:
+    """The records whose windows lie within the times."""
+    files = {path: load(path) for path in paths}
+    parts = [_Part(scope, path, file) for path, file in files.items() for scope in file]
+    kinds = {(part.scope.group is None, part.scope.start is None): part.path for part in parts}
+    if len(kinds) > 1:
+        one, other, *_ = kinds.values()
+        raise InputError(f"{one} and {other} differ in whether they have groups or windows")
+    if since is None and until is None:
+        return parts
+    if since is not None and until is not None and since >= until:
+        raise UsageError("--since must be before --until")
+    chosen, cut = [], set()
+    for part in parts:
+        _, start, end = part.scope
+        if start is None or end is None:
+            raise UsageError(
+                f"--since and --until choose windows, and {part.path} was saved without --window"
+            )
+        first, last = start if since is None else since, end if until is None else until
+        if first <= start and end <= last:
+            chosen.append(part)
+        elif first < end and start < last:
+            cut.add(
+                f"the window from {time_text(start)} to {time_text(end)} lies partly outside, and is left out"
+            )
+    say_all("note", sorted(cut))
+    if parts and not chosen:
+        say("warning: no saved window lies within --since and --until")
+    return chosen
+
+
+def _outputs(parts: Sequence[_Part], union: str | None) -> list[tuple[Scope, list[_Part]]]:
+    """Each result's scope, and the records that it adds up."""
+    if union is None:
+        return sorted(((part.scope, [part]) for part in parts), key=lambda output: output[0].order())
+    sums = defaultdict(list)
+    for part in parts:
+        sums[{"time": part.scope[:1], "groups": part.scope[1:], "all": ()}[union]].append(part)
+    return sorted(
+        ((_covering(some, union == "time"), some) for some in sums.values()), key=lambda o: o[0].order()
+    )
+
+
+def _covering(parts: Sequence[_Part], grouped: bool) -> Scope:
+    starts, ends = (
+        [t for t in times if t is not None] for times in zip(*(p.scope[1:] for p in parts), strict=True)
+    )
+    return Scope(
+        parts[0].scope.group if grouped else None, min(starts, default=None), max(ends, default=None)
+    )
+
+
+def _added(parts: Sequence[_Part], forgets: Batch, remarks: list[str]) -> list[Sketch]:
+    lists = [erased(part.file[part.scope], forgets) for part in parts]
+    if len(lists) == 1:
+        return lists[0]
+    remarks += _copies(parts)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            sketches = union_each(lists)
+    except ValueError as error:
+        names = list(dict.fromkeys(part.path for part in parts))
+        raise InputError(
+            f"cannot add up {', '.join(names[:5])}{', ...' * (len(names) > 5)}: {error}"
+        ) from error
+    remarks += [str(warning.message) for warning in caught if warning.category is RuntimeWarning]
+    return sketches
+
+
+def _copies(parts: Sequence[_Part]) -> Iterator[str]:
+    seen: dict[tuple[Scope, tuple[bytes, ...]], str] = {}
+    for scope, path, file in parts:
+        if (first := seen.setdefault((scope, tuple(file.stored[scope])), path)) != path:
+            yield f"{path} and {first} hold the same sketches for a window, and both are counted"

@@ -84,7 +84,7 @@ def _body(results: Sequence[Result], confidence: float) -> Iterator[str]:
     yield from (f'<p class="remark">{escape(remark)}</p>' for remark in tables.remarks(results))
     by_group = defaultdict(list)
     for result in results:
-        by_group[result.get("group")].append(result)
+        by_group[result.get("group"), result.get("file") if "end" not in result else None].append(result)
     groups = sorted(by_group.values(), key=lambda group: -sum(result["events"] for result in group))
     if not groups:
         yield "<p>No events.</p>"

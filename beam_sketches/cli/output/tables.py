@@ -122,7 +122,7 @@ def moment_text(time: str) -> str:
 
 def scope_text(result: Result) -> str:
     """Which events the result covers; empty if all."""
-    parts = [f"Group {item_label(result['group'])}"] if "group" in result else []
+    parts = [f"{name.title()} {item_label(result[name])}" for name in ("file", "group") if name in result]
     if "start" in result:
         parts.append(f"{moment_text(result['start'])} to {moment_text(result['end'])} UTC")
     elif "end" in result:
@@ -164,7 +164,7 @@ def overview(results: Sequence[Result]) -> Table:
     """One row for each result."""
     first = results[0]
     time = ("start", "From (UTC)") if "start" in first else ("end", "Before (UTC)")
-    keys = [(name, title) for name, title in (time, ("group", "Group")) if name in first]
+    keys = [(name, title) for name, title in (time, ("group", "Group"), ("file", "File")) if name in first]
     midnights = all(result.get(time[0], "T00:00:00Z").endswith("T00:00:00Z") for result in results)
     head = [title for _, title in keys] + ["Events", "Forgets"] + [label for label, _ in headlines(first)]
     with_top = any(result.get("top") for result in results)
@@ -172,7 +172,7 @@ def overview(results: Sequence[Result]) -> Table:
     for result in results:
         row = [
             item_label(result[name])
-            if name == "group"
+            if name != time[0]
             else result[name][: -10 if midnights else -1].replace("T", " ")
             for name, _ in keys
         ]

@@ -93,6 +93,11 @@ def resumed_sketches(options: Namespace, saved: Saved) -> tuple[list[Sketch], in
             if (has := engine.parameters(sketch).get(name, False)) != value:
                 show: Any = format_memory if name == "memory" and has else str
                 refuse(f"was saved with {name}={show(has)}, not {name}={show(value)}")
+    for other in saved:
+        if other.start is not None and window and (other.start % window or other.end != other.start + window):
+            refuse("has windows that no --window gives, as a union over time has")
+        if other != scope and [*map(engine.parameters, saved[other])] != [*map(engine.parameters, sketches)]:
+            refuse("has sketches of several sizes, as unions may have")
     if (scope.group is None) == bool(options.group):
         refuse("has no groups, so leave out --group" if options.group else "has groups, so give --group")
     if options.window not in (None, window) or (window and options.every):

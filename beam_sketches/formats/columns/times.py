@@ -163,6 +163,15 @@ class Clock:
             return NO_TIME
 
 
+def parse_time(text: str) -> int:
+    """One time, written in any way that a file may write it without a flag."""
+    faults: Faults = {}
+    (micros,) = Clock(None).read(pa.array([text]), "time", faults).tolist()
+    if micros == NO_TIME:
+        raise ValueError(faults.get(0, "the time is empty"))
+    return micros
+
+
 def _read_some(
     column: Any,
     mask: np.ndarray,

@@ -57,11 +57,14 @@ class Trials(State):
         labels = np.array([(len(text), kind) for text, kind in self.names], _LABEL)
         arrays = [array.tobytes() for array in (self.trials, self.cells, self.finders, labels)]
         return Stored(
-            [], [*arrays, b"".join(text for text, _ in self.names), *self.projections.dump().columns]
+            [],
+            [*arrays, b"".join(text for text, _ in self.names), *self.projections.dump().columns],
+            [len(self.trials)],
         )
 
     def load(self, stored: Stored) -> None:
         trials, cells, finders, labels, text, *projections = stored.columns
+        require(stored.shape in (None, [len(self.trials)]), "the number of trials")
         for array, data in (self.trials, trials), (self.cells, cells), (self.finders, finders):
             array[:] = np.frombuffer(data, array.dtype).reshape(array.shape)
         require(is_sound(self.kind, self.finders), "a finder's round")
@@ -70,4 +73,4 @@ class Trials(State):
             self.names.append((text[at : at + size], kind))
             at += size
         require(at == len(text), "the items' text")
-        self.projections.load(Stored([], projections))
+        self.projections.load(Stored([], projections, None))

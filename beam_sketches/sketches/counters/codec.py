@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from beam_sketches.sketches.coin import LAST_STEP
 from beam_sketches.sketches.counters.layout import ALL_KEYS, CHECKPOINT, NONE, ROW, Store
 from beam_sketches.sketches.gate import NUMBER_BYTES, Gate
 from beam_sketches.sketches.packing import COLUMN_BYTES, KeyCode, pack, unpack
@@ -13,11 +14,18 @@ COLUMNS = 6
 OVERHEAD_BYTES = 50 + NUMBER_BYTES + COLUMNS * COLUMN_BYTES
 
 _SETTINGS = ("door", "limit", "inserted", "grain")
+#: What version 2 adds to a table whose gate is open, and then to one that has aged.
+_GATE_SETTINGS = ("deposited", "touched", "firsts", "aged")
+_AGE_SETTINGS = ("step", "last_step", "lost_early", "lost")
+AGE_BYTES = 24
 _COUNTS = ("low", "guess", "slack")
-_ROW_FIELDS = (*_COUNTS, "spare", "label")
 
 
-def dump(store: Store, code: KeyCode, timeline: Timeline, gate: Gate) -> Stored:
+def _row_fields(table: np.void) -> list[str]:
+    return [*_COUNTS, "spare", "label", *["first"] * table["firsts"], *["held"] * table["aged"]]
+
+
+def dump(store: Store, code: KeyCode, timeline: Timeline, gate: Gate, shape: list[int]) -> Stored:
     """A store whose rows lie in the order of their keys, with no gaps."""
     table = store.dials[0]
     rows, points = store.rows[: table["rows"]], store.checkpoints[: table["checkpoints"]]
@@ -28,31 +36,41 @@ def dump(store: Store, code: KeyCode, timeline: Timeline, gate: Gate) -> Stored:
         spans = points["end"] > points["start"]
         chains = pack(np.concatenate([chain_lengths(rows), spans, *(points[name] for name in _COUNTS)]))
         times = timeline.pack(np.concatenate([points["start"], points["end"][spans]]))
-    counts = pack(np.concatenate([rows[name] for name in _ROW_FIELDS]))
+    counts = pack(np.concatenate([rows[name] for name in _row_fields(table)]))
     text = store.text[: table["text"]].tobytes()
-    return Stored(
-        numbers + gate.numbers(), [code.pack(rows["key"]), counts, text, chains, times, gate.cells.tobytes()]
-    )
+    later = (*_GATE_SETTINGS, *_AGE_SETTINGS * int(table["aged"])) if gate.is_open else ()
+    numbers += [*gate.numbers(), *(int(table[name]) for name in later)]
+    return Stored(numbers, [code.pack(rows["key"]), counts, text, chains, times, gate.cells.tobytes()], shape)
 
 
 def load(
     stored: Stored, dials: np.ndarray, code: KeyCode, timeline: Timeline, gate: Gate
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Set the dials, timeline and gate, and return the rows, text and checkpoints."""
-    (size, point_count, *numbers), (keys, counts, text, chains, times, cells) = stored
+    (size, point_count, *numbers), (keys, counts, text, chains, times, cells), shape = stored
     for name in _SETTINGS:
         dials[name] = numbers.pop(0)
     if dials["history"][0]:
         timeline.load([numbers.pop(0) for _ in range(4)])
-    gate.load(numbers, cells)
+    gate.load(numbers[:4], cells)
+    table, later = dials[0], numbers[4:]
+    for name, number in zip((*_GATE_SETTINGS, *_AGE_SETTINGS), later, strict=False):
+        table[name] = number
+    require(min(later, default=0) >= 0 and max(table["firsts"], table["aged"]) <= 1, "the gate's age")
+    require(max(table["step"], table["last_step"]) <= LAST_STEP, "the coin's rate")
     door, limit = dials["door"][0], dials["limit"][0]
     require(0 <= door <= limit <= ALL_KEYS and (gate.is_open or door == limit), "the door")
 
-    fields = unpack(counts, size * len(_ROW_FIELDS)).reshape(len(_ROW_FIELDS), size)
+    names = _row_fields(table)
+    fields = unpack(counts, size * len(names)).reshape(len(names), size)
     rows = np.zeros(size, ROW)
     rows["key"], rows["oldest"], rows["newest"] = code.unpack(keys, size), NONE, NONE
-    for name, column in zip(_ROW_FIELDS, fields, strict=True):
+    for name, column in zip(names, fields, strict=True):
         rows[name] = column
+    require(fields[4:].max(initial=0) < 2**31 and fields[5:].max(initial=0) <= 255, "a row's label or marks")
+    require(rows["held"].max(initial=0) <= LAST_STEP + 1, "a row's rate")
+    if shape is None and gate.is_open:
+        table["deposited"], table["touched"] = table["inserted"] - rows["low"].sum(), True
     lengths = np.maximum((rows["label"] - 1) // 3, 0)
     require(lengths.sum(dtype=float) == len(text), "the items' text")
     rows["text_at"] = np.cumsum(lengths) - lengths

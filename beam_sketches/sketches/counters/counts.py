@@ -3,6 +3,7 @@
 import numpy as np
 
 from beam_sketches.model.estimate import Estimate, exactly
+from beam_sketches.sketches.counters.layout import FIRST_STEPS
 from beam_sketches.sketches.counters.loop import ADMISSION_RISK
 from beam_sketches.sketches.counters.table import Counters
 
@@ -13,9 +14,11 @@ def likely_counts(rows: np.ndarray) -> np.ndarray:
     """The best single count of each row.
 
     A row with a large guess and few insertions of its own was most likely admitted by noise, so the
-    guess is held to a multiple of what the row has seen.
+    guess is held to a multiple of what the row has seen. The insertion that the gate admitted counts
+    as one, since its size says nothing of the item's past.
     """
-    seen = np.minimum(rows["low"] + rows["spare"], 2**60)
+    first = np.minimum(np.exp2(rows["first"] / FIRST_STEPS), 2.0**60).astype(np.int64)
+    seen = np.maximum(np.minimum(rows["low"] + rows["spare"], 2**60) - (first - 1), 0)
     return rows["low"] + np.minimum(rows["guess"], _MOST_GUESS_PER_COUNT * seen)
 
 

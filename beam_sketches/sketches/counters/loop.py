@@ -12,8 +12,9 @@ from beam_sketches.model.compiled import aside, compiled, inlined, prefetch
 from beam_sketches.model.hashing import S, U, remix, top_bits, uniform
 from beam_sketches.model.operations import CUSTOM, INSERT, contract_count
 from beam_sketches.sketches import gate, timeline
+from beam_sketches.sketches.coin import RATES
 from beam_sketches.sketches.counters import history
-from beam_sketches.sketches.counters.layout import KEY_BITS, NONE, row_cost
+from beam_sketches.sketches.counters.layout import FIRST_STEPS, KEY_BITS, NONE, row_cost
 from beam_sketches.sketches.packing import code_bits
 
 #: The chance that the high count given at admission is too low.
@@ -61,7 +62,14 @@ def row_of(slots: np.ndarray, rows: np.ndarray, key: int) -> int:
 
 
 @inlined
-def _admit(store: Any, points: Any, slot: int, key: int, weight: float) -> int:
+def lost_mass(table: Any, risk: float) -> float:
+    """A bound on an item's mass in dropped gates. After the first, it was all tails of the coin."""
+    run = math.log(1 / risk) / RATES[table.last_step] if table.last_step else 0.0
+    return min(float(table.lost), table.lost_early + run)
+
+
+@inlined
+def _admit(store: Any, points: Any, slot: int, key: int, weight: float, value: int, held: int) -> int:
     """Start a row, holding what the gate knows of the item's past."""
     table, sieve, line = store.dials[0], store.gate[0], store.timeline[0]
     number = table.rows
@@ -69,12 +77,16 @@ def _admit(store: Any, points: Any, slot: int, key: int, weight: float) -> int:
     index(store.slots, slot, key, number)
     row = store.rows[number]
     row.key, row.oldest, row.newest = key, NONE, NONE
-    row.low = row.guess = row.slack = row.spare = row.label = 0
+    row.low = row.guess = row.slack = row.spare = row.label = row.first = 0
+    row.held = held
     if key >= table.door:
+        if table.firsts and value > 1:
+            row.first = math.ceil(FIRST_STEPS * math.log2(float(value)))
         most = min(float(table.inserted), 9.2e18)
-        high = min(
-            int(min(gate.ceiling(sieve, store.cells, key, ADMISSION_RISK) / weight + 1, most)), table.inserted
+        bound = gate.ceiling(sieve, store.cells, key, ADMISSION_RISK) / weight + lost_mass(
+            table, ADMISSION_RISK
         )
+        high = min(int(min(bound + 1, most)), table.inserted)
         likely = min(int(min(max(gate.estimate(store.cells, key), 0.0) / weight + 0.5, most)), high)
         if points is not None:
             history.append(table, row, points, line.earliest, line.latest, 0, likely, high)
@@ -111,7 +123,7 @@ def _settle(table: Any, row: Any, text: np.ndarray, mass: int) -> None:
     if high == 0:
         for offset in range((row.label - 1) // 3):
             text[row.text_at + offset] = 0
-        row.label = 0
+        row.label = row.held = row.first = 0
     if high == 0 and row.key < table.door:
         row.key = NONE
     else:
@@ -130,11 +142,6 @@ def _contract(store: Any, points: Any, number: int, low: int, likely: int, high:
     _settle(table, row, store.text, mass)
 
 
-@compiled
-def contract_row(store: Any, points: Any, number: int, low: int, likely: int, high: int, mass: int) -> None:
-    _contract(store, points, number, low, likely, high, mass)
-
-
 @aside
 def _take_away(store: Any, points: Any, number: int, op: int, argument: int, coin: int) -> None:
     table, row = store.dials[0], store.rows[number]
@@ -149,6 +156,13 @@ def _take_away(store: Any, points: Any, number: int, op: int, argument: int, coi
         high = contract_count(op, argument, row.low + row.slack)
         mass = mass if table.p else contract_count(op, argument, mass)
         _contract(store, points, number, low, likely, high, mass)
+
+
+@compiled
+def contract_rows(store: Any, points: Any, numbers: np.ndarray, results: np.ndarray) -> None:
+    """Give each row the low, likely and high count and the mass in its column of `results`."""
+    for at in range(len(numbers)):
+        _contract(store, points, numbers[at], results[0, at], results[1, at], results[2, at], results[3, at])
 
 
 @inlined
@@ -170,8 +184,8 @@ def _fetch_ahead(slots: np.ndarray, rows: np.ndarray, far: int, near: int) -> No
 
 
 @compiled
-def apply(store: Any, points: Any, events: Any, first: int, clock: int) -> int:
-    """Apply events from `first`, and return the next one.
+def apply(store: Any, points: Any, events: Any, first: int, stop: int, clock: int) -> int:
+    """Apply events from `first` to before `stop`, and return the next one.
 
     Stops after an event that takes the table over its budget, and before one that needs Python: a
     user's contraction, or an insertion that needs longer arrays.
@@ -179,7 +193,7 @@ def apply(store: Any, points: Any, events: Any, first: int, clock: int) -> int:
     table, sieve, line = store.dials[0], store.gate[0], store.timeline[0]
     slots, rows, cells = store.slots, store.rows, store.cells
     hashes, ops, values = events.hash, events.op, events.value
-    for at in range(first, len(ops)):
+    for at in range(first, stop):
         if at + 2 * _LOOK_AHEAD < len(ops):
             _fetch_ahead(slots, rows, hashes[U(at + 2 * _LOOK_AHEAD)], hashes[U(at + _LOOK_AHEAD)])
         key, op, value = top_bits(hashes[U(at)], KEY_BITS), ops[U(at)], values[U(at)]
@@ -187,6 +201,7 @@ def apply(store: Any, points: Any, events: Any, first: int, clock: int) -> int:
             continue
         number, slot = find(slots, rows, key)
         if op != INSERT:
+            table.touched |= cells.size > 0
             if number == NONE:
                 continue
             if op == CUSTOM:
@@ -198,10 +213,12 @@ def apply(store: Any, points: Any, events: Any, first: int, clock: int) -> int:
             row.low += value
             table.inserted += value
         else:
-            weight, passes = 1.0, True
+            weight, passes, held = 1.0, True, 0
             if number == NONE and key >= table.door:
                 weight = units_per_count(table, sieve, key)
                 passes = gate.estimate(cells, key) + value * weight >= sieve.bar
+                if table.aged and uniform(remix(clock + at, key)) < value * RATES[table.step]:
+                    passes, held = True, table.step + 1
             if passes and _lacks_room(store, events.end[at] - events.start[at]):
                 return at
             if points is not None:
@@ -210,13 +227,14 @@ def apply(store: Any, points: Any, events: Any, first: int, clock: int) -> int:
                 _insert(
                     store,
                     points,
-                    _admit(store, points, slot, key, weight) if number == NONE else number,
+                    _admit(store, points, slot, key, weight, value, held) if number == NONE else number,
                     events,
                     at,
                 )
             else:
                 gate.deposit(sieve, cells, key, value * weight, clock + at)
+                table.deposited += value
             table.inserted += value
         if table.used + table.stamps * line.stamp_bits > table.budget:
             return at + 1
-    return len(ops)
+    return stop

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_sketches.model.contractions import look_up
+from beam_sketches.model.contractions import Contraction, contracted, look_up
 from beam_sketches.model.hashing import frozen, key_of
 from beam_sketches.model.items import Item, decode_item
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches import gate, timeline
-from beam_sketches.sketches.counters import codec, history, loop, upkeep
+from beam_sketches.sketches.counters import ageing, codec, history, loop, upkeep
 from beam_sketches.sketches.counters.layout import ALL_KEYS, CHECKPOINT, DIALS, KEY_BITS, NONE, ROW, Store
 from beam_sketches.sketches.packing import KeyCode
+from beam_sketches.sketches.presence import Presence
 from beam_sketches.sketches.shard import Events, State
 from beam_sketches.sketches.stored import Stored, require
 
@@ -46,29 +47,43 @@ def _cut(sizes: np.ndarray, bits: np.ndarray, room: float) -> float:
         cut = np.partition(sizes, -staying - 1)[-staying - 1]
         taken = bits @ (sizes > cut)
         if taken <= room:
-            return float(cut if cut < math.inf else sizes[sizes < math.inf].max())
+            return float(cut if cut < math.inf else sizes[sizes < math.inf].max(initial=0))
+
+
+class Shape(NamedTuple):
+    """The keys' code, the gate's width, and the bits that rows may take while the gate is closed."""
+
+    spread: int
+    width: int
+    bits: int
 
 
 @lru_cache(maxsize=64)
-def _shape(plan: Plan) -> tuple[int, KeyCode, bytes]:
-    """The gate's width, the keys' code and the first dials. Many small tables share one plan."""
+def shape_for(plan: Plan, width: int = 0) -> Shape:
+    """The shape that a plan gives. A union's gate is no wider than its parts' `width`."""
     room = plan.budget - codec.OVERHEAD_BYTES - plan.history * timeline.NUMBER_BYTES
-    code = KeyCode(KEY_BITS, int(room * (1 - plan.gate_share)) // 10)
+    code = KeyCode.expecting(KEY_BITS, int(room * (1 - plan.gate_share)) // 10)
+    most = int(room * plan.gate_share) // gate.BYTES_PER_COLUMN
+    return Shape(code.spread, min(width or most, most), 8 * room - code.fixed)
+
+
+@lru_cache(maxsize=64)
+def _first_dials(plan: Plan, shape: Shape) -> bytes:
     table = np.zeros(1, DIALS)
     table["door"] = table["limit"] = ALL_KEYS
-    table["budget"], table["key_cost"] = 8 * room - code.fixed, code.per_key
+    table["budget"], table["key_cost"] = shape.bits, KeyCode(KEY_BITS, shape.spread).per_key
     table["named"], table["history"], table["p"] = plan.named, plan.history, plan.p
-    return int(room * plan.gate_share) // gate.BYTES_PER_COLUMN, code, table.tobytes()
+    return table.tobytes()
 
 
 class Counters(State):
     """The rows, their index and their gate."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        width, self.code, dials = _shape(plan)
-        self.gate, self.timeline = gate.Gate(width, _GATE_SIGMAS), timeline.Timeline()
-        self.dials = np.frombuffer(bytearray(dials), DIALS)
+    def __init__(self, plan: Plan, shape: Shape | None = None) -> None:
+        self.plan, self.shape = plan, shape or shape_for(plan)
+        self.code = KeyCode(KEY_BITS, self.shape.spread)
+        self.gate, self.timeline = gate.Gate(self.shape.width, _GATE_SIGMAS), timeline.Timeline()
+        self.dials = np.frombuffer(bytearray(_first_dials(plan, self.shape)), DIALS)
         self.slots, self.rows, self.text, self.checkpoints = _NO_ROWS
 
     @property
@@ -88,6 +103,12 @@ class Counters(State):
         """The share of the budget that is taken."""
         times = self.dial("stamps") * self.timeline.dials["stamp_bits"].item() if self.plan.history else 0
         return (self.dial("used") + times) / self.dial("budget")
+
+    @property
+    def unseen(self) -> float:
+        """About the largest count that an item without a row may have."""
+        lost = loop.lost_mass(self.dials.view(np.recarray)[0], 0.05) if self.dial("aged") else 0
+        return 2**self.gate.log_bar + lost if self.gate.is_open else 0.0
 
     def live(self) -> np.ndarray:
         """The numbers of the rows that were not deleted."""
@@ -119,7 +140,7 @@ class Counters(State):
     def counted_items(self) -> list[tuple[Item, int]]:
         """Each named item, with what its row has counted."""
         rows = self.rows[: self.dial("rows")].tolist()
-        return [(self._item(label, at), low) for _, low, _, _, _, label, at, _, _ in rows if label]
+        return [(self._item(label, at), low) for _, low, _, _, _, label, _, _, at, _, _ in rows if label]
 
     def consult(self, keys: np.ndarray, risk: float) -> tuple[np.ndarray, np.ndarray]:
         """The gate's estimates of these keys' uncounted insertions, and bounds that fail at this risk."""
@@ -128,34 +149,58 @@ class Counters(State):
             upkeep.consult(self.store, frozen(np.array(keys)), risk, estimates, ceilings)
         return estimates, np.minimum(ceilings, self.dial("inserted"))
 
-    def apply(self, events: Events, clock: int, first: int = 0) -> None:
-        while first < len(events.op):
-            first = self.run(events, first, clock)
+    def apply(self, events: Events, clock: int) -> None:
+        for first, stop, due in ageing.periods(clock, len(events.op), self.shape.width):
+            self.feed(events, clock, first, stop)
+            if due and not self.plan.p:
+                ageing.review(self, self, clock + stop)
+
+    def feed(self, events: Events, clock: int, first: int, stop: int) -> None:
+        """Apply some of the events, making room as need be."""
+        while first < stop:
+            first = self.run(events, first, clock, stop)
             if self.fill > 1:
                 self.make_room(clock + first)
 
-    def run(self, events: Events, at: int, clock: int) -> int:
-        """Apply events from `at` until they end or the table is over its budget. Returns the next one."""
+    def run(self, events: Events, at: int, clock: int, stop: int) -> int:
+        """Apply events from `at` until `stop` or until the table is over its budget. Returns the next one."""
         if not len(self.rows):
-            self._allocate(0, 0, len(events.op) - at, 0)
+            self._allocate(0, 0, stop - at, 0)
         while True:
-            at = loop.apply(self.store, self._points, events, at, clock)
-            if at == len(events.op) or self.fill > 1:
+            at = loop.apply(self.store, self._points, events, at, stop, clock)
+            if at == stop or self.fill > 1:
                 return at
             if events.op[at] == Op.CUSTOM:
-                self._contract(self.row_of(int(events.hash[at])), int(events.value[at]))
+                by = look_up(Op.CUSTOM, int(events.value[at]))
+                self._contract(by, np.array([self.row_of(int(events.hash[at]))]))
                 at += 1
                 if self.fill > 1:
                     return at
             else:
-                self.keep(self.live(), len(events.op) - at, int(events.end[at] - events.start[at]))
+                self.keep(self.live(), stop - at, int(events.end[at] - events.start[at]))
 
-    def _contract(self, number: int, argument: int) -> None:
-        by = look_up(Op.CUSTOM, argument)
-        _, low, guess, slack, spare, *_ = self.rows[number].item()
-        least, most = by.image(low, low + slack)
-        likely = min(max(by(low + guess), least), most)
-        loop.contract_row(self.store, self._points, number, least, likely, most, low + spare)
+    def _contract(self, by: Contraction, numbers: np.ndarray) -> None:
+        rows = self.rows[numbers]
+        low, high, mass = rows["low"], rows["low"] + rows["slack"], rows["low"] + rows["spare"]
+        if by.function is None:
+            low, high, mass = (contracted(by, counts) for counts in (low, high, mass))
+        else:
+            images = [by.image(*ends) for ends in zip(low.tolist(), high.tolist(), strict=True)]
+            low, high = np.array(images, np.int64).reshape(-1, 2).T
+        likely = np.clip(contracted(by, rows["low"] + rows["guess"]), low, high)
+        loop.contract_rows(self.store, self._points, numbers, np.stack([low, likely, high, mass]))
+
+    def contract_rows(self, by: Contraction) -> None:
+        """Contract every row, and the gate as far as it can follow. That may leave the table too full."""
+        self._contract(by, self.live())
+        if self.gate.is_open:
+            ageing.shrink(self, by)
+
+    def contract_all(self, by: Contraction, clock: int) -> None:
+        self.contract_rows(by)
+        if self.fill > 1:
+            self.make_room(clock)
+        ageing.review(self, self, clock)
 
     def keep(self, numbers: np.ndarray, more_rows: int = 0, more_text: int = 0) -> None:
         """Move these rows to new arrays with room to grow, and drop the rest."""
@@ -179,7 +224,10 @@ class Counters(State):
         if self.merge_checkpoints():
             return
         if not self.gate.is_open:
-            self._open_gate()
+            self.gate.open()
+        if not (self.dial("firsts") or self.plan.p):
+            self.dials["firsts"] = True
+        self.set_budget()
         found, sizes = np.empty((4, self.dial("rows")), np.int64), np.empty(self.dial("rows"))
         count = upkeep.weigh(self.store, found, sizes)
         (numbers, keys, bits, masses), sizes = found[:, :count], sizes[:count]
@@ -189,6 +237,8 @@ class Counters(State):
             door //= 2
             inside = inside[np.flatnonzero(keys[inside] < door)]
         sizes[inside] = math.inf
+        if self.dial("aged"):
+            sizes[ageing.hold(self, numbers, bits, clock)] = math.inf
         cut = _cut(sizes, bits, _FILL_AFTER_EVICTION * self.dial("budget"))
         if self.plan.p and self.dial("door"):
             self.gate.open(math.floor(cut) - 8)
@@ -208,13 +258,16 @@ class Counters(State):
             excess = history.coarsen(self.dials, self.rows, self.checkpoints)
             if self.fill <= _FILL_AFTER_EVICTION + 0.1:
                 return True
-            if excess <= _SHARE_OF_LONG_CHAINS * self.dial("stamps") / 2 or self.dial("grain") >= 2**61:
+            fitting = self.dial("stamps") / max(self.fill, 1)
+            if excess <= _SHARE_OF_LONG_CHAINS * fitting / 2 or self.dial("grain") >= 2**61:
                 return False
             self.dials["grain"] = max(2 * self.dial("grain"), 2)
 
-    def _open_gate(self) -> None:
-        self.gate.open()
-        self.dials["budget"] -= 8 * self.gate.cells.nbytes
+    def set_budget(self) -> None:
+        """What the shape leaves the rows, beside the gate and the dials that are in use."""
+        self.dials["budget"] = self.shape.bits - 8 * (
+            self.gate.cells.nbytes + self.dial("aged") * codec.AGE_BYTES
+        )
 
     def adopt(self, other: "Counters") -> None:
         """Start from a copy of another table that never overflowed, and watch only the keys that it does."""
@@ -232,12 +285,29 @@ class Counters(State):
 
     def dump(self) -> Stored:
         self.in_order()
-        return codec.dump(self.store, self.code, self.timeline, self.gate)
+        return codec.dump(self.store, self.code, self.timeline, self.gate, list(self.shape))
 
     def load(self, stored: Stored) -> None:
+        if stored.shape is not None:
+            self.__init__(self.plan, Shape(*stored.shape))  # type: ignore[misc]
+            require(
+                bool(self.shape.width) == bool(self.plan.gate_share) and self.shape.width >= 0, "the gate"
+            )
         self.rows, self.text, self.checkpoints = codec.load(
             stored, self.dials, self.code, self.timeline, self.gate
         )
-        self.dials["budget"] -= 8 * self.gate.cells.nbytes
+        self.set_budget()
+        require(self.dial("budget") > 0 and self.shape.bits > 48 * self.shape.width, "the table's size")
         self.keep(np.arange(len(self.rows)))
         require(self.fill <= 1, "the table is over its budget")
+
+    def presence(self) -> Presence:
+        """The items below the door."""
+        rows = self.by_key()
+        alive = (rows["key"] < self.dial("door")) & (rows["low"] + rows["guess"] > 0)
+        doubt = float(
+            np.count_nonzero((rows["key"] < self.dial("door")) & (rows["low"] == 0) & (rows["slack"] > 0))
+        )
+        size, weight = int(alive.sum()), ALL_KEYS / max(self.dial("door"), 1)
+        best = size * weight, size * weight * (weight - 1) + doubt * weight**2, np.ones(size)
+        return Presence(rows["key"][alive], KEY_BITS, self.dial("door"), best)

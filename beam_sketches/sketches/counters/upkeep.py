@@ -8,8 +8,9 @@ import numpy as np
 from beam_sketches.model.compiled import compiled, prefetch
 from beam_sketches.model.hashing import S, U, remix, uniform
 from beam_sketches.sketches import gate
-from beam_sketches.sketches.counters.layout import NONE, checkpoint_cost, row_cost
-from beam_sketches.sketches.counters.loop import find, index, log_scale, units_per_count
+from beam_sketches.sketches.coin import RATES
+from beam_sketches.sketches.counters.layout import FIRST_STEPS, NONE, checkpoint_cost, row_cost
+from beam_sketches.sketches.counters.loop import find, index, log_scale, lost_mass, units_per_count
 
 _TIE_SALT = 3
 
@@ -36,7 +37,8 @@ def weigh(store: Any, found: np.ndarray, sizes: np.ndarray) -> int:
             earlier = max(gate.estimate(store.cells, row.key), 0.0) / units_per_count(table, sieve, row.key)
             sizes[at] = math.log2(mass + earlier) + log_scale(row.key, table.p)
         else:
-            sizes[at] = math.log2(row.low + row.guess + 0.5 * uniform(remix(row.key, _TIE_SALT)))
+            guess = 0 if row.first and mass <= 2.0 ** (row.first / FIRST_STEPS) else row.guess
+            sizes[at] = math.log2(row.low + guess + 0.5 * uniform(remix(row.key, _TIE_SALT)))
         at += 1
     return at
 
@@ -46,6 +48,7 @@ def evict(store: Any, keys: np.ndarray, masses: np.ndarray, clock: int) -> None:
     """Return rows' mass to the gate."""
     table, sieve = store.dials[0], store.gate[0]
     for at in range(len(keys)):
+        table.deposited = min(table.deposited + masses[at], table.inserted)
         gate.deposit(
             sieve, store.cells, keys[at], masses[at] * units_per_count(table, sieve, keys[at]), clock
         )
@@ -92,10 +95,40 @@ def consult(store: Any, keys: np.ndarray, risk: float, estimates: np.ndarray, ce
     for at in range(len(keys)):
         weight = units_per_count(table, sieve, keys[at])
         estimates[at] = gate.estimate(store.cells, keys[at]) / weight
-        ceilings[at] = gate.ceiling(sieve, store.cells, keys[at], risk) / weight
+        ceilings[at] = gate.ceiling(sieve, store.cells, keys[at], risk) / weight + lost_mass(table, risk)
 
 
 @compiled
 def log_scales(keys: np.ndarray, p: float, out: np.ndarray) -> None:
     for at in range(len(keys)):
         out[at] = log_scale(keys[at], p)
+
+
+@compiled
+def light_mass(store: Any, bar: float) -> tuple[float, float]:
+    """The sum, and the sum of squares, of the counts below the door, each up to the bar."""
+    table, total, squares = store.dials[0], 0.0, 0.0
+    for number in range(table.rows):
+        row = store.rows[number]
+        if NONE < row.key < table.door:
+            total += min(row.low, bar)
+            squares += min(row.low, bar) ** 2
+    return total, squares
+
+
+@compiled
+def held_rows(store: Any, counts: np.ndarray) -> None:
+    """Count the rows by their `held`."""
+    for number in range(store.dials[0].rows):
+        counts[store.rows[number].held] += store.rows[number].key != NONE
+
+
+@compiled
+def coin_seeds(rows: np.ndarray, numbers: np.ndarray, clock: int, seeds: np.ndarray) -> None:
+    """The least rate at which the coin would have come up for any insertion that each row has counted."""
+    for at in range(len(numbers)):
+        row = rows[numbers[at]]
+        coin, unflipped = remix(row.key, clock), row.low - (row.held > 0)
+        seeds[at] = -math.log(uniform(coin)) / unflipped if unflipped > 0 else math.inf
+        if row.held:
+            seeds[at] = min(seeds[at], uniform(remix(coin, row.key)) * RATES[row.held - 1])

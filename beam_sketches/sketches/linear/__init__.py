@@ -4,6 +4,7 @@ One starts as an exact table of counts. Past its budget the table is projected o
 Integer sums do not depend on their order, so neither do the bytes.
 """
 
+import math
 from abc import abstractmethod
 from copy import deepcopy
 from typing import Any, TypeVar
@@ -15,7 +16,7 @@ from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import MAX_COUNT, CountOverflowError, whole_number
 from beam_sketches.sketches.base import MAX_SHARDS, Sketch
 from beam_sketches.sketches.packing import COLUMN_BYTES
-from beam_sketches.sketches.shard import Events, Shard, State
+from beam_sketches.sketches.shard import Events, Shard, State, Sum
 from beam_sketches.sketches.stored import Stored, require
 
 OVERHEAD_BYTES = 3 * COLUMN_BYTES
@@ -28,8 +29,8 @@ class LinearState(State):
     #: How many events may wait, so that repeats of an item are projected once.
     patience = 0
 
-    def __init__(self, exact_items: int) -> None:
-        self.exact_items = exact_items
+    def __init__(self, exact_items: int, shape: tuple[int, ...]) -> None:
+        self.exact_items, self.shape = exact_items, shape
         self.cells: np.ndarray | None = None
         self.waiting: list[tuple[np.ndarray, np.ndarray]] = []
         self.waiting_size = 0
@@ -41,6 +42,18 @@ class LinearState(State):
     @abstractmethod
     def project(self, cells: np.ndarray, hashes: np.ndarray, counts: np.ndarray) -> None:
         """Add signed counts to the cells."""
+
+    @abstractmethod
+    def is_sound(self, shape: list[int]) -> bool:
+        """Whether the cells could have this other shape."""
+
+    @abstractmethod
+    def common_shape(self, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+        """The largest shape within this state's that cells of all these shapes fold into."""
+
+    @abstractmethod
+    def folded(self, cells: np.ndarray) -> np.ndarray:
+        """Cells of a shape that folds into this state's, in this state's."""
 
     def combine(self, cells: np.ndarray, others: np.ndarray, sign: int) -> None:
         """Add or subtract another state's cells."""
@@ -78,24 +91,61 @@ class LinearState(State):
 
     def add(self, other: "LinearState", sign: int) -> None:
         if other.cells is not None:
-            self.cells = self.blank() if self.cells is None else self.cells
-            self.combine(self.cells, other.cells, sign)
+            mine = self.cells
+            if mine is None or mine.shape != other.cells.shape:
+                self.shape = self.common_shape([other.shape, *([] if mine is None else [self.shape])])
+                self.cells = self.blank()
+                if mine is not None:
+                    self.combine(self.cells, self.folded(mine), 1)
+            assert self.cells is not None
+            self.combine(self.cells, self.folded(other.cells), sign)
         for hashes, counts in other.waiting:
             self._take(hashes, sign * counts)
 
     def dump(self) -> Stored:
         hashes, counts = self.settle()
-        return Stored(
-            [], [hashes.tobytes(), counts.tobytes(), b"" if self.cells is None else self.cells.tobytes()]
-        )
+        columns = [hashes.tobytes(), counts.tobytes(), b"" if self.cells is None else self.cells.tobytes()]
+        return Stored([], columns, [self.exact_items, *self.shape])
 
     def load(self, stored: Stored) -> None:
         hashes, counts, cells = stored.columns
         require(len(hashes) == len(counts), "the exact table")
+        if stored.shape is not None:
+            exact_items, *shape = stored.shape
+            fits = len(shape) == len(self.shape) and all(
+                0 < n <= 2 * m for n, m in zip(shape, self.shape, strict=True)
+            )
+            require(fits and exact_items >= 0 and self.is_sound(shape), "the cells' shape")
+            self.exact_items, self.shape = exact_items, tuple(shape)
         if cells:
-            blank = self.blank()
-            self.cells = np.frombuffer(cells, blank.dtype).reshape(blank.shape).copy()
+            self.cells = np.frombuffer(cells, self.blank().dtype).reshape(self.shape).copy()
         self._take(np.frombuffer(hashes, np.int64), np.frombuffer(counts, np.int64))
+
+
+class _Added(Sum):
+    """Linear states add as they are. The union needs no more room than one part, unless all are exact."""
+
+    def __init__(self, sketch: "LinearSketch", states: list[LinearState]) -> None:
+        self._sketch, self._states = sketch, states
+        self.needs = sketch._budget
+        if all(state.cells is None for state in states):
+            items = np.unique(np.concatenate([state.settle()[0] for state in states]))
+            self.needs = OVERHEAD_BYTES + _BYTES_PER_ITEM * len(items)
+
+    def state(self, budget: int) -> LinearState:
+        whole = self._sketch._resized(self._sketch._memory_for(budget, 1))._new_state()
+        if shapes := [state.shape for state in self._states if state.cells is not None]:
+            whole.shape = whole.common_shape(shapes)
+            whole.cells = whole.blank()
+        for state in self._states:
+            whole.add(state, 1)
+        return whole
+
+
+def divisor_within(number: int, most: int) -> int:
+    """The largest divisor of `number` that is at most `most`."""
+    small = [n for n in range(1, math.isqrt(number) + 1) if not number % n]
+    return max(n for n in (*small, *(number // n for n in small)) if n <= most)
 
 
 LinearT = TypeVar("LinearT", bound=LinearState)
@@ -121,6 +171,11 @@ class LinearSketch(Sketch[LinearT], family=False):
     @property
     def _exact_items(self) -> int:
         return (self._budget - OVERHEAD_BYTES) // _BYTES_PER_ITEM
+
+    def _sum(self, states: list[LinearT]) -> Sum:
+        for state in states:
+            state.settle()
+        return _Added(self, list(states))
 
     def _settled(self) -> tuple[LinearT, np.ndarray, np.ndarray]:
         """The state, and its exact hashes and counts if it has no cells."""

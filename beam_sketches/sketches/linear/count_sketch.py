@@ -11,7 +11,7 @@ from beam_sketches.model.hashing import frozen
 from beam_sketches.model.items import Item
 from beam_sketches.sketches.gate import spot
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.linear import OVERHEAD_BYTES, LinearSketch, LinearState
+from beam_sketches.sketches.linear import OVERHEAD_BYTES, LinearSketch, LinearState, divisor_within
 from beam_sketches.sketches.sums import Spread, bounded, exact_moment
 
 _ROWS = 5
@@ -32,15 +32,35 @@ def _readings(cells: np.ndarray, item_hash: int, out: np.ndarray) -> None:
         out[row] = sign * cells[row, place]
 
 
+#: Narrower rows are too small a sample of their own noise to give an interval.
+_LEAST_FOLDED = 64
+
+
 class Cells(LinearState):
     """Five rows of 64-bit cells."""
 
     def __init__(self, exact_items: int, width: int) -> None:
-        super().__init__(exact_items)
-        self.width = width
+        super().__init__(exact_items, (_ROWS, width))
+
+    def is_sound(self, shape: list[int]) -> bool:
+        return shape[0] == _ROWS
+
+    def common_shape(self, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+        widths = sorted({shape[1] for shape in shapes})
+        width = divisor_within(math.gcd(*widths), self.shape[1])
+        if width < min(_LEAST_FOLDED, *widths):
+            raise ValueError(
+                f"overflowed CountSketches with rows of {' and '.join(map(str, widths))} cells cannot "
+                f"be added into rows of at most {self.shape[1]}: cells only fold by a whole factor; "
+                "give the parts and the union the same memory"
+            )
+        return _ROWS, width
+
+    def folded(self, cells: np.ndarray) -> np.ndarray:
+        return cells.reshape(*self.shape, -1).sum(axis=2)
 
     def blank(self) -> np.ndarray:
-        return np.zeros((_ROWS, self.width), np.int64)
+        return np.zeros(self.shape, np.int64)
 
     def project(self, cells: np.ndarray, hashes: np.ndarray, counts: np.ndarray) -> None:
         _project(cells, hashes, frozen(counts))

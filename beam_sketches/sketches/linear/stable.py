@@ -16,7 +16,7 @@ from beam_sketches.model.estimate import Estimate, exactly, z_score
 from beam_sketches.model.hashing import U, below, remix, top_bits, uniform
 from beam_sketches.model.quantities import real_number, whole_number
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.linear import OVERHEAD_BYTES, LinearSketch, LinearState
+from beam_sketches.sketches.linear import OVERHEAD_BYTES, LinearSketch, LinearState, divisor_within
 from beam_sketches.sketches.sums import Spread, bounded, exact_moment, typical_jump
 
 _LEAST_PROJECTIONS = 8
@@ -111,8 +111,20 @@ class Projections(LinearState):
     patience = 1 << 18
 
     def __init__(self, exact_items: int, p: float, buckets: int, projections: int) -> None:
-        super().__init__(exact_items)
-        self.p, self.shape = p, (buckets, projections, cell_bytes(p) // 4)
+        super().__init__(exact_items, (buckets, projections, cell_bytes(p) // 4))
+        self.p = p
+
+    def is_sound(self, shape: list[int]) -> bool:
+        return shape[1] >= _LEAST_PROJECTIONS and shape[2] == self.shape[2]
+
+    def common_shape(self, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
+        buckets = divisor_within(math.gcd(*(shape[0] for shape in shapes)), self.shape[0])
+        return buckets, min(shape[1] for shape in (self.shape, *shapes)), self.shape[2]
+
+    def folded(self, cells: np.ndarray) -> np.ndarray:
+        """Neighbouring buckets add up, in limbs whose carries are still to come."""
+        buckets, projections, limbs = self.shape
+        return cells[:, :projections].reshape(buckets, -1, projections, limbs).sum(axis=1, dtype=np.int64)
 
     def blank(self) -> np.ndarray:
         return np.zeros(self.shape, np.uint32)

@@ -15,6 +15,7 @@ from beam_sketches.model.estimate import Estimate, Sample, check_confidence, z_s
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import flag, real_number, whole_number
 from beam_sketches.sketches.continuous import ContinuousSampler, Standing
+from beam_sketches.sketches.counters.adding import Added
 from beam_sketches.sketches.counters.counts import estimates
 from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
@@ -66,8 +67,19 @@ class LpSampler(ContinuousSampler[Counters]):
         return {"p": self.p, "k": self.k, "replacement": self.replacement} | super()._parameters()
 
     def _new_state(self) -> Counters:
+        return Counters(self._plan(self._budget))
+
+    def _plan(self, budget: int) -> Plan:
         # The light items' noise matters more as p grows.
-        return Counters(Plan(self._budget, 0.2 + 0.3 * self.p, named=True, p=self.p))
+        return Plan(budget, 0.2 + 0.3 * self.p, named=True, p=self.p)
+
+    def _sum(self, states: list[Counters]) -> Added:
+        if any(table.gate.is_open for table in states):
+            raise ValueError(
+                "an overflowed LpSampler cannot be added up: an item that is light in every part may "
+                "be the one to draw from their sum, and no part has kept its text; give the parts more memory"
+            )
+        return Added(states, self._plan)
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:

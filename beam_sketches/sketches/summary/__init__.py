@@ -9,6 +9,9 @@ it was admitted. An item without a row gets one through the first door that open
 
 A full table lowers π and q and drops rows as if they had always been that low. The estimator is
 sample-and-hold's, unbiased for any rates that were chosen from the past.
+
+A table that forgets have nearly emptied starts a new generation, which counts exactly again. The rows
+that were left keep counting, and estimate what the items had before.
 """
 
 from typing import Any
@@ -20,9 +23,22 @@ from beam_sketches.model.contractions import look_up
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, Op
 from beam_sketches.model.tables import Rejects
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.summary.estimator import SummaryEvidence
-from beam_sketches.sketches.summary.table import Table
+from beam_sketches.sketches.presence import Presence
+from beam_sketches.sketches.summary.adding import Added, one_generation
+from beam_sketches.sketches.summary.estimator import SummaryEvidence, coin_share, rates_of
+from beam_sketches.sketches.summary.table import ADDED, Table, shape_for
 from beam_sketches.sketches.sums import Census, Evidence, SumSketch
+
+
+def evidence_of(tables: list[Table]) -> Evidence:
+    """What the shards hold."""
+    if all(table.is_exact for table in tables):
+        return Census([table.slots.rows["count"] for table in tables])
+    return SummaryEvidence(tables)
+
+
+def _present(counts: np.ndarray) -> np.ndarray:
+    return (counts > 0).astype(float)
 
 
 class Summary(SumSketch[Table]):
@@ -35,7 +51,7 @@ class Summary(SumSketch[Table]):
     _operations = frozenset({Op.INSERT, Op.FORGET}) | CONTRACTIONS
 
     def _new_state(self) -> Table:
-        return Table(self._budget)
+        return Table(shape_for(self._budget))
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
@@ -45,13 +61,30 @@ class Summary(SumSketch[Table]):
         return 12 * p * p * goal.draws * max(hiding * goal.dilution(1), goal.dilution(p))
 
     def _evidence(self) -> Evidence:
-        tables = self._states
-        if any(table.gate.is_open for table in tables):
-            return SummaryEvidence(tables)
-        return Census([table.rows["count"] for table in tables])
+        return evidence_of(self._states)
+
+    def _sum(self, states: list[Table]) -> Added:
+        return Added(states)
+
+    def _presence(self, state: Table) -> Presence:
+        table = one_generation(state)
+        rows, door = table.sorted_rows().rows, table.dial("door")
+        rows = rows[rows["key"] < door]
+        if table.is_exact:
+            return Presence(rows["key"], table.code.bits, door)
+        evidence, rates = SummaryEvidence([table]), rates_of(table)
+        unseen = ((1 << table.code.bits) / table.dial("faint") - 1) ** 2 if table.dial("faint") else 0
+        variance = max(evidence.spread(_present).variance, 0) + unseen
+        best = evidence.total(_present), variance, 1 - coin_share(rows["count"], rates)
+        return Presence(rows["key"], table.code.bits, door, best)
 
     def _refusals(self, batch: Batch) -> Rejects:
         rejects = super()._refusals(batch)
+        if batch.op.max(initial=0) <= Op.FORGET:
+            return rejects
+        if any(table.dial("added") for table in self._states):
+            contractions = np.flatnonzero(np.isin(batch.op, list(CONTRACTIONS)))
+            return rejects | dict.fromkeys(contractions.tolist(), ValueError(ADDED))
         rows: Any = np.flatnonzero(batch.op == CUSTOM)
         for row in rows.tolist():
             by = look_up(Op.CUSTOM, int(batch.value[row]))

@@ -1,0 +1,158 @@
+"""One shard of `LevelSets`: its tables, and how several shards' tables add up."""
+
+from functools import partial
+
+from beam_sketches.model.contractions import Contraction
+from beam_sketches.sketches.counters import ageing, codec
+from beam_sketches.sketches.counters.adding import Added
+from beam_sketches.sketches.counters.layout import ALL_KEYS
+from beam_sketches.sketches.counters.table import Counters, Plan, Shape
+from beam_sketches.sketches.shard import Events, State, Sum
+from beam_sketches.sketches.stored import Stored, require
+
+_MOST_LEVELS = 4
+_LEAST_LEVEL_BYTES = 4096
+
+
+def depth(table: Counters) -> int:
+    """The table watches one item in 2**depth."""
+    return ALL_KEYS.bit_length() - table.dial("limit").bit_length()
+
+
+def _exact_plan(budget: int, history: bool) -> Plan:
+    return Plan(budget, 0, history=history)
+
+
+def _gated_plan(budget: int, history: bool) -> Plan:
+    """Rows with history are long, so they leave the gate less."""
+    return Plan(budget, 0.25 if history else 0.5, history=history)
+
+
+def _spare_level(depths: list[int], deepest: int) -> int:
+    """The place of the level whose loss leaves the smallest gap. Level 0 always stays."""
+    depths = [*depths, deepest]
+    return min(range(1, len(depths) - 1), key=lambda n: depths[n + 1] - depths[n - 1])
+
+
+class Levels(State):
+    """The exact level has half the bytes, and the gated levels share the other half."""
+
+    def __init__(self, budget: int, history: bool) -> None:
+        self.places = min(max(budget // 2 // _LEAST_LEVEL_BYTES, 1), _MOST_LEVELS)
+        self.share, self.history = budget // 2 // (self.places + 1), history
+        self.gated: list[Counters] = []
+        self.exact = Counters(_exact_plan(budget // 2 - 1, history))
+
+    def level_budget(self, first: bool) -> int:
+        """Level 0 has a double share, since it alone sees every heavy item."""
+        return self.share * (1 + first) - 1
+
+    def _new_level(self, first: bool) -> Counters:
+        return Counters(_gated_plan(self.level_budget(first), self.history))
+
+    def apply(self, events: Events, clock: int) -> None:
+        for at, stop, due in ageing.periods(clock, len(events.op), self.share // 4):
+            for level in self.gated:
+                level.feed(events, clock, at, stop)
+            while at < stop:
+                at = self.exact.run(events, at, clock, stop)
+                for level in self.deepen(clock + at):
+                    level.feed(events, clock, at, stop)
+            if due:
+                self._review(clock + stop)
+
+    def _review(self, clock: int) -> None:
+        for level in self.gated:
+            ageing.review(level, self.exact, clock)
+
+    def contract_all(self, by: Contraction, clock: int) -> None:
+        for level in self.gated:
+            level.contract_rows(by)
+            if level.fill > 1:
+                level.make_room(clock)
+        self.exact.contract_rows(by)
+        self.deepen(clock)
+        self._review(clock)
+
+    def deepen(self, clock: int) -> list[Counters]:
+        """While the exact level is too full, copy it to a new level and halve it. Returns the new levels."""
+        new = []
+        while not self.exact.merge_checkpoints():
+            new.append(level := self._new_level(first=not self.gated))
+            level.adopt(self.exact)
+            level.make_room(clock)
+            self.gated.append(level)
+            if len(self.gated) > self.places:
+                del self.gated[_spare_level([*map(depth, self.gated)], depth(level) + 1)]
+            self._halve()
+        return new
+
+    def _halve(self) -> None:
+        table, limit = self.exact, self.exact.dial("limit") // 2
+        table.dials["door"] = table.dials["limit"] = limit
+        numbers = table.live()
+        table.keep(numbers[table.rows["key"][numbers] < limit], len(numbers))
+
+    def covering(self, wanted: int) -> Counters:
+        """The deepest table that watches every item of this depth."""
+        return [table for table in (*self.gated, self.exact) if depth(table) <= wanted][-1]
+
+    def dump(self) -> Stored:
+        parts = [table.dump() for table in (*self.gated, self.exact)]
+        numbers = [number for part in parts for number in (len(part.numbers), *part.numbers)]
+        shape = [self.places, self.share, *(number for part in parts for number in part.shape or ())]
+        return Stored(numbers, [column for part in parts for column in part.columns], shape)
+
+    def load(self, stored: Stored) -> None:
+        numbers, columns, shape = stored
+        if shape is not None:
+            self.places, self.share, *shape = shape
+            require(self.share >= 190, "the levels' size")
+        require(0 < len(columns) // codec.COLUMNS <= self.places + 1, "the number of levels")
+        self.gated = [self._new_level(first=not n) for n in range(len(columns) // codec.COLUMNS - 1)]
+        for table in (*self.gated, self.exact):
+            own, shape = (
+                (None, None) if shape is None else (shape[: len(Shape._fields)], shape[len(Shape._fields) :])
+            )
+            table.load(Stored(numbers[1 : 1 + numbers[0]], columns[: codec.COLUMNS], own))
+            numbers, columns = numbers[1 + numbers[0] :], columns[codec.COLUMNS :]
+
+
+class AddedLevels(Sum):
+    """Each level is the sum of the parts' tables that cover it. The estimate telescopes as before."""
+
+    def __init__(self, parts: list[Levels]) -> None:
+        self._parts, self._history = parts, parts[0].history
+        self._deepest = max(depth(part.exact) for part in parts)
+        exact = partial(_exact_plan, history=self._history)
+        self._exact = Added([part.exact for part in parts], exact, ALL_KEYS >> self._deepest)
+        depths = sorted({depth(table) for part in parts for table in part.gated})
+        self._gated = {level: self._level(level) for level in self._kept(depths, _MOST_LEVELS)}
+        self.needs = 768
+        while not self._fits(self.needs):
+            self.needs += self.needs // 64
+
+    def _level(self, level: int) -> Added:
+        tables = [part.covering(level) for part in self._parts]
+        return Added(tables, partial(_gated_plan, history=self._history), ALL_KEYS >> level)
+
+    def _kept(self, depths: list[int], places: int) -> list[int]:
+        while len(depths) > places:
+            del depths[_spare_level(depths, self._deepest)]
+        return depths
+
+    def _fits(self, budget: int) -> bool:
+        levels = Levels(budget, self._history)
+        return (
+            levels.exact.plan.budget >= self._exact.needs
+            and levels.places >= len(self._gated)
+            and all(levels.level_budget(not level) >= added.needs for level, added in self._gated.items())
+        )
+
+    def state(self, budget: int) -> Levels:
+        levels = Levels(budget, self._history)
+        kept = self._kept(list(self._gated), levels.places)
+        levels.gated = [self._gated[level].state(levels.level_budget(not level)) for level in kept]
+        levels.exact = self._exact.whole(levels.exact.plan.budget)
+        levels.deepen(levels.exact.dial("inserted"))
+        return levels
