@@ -180,17 +180,15 @@ def turnover(turnovers: int, cohort: int = 20_000) -> Iterator[tuple[pa.Table, d
     for first in range(0, (5 * turnovers + 5) * cohort, cohort):
         alive[first] = _zipf_counts(random, cohort)
         inserted = np.arange(first, first + cohort).repeat(alive[first])
-        forgotten = (
-            np.arange(cohort) + first - 5 * cohort if alive.pop(first - 5 * cohort, None) is not None else []
-        )
-        items = np.append(inserted, np.array(forgotten, np.int64))
+        forgotten = first - 5 * cohort + np.arange(len(alive.pop(first - 5 * cohort, ())))
+        items = np.append(inserted, forgotten)
         order = random.permutation(len(items))
         ops = pa.DictionaryArray.from_arrays((order >= len(inserted)).astype(np.int8), OPS)
         yield pa.table({"item": items[order], "op": ops}), dict(alive)
 
 
 def purge(scale: float = 1, survivors: float = 0, heavy: bool = False) -> Workload:
-    """3 M items come twice and are forgotten. Then 3,000 new ones come, or if `heavy` 200,000 of count 100."""
+    """3 M items come twice and are forgotten. Then come 3,000 new ones, or 200,000 `heavy` ones."""
     old = np.arange(int(3_000_000 * scale))
     size = int((200_000 if heavy else 3000) * scale)
     counts = np.full(size, 100) if heavy else _zipf_counts(np.random.default_rng(5), size)

@@ -1,14 +1,13 @@
-"""Counts distinct items over a sliding window of any length, in one sketch.
+"""Counts distinct items over a sliding window.
 
-Beam's sliding windows need a sketch for each open window. Here each insertion brings its own prefix
-deletion, `length` seconds later, so the result at T covers exactly the times from T - length to T.
-In a stream those deletions wait in state until they are due.
+Beam's sliding windows apply each event once for every open window. With `retain` it is applied once, to
+the sketch of its own tick, and the result at T adds up the ticks from T - length to T.
 
 Each line of the input is "SECONDS ITEM".
 """
 
 import argparse
-from collections.abc import Iterator
+import math
 from typing import Any
 
 import apache_beam as beam
@@ -18,11 +17,9 @@ import beam_sketches as bs
 from beam_sketches import transforms
 
 
-def with_expiry(line: str, length: float) -> Iterator[bs.Event]:
+def to_event(line: str) -> bs.Event:
     seconds, item = line.split(maxsplit=1)
-    time = float(seconds)
-    yield bs.insert(item, time=time)
-    yield bs.delete_prefix(item, through=time, time=time + length)
+    return bs.insert(item, time=float(seconds))
 
 
 def describe(distinct: bs.Estimate, timestamp: Any = beam.DoFn.TimestampParam) -> str:
@@ -36,12 +33,25 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--every", type=int, default=60, help="seconds between results")
     args, beam_options = parser.parse_known_args(argv)
 
+    step = math.gcd(round(args.length * 1000), args.every * 1000) / 1000
+
+    def is_wanted(_: bs.Estimate, timestamp: Any = beam.DoFn.TimestampParam) -> bool:
+        return (timestamp.micros + 1) % (args.every * 10**6) == 0
+
+    def closing(times: list[float]) -> list[bs.Event]:
+        """An insertion of nothing, which calls for results until the window is empty again."""
+        return [
+            bs.insert("", 0, time=((t + args.length) // args.every + 1) * args.every - step) for t in times
+        ]
+
     with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner", *beam_options])) as pipeline:
+        events = pipeline | beam.io.ReadFromText(args.log) | beam.Map(to_event)
+        last = events | beam.Map(lambda event: event.time) | beam.combiners.Top.Of(1) | beam.FlatMap(closing)
         (
-            pipeline
-            | beam.io.ReadFromText(args.log)
-            | beam.FlatMap(with_expiry, args.length)
-            | transforms.EstimateDistinct.Globally(history=True, every=args.every)
+            (events, last)
+            | beam.Flatten()
+            | transforms.EstimateDistinct.Globally(every=step, retain=args.length, shards=1)
+            | beam.Filter(is_wanted)
             | beam.Map(describe)
             | beam.Map(print)
         )

@@ -100,6 +100,15 @@ def _add_sketching(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     either = group.add_mutually_exclusive_group().add_argument
     either("--window", type=_duration, metavar="SPAN", help="a result for each window, such as 1d")
     either("--every", type=_duration, metavar="SPAN", help="a running result at each multiple of this span")
+    add(
+        "--retain",
+        type=_duration,
+        metavar="SPAN",
+        help="with --every, cover only the last insertions, of this span",
+    )
+    add(
+        "--halve-every", type=_duration, metavar="SPAN", help="halve all counts at each multiple of this span"
+    )
     return add
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from beam_sketches.lanes.plan import GLOBAL, Plan
 from beam_sketches.lanes.records import Span
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.operations import CUSTOM, INSERT
+from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, FORGET, INSERT
 from beam_sketches.model.quantities import MAX_TIME, MICROS, NO_TIME
 from beam_sketches.model.tables import Rejects
 from beam_sketches.sketches import engine
@@ -23,6 +23,19 @@ def as_times(stamps: Any) -> np.ndarray:
     return np.where(np.abs(stamps) <= MAX_TIME, stamps, NO_TIME)
 
 
+def refusals(plan: Plan, batch: Batch) -> Rejects:
+    """The rows whose operation the plan's sketches cannot take."""
+    rejects = engine.refusals(plan.templates, batch)
+    if plan.retain and batch.op.max(initial=INSERT) > FORGET:
+        error = ValueError(
+            "retention keeps an item's count in parts, one for each tick, so it takes no contractions"
+        )
+        rejects = (
+            dict.fromkeys(np.flatnonzero(np.isin(batch.op, list(CONTRACTIONS))).tolist(), error) | rejects
+        )
+    return rejects
+
+
 def admit(
     plan: Plan, batch: Batch, stamps: np.ndarray, span: Span, *, table: bool, numbered: bool
 ) -> tuple[Batch, Rejects]:
@@ -32,7 +45,7 @@ def admit(
     """
     if np.any(stamps != NO_TIME):
         batch = replace(batch, time=np.where(batch.time == NO_TIME, stamps, batch.time))
-    rejects = engine.refusals(plan.templates, batch)
+    rejects = refusals(plan, batch)
 
     def refuse(rows: np.ndarray, why: str) -> None:
         for row in np.flatnonzero(rows).tolist():
@@ -59,6 +72,8 @@ def admit(
                 f"a PCollection has no order, and this event has no place in one: {_GIVE_A_TIME}, "
                 "or number the events with seq=1, 2, ...",
             )
+    if plan.retain or plan.halve_every:
+        refuse(batch.time == NO_TIME, f"retain and halve_every need each event's time: {_GIVE_A_TIME}")
     return batch, rejects
 
 

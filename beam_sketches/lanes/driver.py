@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
 from beam_sketches.formats.saved import Scope
-from beam_sketches.lanes.lane import Lane
 from beam_sketches.lanes.order import OutOfOrderError
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.lanes.replay import Replay
+from beam_sketches.lanes.ring import open_lane
 from beam_sketches.lanes.sources import Source
 from beam_sketches.lanes.windows import parts
 from beam_sketches.model.batch import GROUP, Batch
@@ -84,12 +84,12 @@ class _Run:
             replay = self._replay(scope)
             for tick in replay.feed(batch[rows]):
                 assert isinstance(tick, int)  # this plan diverts nothing and tolerates nothing
-                yield Result(scope._replace(end=tick), replay.lane.sketches, False)
+                yield Result(scope._replace(end=tick), replay.lane.at(tick), False)
 
     def _replay(self, scope: Scope) -> Replay:
         if scope not in self._open:
             span = GLOBAL if scope.start is None or scope.end is None else (scope.start, scope.end)
-            lane = Lane(self._plan, b"", span)
+            lane = open_lane(self._plan, b"", span)
             if scope in self._earlier:
                 sketches = self._earlier[scope]
                 lane.resume(sketches, engine.last_time(sketches))
@@ -103,5 +103,5 @@ class _Run:
         ticks = list(replay.finish())
         for tick in ticks:
             yield Result(
-                scope._replace(end=None if tick == END else tick), replay.lane.sketches, tick == ticks[-1]
+                scope._replace(end=None if tick == END else tick), replay.lane.at(tick), tick == ticks[-1]
             )

@@ -46,7 +46,7 @@ def _join(plan: Plan, key: bytes, due: list[Report]) -> Iterator[Placed]:
         # A lane lacks a tick if the only events for it were late there. Then a running result
         # leaves them to the next one, and a window's result has the lanes that took theirs.
         if len(parts) == plan.lanes or tick == span[1]:
-            yield Placed(key, span, tick, Lane(plan, key, span, parts.values()).sketches)
+            yield Placed(key, span, tick, Lane(plan, key, span, parts.values()).at(tick))
 
 
 def _enter(book: Ledger, report: Report) -> Ledger:

@@ -8,6 +8,7 @@ from beam_sketches.lanes.admission import bad_record
 from beam_sketches.lanes.order import slices
 from beam_sketches.lanes.plan import END, Plan
 from beam_sketches.lanes.records import Saved, Span
+from beam_sketches.lanes.windows import parts
 from beam_sketches.model.batch import NO_EVENTS, Batch
 from beam_sketches.model.operations import FORGET
 from beam_sketches.model.quantities import NO_TIME
@@ -54,6 +55,11 @@ def _at_its_time(key: bytes, span: Span, batch: Batch, row: int, value: Any) -> 
     return Placed(key, span, time + 1 if span[0] <= time < span[1] and time != NO_TIME else span[1], value)
 
 
+def periods(batch: Batch, span: int | None) -> Iterable[Batch]:
+    """Ordered events, cut at the multiples of a span if there is one."""
+    return (batch[rows] for _, _, rows in parts(batch.time, None, span)) if span else [batch]
+
+
 class Lane:
     """The sketches of one key, lane and window. Methods that apply events yield the late and the bad.
 
@@ -68,7 +74,15 @@ class Lane:
         self.sketches: list[Sketch] = [engine.empty_like(template) for template in plan.templates]
         self._saved: Saved | None = None
         for record in saved:
-            self.resume(map(from_bytes, record.sketches), record.floor)
+            self.restore(record)
+
+    def restore(self, record: Saved) -> None:
+        """Take over what a lane saved."""
+        if record.ticks:
+            raise ValueError(
+                f"{self.plan.label} finds the state of a job with retain; a running job cannot drop it"
+            )
+        self.resume(map(from_bytes, record.sketches), record.floor)
 
     def resume(self, sketches: Iterable[Sketch], floor: int) -> None:
         """Take over earlier sketches, or some shards of them."""
@@ -77,15 +91,31 @@ class Lane:
             engine.absorb(sketch, earlier)
 
     def saved(self) -> Saved:
-        """The sketches as they are now."""
+        """All that the lane needs to go on."""
         if self._saved is None:
             self._saved = Saved(self.span, self.floor, [sketch.to_bytes() for sketch in self.sketches])
         return self._saved
 
+    def at(self, tick: int = END) -> list[Sketch]:
+        """The sketches as of a tick, once the events before it are applied. Later events change them."""
+        self._halve_through(engine.last_time(self.sketches) if tick >= END else tick - 1)
+        return self.sketches
+
     def result(self, tick: int) -> Placed:
         """The sketches as a result, safe from the events that follow."""
-        sketches = self.sketches if tick == self.span[1] else deepcopy(self.sketches)
-        return Placed(self.key, self.span, tick, sketches)
+        sketches = self.at(tick)
+        return Placed(self.key, self.span, tick, sketches if tick == self.span[1] else deepcopy(sketches))
+
+    def share(self, tick: int) -> Saved:
+        """The lane's share of a result that several lanes make up."""
+        self.at(tick)
+        return self.saved()
+
+    def _halve_through(self, time: int) -> None:
+        if self.plan.halve_every and time != NO_TIME:
+            self._saved = None
+            for sketch in self.sketches:
+                engine.halve_through(sketch, time, self.plan.halve_every)
 
     def advance(self, batch: Batch, tick: int = END) -> Generator[Aside, None, Batch]:
         """Apply ordered events before `tick`, or all if that ends the window. Returns the rest."""
@@ -108,7 +138,7 @@ class Lane:
         yield from self.apply(batch)
 
     def apply(self, batch: Batch) -> Iterator[Aside]:
-        """Apply events to every sketch."""
+        """Apply ordered events to every sketch."""
         if batch.nameless and any(map(engine.names_items, self.sketches)):
             raise ValueError(
                 f"{self.plan.label} finds events that waited without their text, for a sketch that names "
@@ -116,7 +146,13 @@ class Lane:
             )
         for part in slices(batch):
             self._saved = None
-            yield from self._apply(part.hashed({sketch.seed for sketch in self.sketches}))
+            yield from self._take(part.hashed({sketch.seed for sketch in self.sketches}))
+
+    def _take(self, batch: Batch) -> Iterator[Aside]:
+        for period in periods(batch, self.plan.halve_every):
+            if self.plan.halve_every:
+                self._halve_through(int(period.time[0]))
+            yield from self._apply(period)
 
     def _apply(self, batch: Batch) -> Iterator[Aside]:
         """An event that fails only now, as by overflow, is found by halving."""

@@ -34,8 +34,15 @@ class Plan:
     divert: bool = False
     tolerant: bool = False
     bounded: bool = True
+    retain: int | None = None
+    halve_every: int | None = None
     #: Unpickling these on a worker makes the users' contractions known there.
     contractions: tuple[Contraction, ...] = field(default_factory=registered)
+
+    @cached_property
+    def part_templates(self) -> list[Sketch]:
+        """With `retain`, the sketches of one tick. They share the memory."""
+        return [engine.part_of(sketch, (self.retain or 1) // (self.every or 1)) for sketch in self.templates]
 
     @cached_property
     def lanes(self) -> int:
@@ -91,3 +98,24 @@ class Plan:
         if span == GLOBAL:
             return range(first, last + 1, self.every)
         return chain(range(first, span[1], self.every), [span[1]])
+
+
+def check_ageing(
+    templates: list[Sketch], every: int | None, retain: int | None, halve_every: int | None, spell: Any = str
+) -> None:
+    """Refuse retention or decay that these sketches cannot have. `spell` words an option's name."""
+    if retain and halve_every:
+        raise ValueError(f"give {spell('retain')} or {spell('halve_every')}, not both")
+    if retain and (not every or retain % every):
+        raise ValueError(f"{spell('retain')} must be a multiple of {spell('every')}, which it needs")
+    for sketch in templates:
+        try:
+            if retain and every:
+                engine.part_of(sketch, retain // every)
+            if halve_every:
+                engine.require_halving(sketch)
+        except ValueError as error:
+            if retain and every:
+                what = f"{spell('retain')} adds up {retain // every:,} sketches that share the memory"
+                raise ValueError(f"{what}, but {error}") from error
+            raise ValueError(f"{spell('halve_every')} scales every count, but {error}") from error

@@ -8,7 +8,6 @@ from beam_sketches.lanes.records import Chunk, Saved, events_of
 from beam_sketches.lanes.spill import Sorter
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.sketches.base import from_bytes
 
 #: Chunks are unpacked together until they take this many bytes, each counted with its overhead.
 _UNPACKED_AT_ONCE, _CHUNK_BYTES = 512 << 10, 256
@@ -57,7 +56,7 @@ def replay_unordered(lane: Lane, records: Iterable[Chunk | Saved], meter: Meter)
         waiting = 0
         for record in records:
             if isinstance(record, Saved):
-                lane.resume(map(from_bytes, record.sketches), record.floor)
+                lane.restore(record)
                 continue
             replay.expect(record.ticks)
             chunks.append(record)

@@ -27,6 +27,7 @@ from beam_sketches.lanes.order import in_order
 from beam_sketches.lanes.packing import pack
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.lanes.records import Address, Chunk, Cursor, Report, Saved, Span, events_of, seeds_of
+from beam_sketches.lanes.ring import open_lane
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import MICROS, NO_TIME
 
@@ -105,7 +106,7 @@ class Visit:
         self._write_cursor()
 
     def _lane(self, span: Span, saved: dict[Span, list[Saved]]) -> Lane:
-        return Lane(self._plan, self._address.key, span, saved.pop(span, []), self._meter)
+        return open_lane(self._plan, self._address.key, span, saved.pop(span, []), self._meter)
 
     def _turn_away(self, chunk: Chunk) -> Iterator[Output]:
         """Events for a window whose result is out and whose sketch is gone."""
@@ -167,7 +168,7 @@ class Visit:
                 self._store.wake_for(tick)
                 break
             batch = yield from lane.advance(batch, tick)
-            yield lane.result(tick) if plan.lanes == 1 else self._report(tick, lane.saved())
+            yield lane.result(tick) if plan.lanes == 1 else self._report(tick, lane.share(tick))
             first = tick + (plan.every or 0)
         if self._frontier < span[1]:
             batch = yield from lane.advance(batch, self._frontier)
@@ -176,7 +177,7 @@ class Visit:
             self._keep(span, batch)
         elif span == GLOBAL and plan.every and plan.lanes > 1:
             # A late event may have cost another lane one tick more than this one gave.
-            yield self._report(min(first, END), lane.saved(), lasting=True)
+            yield self._report(min(first, END), lane.share(min(first, END)), lasting=True)
 
     def _report(self, tick: int, saved: Saved | None = None, lasting: bool = False) -> Report:
         self._reports += 1

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import chain, islice
 from operator import attrgetter
 from typing import Any, ClassVar, Generic, TypeVar, cast
@@ -20,7 +20,7 @@ from beam_sketches.model.batch import Batch
 from beam_sketches.model.contractions import Contraction
 from beam_sketches.model.encoding import at_event, batches, encode_objects
 from beam_sketches.model.estimate import Estimate, exactly
-from beam_sketches.model.events import contract
+from beam_sketches.model.events import Event, contract
 from beam_sketches.model.hashing import frozen, hash_bytes, split_by_shard
 from beam_sketches.model.items import Item, check_item, encode_item
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, TIME_DELETIONS, Op
@@ -206,6 +206,10 @@ class Sketch(ABC, Generic[StateT]):
             "another item; use LpSampler"
         )
 
+    def _require_addable(self) -> None:
+        """Refuse now if sketches like this one could ever be refused by `_sum`."""
+        self._sum([self._new_state()])
+
     def _presence(self, state: StateT) -> Presence:
         """What a shard knows of which items it has."""
         raise ValueError(
@@ -338,7 +342,7 @@ class Sketch(ABC, Generic[StateT]):
         return rejects
 
     def _check_contraction(self, by: Contraction) -> None:
-        if refusals := self._refusals(encode_objects([contract("", by)])[0]):
+        if refusals := self._refusals(_one_contraction(contract("", by))):
             raise refusals[0]
 
     def _check(self, batch: Batch, done: int) -> None:
@@ -392,6 +396,11 @@ class Sketch(ABC, Generic[StateT]):
                     *(column if column is batch.data else frozen(column.take(rows)) for column in whole)
                 )
                 yield index, part, part.time if time is batch.time else frozen(batch.time.take(rows))
+
+
+@lru_cache(maxsize=16)
+def _one_contraction(event: Event) -> Batch:
+    return encode_objects([event])[0]
 
 
 def _advice(op: Op) -> str:

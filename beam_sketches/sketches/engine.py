@@ -9,10 +9,16 @@ promised to users.
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from beam_sketches.model.batch import Batch
+from beam_sketches.model.contractions import scale
+from beam_sketches.model.hashing import split_by_shard
+from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.tables import Rejects
 from beam_sketches.sketches.base import Sketch, SketchT
 from beam_sketches.sketches.shard import Tally
+from beam_sketches.sketches.union import union
 
 # What a sketch is.
 
@@ -97,3 +103,54 @@ def require_alike(sketch: Sketch, other: object) -> None:
 def absorb(sketch: SketchT, other: SketchT) -> None:
     """Merge in place. `other` is unchanged, but may share state with `sketch` afterwards."""
     sketch._absorb(other)
+
+
+# Retention: a ring of parts, one for each tick.
+
+
+def part_of(sketch: SketchT, parts: int) -> SketchT:
+    """An empty sketch with one of so many shares of the memory, if such sketches can be added up."""
+    part = sketch._resized(max(sketch.memory // parts, 1))
+    part._require_addable()
+    return part
+
+
+def erase(sketch: Sketch, batch: Batch) -> None:
+    """Apply forgets and time deletions to the shards that have had events."""
+    shards = split_by_shard(batch.hashes(sketch.seed), sketch.shards)
+    if rows := [rows for index, rows in shards.items() if index in sketch._shards]:
+        sketch._apply(batch[np.sort(np.concatenate(rows))])
+
+
+def ring_sum(template: SketchT, parts: Sequence[SketchT]) -> SketchT:
+    """The union of parts that each took the erasures since its start, with each erasure counted once."""
+    whole = union(parts, template.memory) if parts else template._empty()
+    for index, shard in whole._shards.items():
+        tallies = [part._shards[index].tally for part in parts if index in part._shards]
+        shard.tally = Tally(*map(max, zip(*tallies, strict=True)))._replace(insertions=shard.tally.insertions)
+    return whole
+
+
+# Decay. A halving counts as an event at its time, so a sketch knows which ones it has had.
+
+_HALF = scale(0.5)
+#: After so many halvings in a row, nothing is left for another to change.
+_MOST_HALVINGS = 130
+
+
+def require_halving(sketch: Sketch) -> None:
+    """Refuse a sketch that cannot be halved."""
+    sketch._check_contraction(_HALF)
+
+
+def halve_through(sketch: Sketch, time: int, span: int) -> None:
+    """Halve all counts once for each multiple of `span` since a shard's last event, up to and with `time`."""
+    for index, part in sketch._split().items():
+        shard = part._shards[index]
+        due = 0 if shard.last_time == NO_TIME else time // span - shard.last_time // span
+        if due > 0:
+            for _ in range(min(due, _MOST_HALVINGS)):
+                part.contract_all(_HALF)
+            shard.sweeps += max(due - _MOST_HALVINGS, 0)
+            sketch._memo = None
+        shard.last_time = max(shard.last_time, time // span * span)

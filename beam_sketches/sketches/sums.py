@@ -16,6 +16,7 @@ from beam_sketches.sketches.shard import StateT
 Phi = Callable[[np.ndarray], np.ndarray]
 #: Up to this many counts, plain Python is faster than NumPy.
 _FEW = 32
+_ROUNDING = 1e-12
 
 
 class Spread(NamedTuple):
@@ -173,16 +174,7 @@ class SumSketch(Sketch[StateT], family=False):
         p, z = real_number(p, "p", 0, math.inf, "[)"), z_score(confidence)
         if total := self._known_total(p):
             return total
-        evidence = self._weighed()
-        if isinstance(evidence, Census):
-            return _moment_of(evidence.sizes, p)
-        largest = float(evidence.counts.max(initial=1))
-        check_moment_fits(largest, p)
-        phi = _power(p, largest)
-        down, up = evidence.spread(phi).reach(z)
-        unit = largest**p
-        most = self._weight if p <= 1 else math.inf
-        return bounded(evidence.total(phi) * unit, (down * unit, up * unit), most=most)
+        return moment_from(self._weighed(), p, z, self._weight)
 
     def sum(self, fn: Callable[[int], float], *, confidence: float = 0.95) -> Estimate:
         """The sum of `fn(count)` over the items whose count is above 0."""
@@ -217,6 +209,18 @@ class SumSketch(Sketch[StateT], family=False):
             return exactly(max(0.0, value) if len(evidence.counts) > 1 else 0.0)
         spread = evidence.spread(lambda counts: by_mass * counts + by_other * other(counts))
         return bounded(value, spread.reach(z), most=most)
+
+
+def moment_from(evidence: Evidence, p: float, z: float, inserted: int) -> Estimate:
+    """F_p, which up to p = 1 is at most the sum of all counts that were inserted."""
+    if isinstance(evidence, Census):
+        return _moment_of(evidence.sizes, p)
+    largest = float(evidence.counts.max(initial=1))
+    check_moment_fits(largest, p)
+    phi, unit = _power(p, largest), largest**p
+    value = evidence.total(phi) * unit
+    down, up = (reach * unit + _ROUNDING * abs(value) for reach in evidence.spread(phi).reach(z))
+    return bounded(value, (down, up), most=inserted if p <= 1 else math.inf)
 
 
 def _within(least: int, most: int) -> Phi:

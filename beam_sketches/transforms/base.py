@@ -13,7 +13,7 @@ from apache_beam.utils.timestamp import Duration
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.lanes.lane import LATE, Placed
-from beam_sketches.lanes.plan import Plan
+from beam_sketches.lanes.plan import Plan, check_ageing
 from beam_sketches.model.events import Event
 from beam_sketches.model.quantities import MICROS, to_micros
 from beam_sketches.sketches import engine
@@ -53,6 +53,8 @@ class Sketching(beam.PTransform):
         wait: Any,
         on_late: str,
         initial: Any = None,
+        retain: Any = None,
+        halve_every: Any = None,
     ) -> None:
         super().__init__()
         if on_late not in ("apply", "divert"):
@@ -62,7 +64,20 @@ class Sketching(beam.PTransform):
                 f"initial must be a PCollection, as from beam.Create([sketch]), not {initial!r:.80}"
             )
         self._sketches, self._answer, self._answer_type = list(sketches), answer, answer_type
-        self._every = None if every is None else _duration(every, "every", least=1000)
+        spans = {"every": every, "retain": retain, "halve_every": halve_every}
+        self._spans = {
+            name: _duration(span, name, least=1000) for name, span in spans.items() if span is not None
+        }
+        check_ageing(
+            self._sketches,
+            self._spans.get("every"),
+            self._spans.get("retain"),
+            self._spans.get("halve_every"),
+        )
+        if retain is not None and initial is not None:
+            raise ValueError(
+                "retain cannot continue from initial, which does not say when its insertions were"
+            )
         self._wait = _duration(wait, "wait", least=0)
         self._on_late, self._initial = on_late, initial
         self._main_tag, self._bad_tag = "good", ""
@@ -89,7 +104,7 @@ class Sketching(beam.PTransform):
             "sketches": ", ".join(map(engine.description, self._sketches)),
             "wait": self._wait / MICROS,
             "on_late": self._on_late,
-        } | ({"every": self._every / MICROS} if self._every else {})
+        } | {name: span / MICROS for name, span in self._spans.items()}
 
     def expand(self, events: Any) -> Any:
         key_type = trivial_inference.key_value_types(events.element_type)[0] if self._keyed else None
@@ -140,6 +155,8 @@ class Sketching(beam.PTransform):
                 f"initial must have the same windows as the events, but has "
                 f"{type(self._initial.windowing.windowfn).__name__} unlike their {type(windows).__name__}"
             )
+        if "retain" in self._spans and windows != GlobalWindows():
+            raise ValueError(f"{self.label} takes retain in place of windows, so its input must not have any")
         key_coder = None
         if self._keyed:
             key_coder = beam.coders.registry.get_coder(key_type).as_deterministic_coder(self.label)
@@ -148,7 +165,9 @@ class Sketching(beam.PTransform):
             label=self.label,
             templates=self._sketches,
             key_coder=key_coder,
-            every=self._every,
+            every=self._spans.get("every"),
+            retain=self._spans.get("retain"),
+            halve_every=self._spans.get("halve_every"),
             wait=max(self._wait, -(-lateness // 1000) * 1000),
             divert=self._on_late == "divert",
             tolerant=bool(self._bad_tag),

@@ -13,6 +13,7 @@ from beam_sketches.lanes.lane import Aside, Lane, Placed
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.lanes.records import Address, Chunk
 from beam_sketches.lanes.replay import replay_unordered
+from beam_sketches.lanes.ring import open_lane
 from beam_sketches.transforms import metrics
 from beam_sketches.transforms.combine import JoinSketches
 from beam_sketches.transforms.lane import merged, outputs_of, tagged
@@ -27,14 +28,14 @@ class _Replay(beam.DoFn):
 
     def process(self, element: tuple[bytes, Iterable[bytes]]) -> Iterator[Any]:
         key, _, span, _ = load(element[0])
-        lane = Lane(self._plan, key, span, meter=metrics)
+        lane = open_lane(self._plan, key, span, meter=metrics)
         steps = replay_unordered(lane, map(load, element[1]), metrics)
         return tagged(step if isinstance(step, Aside) else self._at(step, lane) for step in steps)
 
     def _at(self, tick: int, lane: Lane) -> Any:
         if self._plan.lanes == 1:
             return lane.result(tick)
-        return dump(Address(lane.key, 0, lane.span, tick)), dump(lane.saved())
+        return dump(Address(lane.key, 0, lane.span, tick)), dump(lane.share(tick))
 
 
 def placed(result: Any) -> Placed:

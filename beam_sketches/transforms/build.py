@@ -20,6 +20,8 @@ class _Build(Sketching):
         every: float | None = None,
         wait: float = 0,
         on_late: str = "apply",
+        retain: float | None = None,
+        halve_every: float | None = None,
     ) -> None:
         several = isinstance(sketch, list | tuple)
         sketches: list[Any] = list(sketch) if isinstance(sketch, list | tuple) else [sketch]
@@ -36,6 +38,8 @@ class _Build(Sketching):
             wait=wait,
             on_late=on_late,
             initial=initial,
+            retain=retain,
+            halve_every=halve_every,
         )
 
 
@@ -55,6 +59,8 @@ class BuildSketch(TwoForms):
         every: Seconds of event time between running results.
         wait: Seconds to hold events beyond the watermark.
         on_late: "apply" late events on arrival, or "divert" them to a second output.
+        retain: A multiple of `every`. Each result covers only the insertions of so many last seconds.
+        halve_every: Seconds of event time between halvings of all counts.
     """
 
     class Globally(_Build):

@@ -44,7 +44,7 @@ class JoinSketches(beam.CombineFn):
         return [dump(self._join(records).saved())] if self._plan.linear and records else records
 
     def extract_output(self, records: list[bytes]) -> list[Sketch]:
-        return self._join(records).sketches
+        return self._join(records).at()
 
     def get_accumulator_coder(self) -> Any:
         return beam.coders.ListCoder(beam.coders.BytesCoder())

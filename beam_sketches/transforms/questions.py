@@ -28,6 +28,8 @@ class Options(TypedDict, total=False):
     every: float | None
     wait: float
     on_late: str
+    retain: float | None
+    halve_every: float | None
 
 
 class _Question(Sketching):
@@ -44,12 +46,21 @@ class _Question(Sketching):
         every: float | None = None,
         wait: float = 0,
         on_late: str = "apply",
+        retain: float | None = None,
+        halve_every: float | None = None,
     ) -> None:
         sketch = family(memory=memory, seed=seed, shards=shards)
         ask = methodcaller(*question, confidence=check_confidence(confidence))
         ask(sketch)  # A question that the sketch refuses fails now, not on a worker.
         super().__init__(
-            [sketch], lambda sketches: ask(sketches[0]), answer_type, every=every, wait=wait, on_late=on_late
+            [sketch],
+            lambda sketches: ask(sketches[0]),
+            answer_type,
+            every=every,
+            wait=wait,
+            on_late=on_late,
+            retain=retain,
+            halve_every=halve_every,
         )
 
 
@@ -114,8 +125,9 @@ class EstimateDistinct(TwoForms):
         events | EstimateDistinct.Globally(memory="128KB", every=60)
         pairs | EstimateDistinct.PerKey(history=True)
 
-    Order, windows, state, `every`, `wait` and `on_late` are as for `BuildSketch`. All questions also take
-    `memory`, `seed`, `shards` (8) and `confidence`. `history=True` admits prefix and suffix deletions.
+    Order, windows, state, `every`, `retain`, `halve_every`, `wait` and `on_late` are as for `BuildSketch`.
+    All questions also take `memory`, `seed`, `shards` (8) and `confidence`. `history=True` admits prefix
+    and suffix deletions.
     """
 
     class Globally(_Distinct):

@@ -22,7 +22,7 @@ _SPAN, _INTS = coders.TupleCoder([_INT, _INT]), coders.ListCoder(_INT)
 _FIELDS: dict[Any, tuple[bytes, list[list[Any]]]] = {
     Address: (b"A", [[_BYTES, _INT, _SPAN, _INT]]),
     Chunk: (b"C", [[_SPAN, _INTS, _BOOL, _INT, _BYTES], [coders.TupleSequenceCoder(_INT)]]),
-    Saved: (b"S", [[_SPAN, _INT, coders.ListCoder(_BYTES)]]),
+    Saved: (b"S", [[_SPAN, _INT, coders.ListCoder(_BYTES)], [coders.TupleSequenceCoder(_INT)]]),
     Cursor: (b"U", [[_INT, _INT, _INT, coders.ListCoder(coders.TupleCoder([_SPAN, _INT, _INT]))]]),
     Report: (b"R", [[_INT, _INT, _INT, _BYTES, _BOOL]]),
     Ledger: (b"L", [[_INTS, _INTS, coders.ListCoder(coders.TupleCoder([_INT] * 3))]]),

@@ -23,7 +23,8 @@ class Job(NamedTuple):
 
     @property
     def flags(self):
-        sizes = f"--memory {2 * self.shards}KB --shards {self.shards} --seed {self.seed % 3}"
+        memory = (4 if "retain" in self.timing else 2) * self.shards
+        sizes = f"--memory {memory}KB --shards {self.shards} --seed {self.seed % 3}"
         return f"{self.command} {sizes} {self.timing} {'--group site' if self.groups else ''}".split()
 
     def write(self, folder):
@@ -64,8 +65,21 @@ JOBS = st.builds(
     seed=st.integers(0, 1000),
     command=st.sampled_from(["report", "report --history", "sample --p 1 -k 3"]),
     groups=st.sampled_from([0, 1, 3, 12]),
-    timing=st.sampled_from(["", "--window 40s", "--every 15s"]),
+    timing=st.sampled_from(
+        [
+            "",
+            "--window 40s",
+            "--every 15s",
+            "--every 10s --retain 30s",
+            "--halve-every 20s",
+            "--every 15s --halve-every 7s",
+        ]
+    ),
     resumed=st.booleans(),
     shards=st.sampled_from([1, 3]),
     disorder=st.sampled_from([0, 0.5, 100]),
+).filter(
+    lambda job: (
+        not ("retain" in job.timing and job.resumed or "halve" in job.timing and "sample" in job.command)
+    )
 )

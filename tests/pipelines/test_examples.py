@@ -16,6 +16,7 @@ from pipelines import (
     roll_up,
     sliding_window,
     streaming_job,
+    trending,
 )
 from tests.transforms.harness import run, script
 
@@ -148,3 +149,13 @@ def test_roll_up_erases_a_user_from_every_day(tmp_path, capsys):
         "most active: ann (3), u0 (1), u1 (1)",
     ]
     assert b"ann" in (tmp_path / "days").read_bytes() and b"secret" not in (tmp_path / "days").read_bytes()
+
+
+def test_trending_lets_old_activity_fade(tmp_path, capsys):
+    rows = ["1,old"] * 8 + ["25,new"] * 3
+    trending.main([write(tmp_path / "log.csv", ["time,item", *rows]), "--every=10", "--half-life=10"])
+    assert sorted(capsys.readouterr().out.splitlines()) == [
+        "10\told (8)",
+        "20\told (4)",
+        "30\tnew (3), old (2)",
+    ]

@@ -16,6 +16,7 @@ FAMILIES = {
     "levels-history": lambda **options: bs.LevelSets(history=True, **options),
     "reservoir": lambda **options: bs.Reservoir(**options),
     "sampler": lambda **options: bs.LpSampler(1.5, k=3, **options),
+    "race": lambda **options: bs.LpSampler(0.5, k=3, **options),
     "compact": lambda memory=None, **options: bs.CompactSampler(0.5, **options),
     "count-sketch": lambda **options: bs.CountSketch(**options),
     "stable": lambda **options: bs.StableSketch(0.5, projections=32, **options),

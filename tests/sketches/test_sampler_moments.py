@@ -33,6 +33,8 @@ def test_moment(name, p, limit, size):
     workload = WORKLOADS[name](size.scale)
     sketches, truth = samplers(p, workload, size), workload.moment(p)
     assert_accurate(f"LpSampler({p}), {name}", [s.moment() for s in sketches], truth, size.limit(limit), 0.02)
+    if p <= 1:
+        return  # the race needs neither correction
     no_forgets, no_taylor = bias(sketches, truth, forgets=False), bias(sketches, truth, taylor=False)
     print(f"  bias without the forget correction {no_forgets:+.4f}, without Taylor's {no_taylor:+.4f}")
     assert no_forgets > 0.15 or name not in ("uniform", "early forget")

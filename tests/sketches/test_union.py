@@ -16,7 +16,7 @@ import beam_sketches as bs
 from beam_sketches.model.tables import encode_table
 from benchmarks import workloads
 from tests.sketches.families import FAMILIES, answers, exact_counts, stream, text_bytes
-from tests.statistics import Size, assert_accurate, assert_share, sizes
+from tests.statistics import Size, assert_accurate, assert_fits, assert_share, sizes
 
 ADDABLE = {name: make for name, make in FAMILIES.items() if name not in ("compact", "sampler")}
 every_addable = pytest.mark.parametrize("make", ADDABLE.values(), ids=ADDABLE)
@@ -33,7 +33,7 @@ def days(make, count=4, length=3000, seed=0, **options):
 @quick
 @given(st.integers(0, 999), st.sampled_from([1, 3]), st.sampled_from([None, "3KB", "4KB", "64KB"]))
 def test_order_saving_and_empty_parts_do_not_matter(make, seed, shards, memory):
-    memory = "4KB" if memory == "3KB" and isinstance(make(), bs.CountSketch) else memory
+    memory = "4KB" if memory == "3KB" and isinstance(make(), bs.LpSampler | bs.CountSketch) else memory
     parts = days(make, seed=seed, shards=shards)
     parts += days(make, 1, 20, seed, shards=shards)
     before = [part.to_bytes() for part in parts]
@@ -345,3 +345,17 @@ def test_the_intervals_of_a_union_hold_every_count(history):
                 for item in items[:600:6].tolist()
             ]
     assert_share("counts within their intervals", held, 0.95)
+
+
+@pytest.mark.parametrize("p", [0.5, 1])
+def test_draws_from_a_union_follow_the_summed_counts(p):
+    """One item is in every part, one in a single part, and the singletons overflow the first two."""
+    each = [
+        np.concatenate([np.repeat([0, day], [40, 100]), 1000 * day + np.arange(600 // day**2)])
+        for day in (1, 2, 5)
+    ]
+    counts, drawn = Counter(np.concatenate(each).tolist()), []
+    for seed in range(1000):
+        parts = [bs.LpSampler(p, memory="1500B", seed=seed).update(day) for day in each]
+        drawn.append(bs.union(parts, "1500B" if seed % 2 else None).sample()[0].item)
+    assert_fits(f"union, p={p}", drawn, {item: count**p for item, count in counts.items()})

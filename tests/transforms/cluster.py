@@ -35,8 +35,9 @@ class Timers(dict):
 class Cluster:
     """Lanes and their gathering step. `reports` are on their way between the two."""
 
-    def __init__(self, sketch, every=None, window_of=lambda event: GlobalWindow()):
-        self.plan = Plan("test", [sketch], None, every and every * 10**6, 0, False, False, False)
+    def __init__(self, sketch, every=None, window_of=lambda event: GlobalWindow(), **spans):
+        spans = {name: seconds * 10**6 for name, seconds in spans.items()}
+        self.plan = Plan("test", [sketch], None, every and every * 10**6, 0, False, False, False, **spans)
         self.window_of = window_of
         self.lanes = defaultdict(lambda: (Value(), Bag(), Bag(), Timers(), Timers()))
         self.gathering = Value(), Bag()

@@ -26,6 +26,7 @@ from beam_sketches.cli.running.scratch import scratch_in
 from beam_sketches.formats.layout import Layout, fold
 from beam_sketches.formats.reading import Piece, have_times
 from beam_sketches.formats.saved import Saved, Scope, load
+from beam_sketches.lanes.plan import Plan, check_ageing
 from beam_sketches.model.operations import OP_NAMES
 from beam_sketches.sketches import engine
 
@@ -48,7 +49,7 @@ def run(options: Namespace) -> None:
             outcome = _execute(options, job, Inputs(files, saved, as_batch(erasures)))
         if options.exact:
             with Progress(size, "reading again", "counting exactly"):
-                add_truth(outcome.results, files, job.layout, job.window, erasures)
+                add_truth(outcome.results, files, job, erasures)
     say_all("note", outcome.notes)
     say_all("warning", outcome.warnings)
     _remark_on_words(layout, outcome.words)
@@ -75,16 +76,25 @@ def _patterns(options: Namespace) -> list[str]:
 def _job(options: Namespace, layout: Layout, files: Sequence[Piece], saved: Saved) -> Job:
     """Whatever can be found wrong without reading all the events is found here."""
     templates, window = resumed_sketches(options, saved) if saved else (new_sketches(options), options.window)
-    needs = {
-        "--window": window,
-        "--every": options.every,
-        "--history": any(map(engine.keeps_times, templates)),
-    }
-    for flag in filter(needs.get, needs):
-        layout = needing_times(layout, flag)
-    lenient, questions = bool(options.bad_rows), Questions.of(options)
+    spans = {name: getattr(options, name) for name in ("every", "retain", "halve_every")}
+    if options.retain and options.resume:
+        raise UsageError(
+            "--retain cannot continue from saved sketches, which do not say when their insertions were"
+        )
+    try:
+        check_ageing(templates, **spans, spell=_flag)
+    except ValueError as error:
+        raise UsageError(str(error)) from error
+    needs = {"window": window, **spans, "history": any(map(engine.keeps_times, templates))}
+    for name in filter(needs.get, needs):
+        layout = needing_times(layout, _flag(name))
+    lenient, plan = bool(options.bad_rows), Plan("beam-sketches", templates, **spans)
     timed = have_times(files, layout, lenient)
-    return Job(layout, timed, templates, window, options.every, questions, lenient, bool(options.save))
+    return Job(layout, timed, plan, window, Questions.of(options), lenient, bool(options.save))
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def _execute(options: Namespace, job: Job, inputs: Inputs) -> Outcome:

@@ -8,12 +8,12 @@ import numpy as np
 
 from beam_sketches.cli.answers import Result, item_text
 from beam_sketches.cli.messages import Progress
-from beam_sketches.formats.layout import Layout
+from beam_sketches.cli.running.job import Job
 from beam_sketches.formats.reading import Piece, Reader
 from beam_sketches.formats.saved import Scope
 from beam_sketches.lanes.order import in_order
 from beam_sketches.lanes.windows import partition
-from beam_sketches.model.batch import SLICE, Batch
+from beam_sketches.model.batch import NO_EVENTS, SLICE, Batch
 from beam_sketches.model.contractions import look_up
 from beam_sketches.model.items import Item
 from beam_sketches.model.operations import DELETE_PREFIX, FORGET, INSERT, TIME_DELETIONS, Op
@@ -22,10 +22,26 @@ from beam_sketches.model.operations import DELETE_PREFIX, FORGET, INSERT, TIME_D
 class _Ledger:
     """Every item's count and, if `timed`, its insertions as (time, count) in the order applied."""
 
-    def __init__(self, timed: bool) -> None:
+    def __init__(self, timed: bool, halve_every: int | None) -> None:
         self.counts: dict[bytes, int] = defaultdict(int)
         self._insertions: dict[bytes, list[tuple[int, int]]] = defaultdict(list)
-        self._timed = timed
+        self._timed, self._halve_every = timed, halve_every
+        self._period: int | None = None
+
+    def halve_through(self, time: int) -> None:
+        if not self._halve_every:
+            return
+        period = time // self._halve_every
+        halvings, self._period = 0 if self._period is None else min(period - self._period, 64), period
+        for item, count in list(self.counts.items()) if halvings else ():
+            self._set(item, count >> halvings)
+            if not count >> halvings:
+                del self.counts[item]
+
+    def _set(self, item: bytes, count: int) -> None:
+        if self._timed:
+            self._drop_oldest(item, self.counts[item] - count)
+        self.counts[item] = count
 
     def apply(self, batch: Batch) -> None:
         batch = batch.compacted()
@@ -33,6 +49,8 @@ class _Ledger:
         columns = (batch.start, batch.end, batch.op, batch.value, batch.time)
         for start, end, op, value, time in zip(*(column.tolist() for column in columns), strict=True):
             item = data[start:end]
+            if self._halve_every:
+                self.halve_through(time)
             if op == INSERT:
                 counts[item] += value
                 if self._timed:
@@ -42,10 +60,7 @@ class _Ledger:
                 held[:] = [(at, n) for at, n in held if (at > value if op == DELETE_PREFIX else at < value)]
                 counts[item] = sum(count for _, count in held)
             else:
-                after = 0 if op == FORGET else look_up(Op(op), value)(counts[item])
-                if self._timed:
-                    self._drop_oldest(item, counts[item] - after)
-                counts[item] = after
+                self._set(item, 0 if op == FORGET else look_up(Op(op), value)(counts[item]))
 
     def _drop_oldest(self, item: bytes, excess: int) -> None:
         kept = []
@@ -56,34 +71,31 @@ class _Ledger:
         self._insertions[item] = kept
 
 
-def add_truth(
-    results: dict[Scope, Result],
-    files: Sequence[Piece],
-    layout: Layout,
-    window: int | None,
-    erased: Iterable[Item],
-) -> None:
+def add_truth(results: dict[Scope, Result], files: Sequence[Piece], job: Job, erased: Iterable[Item]) -> None:
     """Give every figure of the results a `truth`."""
     streams: dict[tuple[str | None, int | None], list[Batch]] = defaultdict(list)
     for file in files:
-        for chunk in Reader(file, layout, keep_going=True):
-            for group, start, rows in partition(chunk, window):
+        for chunk in Reader(file, job.layout, keep_going=True):
+            for group, start, rows in partition(chunk, job.window):
                 streams[group, start].append(chunk.batch[rows])
         Progress.advance(file.size)
     scopes = defaultdict(list)
     for scope in sorted(results, key=Scope.order):
         scopes[scope.group, scope.start].append(scope)
-    gone = {item_text(item) for item in erased}
+    gone, retain = {item_text(item) for item in erased}, job.plan.retain
     for key, ticks in scopes.items():
-        events = Batch.concat(streams.pop(key)) if key in streams else None
-        events = in_order(events) if events else None
-        ledger, done = _Ledger(bool(events and events.op.max() >= DELETE_PREFIX)), 0
+        events = in_order(Batch.concat(streams.pop(key, [NO_EVENTS])))
+        timed = bool(events.op.max(initial=INSERT) >= DELETE_PREFIX)
+        ledger, done = _Ledger(timed, job.plan.halve_every), 0
         for scope in ticks:
-            if events:
-                due = len(events) if scope.end is None else int(np.searchsorted(events.time, scope.end))
-                for at in range(done, due, SLICE):
-                    ledger.apply(events[at : min(at + SLICE, due)])
-                done = due
+            if retain and scope.end is not None:
+                ledger, done = _Ledger(timed, None), int(events.time.searchsorted(scope.end - retain))
+            due = len(events) if scope.end is None else int(events.time.searchsorted(scope.end))
+            for at in range(done, due, SLICE):
+                ledger.apply(events[at : min(at + SLICE, due)])
+            done = due
+            if scope.end is not None:
+                ledger.halve_through(scope.end - 1)
             named = ((item_text(item), count) for item, count in ledger.counts.items() if count)
             _annotate(results[scope], {item: count for item, count in named if item not in gone})
 

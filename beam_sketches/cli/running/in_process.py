@@ -9,7 +9,6 @@ from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch
 from beam_sketches.formats.saved import Scope
 from beam_sketches.lanes.driver import Result, drive
-from beam_sketches.lanes.plan import Plan
 from beam_sketches.lanes.sources import Source
 
 
@@ -23,13 +22,12 @@ def execute(scratch: Scratch, job: Job, inputs: Inputs) -> Outcome:
             outcome.results[scope], warnings = answer(scope, sketches, job.questions)
             outcome.warnings += warnings
             if last and job.keep_sketches:
-                outcome.sketches.add(Scope(scope.group) if job.every else scope, sketches)
+                outcome.sketches.add(Scope(scope.group) if job.plan.every else scope, sketches)
         return outcome
 
     intake = Intake(job, inputs.saved, scratch)
-    source = Source(inputs.files, intake.chunks, {s.seed for s in job.templates})
-    plan = Plan("beam-sketches", job.templates, every=job.every)
+    source = Source(inputs.files, intake.chunks, {s.seed for s in job.plan.templates})
     grouped = bool(job.layout.group)
-    outcome = drive(plan, source, answer_all, grouped=grouped, window=job.window, earlier=inputs.saved)
+    outcome = drive(job.plan, source, answer_all, grouped=grouped, window=job.window, earlier=inputs.saved)
     outcome.enter(receipt for _, receipt in sorted(intake.receipts.items()))
     return outcome

@@ -17,6 +17,7 @@ from beam_sketches.formats.cells import flags
 from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.reading import BadRow, Chunk, Piece, Reader
 from beam_sketches.formats.saved import Saved, Scope
+from beam_sketches.lanes import admission
 from beam_sketches.lanes.windows import partition
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.operations import FORGET
@@ -97,12 +98,12 @@ class Intake:
     def _check(self, chunk: Chunk, reader: Reader) -> None:
         """An operation that the sketches cannot take is no bad row: leaving it out would falsify the rest."""
         batch = chunk.batch
-        if refusals := engine.refusals(self._job.templates, batch):
+        if refusals := admission.refusals(self._job.plan, batch):
             raise InputError(f"{reader.place(batch.seq[min(refusals)])}: {refusals[min(refusals)]}")
         if chunk.groups is not None and FORGET in batch.op[flags(pc.equal(chunk.groups, ""))]:
             reader.note("a forget whose group is empty erases in no other group; --forget erases in all")
-        if self._job.every and len(batch):
-            self._check_ticks(batch, reader, self._job.every)
+        if self._job.plan.every and len(batch):
+            self._check_ticks(batch, reader, self._job.plan.every)
 
     def _check_ticks(self, batch: Batch, reader: Reader, every: int) -> None:
         first, last = (

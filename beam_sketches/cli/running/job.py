@@ -10,6 +10,7 @@ from beam_sketches.cli.spans import span_text
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.reading import Piece
 from beam_sketches.formats.saved import Saved
+from beam_sketches.lanes.plan import Plan
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import format_memory
 from beam_sketches.sketches import engine
@@ -28,9 +29,8 @@ class Job:
 
     layout: Layout
     timed: bool | None
-    templates: list[Sketch]
+    plan: Plan
     window: int | None
-    every: int | None
     questions: Questions
     keep_bad_rows: bool
     keep_sketches: bool

@@ -52,7 +52,7 @@ class _Scoped(beam.DoFn):
         scope = Scope(group)
         if job.window:
             scope = Scope(group, window.start.micros, window.end.micros)
-        elif job.every and timestamp < window.max_timestamp():
+        elif job.plan.every and timestamp < window.max_timestamp():
             scope = Scope(group, None, timestamp.micros + 1)
         yield scope, erased(sketches, self._forgets)
 
@@ -100,12 +100,13 @@ def _expand(pipeline: Any, job: Job, inputs: Inputs, scratch: Scratch) -> None:
         earlier = pipeline | "Once" >> beam.Impulse() | "Resume" >> beam.FlatMap(_resumed, scratch)
         initial = windowed("Saved", earlier)
     build = BuildSketch.PerKey if job.layout.group else BuildSketch.Globally
-    every: Any = job.every and Decimal(job.every) / MICROS
-    built = windowed("Events", events) | build(job.templates, initial, every=every)
+    spans = {name: getattr(job.plan, name) for name in ("every", "retain", "halve_every")}
+    seconds: dict[str, Any] = {name: span and Decimal(span) / MICROS for name, span in spans.items()}
+    built = windowed("Events", events) | build(job.plan.templates, initial, **seconds)
     results = built | "Scope" >> beam.ParDo(_Scoped(job, forgets)).with_output_types(Any)
     _ = results | "Ask" >> beam.Map(_answer, job) | "KeepResults" >> beam.ParDo(Keep(scratch, "result"))
     if job.keep_sketches:
-        if job.every:
+        if job.plan.every:
             by_group = results | beam.Map(lambda r: (r[0].group or "", r)).with_output_types(tuple[str, Any])
             last = by_group | "Last" >> beam.CombinePerKey(_later) | beam.Values()
             results = last | beam.MapTuple(lambda scope, sketches: (Scope(scope.group), sketches))

@@ -6,6 +6,7 @@ knows of it.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,11 @@ class Added(Sum):
     """The rows of all the tables, for the keys below `limit`. `plan_for` gives a plan for each budget."""
 
     def __init__(
-        self, tables: Sequence[Counters], plan_for: Callable[[int], Plan], limit: int = ALL_KEYS
+        self,
+        tables: Sequence[Counters],
+        plan_for: Callable[[int], Plan],
+        limit: int = ALL_KEYS,
+        spare: Any = np.add,
     ) -> None:
         self._plan_for, self._limit = plan_for, limit
         self._tables = tables
@@ -38,12 +43,12 @@ class Added(Sum):
         self._door = min([limit, *(table.dial("door") for table in self._gated)])
         self._line = timeline.joined([table.timeline for table in tables])
         laid_out = [table.in_order() for table in tables]
-        self._add_rows([rows for rows, _ in laid_out])
+        self._add_rows([rows for rows, _ in laid_out], spare)
         lent = self._lend([rows["key"] for rows, _ in laid_out])
         self._points = self._chain(laid_out, lent) if tables[0].plan.history else np.zeros(0, CHECKPOINT)
         self.needs = self._least_budget()
 
-    def _add_rows(self, parts: list[np.ndarray]) -> None:
+    def _add_rows(self, parts: list[np.ndarray], spare: Any) -> None:
         rows = np.concatenate(parts)
         texts = [table.text[: table.dial("text")] for table in self._tables]
         rows["text_at"] += np.repeat(np.cumsum([0, *map(len, texts[:-1])]), [len(part) for part in parts])
@@ -59,7 +64,7 @@ class Added(Sum):
             ("low", np.add),
             ("guess", np.add),
             ("slack", np.add),
-            ("spare", np.add),
+            ("spare", spare),
             ("first", np.maximum),
         ):
             added[name] = how.reduceat(rows[name], firsts) if len(firsts) else 0
@@ -113,7 +118,7 @@ class Added(Sum):
     def _sized(self, budget: int) -> Counters:
         """A table of that budget, with all but the rows."""
         plan = self._plan_for(budget)
-        table = Counters(plan, shape_for(plan, self._gates[0].shape[1] if self._gates else 0))
+        table = type(self._tables[0])(plan, shape_for(plan, self._gates[0].shape[1] if self._gates else 0))
         dials, table.timeline = table.dials, self._line
         dials["door"], dials["limit"] = self._door, self._limit
         for name, how in (

@@ -69,7 +69,7 @@ def lost_mass(table: Any, risk: float) -> float:
 
 
 @inlined
-def _admit(store: Any, points: Any, slot: int, key: int, weight: float, value: int, held: int) -> int:
+def admit(store: Any, points: Any, slot: int, key: int, weight: float, value: int, held: int) -> int:
     """Start a row, holding what the gate knows of the item's past."""
     table, sieve, line = store.dials[0], store.gate[0], store.timeline[0]
     number = table.rows
@@ -97,7 +97,7 @@ def _admit(store: Any, points: Any, slot: int, key: int, weight: float, value: i
 
 
 @inlined
-def _insert(store: Any, points: Any, number: int, events: Any, at: int) -> None:
+def insert(store: Any, points: Any, number: int, events: Any, at: int) -> None:
     """An insertion that needs more than an addition: the item's text, or a checkpoint."""
     table, row = store.dials[0], store.rows[number]
     table.used -= row_cost(table, row)
@@ -115,7 +115,7 @@ def _insert(store: Any, points: Any, number: int, events: Any, at: int) -> None:
 
 
 @aside
-def _settle(table: Any, row: Any, text: np.ndarray, mass: int) -> None:
+def settle(table: Any, row: Any, text: np.ndarray, mass: int) -> None:
     """Finish taking away. A count of 0 loses its text, and its row if the gate never saw the item."""
     high = row.low + row.slack
     # A sampler keeps the forgotten mass, which decides how likely it was to see the forget.
@@ -139,7 +139,7 @@ def _contract(store: Any, points: Any, number: int, low: int, likely: int, high:
         history.keep_newest(table, row, points, low, likely, high)
     else:
         row.low, row.guess, row.slack = low, likely - low, high - low
-    _settle(table, row, store.text, mass)
+    settle(table, row, store.text, mass)
 
 
 @aside
@@ -149,7 +149,7 @@ def _take_away(store: Any, points: Any, number: int, op: int, argument: int, coi
     if points is not None and op > CUSTOM:
         table.used -= row_cost(table, row)
         mass -= history.delete(table, row, points, store.timeline[0], op, argument, coin)
-        _settle(table, row, store.text, mass)
+        settle(table, row, store.text, mass)
     else:
         low = contract_count(op, argument, row.low)
         likely = contract_count(op, argument, row.low + row.guess)
@@ -166,7 +166,7 @@ def contract_rows(store: Any, points: Any, numbers: np.ndarray, results: np.ndar
 
 
 @inlined
-def _lacks_room(store: Any, text_size: int) -> bool:
+def lacks_room(store: Any, text_size: int) -> bool:
     table = store.dials[0]
     return (
         table.rows == len(store.rows)
@@ -219,15 +219,15 @@ def apply(store: Any, points: Any, events: Any, first: int, stop: int, clock: in
                 passes = gate.estimate(cells, key) + value * weight >= sieve.bar
                 if table.aged and uniform(remix(clock + at, key)) < value * RATES[table.step]:
                     passes, held = True, table.step + 1
-            if passes and _lacks_room(store, events.end[at] - events.start[at]):
+            if passes and lacks_room(store, events.end[at] - events.start[at]):
                 return at
             if points is not None:
                 timeline.observe(line, events.time[U(at)])
             if passes:
-                _insert(
+                insert(
                     store,
                     points,
-                    _admit(store, points, slot, key, weight, value, held) if number == NONE else number,
+                    admit(store, points, slot, key, weight, value, held) if number == NONE else number,
                     events,
                     at,
                 )

@@ -39,7 +39,7 @@ class Plan(NamedTuple):
     p: float = 0.0
 
 
-def _cut(sizes: np.ndarray, bits: np.ndarray, room: float) -> float:
+def cut_for(sizes: np.ndarray, bits: np.ndarray, room: float) -> float:
     """A size such that the rows above it fit in `room` bits, and nearly fill it."""
     staying, taken = len(sizes), bits.sum()
     while True:
@@ -239,7 +239,7 @@ class Counters(State):
         sizes[inside] = math.inf
         if self.dial("aged"):
             sizes[ageing.hold(self, numbers, bits, clock)] = math.inf
-        cut = _cut(sizes, bits, _FILL_AFTER_EVICTION * self.dial("budget"))
+        cut = cut_for(sizes, bits, _FILL_AFTER_EVICTION * self.dial("budget"))
         if self.plan.p and self.dial("door"):
             self.gate.open(math.floor(cut) - 8)
         elif self.plan.p:
@@ -289,7 +289,7 @@ class Counters(State):
 
     def load(self, stored: Stored) -> None:
         if stored.shape is not None:
-            self.__init__(self.plan, Shape(*stored.shape))  # type: ignore[misc]
+            Counters.__init__(self, self.plan, Shape(*stored.shape))
             require(
                 bool(self.shape.width) == bool(self.plan.gate_share) and self.shape.width >= 0, "the gate"
             )

@@ -3,15 +3,20 @@
 Each item is scaled by e**(-1/p), with e an exponential from its hash. The largest scaled count is an
 lp sample, and the k largest are a sample without replacement, so one scaled vector stands for the
 paper's k samplers. A table of counters behind a gate keeps the largest.
+
+Up to p = 1 a table that overflows goes on as a race instead, which needs no gate and so does not age.
 """
 
 import math
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from beam_sketches.model.batch import Batch
 from beam_sketches.model.estimate import Estimate, Sample, check_confidence, z_score
+from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import flag, real_number, whole_number
 from beam_sketches.sketches.continuous import ContinuousSampler, Standing
@@ -19,10 +24,18 @@ from beam_sketches.sketches.counters.adding import Added
 from beam_sketches.sketches.counters.counts import estimates
 from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.sampler.draws import Candidates, events_before_change
+from beam_sketches.sketches.sampler.draws import Candidates, events_before_change, is_racing
 from beam_sketches.sketches.sampler.moment import estimate_moment
+from beam_sketches.sketches.sampler.race import AddedRaces, Race
+from beam_sketches.sketches.shard import Shard, Sum
+from beam_sketches.sketches.summary import evidence_of
+from beam_sketches.sketches.sums import moment_from
 
 _BYTES_PER_DRAW = 200
+_CANNOT_ADD = (
+    "an overflowed LpSampler cannot be added up: with p > 1, under 1 KB a shard or in version 1, an item "
+    "that is light in every part may be the one to draw from their sum, and no part has kept its text"
+)
 
 
 class LpSampler(ContinuousSampler[Counters]):
@@ -67,19 +80,22 @@ class LpSampler(ContinuousSampler[Counters]):
         return {"p": self.p, "k": self.k, "replacement": self.replacement} | super()._parameters()
 
     def _new_state(self) -> Counters:
-        return Counters(self._plan(self._budget))
+        return (Race if self.p <= 1 else Counters)(self._plan(self._budget))
 
     def _plan(self, budget: int) -> Plan:
         # The light items' noise matters more as p grows.
         return Plan(budget, 0.2 + 0.3 * self.p, named=True, p=self.p)
 
-    def _sum(self, states: list[Counters]) -> Added:
+    def _sum(self, states: list[Counters]) -> Sum:
         if any(table.gate.is_open for table in states):
-            raise ValueError(
-                "an overflowed LpSampler cannot be added up: an item that is light in every part may "
-                "be the one to draw from their sum, and no part has kept its text; give the parts more memory"
-            )
-        return Added(states, self._plan)
+            raise ValueError(_CANNOT_ADD)
+        races = [table for table in states if isinstance(table, Race)]
+        return AddedRaces(races, self._plan) if any(map(is_racing, races)) else Added(states, self._plan)
+
+    def _require_addable(self) -> None:
+        state = self._new_state()
+        if not (isinstance(state, Race) and state.may_start):
+            raise ValueError(_CANNOT_ADD)
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
@@ -102,7 +118,8 @@ class LpSampler(ContinuousSampler[Counters]):
         chosen, reliable = candidates.draw(self.k, self.replacement)
         if not reliable:
             warnings.warn(
-                f"{self._description} holds too few remaining items for its draws to follow the counts; "
+                f"{self._description} holds too few remaining items, or too much of forgotten ones, for its "
+                "draws to follow the counts; "
                 "use more memory, or LpSampler.sized with the share that is forgotten",
                 RuntimeWarning,
                 stacklevel=2,
@@ -112,15 +129,35 @@ class LpSampler(ContinuousSampler[Counters]):
     def moment(self, p: float | None = None, *, confidence: float = 0.95) -> Estimate:
         """F_p for the sampler's own p, or for a larger one: use `LpSampler(2)` for p > 2."""
         p, z = self.p if p is None else real_number(p, "p", self.p, math.inf, "[)"), z_score(confidence)
-        return self._known_total(p) or estimate_moment(self._states, p, z)
+        if total := self._known_total(p):
+            return total
+        racing = [table.moments for table in self._states if is_racing(table) and table.moments]
+        rest = estimate_moment([table for table in self._states if not is_racing(table)], p, z)
+        if not racing:
+            return rest
+        raced = moment_from(evidence_of(racing), p, z, self._weight)
+        return Estimate(
+            raced.value + rest.value, raced.low + rest.low, raced.high + rest.high, raced.exact and rest.exact
+        )
 
     def _standing(self) -> Standing:
         candidates = Candidates(self._states, self.p)
         return Standing(
             candidates.leader,
             lambda: self._samples(candidates, candidates.draw(1, False)[0], 0.95)[0],
-            lambda batch: events_before_change(candidates, batch, batch.hashes(self.seed)),
+            partial(self._events_before_change, candidates),
         )
+
+    def _events_before_change(self, candidates: Candidates, batch: Batch) -> int:
+        hashes, drawn, room = batch.hashes(self.seed), np.full(len(batch), np.nan), math.inf
+        for index, rows in split_by_shard(hashes, self.shards).items():
+            shard = self._shards.get(index) or Shard(self._new_state())
+            if is_racing(table := shard.state):
+                clock = self._clock(index, shard)
+                drawn[rows] = table.sizes_drawn(hashes[rows], batch.value[rows], batch.time[rows], clock)
+            elif isinstance(table, Race) and table.may_start:
+                room = min(room, table.dial("budget") - table.dial("used"))
+        return events_before_change(candidates, batch, hashes, drawn, room)
 
     def _samples(self, candidates: Candidates, chosen: np.ndarray, confidence: float) -> list[Sample]:
         if not len(chosen):
@@ -129,6 +166,8 @@ class LpSampler(ContinuousSampler[Counters]):
         samples = []
         for number in chosen.tolist():
             table, rows = candidates.tables[candidates.shards[number]], candidates.rows[number : number + 1]
-            (count,) = estimates(table, rows, confidence)
+            count = (
+                table.count(rows, confidence) if is_racing(table) else estimates(table, rows, confidence)[0]
+            )
             samples.append(Sample(table.item(rows[0]), count, min(count.value**self.p / total, 1.0)))
         return samples

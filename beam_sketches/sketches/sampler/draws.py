@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from typing import TypeGuard
 
 import numpy as np
 
@@ -11,6 +12,10 @@ from beam_sketches.model.operations import Op
 from beam_sketches.sketches.counters import upkeep
 from beam_sketches.sketches.counters.layout import KEY_BITS, ROW
 from beam_sketches.sketches.counters.table import Counters
+from beam_sketches.sketches.sampler.race import Race
+
+#: The most bits that an insertion adds to a table: for each bit of its count, and for a new row.
+_COUNT_BITS, _ROW_BITS = 2, 200
 
 
 def log_scales(keys: np.ndarray, p: float) -> np.ndarray:
@@ -20,30 +25,52 @@ def log_scales(keys: np.ndarray, p: float) -> np.ndarray:
     return out
 
 
+def is_racing(table: Counters) -> TypeGuard[Race]:
+    """Whether the table's draws come from the race."""
+    return isinstance(table, Race) and table.moments is not None
+
+
+def _weighed(table: Counters, rows: np.ndarray, p: float) -> np.ndarray:
+    if is_racing(table):
+        return np.stack([rows["low"] + table.missed(rows)[0], sizes := table.sizes(rows), sizes])
+    counts, scales = rows["low"] + rows["guess"], log_scales(rows["key"], p)
+    return np.stack([counts, np.log2(counts) + scales, np.log2(rows["low"]) + scales])
+
+
+def _bar(table: Counters) -> float:
+    if is_racing(table):
+        return table.race["sure"].item()
+    return table.gate.log_bar if table.gate.is_open else -math.inf
+
+
 class Candidates:
     """The rows of all shards whose count is above 0, each with log2 of its scaled count."""
 
     def __init__(self, tables: list[Counters], p: float) -> None:
         self.tables, self.p = tables, p
-        parts = [table.rows.take(table.live()) for table in tables]
+        parts = [rows[rows["low"] > 0] for rows in (table.rows.take(table.live()) for table in tables)]
+        weighed = [_weighed(table, rows, p) for table, rows in zip(tables, parts, strict=True)]
         rows = np.concatenate([np.zeros(0, ROW), *parts])
-        order = np.flatnonzero(rows["low"])
-        order = order[np.argsort(rows["key"][order])]
+        order = np.argsort(rows["key"])
         self.rows = rows.take(order)
         self.shards = np.repeat(np.arange(len(parts)), [len(part) for part in parts])[order]
-        self.counts = self.rows["low"] + self.rows["guess"]
-        self.sizes = np.log2(self.counts) + log_scales(self.rows["key"], p)
+        #: Each row's likely count, its size, and its size without what the gate adds.
+        self.counts, self.sizes, self.certain = np.hstack([np.zeros((3, 0)), *weighed])[:, order]
         #: log2 of the scaled count that an item without a row may have.
-        self.bar = max((table.gate.log_bar for table in tables if table.gate.is_open), default=-math.inf)
+        self.bar = max(map(_bar, tables), default=-math.inf)
         self.leader = int(self.rows["key"][self.sizes.argmax()]) if len(order) else None
 
     def draw(self, k: int, replacement: bool) -> tuple[np.ndarray, bool]:
-        """The drawn rows' numbers, and whether all of them beat every item without a row."""
+        """The drawn rows' numbers, and whether they follow the counts.
+
+        They do if they beat every item without a row, and by what their rows have seen: a gate that is full
+        of forgotten items lifts light ones above its bar by noise alone.
+        """
         best = np.argsort(-self.sizes, kind="stable")[:k]
         last = self.sizes[best[-1]] if len(best) == k else -math.inf
         if replacement and len(best):
             best, last = self._arrivals(best, k)
-        return best, last >= self.bar
+        return best, min([last, *self.certain[best]]) >= self.bar
 
     def _arrivals(self, best: np.ndarray, k: int) -> tuple[np.ndarray, float]:
         """Each item is a Poisson process of rate count**p, whose first arrival is its scaled count**-p.
@@ -61,11 +88,14 @@ class Candidates:
         return np.array(drawn), -math.log2(time) / self.p
 
 
-def events_before_change(candidates: Candidates, batch: Batch, hashes: np.ndarray) -> int:
+def events_before_change(
+    candidates: Candidates, batch: Batch, hashes: np.ndarray, drawn: np.ndarray, room: float
+) -> int:
     """How many of the batch's first events surely leave the leader in place.
 
     It can change only when it is forgotten, or when an insertion lifts another item above it. Each
-    item's count is bounded by what it has, or twice the bar, plus its insertions so far.
+    item's count is bounded by what it has, or twice the bar, plus its insertions so far. `drawn` has the
+    size of each event that goes to a race, and NaN for the others. A race may start after `room` bits.
     """
     inserts = batch.op == Op.INSERT
     if candidates.leader is None:
@@ -86,6 +116,14 @@ def events_before_change(candidates: Candidates, batch: Batch, hashes: np.ndarra
     tracked = known[places] == keys
     with np.errstate(divide="ignore"):
         sizes = np.log2(so_far + tracked * candidates.counts[places]) + log_scales(keys, candidates.p)
-    top = np.maximum.accumulate(np.where(leads, sizes, candidates.sizes.max()))
-    threats = np.logaddexp2(sizes, candidates.bar + 1) >= top - 1e-9
-    return int(np.argmax(np.append(np.where(leads, ~inserts, inserts & threats), True)))
+    racing = ~np.isnan(drawn)
+    sizes = np.where(racing, np.where(batch.value > 0, drawn, -math.inf), sizes)
+    top = np.maximum.accumulate(
+        np.where(leads, np.maximum(sizes, candidates.sizes.max()), candidates.sizes.max())
+    )
+    threats = np.where(racing, sizes, np.logaddexp2(sizes, candidates.bar + 1)) >= top - 1e-9
+    changes = np.where(leads, ~inserts, inserts & threats)
+    # A table that overflows starts its race, which draws all its rows anew.
+    bits = _COUNT_BITS * np.ceil(np.log2(batch.value + 1.0)) + _ROW_BITS * (~tracked | ~inserts)
+    changes |= np.cumsum(bits * ~racing) > room
+    return int(np.argmax(np.append(changes, True)))

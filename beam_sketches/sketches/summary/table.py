@@ -128,6 +128,17 @@ class Table(State):
         weights = thinning.weigh(self.dials, self.slots)
         thinning.thin(self.dials, self.slots, self.gate.dials, self.gate.cells, clock, *weights, lagging)
 
+    def take_counts(self, keys: np.ndarray, counts: np.ndarray, clock: int, time: int) -> None:
+        """Start from exact counts, which may be too many. The keys are in order, and some may be equal."""
+        firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+        rows = np.zeros(len(firsts), loop.ROW)
+        rows["key"], rows["count"] = keys[firsts], np.add.reduceat(counts, firsts) if len(keys) else 0
+        self.dials["used"] = len(rows) * (self.code.per_key + 2)
+        self.refill(Slots(rows, np.zeros(len(rows), np.int32), _NO_OLDS))
+        if self.dial("used") > self.dial("budget"):
+            self.make_room(clock, time)
+            self.refill(self.slots)
+
     def salt_by_rows(self, time: int = 0) -> None:
         """Start the coin from all that tells this stream from another."""
         self.dials["salt"] = hash_bytes(self.sorted_rows().rows.tobytes() + str(time).encode(), 0) >> 1

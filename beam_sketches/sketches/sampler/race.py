@@ -1,0 +1,194 @@
+"""One shard of an `LpSampler` with p <= 1, which depends only on what is alive.
+
+It starts as an exact table. When that overflows, half the memory goes to the race's leading rows, and half
+to a `Summary`'s table for the moments. Neither keeps anything of an item that is forgotten.
+"""
+
+import math
+from collections.abc import Callable
+from copy import deepcopy
+
+import numpy as np
+
+from beam_sketches.model.estimate import Estimate, exactly
+from beam_sketches.model.hashing import frozen, hash_bytes, key_of
+from beam_sketches.sketches.counters import adding, codec, upkeep
+from beam_sketches.sketches.counters.layout import KEY_BITS
+from beam_sketches.sketches.counters.table import Counters, Plan, Shape, cut_for
+from beam_sketches.sketches.sampler import race_loop
+from beam_sketches.sketches.shard import Events, Sum
+from beam_sketches.sketches.stored import Stored, require
+from beam_sketches.sketches.summary import adding as summary_adding
+from beam_sketches.sketches.summary.table import Table, shape_for
+
+#: With fewer bytes than this, the paper's sampler has the better use for them.
+LEAST_BYTES = 1024
+_FILL_AFTER_EVICTION = 0.85
+_DIAL_BYTES = 32
+
+
+def _rows_plan(budget: int) -> Plan:
+    return Plan(budget // 2 - _DIAL_BYTES, 0, named=True)
+
+
+class Race(Counters):
+    """Until it has `moments`, this is the paper's table. One that overflowed in version 1 stays so."""
+
+    def __init__(self, plan: Plan, shape: Shape | None = None) -> None:
+        super().__init__(plan, shape)
+        self.first_plan = plan
+        self.moments: Table | None = None
+        self.race = np.array([(-math.inf, -math.inf, 0, 1)], race_loop.DIALS)
+
+    @property
+    def may_start(self) -> bool:
+        """Whether the next overflow starts the race."""
+        return self.moments is None and not self.gate.is_open and self.first_plan.budget >= LEAST_BYTES
+
+    def apply(self, events: Events, clock: int) -> None:
+        at, end = 0, len(events.op)
+        while self.moments is None and at < end:
+            at = self.run(events, at, clock, end)
+            if self.fill > 1:
+                self.make_room(clock + at, int(events.time[at - 1]))
+        if self.moments is None or at == end:
+            return
+        self.moments.apply(Events(*(one if one is events.data else one[at:] for one in events)), clock + at)
+        p = self.first_plan.p
+        while at < end:
+            at = race_loop.apply(self.store, self.race, p, race_loop.ceilings(p), events, at, clock)
+            if self.fill > 1:
+                self.make_room(clock + at)
+            elif at < end:
+                self.keep(self.live(), end - at, int(events.end[at] - events.start[at]))
+
+    def make_room(self, clock: int, time: int = 0) -> None:
+        if self.may_start:
+            self.start(clock, time)
+        if self.moments is None:
+            super().make_room(clock)
+        elif self.fill > 1:
+            found, unused = np.empty((4, self.dial("rows")), np.int64), np.empty(self.dial("rows"))
+            numbers, _, bits, _ = found[:, : upkeep.weigh(self.store, found, unused)]
+            sizes = self.sizes(self.rows[numbers])
+            cut = cut_for(sizes, bits, _FILL_AFTER_EVICTION * self.dial("budget"))
+            self.race["floor"], self.race["sure"] = cut, max(cut, self.race["sure"].item())
+            self.keep(numbers[sizes > cut], len(numbers))
+
+    def start(self, clock: int, time: int = 0) -> None:
+        """Give each exact row the pace of its whole count. That may leave the table too full."""
+        rows, _ = self.in_order()
+        keys, counts, text, inserted = (
+            rows["key"].copy(),
+            rows["low"].copy(),
+            self.text,
+            self.dial("inserted"),
+        )
+        self.race["salt"] = hash_bytes(keys.tobytes() + counts.tobytes() + str(time).encode(), 0) >> 8
+        self.moments = Table(shape_for(self.first_plan.budget // 2))
+        self.moments.take_counts(keys >> KEY_BITS - self.moments.code.bits, counts, clock, time)
+        rows["spare"] = self._paces(keys, counts, np.zeros(len(keys), np.int64), clock + (1 << 40))
+        Counters.__init__(self, _rows_plan(self.first_plan.budget))
+        self.rows, self.text, self.dials["inserted"] = rows, text, inserted
+        self.keep(np.arange(len(rows)))
+
+    def _paces(self, keys: np.ndarray, weights: np.ndarray, times: np.ndarray, clock: int) -> np.ndarray:
+        race_loop.paces(
+            self.race, keys, np.array(weights), np.array(times), clock, out := np.empty_like(keys)
+        )
+        return out
+
+    def _sizes(self, keys: np.ndarray, paces: np.ndarray) -> np.ndarray:
+        race_loop.sizes(
+            frozen(np.array(keys)), np.array(paces), self.first_plan.p, out := np.empty(len(keys))
+        )
+        return out
+
+    def sizes(self, rows: np.ndarray) -> np.ndarray:
+        """Each row's size."""
+        return self._sizes(rows["key"], rows["spare"])
+
+    def sizes_drawn(
+        self, hashes: np.ndarray, weights: np.ndarray, times: np.ndarray, clock: int
+    ) -> np.ndarray:
+        """The size that each of the next events would draw if it were an insertion."""
+        keys = key_of(hashes, KEY_BITS)
+        return self._sizes(keys, self._paces(keys, weights, times, clock))
+
+    def missed(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, the insertions that it likely missed, and the mean of a geometric bound on them.
+
+        The winning insertion is equally likely to be any of an item's, so a row has seen about half of a
+        count that is too small for any other to have passed the floor.
+        """
+        log_stable = self._sizes(rows["key"], np.zeros(len(rows), np.int64)) - race_loop.LOG_PACE_0
+        scale = np.exp2(np.minimum(self.race["sure"].item() - log_stable, 62)) * (rows["slack"] > 0)
+        with np.errstate(divide="ignore", over="ignore"):
+            mean = self.race["parts"].item() / np.expm1(1 / scale)
+        return np.minimum(rows["low"] - 1, np.rint(mean).astype(np.int64)), scale
+
+    def count(self, rows: np.ndarray, confidence: float) -> Estimate:
+        """The count of the one item in `rows`, which was drawn."""
+        low, risk, parts = rows["low"].item(), (1 - confidence) / 2, self.race["parts"].item()
+        if not rows["slack"].item():
+            return exactly(low)
+        likely, scale = (one.item() for one in self.missed(rows))
+        room = min(parts * scale * math.log(parts / risk), low / risk if parts == 1 else math.inf)
+        return Estimate(low + likely, low, max(min(low + int(room), self.dial("inserted")), low + likely))
+
+    def dump(self) -> Stored:
+        stored = super().dump()
+        if self.moments is None:
+            return stored
+        moments = self.moments.dump()
+        numbers = [*self.race.view(np.int64).tolist(), len(stored.numbers), *stored.numbers, *moments.numbers]
+        return Stored(
+            numbers, stored.columns + moments.columns, [*(stored.shape or ()), *(moments.shape or ())]
+        )
+
+    def load(self, stored: Stored) -> None:
+        plan, (numbers, columns, shape) = self.first_plan, stored
+        if len(columns) == codec.COLUMNS:
+            super().load(stored)
+            return
+        require(shape, "the race's shape")
+        dials, (size, *numbers), fields = numbers[:4], numbers[4:], len(Shape._fields)
+        self.plan = _rows_plan(plan.budget)
+        super().load(Stored(numbers[:size], columns[: codec.COLUMNS], (shape or [])[:fields]))
+        self.first_plan, self.moments = plan, Table(shape_for(plan.budget // 2))
+        self.moments.load(Stored(numbers[size:], columns[codec.COLUMNS :], (shape or [])[fields:]))
+        self.race.view(np.int64)[:] = dials
+        floor, sure, _, parts = self.race[0].item()
+        require(floor <= sure < math.inf and parts > 0, "the race's floor")
+
+
+class AddedRaces(Sum):
+    """An item's least Y is the least of the parts', so the rows above the highest floor are all there."""
+
+    def __init__(self, parts: list[Race], plan_for: Callable[[int], Plan]) -> None:
+        self._plan_for, self._parts = plan_for, [part if part.moments else _started(part) for part in parts]
+        self._rows = adding.Added(self._parts, _rows_plan, spare=np.maximum)
+        self._moments = summary_adding.Added([part.moments for part in self._parts if part.moments])
+        self.needs = max(self._rows.needs, 2 * self._moments.needs)
+
+    def state(self, budget: int) -> Race:
+        if budget < LEAST_BYTES:
+            raise ValueError(
+                f"a union of overflowed LpSamplers needs {LEAST_BYTES + 200} bytes for each shard"
+            )
+        whole, dials = self._rows.whole(budget), np.concatenate([part.race for part in self._parts])
+        assert isinstance(whole, Race)
+        whole.first_plan, whole.moments = self._plan_for(budget), self._moments.state(budget // 2)
+        salt = hash_bytes(np.sort(dials["salt"]).tobytes(), 0) >> 8
+        whole.race[0] = dials["floor"].max(), dials["sure"].max(), salt, dials["parts"].sum()
+        rows = whole.rows[: whole.dial("rows")]
+        rows["slack"] = 1
+        whole.keep(np.flatnonzero(whole.sizes(rows) > whole.race["floor"].item()))
+        whole.make_room(0)
+        return whole
+
+
+def _started(part: Race) -> Race:
+    part = deepcopy(part)
+    part.start(0)
+    return part
