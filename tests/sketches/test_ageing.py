@@ -53,8 +53,8 @@ def check_top(label, sketches, counts, k=20):
     ("size", "turnovers"),
     [
         (Size(0.1, 8), 40),
-        pytest.param(Size(1, 20), 100, marks=slow),
-        pytest.param(Size(1, 8), 1000, marks=slow),
+        pytest.param(Size(1, 16), 100, marks=slow),
+        pytest.param(Size(1, 4), 1000, marks=slow),
     ],
     ids=["quick", "100", "1000"],
 )

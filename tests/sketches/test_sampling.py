@@ -171,7 +171,8 @@ def test_the_number_of_items_shown_grows_like_the_logarithm(sampler):
     print(f"\n{sampler}: {shown.mean(axis=0)} items by 100, 1,000 and 10,000 events", end="")
     # 4.5 standard errors of a Poisson mean; CompactSampler also moves between its trials.
     rate = np.log(10) * (1 if sampler == "LpSampler" else 3)
-    assert np.all((steps > 1) & (steps < rate + 4.5 * np.sqrt(rate / 40)))
+    redrawn = np.array([sampler == "LpSampler", 0])  # its race starts once, before 1,000 items
+    assert np.all((steps > 1) & (steps < rate + redrawn + 4.5 * np.sqrt(rate / 40)))
 
 
 @seed_counts
