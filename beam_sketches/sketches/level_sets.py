@@ -21,6 +21,7 @@ from beam_sketches.sketches.counters.counts import likely_counts
 from beam_sketches.sketches.counters.layout import ROW
 from beam_sketches.sketches.counters.loop import ADMISSION_RISK
 from beam_sketches.sketches.counters.sketch import GeneralSketch
+from beam_sketches.sketches.counters.table import Counters
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.levels import AddedLevels, Levels, depth
 from beam_sketches.sketches.presence import Presence
@@ -37,23 +38,28 @@ from beam_sketches.sketches.sums import (
 _LARGEST = 16
 
 
+def _narrow(table: Counters, rows: np.ndarray) -> None:
+    """A row's slack allows for the worst of every dropped gate. An item that a gate admitted met few others.
+
+    A row with little from the gate may have come by the coin, as an item does that is too slow for the gates.
+    """
+    usual = rows["guess"] + math.ceil(table.gate.margin(ADMISSION_RISK))
+    by_gate = 4 * rows["guess"] >= 2**table.gate.log_bar
+    rows["slack"] = np.minimum(rows["slack"], np.where(by_gate, usual, usual + math.ceil(table.unseen / 3)))
+
+
 class _LevelEvidence(Evidence):
     """The rows of all levels and shards, each with its weight in the telescoping sum."""
 
     def __init__(self, shards: list[Levels]) -> None:
         parts = [(np.zeros(0, ROW), np.zeros(0), np.zeros(0), np.zeros(0, bool))]
-        #: What an item that was too slow for the gates typically lost.
-        self.slowest = 0
         for shard in shards:
             for table, deeper in zip(
                 [*shard.gated, shard.exact], [*shard.gated, shard.exact, None][1:], strict=True
             ):
                 rows = table.by_key()
                 if table.dial("aged"):
-                    # A row's slack allows for the worst of every dropped gate. Few items meet more than one.
-                    usual = table.dial("lost_early") + math.ceil(table.gate.margin(ADMISSION_RISK))
-                    rows["slack"] = np.minimum(rows["slack"], rows["guess"] + usual)
-                    self.slowest = max(self.slowest, math.ceil(table.unseen / 3))
+                    _narrow(table, rows)
                 own = np.full(len(rows), 2.0 ** depth(table))
                 taken_back = (rows["key"] < deeper.dial("limit")) * 2.0 ** depth(deeper) if deeper else 0
                 parts.append((rows, own, own - taken_back, np.full(len(rows), deeper is None)))
@@ -79,7 +85,6 @@ class _LevelEvidence(Evidence):
         counts = self.counts[largest]
         step = phi(counts + np.minimum((self.rows["slack"][largest] + 2) // 3, counts)) - values[largest]
         doubt = self.thinning[largest] @ step**2
-        doubt += np.sum((phi(counts[:1] + np.minimum(self.slowest, counts[:1])) - values[largest[:1]]) ** 2)
         shifts, weights = self.rows["slack"][upper] / 3, np.full(len(upper), self.sparsest)
         doubt += sum(crossing_variance(phi, self.counts[upper], way * shifts, weights) for way in (-1, 1))
         # The deepest level is in doubt only from merged checkpoints, and nothing corrects that.
