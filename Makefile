@@ -25,7 +25,7 @@ lint: setup
 
 # BENCH="speed accuracy" runs only those.
 bench: setup
-	$(BIN)/pip install --quiet --editable ".[bench]"
+	$(BIN)/pip install --quiet --editable ".[test,bench]"
 	$(BIN)/python -m benchmarks $(BENCH)
 
 include packaging.mk runners.mk

@@ -32,11 +32,11 @@ setup(
     ],
     extras_require={
         "test": [
-            *("build", "hypothesis", "pandas", "pytest", "pytest-xdist", "scipy"),
+            *("build", "duckdb", "hypothesis", "pandas", "polars", "pytest", "pytest-xdist", "scipy"),
             *("docstring-parser", "jinja2", "jsonschema"),  # Beam YAML imports these
         ],
         "lint": ["import-linter", "mypy", "ruff", "types-python-dateutil"],
-        "bench": ["datasketches", "duckdb", "matplotlib"],
+        "bench": ["datasketches", "matplotlib"],
     },
     entry_points={"console_scripts": ["beam-sketches = beam_sketches.cli.main:run"]},
 )

@@ -10,7 +10,7 @@ from typing import Any
 from beam_sketches.cli.errors import UsageError
 from beam_sketches.formats.saved import Scope
 from beam_sketches.model.estimate import Estimate
-from beam_sketches.model.items import Item
+from beam_sketches.model.items import Item, item_text
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
@@ -42,11 +42,6 @@ class Questions:
     def want_lists(self) -> bool:
         """Whether the user asked for more than fits one row of a table."""
         return bool((self.top or 0) > 1 or self.count or self.heavy or self.histogram)
-
-
-def item_text(item: Item) -> str:
-    """Items are shown as text, so that the same events give the same report from any format."""
-    return item.decode(errors="backslashreplace") if isinstance(item, bytes) else str(item)
 
 
 def time_text(micros: int) -> str:

@@ -2,12 +2,13 @@
 
 import codecs
 import re
-import unicodedata
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from beam_sketches.formats.errors import InputError, MissingColumnError
+from beam_sketches.model.items import MOST_PARTS
+from beam_sketches.model.names import fold
 
 FORMATS = ("csv", "tsv", "jsonl", "avro", "parquet", "text")
 #: How many of each unit of epoch time make a second.
@@ -21,10 +22,9 @@ _LOOKALIKES = {
 }
 
 
-@lru_cache(maxsize=4096)
-def fold(word: str) -> str:
-    """A name or an operation without its case, width and spacing: " User ID" is "user_id"."""
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", word).strip("\ufeff").strip().casefold())
+def is_item(role: str) -> bool:
+    """Whether a role is the item, or a further part of it: "item 2", "item 3" and so on."""
+    return role.startswith("item")
 
 
 def is_position(name: str) -> bool:
@@ -37,9 +37,10 @@ class Layout:
     """Which columns hold what, and whatever a file does not say about itself.
 
     A column left as None is looked for under its standard name; an empty name means that there is none.
+    A tuple of columns makes a composite item.
     """
 
-    item: str | None = None
+    item: str | tuple[str, ...] | None = None
     op: str | None = None
     value: str | None = None
     time: str | None = None
@@ -52,8 +53,10 @@ class Layout:
     time_format: str | None = None
 
     def __post_init__(self) -> None:
-        if self.item == "":
+        if self.item == () or "" in self.parts:
             raise ValueError("the item column needs a name or a number")
+        if len(self.parts) > MOST_PARTS:
+            raise ValueError(f"an item has at most {MOST_PARTS} parts, not {len(self.parts)}")
         if self.forget_when and self.op == "":
             raise ValueError("words that mean forget need an op column to be found in")
         if not all(map(fold, self.forget_when)):
@@ -75,10 +78,23 @@ class Layout:
         except LookupError:
             raise ValueError(f"there is no text encoding named {self.encoding!r}") from None
 
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The columns that the user named for the item."""
+        return (self.item,) if isinstance(self.item, str) else self.item or ()
+
+    def parted(self) -> "Layout | None":
+        """The layout for a file with no column of the item's whole name, if that is a list: "user,site"."""
+        parts = tuple(part.strip() for part in self.item.split(",")) if isinstance(self.item, str) else ()
+        return replace(self, item=parts) if 1 < len(parts) <= MOST_PARTS and all(parts) else None
+
     @cached_property
     def named(self) -> dict[str, str]:
         """The columns that the user named, by role."""
-        return {role: name for role in (*STANDARD_COLUMNS, "group") if (name := getattr(self, role))}
+        parts = {f"item {place}" if place > 1 else "item": name for place, name in enumerate(self.parts, 1)}
+        return parts | {
+            role: name for role in ("op", "value", "time", "group") if (name := getattr(self, role))
+        }
 
     @cached_property
     def wanted(self) -> dict[str, str]:
@@ -92,8 +108,8 @@ class Layout:
         """The roles that a file must have a column for."""
         return frozenset({"item", *self.named, *(["op"] if self.forget_when else [])})
 
-    def locate(self, names: Sequence[str]) -> dict[str, int]:
-        """Where each role's column stands among `names`."""
+    def locate(self, names: Sequence[str], enough: Collection[str] | None = None) -> dict[str, int]:
+        """Where each role's column stands among `names`. It needs the `required` roles, or `enough`."""
         places = {}
         for role, name in self.wanted.items():
             place = find(name, names)
@@ -101,7 +117,7 @@ class Layout:
                 place = int(name) - 1
             if place is not None:
                 places[role] = place
-        self.require(places, names)
+        self.require([*places, *(self.required.difference(enough) if enough else ())], names)
         return places
 
     def overlooked(self, found: Collection[str], names: Sequence[str]) -> dict[str, str]:
@@ -121,14 +137,14 @@ class Layout:
             shown = ", ".join(f"{name!r:.60}" for name in names[:50]) + ", ..." * (len(names) > 50)
             raise MissingColumnError(
                 f"there is no column {self.wanted.get(role, role)!r}; the columns are {shown or 'none'}. "
-                f"Name one with --{role} (by number if the file has no header)"
+                f"Name one with --{role.split()[0]} (by number if the file has no header)"
             )
 
 
 def find(name: str, names: Sequence[str]) -> int | None:
     """The place of the one column with this name. The exact spelling goes before a folded one."""
     places = [place for place, other in enumerate(names) if other == name]
-    places = places or [place for place, other in enumerate(names) if fold(other) == fold(name)]
+    places = places or [place for place, other in enumerate(names) if fold(str(other)) == fold(name)]
     if len(places) > 1:
         raise InputError(f"{len(places)} columns are named {name!r}; rename all but one")
     return places[0] if places else None

@@ -11,7 +11,7 @@ import pyarrow as pa
 from beam_sketches.formats import storage
 from beam_sketches.formats.cells import Cells
 from beam_sketches.formats.columns.events import Converter
-from beam_sketches.formats.errors import BadRowError, InputError, RowError
+from beam_sketches.formats.errors import BadRowError, InputError, MissingColumnError, RowError
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.formats.readers.avro import read_avro
@@ -145,6 +145,15 @@ class Reader:
         return f"{self.piece.name}, {self._unit} {seq & ((1 << ROW_BITS) - 1)}"
 
     def __iter__(self) -> Generator[Chunk, None, None]:
+        try:
+            yield from self._chunks()
+        except MissingColumnError:
+            if self.width or not (parted := self.layout.parted()):
+                raise
+            self.layout = parted
+            yield from self._chunks()
+
+    def _chunks(self) -> Iterator[Chunk]:
         with _naming(self.piece), storage.open_file(self.piece.path) as file:
             if self.piece.first_group:
                 # The start of the file settles its unit of time and its order of dates for every piece.

@@ -1,26 +1,31 @@
 """Which events a lane accepts, and the error for each that it does not."""
 
+import time
 import traceback
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from beam_sketches.lanes.plan import GLOBAL, Plan
-from beam_sketches.lanes.records import Span
-from beam_sketches.model.batch import Batch
+from beam_sketches.lanes.plan import GLOBAL, WILD, Plan
+from beam_sketches.lanes.records import EVERYWHERE, Span
+from beam_sketches.model.arrays import Rejects
+from beam_sketches.model.batch import Batch, constant
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, FORGET, INSERT
-from beam_sketches.model.quantities import MAX_TIME, MICROS, NO_TIME
-from beam_sketches.model.tables import Rejects
+from beam_sketches.model.quantities import MAX_COUNT, MAX_TIME, MICROS, NO_TIME
 from beam_sketches.sketches import engine
 
 _GIVE_A_TIME = "give it time=, or give the element a timestamp (beam.window.TimestampedValue)"
+_YEAR = WILD // 10
 
 
 def as_times(stamps: Any) -> np.ndarray:
-    """Element timestamps as event times. The ends of Beam's time, as from `beam.Create`, are no time."""
+    """Element timestamps as event times. The ends of Beam's time, as from `beam.Create`, are no time.
+
+    Beam cuts a timestamp to the millisecond wherever it encodes the element, so that is done to all.
+    """
     stamps = np.asarray(stamps, np.int64)
-    return np.where(np.abs(stamps) <= MAX_TIME, stamps, NO_TIME)
+    return np.where(np.abs(stamps) <= MAX_TIME, stamps - np.fmod(stamps, 1000), NO_TIME)
 
 
 def refusals(plan: Plan, batch: Batch) -> Rejects:
@@ -51,6 +56,26 @@ def admit(
         for row in np.flatnonzero(rows).tolist():
             rejects.setdefault(row, ValueError(why))
 
+    if not plan.bounded and len(batch):
+        refuse(
+            batch.time > time.time() * MICROS + WILD,
+            "its time is over ten years from now; times are in seconds since 1970, not milliseconds",
+        )
+        refuse(
+            (batch.time < _YEAR) & (batch.time != NO_TIME) & (np.maximum(stamps, 0) - WILD > _YEAR),
+            "its time is in 1970 or before, unlike its element's timestamp, as from an unset clock",
+        )
+    if span == EVERYWHERE:
+        refuse(
+            (batch.op != FORGET) & (batch.op <= CUSTOM),
+            "erasures takes items, forgets and time deletions, and no other operation",
+        )
+        refuse(
+            (batch.time == NO_TIME) & (batch.op > CUSTOM), f"a deletion by time needs a time: {_GIVE_A_TIME}"
+        )
+        if not plan.bounded:
+            refuse(batch.time == NO_TIME, f"a stream has no end for an erasure to act at: {_GIVE_A_TIME}")
+        return replace(batch, seq=constant(len(batch), MAX_COUNT)), rejects
     if span != GLOBAL:
         refuse(
             np.broadcast_to(stamps == NO_TIME, len(batch)),
@@ -70,7 +95,7 @@ def admit(
             refuse(
                 timeless & (batch.seq == 0),
                 f"a PCollection has no order, and this event has no place in one: {_GIVE_A_TIME}, "
-                "or number the events with seq=1, 2, ...",
+                "or number all the events with seq=1, 2, ..., or pass it in erasures=",
             )
     if plan.retain or plan.halve_every:
         refuse(batch.time == NO_TIME, f"retain and halve_every need each event's time: {_GIVE_A_TIME}")
@@ -81,5 +106,8 @@ def bad_record(plan: Plan, element: Any, error: Exception, place: str = "") -> t
     """An element of the dead-letter output, in Beam's form. Raises if the transform has no such output."""
     if not plan.tolerant:
         kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{plan.label} cannot take {place or f'{element!r:.200}'}: {error}") from error
+        rescue = (
+            "" if plan.bounded else " (with_exception_handling() and pin_steps=True let a running job go on)"
+        )
+        raise kind(f"{plan.label} cannot take {place or f'{element!r:.200}'}: {error}{rescue}") from error
     return element, (type(error), repr(error), traceback.format_exception(error))

@@ -34,14 +34,21 @@ class Aside(NamedTuple):
     placed: Placed
 
 
-class Meter(Protocol):
-    """Where a lane reports its figures."""
+class Counts(Protocol):
+    """Where a lane counts what it meets."""
 
     def count(self, name: str, how_many: int = 1) -> None:
         """Add to a counter."""
 
+
+class Meter(Counts, Protocol):
+    """Where whatever feeds a lane reports."""
+
     def record_state(self, size: int) -> None:
         """Note how many bytes a lane holds."""
+
+    def remark(self, message: str) -> None:
+        """Say that an answer may not be the one meant."""
 
 
 def diverted(key: bytes, span: Span, batch: Batch) -> Iterator[Aside]:
@@ -60,6 +67,14 @@ def periods(batch: Batch, span: int | None) -> Iterable[Batch]:
     return (batch[rows] for _, _, rows in parts(batch.time, None, span)) if span else [batch]
 
 
+def erased(sketches: Iterable[Sketch], forgets: Batch) -> list[Sketch]:
+    """Copies of the sketches, after the forgets."""
+    copies = deepcopy(list(sketches))
+    for sketch in copies:
+        engine.apply(sketch, forgets)
+    return copies
+
+
 class Lane:
     """The sketches of one key, lane and window. Methods that apply events yield the late and the bad.
 
@@ -67,12 +82,14 @@ class Lane:
     """
 
     def __init__(
-        self, plan: Plan, key: bytes, span: Span, saved: Iterable[Saved] = (), meter: Meter | None = None
+        self, plan: Plan, key: bytes, span: Span, saved: Iterable[Saved] = (), meter: Counts | None = None
     ) -> None:
         self.plan, self.key, self.span, self._meter = plan, key, span, meter
         self.floor = NO_TIME
         self.sketches: list[Sketch] = [engine.empty_like(template) for template in plan.templates]
         self._saved: Saved | None = None
+        #: Operations that act at the end of every result, and leave the lane as it is.
+        self.at_end = NO_EVENTS
         for record in saved:
             self.restore(record)
 
@@ -82,7 +99,10 @@ class Lane:
             raise ValueError(
                 f"{self.plan.label} finds the state of a job with retain; a running job cannot drop it"
             )
-        self.resume(map(from_bytes, record.sketches), record.floor)
+        sketches = [from_bytes(data) for data in record.sketches]
+        if [*map(engine.description, sketches)] == [*map(engine.description, self.plan.former)]:
+            self.sketches = [engine.empty_like(sketch) for sketch in sketches]
+        self.resume(sketches, record.floor)
 
     def resume(self, sketches: Iterable[Sketch], floor: int) -> None:
         """Take over earlier sketches, or some shards of them."""
@@ -104,15 +124,23 @@ class Lane:
     def result(self, tick: int) -> Placed:
         """The sketches as a result, safe from the events that follow."""
         sketches = self.at(tick)
+        if len(self.at_end):
+            return Placed(self.key, self.span, tick, erased(sketches, self.at_end))
         return Placed(self.key, self.span, tick, sketches if tick == self.span[1] else deepcopy(sketches))
 
     def share(self, tick: int) -> Saved:
         """The lane's share of a result that several lanes make up."""
+        if len(self.at_end):
+            return Saved(self.span, self.floor, [sketch.to_bytes() for sketch in self.result(tick).value])
         self.at(tick)
         return self.saved()
 
+    def reach(self, tick: int) -> None:
+        """Do what the passing of time does before a tick, with no result."""
+        self._halve_through(tick - 1)
+
     def _halve_through(self, time: int) -> None:
-        if self.plan.halve_every and time != NO_TIME:
+        if self.plan.halve_every and time > NO_TIME:
             self._saved = None
             for sketch in self.sketches:
                 engine.halve_through(sketch, time, self.plan.halve_every)

@@ -13,13 +13,15 @@ import numpy as np
 
 from beam_sketches.lanes.records import Span
 from beam_sketches.model.contractions import Contraction, registered
-from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.quantities import MICROS, NO_TIME
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
 #: The end of the global window, after every event.
 END = 2**62
 GLOBAL: Span = (NO_TIME, END)
+#: Two times of one stream that lie further apart than these ten years are taken for a broken clock.
+WILD = 3650 * 86_400 * MICROS
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,12 @@ class Plan:
     bounded: bool = True
     retain: int | None = None
     halve_every: int | None = None
+    windowed: bool = False
+    #: How much longer than `wait` a stream's windows take events.
+    grace: int = 0
+    expire_after: int | None = None
+    #: The sketches that an earlier release built for the same options, which a running job goes on with.
+    former: list[Sketch] = field(default_factory=list)
     #: Unpickling these on a worker makes the users' contractions known there.
     contractions: tuple[Contraction, ...] = field(default_factory=registered)
 

@@ -7,7 +7,7 @@ from typing import Any
 from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.reading import Chunk, Piece, Reader, find_files, have_times
-from beam_sketches.formats.request import Files, request
+from beam_sketches.formats.request import Columns, Files, request
 from beam_sketches.lanes.order import OutOfOrderError
 from beam_sketches.lanes.sources import Source
 from beam_sketches.lanes.windows import parts
@@ -18,7 +18,7 @@ from beam_sketches.model.export import tables_of
 def read(
     files: Files,
     *,
-    item: str | int | None = None,
+    item: Columns | None = None,
     op: str | int | None = None,
     value: str | int | None = None,
     time: str | int | None = None,

@@ -1,13 +1,19 @@
 """What passes between lanes, and what a streaming lane keeps. Times are microseconds."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import NamedTuple
 
-from beam_sketches.lanes.packing import unpack
+import numpy as np
+
+from beam_sketches.lanes.packing import pack, unpack
 from beam_sketches.model.batch import NO_EVENTS, Batch
+from beam_sketches.model.quantities import NO_TIME
 
 #: A window's start and end.
 Span = tuple[int, int]
+#: The span of erasures, which belong to no one window.
+EVERYWHERE: Span = (NO_TIME, NO_TIME)
 
 
 class Address(NamedTuple):
@@ -47,17 +53,56 @@ class Saved(NamedTuple):
     ticks: tuple[int, ...] = ()
 
 
-class Cursor(NamedTuple):
-    """A streaming lane's progress.
+class Overdue(NamedTuple):
+    """Late events. They apply after those before `time`, and after overdue ones of a lower `number`."""
 
-    It has applied the events before `frontier`, will next do so at `target`, and has sent `reports`
-    reports. `owed` has each open window with the first and last tick still to give.
+    time: int
+    number: int
+    chunk: Chunk
+
+
+class Cursor(NamedTuple):
+    """A streaming lane's progress, of which `lanes.stream` says more.
+
+    It has reached `frontier`, will next look at its events at `target`, and has sent `reports` reports.
+    `owed` has the runs of ticks still to give. `marks` are the fields of `Marks`, or none in version 1.
+    `ended` has the windows that gave their result and still take events, each with whether it has since.
+    `sent` has a digest of the sketches that the gathering step keeps for each window.
     """
 
     frontier: int
     target: int
     reports: int
     owed: list[tuple[Span, int, int]]
+    marks: tuple[int, ...] = ()
+    ended: Sequence[tuple[Span, bool]] = ()
+    sent: Sequence[tuple[Span, int]] = ()
+
+
+class Marks(NamedTuple):
+    """Events before `settled` are late, and `overdue` records of them wait. `newest` is the latest time met.
+
+    The alarms were set for the options whose digest is `options`.
+    """
+
+    settled: int
+    options: int = 0
+    newest: int = NO_TIME
+    overdue: int = 0
+
+
+class Says(IntEnum):
+    """What a report with a `Saved` says. The numbers are stored."""
+
+    #: These are the sketches.
+    RESULT = 0
+    #: They are those that the lane last sent for the window.
+    SAME = 1
+    #: Those are out of date, and must not be kept.
+    VOID = 2
+    #: These are the window's sketches now that it takes no more events; they are as at its end, or not.
+    FINAL = 3
+    REVISED = 4
 
 
 class Report(NamedTuple):
@@ -71,6 +116,13 @@ class Report(NamedTuple):
     tick: int
     saved: Saved | None = None
     lasting: bool = False
+    says: int = Says.RESULT
+
+
+class Joined(NamedTuple):
+    """The lanes and numbers of stored reports whose results were given."""
+
+    reports: list[tuple[int, int]]
 
 
 class Ledger(NamedTuple):
@@ -79,6 +131,20 @@ class Ledger(NamedTuple):
     counts: list[int]
     through: list[int]
     early: list[tuple[int, int, int]]
+
+
+class Member(NamedTuple):
+    """A key's lane, which needs the erasures that come before `until`. A `renewal` has had those so far."""
+
+    address: bytes
+    until: int
+    renewal: bool = False
+
+
+def chunk_of(span: Span, batch: Batch) -> Chunk:
+    """Events to store."""
+    (events,) = pack(batch, [np.arange(len(batch))])
+    return Chunk(span, [], False, len(batch), events, seeds_of(batch))
 
 
 def events_of(chunks: Sequence[Chunk]) -> Batch:

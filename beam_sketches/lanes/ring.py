@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from beam_sketches.lanes.lane import Aside, Lane, Meter, Placed, periods
+from beam_sketches.lanes.lane import Aside, Counts, Lane, Placed, erased, periods
 from beam_sketches.lanes.plan import END, Plan
 from beam_sketches.lanes.records import Saved, Span
 from beam_sketches.model.batch import Batch
@@ -15,7 +15,7 @@ class Ring(Lane):
     """An insertion goes to the part of its own tick, and an erasure to every part."""
 
     def __init__(
-        self, plan: Plan, key: bytes, span: Span, saved: Iterable[Saved] = (), meter: Meter | None = None
+        self, plan: Plan, key: bytes, span: Span, saved: Iterable[Saved] = (), meter: Counts | None = None
     ) -> None:
         self._parts: dict[int, list[Sketch]] = {}
         super().__init__(plan, key, span, saved, meter)
@@ -37,19 +37,26 @@ class Ring(Lane):
 
     def at(self, tick: int = END) -> list[Sketch]:
         """The sum of the retained parts. Those that no later tick retains are let go."""
-        retain, every = self.plan.retain or 0, self.plan.every or 0
+        retain = self.plan.retain or 0
         parts = [part for end, part in sorted(self._parts.items()) if tick - retain < end <= tick]
-        self._parts = {end: part for end, part in self._parts.items() if tick + every - retain < end}
+        self.reach(tick)
         return [
             engine.ring_sum(one, [part[place] for part in parts])
             for place, one in enumerate(self.plan.templates)
         ]
 
+    def reach(self, tick: int) -> None:
+        oldest = self.plan.tick_after(tick, self.span) - (self.plan.retain or 0)
+        self._parts = {end: part for end, part in self._parts.items() if oldest < end}
+
     def result(self, tick: int) -> Placed:
-        return Placed(self.key, self.span, tick, self.at(tick))
+        sketches = self.at(tick)
+        return Placed(
+            self.key, self.span, tick, erased(sketches, self.at_end) if len(self.at_end) else sketches
+        )
 
     def share(self, tick: int) -> Saved:
-        return Saved(self.span, self.floor, [sketch.to_bytes() for sketch in self.at(tick)])
+        return Saved(self.span, self.floor, [sketch.to_bytes() for sketch in self.result(tick).value])
 
     def _take(self, batch: Batch) -> Iterator[Aside]:
         for period in periods(batch, self.plan.every):
@@ -63,7 +70,7 @@ class Ring(Lane):
 
 
 def open_lane(
-    plan: Plan, key: bytes, span: Span, saved: Iterable[Saved] = (), meter: Meter | None = None
+    plan: Plan, key: bytes, span: Span, saved: Iterable[Saved] = (), meter: Counts | None = None
 ) -> Lane:
     """A lane that takes events. A plain `Lane` joins the shares of a result."""
     return (Ring if plan.retain else Lane)(plan, key, span, saved, meter)

@@ -1,49 +1,60 @@
 """A lane of an unbounded stream, as a state machine over a `Store`.
 
-The *frontier* is the watermark less `wait`, as of the last firing. Between visits, all of this holds:
+The *frontier* is the watermark less `wait`, as of the last firing, and *settled* is the frontier less
+the windows' grace. Neither goes back. Between visits, all of this holds:
 
-1. Every event that arrived with a time before the frontier is applied, diverted or dropped. All others
-   are in `pending`.
-2. `owed` has exactly the open windows. Their ticks from the first to the last owed have not been given,
-   and all earlier ones have. A window whose end the frontier has reached has nothing in the store.
-3. An alarm is set for each open window's end and for its first owed tick.
-4. If events are pending, an alarm is set for `target` or for a tick, by when half of some stored
-   chunk is due. So the store holds at most twice the events that are not due.
-5. Reports are numbered without a gap, and `reports` is the next number.
+1. Each event that was taken is in the stored sketches or in `pending`, and not in both. One that came
+   before it was settled takes its place in the order; any other acts when it came.
+2. `owed` has exactly the open windows, and their ticks that were not given. `ended` has those that gave
+   their result and are not settled. What is stored for any other window is never played.
+3. An alarm is set, under the options of the last visit, for each open window's end and for one of its
+   owed ticks, for when each ended window is settled, and for `target`. By then half of some stored chunk is
+   due, an erased item must leave the store, or the key expires.
+4. Reports are numbered without a gap, and `reports` is the next number.
 
-A firing says only that the watermark has passed its time, and does all that is due by then, so the
-order of firings does not matter.
+A firing says only that the watermark has passed its time. It does what is due by then, up to
+`MOST_AT_ONCE` ticks, and sets the alarms for the rest. So the order of firings does not matter, and one
+that comes too early costs nothing.
 """
 
-import logging
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from typing import Any, Protocol
+from collections.abc import Generator, Iterator
+from copy import deepcopy
+from itertools import islice, takewhile
+from operator import itemgetter
+from typing import Protocol
 
 import numpy as np
 
-from beam_sketches.lanes.lane import Aside, Lane, Meter, Placed, diverted
+from beam_sketches.lanes.journal import Bag, Journal, Playback, storable
+from beam_sketches.lanes.lane import Aside, Lane, Meter, Placed, diverted, periods
 from beam_sketches.lanes.order import in_order
-from beam_sketches.lanes.packing import pack
+from beam_sketches.lanes.owed import Owed
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import Address, Chunk, Cursor, Report, Saved, Span, events_of, seeds_of
-from beam_sketches.lanes.ring import open_lane
+from beam_sketches.lanes.records import (
+    EVERYWHERE,
+    Address,
+    Chunk,
+    Cursor,
+    Marks,
+    Overdue,
+    Report,
+    Saved,
+    Says,
+    Span,
+    events_of,
+)
+from beam_sketches.lanes.reporting import Reporter
 from beam_sketches.model.batch import Batch
+from beam_sketches.model.hashing import hash_bytes
+from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import MICROS, NO_TIME
 
-_LOGGER = logging.getLogger(__name__)
-_NO_TICKS = (END, NO_TIME)
+MOST_AT_ONCE = 100
+#: Late events are looked at once so many chunks of them wait.
+_MOST_OVERDUE = 64
 
 #: A result if the lane is the only one, else a report; or an event that is late or bad.
 Output = Placed | Report | Aside
-
-
-class Bag(Protocol):
-    """Stored records, in no order."""
-
-    def read(self) -> Iterable[Any]: ...
-    def add(self, record: Any) -> None: ...
-    def clear(self) -> None: ...
 
 
 class Store(Protocol):
@@ -56,8 +67,11 @@ class Store(Protocol):
     def wake_for(self, tick: int) -> None:
         """Set an alarm, beside those for other ticks."""
 
+    def cancel(self, tick: int) -> None:
+        """Undo `wake_for`."""
+
     def fold_at(self, time: int) -> None:
-        """Set the one alarm for applying pending events, in place of its last setting."""
+        """Set the one alarm for looking at pending events, in place of its last setting."""
 
 
 class Visit:
@@ -66,11 +80,21 @@ class Visit:
     def __init__(self, plan: Plan, address: Address, store: Store, meter: Meter) -> None:
         self._plan, self._address, self._store, self._meter = plan, address, store, meter
         self._stored = store.cursor
-        self._frontier, self._target, self._reports, owed = self._stored or Cursor(NO_TIME, END, 0, [])
-        self._owed = {span: (first, last) for span, first, last in owed}
+        cursor = self._stored or Cursor(NO_TIME, END, 0, [])
+        self._frontier, self._target = cursor.frontier, cursor.target
+        self._settled, options, self._newest, self._overdue = cursor.marks or Marks(cursor.frontier)
+        self._owed, self._ended = Owed(plan, cursor.owed), dict(cursor.ended)
+        self._reporter = Reporter(plan, address.lane, cursor)
+        self._options = (
+            hash_bytes(repr((plan.wait, plan.grace, plan.every, plan.expire_after)).encode(), 0) >> 32
+        )
+        self._updated = self._stored is not None and options != self._options
+        if self._stored and not cursor.marks:
+            self._newest = max([cursor.frontier, *(last for _, _, last in cursor.owed if last < END)])
 
     def receive(self, message: Chunk | Saved) -> Iterator[Output]:
         """Take a chunk, or a sketch to continue from."""
+        urgent = False
         if isinstance(message, Saved):
             if self._frontier > message.span[0]:
                 raise ValueError(
@@ -79,34 +103,25 @@ class Visit:
                 )
             self._owe(message.span, [])
             self._store.sketches.add(message)
-        elif message.span[1] <= self._frontier:
+            self._meet(message.floor)
+        elif message.span != EVERYWHERE and message.span[1] <= self._settled:
             yield from self._turn_away(message)
         else:
-            yield from self._hold(message)
-        self._write_cursor()
+            self._call_for(message)
+            urgent = yield from self._hold(message)
+        if urgent or self._updated:
+            yield from self._work(self._frontier)
+        else:
+            self._write_cursor()
 
     def fire(self, passed: int) -> Iterator[Output]:
-        """Move the frontier: apply the events, and give the results, that are before it."""
-        if passed <= self._frontier:
-            return
-        self._frontier, reports = passed, self._reports
-        if self._target <= passed:
-            self._target = END
-        saved, chunks = _by_window(self._store.sketches), _by_window(self._store.pending)
-        self._meter.record_state(
-            sum(len(data) for records in saved.values() for record in records for data in record.sketches)
-            + sum(len(chunk.events) for records in chunks.values() for chunk in records)
-        )
-        self._store.sketches.clear()
-        self._store.pending.clear()
-        for span in sorted(self._owed):
-            yield from self._advance(self._lane(span, saved), in_order(events_of(chunks.pop(span, []))))
-        if self._reports > reports:
-            yield self._report(passed)
-        self._write_cursor()
+        """Move the frontier, and give the results that are before it."""
+        if self._stored is not None:
+            before, self._frontier = self._frontier, max(self._frontier, passed)
+            self._settled = max(self._settled, END if passed >= END else passed - self._plan.grace)
+            yield from self._work(before)
 
-    def _lane(self, span: Span, saved: dict[Span, list[Saved]]) -> Lane:
-        return open_lane(self._plan, self._address.key, span, saved.pop(span, []), self._meter)
+    # Taking events.
 
     def _turn_away(self, chunk: Chunk) -> Iterator[Output]:
         """Events for a window whose result is out and whose sketch is gone."""
@@ -115,83 +130,240 @@ class Visit:
             yield from diverted(self._address.key, chunk.span, events_of([chunk]))
         elif chunk.size:
             self._meter.count("dropped_events", chunk.size)
-            _LOGGER.warning(
-                "%s dropped %d event(s) for a window that closed at %s; raise wait, or keep such events "
-                'with on_late="divert"',
-                *(self._plan.label, chunk.size, chunk.span[1] / MICROS),
+            self._meter.remark(
+                f"dropped events for a window that closed at {chunk.span[1] / MICROS}; raise wait, or keep "
+                'such events with on_late="divert" and pin_steps=True'
             )
 
-    def _hold(self, chunk: Chunk) -> Iterator[Output]:
+    def _call_for(self, chunk: Chunk) -> None:
+        """Owe the results that a chunk bears on. What they were too late for shows in the next."""
+        plan, span, erasures = self._plan, chunk.span, chunk.span == EVERYWHERE
+        if erasures and plan.windowed:
+            times = events_of([chunk] if self._ended else []).time
+            self._ended |= {one: True for one in self._ended if np.any((times >= one[0]) & (times < one[1]))}
+            return
+        if not erasures and span[1] <= self._frontier and span not in self._owed:
+            self._store.wake_for(span[1] + plan.grace)
+            self._ended[span] = True
+            return
         ticks = [tick for tick in chunk.ticks if tick > self._frontier]
-        if len(ticks) < len(chunk.ticks) and (chunk.erases or not self._plan.divert):
-            ticks.append(self._plan.tick_after(self._frontier, chunk.span))
-        self._owe(chunk.span, ticks)
-        batch = events_of([chunk])
-        late = batch.time < self._frontier
-        if late.any():
-            saved = _by_window(self._store.sketches)
-            lane = self._lane(chunk.span, saved)
-            yield from lane.take_late(in_order(batch[late]))
-            self._store.sketches.clear()
-            for record in (lane.saved(), *(record for records in saved.values() for record in records)):
-                self._store.sketches.add(record)
-        self._keep(chunk.span, batch[~late])
+        if len(ticks) < len(chunk.ticks) and (chunk.erases or not plan.divert or plan.grace):
+            ticks.append(plan.tick_after(self._frontier, GLOBAL if erasures else span))
+        if not (erasures and plan.key_coder):
+            self._owe(GLOBAL if erasures else span, ticks)
+        elif plan.every:
+            # A key owes a result for an erasure only if it has the item, which is known when that is due.
+            for tick in ticks:
+                self._store.wake_for(tick)
 
     def _owe(self, span: Span, ticks: list[int]) -> None:
-        """Open the window if it is new, and see that these ticks come."""
         if span not in self._owed:
             self._store.wake_for(span[1])
-        first, last = self._owed.get(span, _NO_TICKS)
-        self._owed[span] = min([first, *ticks]), max([last, *ticks])
-        for tick in {*ticks} - {span[1]}:
+        for tick in {*self._owed.add(span, ticks)} - {span[1]}:
             self._store.wake_for(tick)
 
-    def _keep(self, span: Span, batch: Batch) -> None:
-        """Store events, to be looked at again when the watermark has passed half of them."""
+    def _hold(self, chunk: Chunk) -> Generator[Output, None, bool]:
+        """Store a chunk's events. Returns whether the late ones among them need work now."""
+        plan, span, batch = self._plan, chunk.span, events_of([chunk])
         if not len(batch):
+            return False
+        if span != EVERYWHERE:
+            self._meet(int(batch.time.max()))
+        late = batch.time < self._settled
+        if not late.all():
+            in_time = batch[~late] if late.any() else batch
+            self._store.pending.add(storable(plan, span, in_time))
+            middle = int(np.partition(in_time.time, len(in_time) // 2)[len(in_time) // 2])
+            self._aim_at(self._soon_after(middle))
+        if not late.any():
+            return False
+        batch = in_order(batch[late])
+        self._meter.count("late_events", len(batch))
+        if plan.divert and span != EVERYWHERE:
+            yield from diverted(self._address.key, span, batch)
+            batch = batch[batch.op == FORGET]
+        return bool(len(batch)) and self._hold_overdue(span, batch)
+
+    def _hold_overdue(self, span: Span, batch: Batch) -> bool:
+        if INSERT in batch.op:
+            self._meter.remark(
+                "late insertions are applied on arrival, and bring back an item that was forgotten since; "
+                'raise wait, or set them aside with on_late="divert" and pin_steps=True'
+            )
+        erases = bool(batch.op.max() != INSERT)
+        chunk = storable(self._plan, span, batch)._replace(erases=erases)
+        self._store.pending.add(Overdue(self._settled, self._overdue, chunk))
+        self._overdue += 1
+        return erases or not self._overdue % _MOST_OVERDUE
+
+    def _meet(self, time: int) -> None:
+        self._newest = max(self._newest, time)
+        self._aim_at(self._expiry)
+
+    @property
+    def _expiry(self) -> int:
+        after = self._plan.expire_after
+        return END if after is None or self._newest == NO_TIME else self._newest + after + self._plan.grace
+
+    def _soon_after(self, time: int | None) -> int:
+        """When an event of this time is settled, rounded up to a second or a tick."""
+        if time is None or time == NO_TIME:
+            return END
+        return min((time // MICROS + 1) * MICROS, self._plan.tick_after(time, GLOBAL)) + self._plan.grace
+
+    def _aim_at(self, time: int) -> None:
+        if time < self._target:
+            self._target = time
+            self._store.fold_at(time)
+
+    # Giving results.
+
+    def _work(self, before: int) -> Iterator[Output]:
+        """All that is due. The frontier was at `before`."""
+        journal = Journal(self._plan, self._address.key, self._store.sketches, self._store.pending)
+        self._meter.record_state(journal.size)
+        self._call_for_erasures(journal, before)
+        due, through = self._due(journal)
+        playing: dict[Span, Playback] = {}
+        for tick, span in due:
+            if span not in playing:
+                playing[span] = Playback(journal, span)
+            yield from self._give(playing[span], tick, closing=span in self._ended)
+            if span not in self._owed and span not in self._ended:
+                yield from playing.pop(span).commit(self._meter)
+        expired = through == self._frontier and self._is_idle(journal)
+        if GLOBAL in self._owed and (expired or through >= END):
+            yield from self._end(playing.get(GLOBAL) or Playback(journal, GLOBAL), expired)
+        rewritten = yield from self._tidy(journal, playing, min(through, self._settled), expired)
+        yield from self._reporter.progress(END if through >= END else None)
+        self._set_alarms(journal, rewritten)
+        if expired and self._target == END:
+            self._store.cursor = None
+        else:
+            self._write_cursor()
+
+    def _call_for_erasures(self, journal: Journal, before: int) -> None:
+        plan = self._plan
+        if not (plan.key_coder and plan.every and GLOBAL in self._owed):
             return
-        if not self._plan.needs_text:
-            batch = batch.without_text(self._plan.seeds)
-        (events,) = pack(batch, [np.arange(len(batch))])
-        self._store.pending.add(Chunk(span, [], False, len(batch), events, seeds_of(batch)))
-        middle = int(np.partition(batch.time, len(batch) // 2)[len(batch) // 2])
-        target = min((middle // MICROS + 1) * MICROS, self._plan.tick_after(middle, span))
-        if middle != NO_TIME and target < self._target:
-            self._target = target
-            self._store.fold_at(target)
+        erasures = journal.events(EVERYWHERE)
+        passed = erasures[(erasures.time >= before) & (erasures.time < self._frontier)]
+        some = [(int(part.time[0]), part) for part in periods(passed, plan.every)]
+        some += [(o.time, events_of([o.chunk])) for o in journal.overdue if o.chunk.span == EVERYWHERE]
+        for time, part in some:
+            tick = plan.tick_after(time, GLOBAL)
+            if tick > self._owed.last(GLOBAL) and journal.is_changed_by(part):
+                self._owe(GLOBAL, [tick])
 
-    def _advance(self, lane: Lane, batch: Batch) -> Iterator[Output]:
-        plan, span = self._plan, lane.span
-        first, last = self._owed.pop(span)
-        for tick in plan.schedule(span, first, last, lane.floor):
-            if tick > self._frontier or (last == NO_TIME and self._frontier < span[1]):
-                self._store.wake_for(tick)
-                break
-            batch = yield from lane.advance(batch, tick)
-            yield lane.result(tick) if plan.lanes == 1 else self._report(tick, lane.share(tick))
-            first = tick + (plan.every or 0)
-        if self._frontier < span[1]:
-            batch = yield from lane.advance(batch, self._frontier)
-            self._owed[span] = first, last
-            self._store.sketches.add(lane.saved())
-            self._keep(span, batch)
-        elif span == GLOBAL and plan.every and plan.lanes > 1:
+    def _coming(self, journal: Journal, span: Span) -> Iterator[int]:
+        return self._owed.coming(span, journal.floor(span), over=span[1] <= self._frontier)
+
+    def _due(self, journal: Journal) -> tuple[list[tuple[int, Span]], int]:
+        """The ticks to give now, with their windows, and the time through which none is left."""
+        grace, due = self._plan.grace, []
+        for span in self._owed.windows():
+            ticks = takewhile(self._frontier.__ge__, self._coming(journal, span))
+            due += [(tick, span) for tick in islice(ticks, MOST_AT_ONCE + 1)]
+        if grace or self._ended:
+            closed = (span for span in (*self._owed.windows(), *self._ended) if span[1] <= self._settled)
+            due += [
+                (span[1] + grace, span)
+                for span in closed
+                if span != GLOBAL and (grace or span in self._ended)
+            ]
+        ticks_due = sorted({tick for tick, _ in due})
+        through = self._frontier if len(ticks_due) <= MOST_AT_ONCE else ticks_due[MOST_AT_ONCE - 1]
+        return sorted(one for one in due if one[0] <= through or through == self._frontier), through
+
+    def _give(self, playback: Playback, tick: int, closing: bool) -> Iterator[Output]:
+        plan, span = self._plan, playback.lane.span
+        lane = playback.to(tick)
+        if closing:
+            revised = self._ended.pop(span)
+            if plan.lanes > 1:
+                yield self._reporter.report(
+                    tick, lane.share(span[1]), Says.REVISED if revised else Says.FINAL
+                )
+            elif revised:
+                yield lane.result(span[1])
+            return
+        if plan.lanes > 1:
+            yield self._reporter.result(tick, lane.share(tick))
+        else:
+            result = lane.result(tick)
+            # Whoever takes a window's result may change it, while this lane has more to give.
+            yield result._replace(value=deepcopy(result.value)) if plan.grace else result
+        if tick < span[1]:
+            self._owed.given(span, tick)
+            return
+        self._owed.close(span)
+        if plan.grace:
+            self._ended[span] = False
+            self._store.wake_for(tick + plan.grace)
+
+    def _is_idle(self, journal: Journal) -> bool:
+        """Whether the key is to expire: its time is up, or it has never had an event, and nothing is owed."""
+        if self._plan.expire_after is None or self._ended or self._frontier >= END:
+            return False
+        if not self._owed.windows():
+            return self._newest == NO_TIME or self._expiry <= self._frontier
+        quiet = self._owed.windows() == [GLOBAL] and next(self._coming(journal, GLOBAL), None) is None
+        return quiet and self._expiry <= self._frontier
+
+    def _end(self, playback: Playback, expired: bool) -> Iterator[Output]:
+        """Close the global window, which has given its ticks."""
+        lane, after = playback.to(self._frontier, overdue_too=True), self._owed.next(GLOBAL)
+        if expired:
+            self._store.cancel(END)
+            if self._owed.last(GLOBAL) == NO_TIME:
+                yield lane.result(self._expiry)
+        elif self._plan.lanes > 1:
             # A late event may have cost another lane one tick more than this one gave.
-            yield self._report(min(first, END), lane.share(min(first, END)), lasting=True)
+            yield self._reporter.report(after, lane.share(after), lasting=True)
+        self._owed.close(GLOBAL)
+        yield from playback.commit(self._meter)
 
-    def _report(self, tick: int, saved: Saved | None = None, lasting: bool = False) -> Report:
-        self._reports += 1
-        return Report(self._address.lane, self._reports - 1, tick, saved, lasting)
+    # Keeping the store small.
+
+    def _tidy(
+        self, journal: Journal, playing: dict[Span, Playback], time: int, expired: bool
+    ) -> Generator[Output, None, int]:
+        """Rewrite the store as of `time` if that is worth it, or needed. Returns the time, or `NO_TIME`."""
+        windows, erasing = [*self._owed.windows(), *self._ended], journal.erasure_deadline() <= time
+        news = not self._plan.grace and any(playback.has_news for playback in playing.values())
+        if not (erasing or news or expired or journal.is_stale(windows, time)):
+            return NO_TIME
+        lanes: dict[Span, Lane | None] = dict.fromkeys(windows)
+        for span in windows:
+            if journal.bears_on(span, time):
+                ahead = self._plan.grace or span not in playing
+                playback = Playback(journal, span) if ahead else playing[span]
+                lanes[span] = lane = playback.to(time, overdue_too=True)
+                if self._plan.retain:
+                    lane.reach(min(time, self._owed.next(span) - 1))
+                yield from playback.commit(self._meter)
+        self._overdue = journal.rewrite(lanes, time)
+        if erasing:
+            yield from self._reporter.void()
+        return time
+
+    def _set_alarms(self, journal: Journal, rewritten: int) -> None:
+        plan, store = self._plan, self._store
+        for span in self._owed.windows():
+            for tick in {*islice(self._coming(journal, span), 1), *[span[1]] * self._updated}:
+                store.wake_for(tick)
+        for span in sorted(self._ended, key=itemgetter(1))[: None if self._updated else 1]:
+            store.wake_for(span[1] + plan.grace)
+        middle = journal.middle([*self._owed.windows(), *self._ended], self._settled)
+        deadline = min(journal.erasure_deadline(rewritten), END - plan.grace) + plan.grace
+        times = self._soon_after(middle), deadline, self._expiry
+        self._target = END
+        self._aim_at(min([END, *(time for time in times if time > self._frontier)]))
 
     def _write_cursor(self) -> None:
-        owed = [(span, *ticks) for span, ticks in sorted(self._owed.items())]
-        cursor = Cursor(self._frontier, self._target, self._reports, owed)
+        marks = tuple(Marks(self._settled, self._options, self._newest, self._overdue))
+        reports, sent = self._reporter.stored()
+        owed, ended = self._owed.stored(), sorted(self._ended.items())
+        cursor = Cursor(self._frontier, self._target, reports, owed, marks, ended, sent)
         if cursor != self._stored:
             self._store.cursor = cursor
-
-
-def _by_window(bag: Bag) -> dict[Span, list[Any]]:
-    records = defaultdict(list)
-    for record in bag.read():
-        records[record.span].append(record)
-    return records

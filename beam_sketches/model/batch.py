@@ -11,7 +11,7 @@ import numpy as np
 from beam_sketches.model.compiled import compiled
 from beam_sketches.model.events import Event, restore
 from beam_sketches.model.hashing import frozen, hash_column
-from beam_sketches.model.items import Item, decode_item
+from beam_sketches.model.items import TYPE_BYTES, Item, Kind, decode_item
 from beam_sketches.model.quantities import NO_TIME
 
 #: Long inputs are worked on in slices of this many events, so that working memory stays flat.
@@ -141,8 +141,25 @@ class Batch:
             raise ValueError(f"these events were kept without their text, and not for the seed {seed}")
         out = np.empty(len(self), np.int64)
         data = self.data if len(self.data) >= 8 else frozen(np.resize(self.data, 8))
-        hash_column(data, self.start, self.end, seed, out)
+        end = self.end
+        if self.kind.max(initial=0) == Kind.COMPOSITE:
+            end = frozen(end - TYPE_BYTES * (self.kind == Kind.COMPOSITE))
+        hash_column(data, self.start, end, seed, out)
         return frozen(out)
+
+    def part_types(self) -> np.ndarray:
+        """The types of each composite item's parts, as `kinds_in` takes them; 0 for any other item."""
+        types, rows = np.zeros(len(self), np.int64), np.flatnonzero(self.kind == Kind.COMPOSITE)
+        types[rows] = self.words_at(self.end[rows] - TYPE_BYTES)
+        return types
+
+    def words_at(self, places: np.ndarray) -> np.ndarray:
+        """The numbers of four bytes that begin at these places of `data`."""
+        return self.data[places[:, None] + np.arange(4)].view("<u4").ravel().astype(np.int64)
+
+    def with_items_of(self, other: "Batch") -> "Batch":
+        """These operations, on the items of as many other events."""
+        return self._with(data=other.data, start=other.start, end=other.end, kind=other.kind)
 
     def with_column(self, name: int | str, column: np.ndarray) -> "Batch":
         """The events with one more `extra` column."""

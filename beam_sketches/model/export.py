@@ -1,6 +1,7 @@
 """Batches to Arrow tables: the inverse of `tables`."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from decimal import Context, Decimal
 from itertools import pairwise
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.items import Kind
+from beam_sketches.model.items import COMPOSITE_MARK, LENGTH_BYTES, Kind, kinds_in
 from beam_sketches.model.operations import DENOMINATOR_BITS, TIME_DELETIONS, Op
 from beam_sketches.model.quantities import MICROS, NO_TIME
 
@@ -25,16 +26,32 @@ def as_table(**columns: Any) -> Any:
     return pa.table(columns)
 
 
+def composite(parts: list[Any]) -> Any:
+    """Columns as the parts of one column of items."""
+    return pa.StructArray.from_arrays(parts, [str(place + 1) for place in range(len(parts))])
+
+
 def tables_of(batch: Batch) -> Iterator[Any]:
     """Events that all have times, or none, as tables. A new one begins wherever the items' type changes."""
-    changes = np.flatnonzero(batch.kind[1:] != batch.kind[:-1]) + 1
+    types = batch.part_types() if batch.kind.max() == Kind.COMPOSITE else batch.kind
+    changes = np.flatnonzero((batch.kind[1:] != batch.kind[:-1]) | (types[1:] != types[:-1])) + 1
     for begin, end in pairwise([0, *changes.tolist(), len(batch)]):
         part = batch[begin:end].compacted()
         times = {} if part.time[0] == NO_TIME else {"time": part.time}
         yield as_table(item=_items(part), op=part.op, value=_values(part), **times, seq=part.seq)
 
 
+def _parts(batch: Batch) -> Iterator[Any]:
+    end = batch.start + len(COMPOSITE_MARK)
+    for kind in kinds_in(int(batch[:1].part_types()[0])):
+        start = end + LENGTH_BYTES
+        end = start + batch.words_at(end)
+        yield _items(replace(batch, start=start, end=end, kind=np.full(len(batch), kind)).compacted())
+
+
 def _items(batch: Batch) -> Any:
+    if batch.kind[0] == Kind.COMPOSITE:
+        return composite(list(_parts(batch)))
     buffers = [None, pa.py_buffer(np.append(0, batch.end)), pa.py_buffer(batch.data)]
     kind = pa.large_binary() if batch.kind[0] == Kind.BYTES else pa.large_string()
     items = pa.Array.from_buffers(kind, len(batch), buffers)

@@ -16,13 +16,15 @@ from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 
+from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.contractions import Contraction
+from beam_sketches.model.disorder import OrderWatch
 from beam_sketches.model.encoding import at_event, batches, encode_objects
 from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.events import Event, contract
 from beam_sketches.model.hashing import frozen, hash_bytes, split_by_shard
-from beam_sketches.model.items import Item, check_item, encode_item
+from beam_sketches.model.items import Item, identity
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, TIME_DELETIONS, Op
 from beam_sketches.model.quantities import (
     MAX_COUNT,
@@ -33,7 +35,6 @@ from beam_sketches.model.quantities import (
     parse_memory,
     whole_number,
 )
-from beam_sketches.model.tables import Rejects
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.presence import Presence
 from beam_sketches.sketches.shard import Events, Shard, StateT, Sum, Tally, survey
@@ -76,6 +77,8 @@ class Sketch(ABC, Generic[StateT]):
     _operations: frozenset[Op]
     #: What a family has worked out from its state. Every change of the state drops it.
     _memo: Any = None
+    #: What `update` has seen of the order of times, once it was given any. It is not stored.
+    _watch: OrderWatch | None = None
 
     def __init_subclass__(cls, family: bool = True, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -132,7 +135,8 @@ class Sketch(ABC, Generic[StateT]):
     def update(self: SketchT, events: Any) -> SketchT:
         """Apply events in the order given, and return this sketch. If any is refused, nothing changes.
 
-        `events` is an iterable of events and items, an Arrow table or array, a NumPy array or a DataFrame.
+        `events` is a table, a frame or an array, or an iterable of those or of events, items and dict rows.
+        It warns if the order goes against the events' times where that changes a count.
         """
         slices = batches(events)
         ahead = list(islice(slices, 2))
@@ -142,6 +146,9 @@ class Sketch(ABC, Generic[StateT]):
         try:
             for batch in chain(ahead, slices):
                 self._check(batch, done)
+                if batch.time.max() != NO_TIME:
+                    self._watch = self._watch or OrderWatch()
+                    self._watch.see(batch, self.seed, done)
                 self._apply(batch, positions=True)
                 done += len(batch)
         except BaseException:
@@ -289,14 +296,14 @@ class Sketch(ABC, Generic[StateT]):
 
     def _locate(self, item: Item) -> tuple[int, StateT | None]:
         """An item's hash, and its shard's state if that has had events."""
-        item_hash = hash_bytes(encode_item(check_item(item))[0], self.seed)
+        item_hash = hash_bytes(identity(item), self.seed)
         (index,) = split_by_shard(np.array([item_hash]), self.shards)
         return item_hash, self._shards[index].state if index in self._shards else None
 
     def _empty(self: SketchT) -> SketchT:
         """A sketch with the same parameters and no events."""
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, _shards={}, _memo=None)
+        twin.__dict__.update(self.__dict__, _shards={}, _memo=None, _watch=None)
         return twin
 
     def _resized(self: SketchT, memory: int) -> SketchT:

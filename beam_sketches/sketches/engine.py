@@ -7,15 +7,16 @@ promised to users.
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
+from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.contractions import scale
 from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.model.tables import Rejects
 from beam_sketches.sketches.base import Sketch, SketchT
 from beam_sketches.sketches.shard import Tally
 from beam_sketches.sketches.union import union
@@ -80,6 +81,13 @@ def refusals(sketches: Sequence[Sketch], batch: Batch) -> Rejects:
 def apply(sketch: Sketch, batch: Batch) -> None:
     """Apply events that have no `refusals`, in the batch's order, wholly or not at all."""
     sketch._apply(batch, positions=True)
+
+
+def is_changed_by(sketch: Sketch, batch: Batch) -> bool:
+    """Whether these erasures would change more than its count of events."""
+    twin = deepcopy(sketch)
+    erase(twin, batch)
+    return any(shard.state.dump() != twin._shards[at].state.dump() for at, shard in sketch._shards.items())
 
 
 # Parting and joining.

@@ -3,28 +3,34 @@
 import copy
 from collections import namedtuple
 from collections.abc import Callable, Iterator, Sequence
-from datetime import timedelta
 from typing import Any, ClassVar, TypeVar
 
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints import trivial_inference
+from apache_beam.typehints.typehints import normalize
 from apache_beam.utils.timestamp import Duration
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.lanes.lane import LATE, Placed
-from beam_sketches.lanes.plan import Plan, check_ageing
+from beam_sketches.lanes.plan import Plan
 from beam_sketches.model.events import Event
-from beam_sketches.model.quantities import MICROS, to_micros
+from beam_sketches.model.quantities import MICROS
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms import bounded, streaming
+from beam_sketches.transforms.elements import Reading
 from beam_sketches.transforms.encode import Encode, EncodeInitial, EncodeWindowed
-from beam_sketches.transforms.lane import merged, outputs_of
+from beam_sketches.transforms.lane import outputs_of
+from beam_sketches.transforms.options import Settings
 from beam_sketches.transforms.records import ADDRESSED
+from beam_sketches.transforms.schemas import register_schemas
+from beam_sketches.transforms.surroundings import timeless_reads, warn_of_lossy_runner
 from beam_sketches.transforms.windows import just_before, window_of
 
 SketchingT = TypeVar("SketchingT", bound="Sketching")
+
+register_schemas()
 
 
 def _named(tagged: dict[str, Any]) -> tuple:
@@ -48,38 +54,13 @@ class Sketching(beam.PTransform):
         sketches: Sequence[Sketch],
         answer: Callable[[list[Sketch]], Any],
         answer_type: Any,
-        *,
-        every: Any,
-        wait: Any,
-        on_late: str,
         initial: Any = None,
-        retain: Any = None,
-        halve_every: Any = None,
+        former: Sequence[Sketch] = (),
+        **options: Any,
     ) -> None:
         super().__init__()
-        if on_late not in ("apply", "divert"):
-            raise ValueError(f'on_late must be "apply" or "divert", not {on_late!r}')
-        if initial is not None and not isinstance(initial, beam.PCollection):
-            raise TypeError(
-                f"initial must be a PCollection, as from beam.Create([sketch]), not {initial!r:.80}"
-            )
         self._sketches, self._answer, self._answer_type = list(sketches), answer, answer_type
-        spans = {"every": every, "retain": retain, "halve_every": halve_every}
-        self._spans = {
-            name: _duration(span, name, least=1000) for name, span in spans.items() if span is not None
-        }
-        check_ageing(
-            self._sketches,
-            self._spans.get("every"),
-            self._spans.get("retain"),
-            self._spans.get("halve_every"),
-        )
-        if retain is not None and initial is not None:
-            raise ValueError(
-                "retain cannot continue from initial, which does not say when its insertions were"
-            )
-        self._wait = _duration(wait, "wait", least=0)
-        self._on_late, self._initial = on_late, initial
+        self._settings, self._former = Settings(self._sketches, self._keyed, initial, **options), list(former)
         self._main_tag, self._bad_tag = "good", ""
 
     def with_exception_handling(
@@ -100,22 +81,27 @@ class Sketching(beam.PTransform):
         return type(self).__qualname__
 
     def display_data(self) -> dict[str, Any]:
+        settings = self._settings
         return {
             "sketches": ", ".join(map(engine.description, self._sketches)),
-            "wait": self._wait / MICROS,
-            "on_late": self._on_late,
-        } | {name: span / MICROS for name, span in self._spans.items()}
+            "wait": settings.wait / MICROS,
+            "on_late": settings.on_late,
+            **{name: span / MICROS for name, span in settings.spans.items()},
+            **(settings.layout.named if settings.layout else {}),
+        }
 
     def expand(self, events: Any) -> Any:
+        settings = self._settings
         key_type = trivial_inference.key_value_types(events.element_type)[0] if self._keyed else None
         plan = self._plan(events, key_type)
-        records, refused = self._encode(plan, events)
+        warn_of_lossy_runner(events.pipeline, self.label)
+        records, erasures, refused = self._encode(plan, events)
         if plan.bounded:
             # Like CombineGlobally, this gives a result for empty input too.
-            always = not self._keyed and events.windowing.windowfn == GlobalWindows()
-            results, late, failed = bounded.replay(plan, records, always)
+            always = not self._keyed and not plan.windowed
+            results, late, failed = bounded.replay(plan, records, always, erasures)
         else:
-            results, late, failed = streaming.apply_in_order(plan, merged(records))
+            results, late, failed = streaming.apply_in_order(plan, records, erasures, settings.pin_steps)
 
         def deliver(label: str, placed: Any, convert: Callable[[Placed], Any], value_type: Any) -> Any:
             output = placed | label >> beam.ParDo(_Deliver(convert)).with_output_types(value_type)
@@ -137,53 +123,73 @@ class Sketching(beam.PTransform):
         }
         if plan.tolerant:
             failed = deliver("Failed", failed, lambda at: at.value, Any)
-            failed._windowing = refused.windowing
-            outputs[self._bad_tag] = (refused, failed) | "Bad" >> beam.Flatten()
+            for other in (failed, *refused[1:]):
+                other._windowing = refused[0].windowing
+            outputs[self._bad_tag] = (*refused, failed) | "Bad" >> beam.Flatten()
         if plan.divert:
             outputs[LATE] = deliver("Late", late, lambda at: plan.with_key(at.key, at.value), keyed(Event))
         return _named(outputs) if len(outputs) > 1 else outputs[self._main_tag]
 
     def _plan(self, events: Any, key_type: Any) -> Plan:
-        windows = events.windowing.windowfn
+        settings, windows = self._settings, events.windowing.windowfn
         if windows.is_merging():
             raise ValueError(
                 f"{self.label} cannot take {type(windows).__name__} windows: windows that merge would "
                 "have to merge sketches of the same items; use fixed or sliding windows"
             )
-        if self._initial is not None and self._initial.windowing.windowfn != windows:
+        if settings.initial is not None and settings.initial.windowing.windowfn != windows:
             raise ValueError(
                 f"initial must have the same windows as the events, but has "
-                f"{type(self._initial.windowing.windowfn).__name__} unlike their {type(windows).__name__}"
+                f"{type(settings.initial.windowing.windowfn).__name__} unlike their {type(windows).__name__}"
             )
-        if "retain" in self._spans and windows != GlobalWindows():
+        windowed = windows != GlobalWindows()
+        if "retain" in settings.spans and windowed:
             raise ValueError(f"{self.label} takes retain in place of windows, so its input must not have any")
         key_coder = None
         if self._keyed:
+            key_type = key_type if settings.key_type is None else normalize(settings.key_type)
             key_coder = beam.coders.registry.get_coder(key_type).as_deterministic_coder(self.label)
-        lateness = 0 if windows == GlobalWindows() else events.windowing.allowed_lateness.micros
+        lateness = -(-events.windowing.allowed_lateness.micros // 1000) * 1000 if windowed else 0
+        ends = events.is_bounded and (settings.erasures is None or settings.erasures.is_bounded)
         return Plan(
             label=self.label,
             templates=self._sketches,
             key_coder=key_coder,
-            every=self._spans.get("every"),
-            retain=self._spans.get("retain"),
-            halve_every=self._spans.get("halve_every"),
-            wait=max(self._wait, -(-lateness // 1000) * 1000),
-            divert=self._on_late == "divert",
+            wait=settings.wait,
+            grace=max(lateness - settings.wait, 0),
+            divert=settings.on_late == "divert",
             tolerant=bool(self._bad_tag),
-            bounded=events.is_bounded,
+            bounded=ends if settings.bounded is None else settings.bounded,
+            windowed=windowed,
+            former=self._former,
+            every=settings.spans.get("every"),
+            retain=settings.spans.get("retain"),
+            halve_every=settings.spans.get("halve_every"),
+            expire_after=settings.spans.get("expire_after"),
         )
 
-    def _encode(self, plan: Plan, events: Any) -> tuple[list[Any], Any]:
-        """The sources of (address, record) pairs, and the refused elements."""
-        unwindowed = events.windowing.windowfn == GlobalWindows()
-        encoder = Encode(plan) if unwindowed else EncodeWindowed(plan)
-        encoded, _, refused = outputs_of(plan, events, "Encode", encoder, ADDRESSED)
-        sources = [encoded]
-        if self._initial is not None:
+    def _encode(self, plan: Plan, events: Any) -> tuple[list[Any], Any, list[Any]]:
+        """The sources of (address, record) pairs, those of the erasures, and the refused elements."""
+        settings = self._settings
+        confined = (self._keyed or plan.windowed) and settings.erasures is None
+        reading = Reading(settings.layout, confined=confined, unordered=timeless_reads(events) > 1)
+        encoder = (EncodeWindowed if plan.windowed else Encode)(plan, reading)
+        encoded, _, bad = outputs_of(plan, events, "Encode", encoder, ADDRESSED, settings.pin_steps)
+        sources, erasures, refused = [encoded], None, [bad]
+        if settings.initial is not None:
             split = beam.ParDo(EncodeInitial(plan)).with_output_types(ADDRESSED)
-            sources.append(self._initial | "EncodeInitial" >> split)
-        return sources, refused
+            sources.append(settings.initial | "EncodeInitial" >> split)
+        if settings.erasures is not None:
+            requests = settings.erasures | "Requests" >> beam.WindowInto(GlobalWindows())
+            encoder = Encode(plan, Reading(settings.layout, requests=True))
+            erasures, _, bad = outputs_of(plan, requests, "EncodeErasures", encoder, ADDRESSED, pinned=True)
+            if plan.tolerant and plan.windowed:
+                bad = bad | "WindowBad" >> beam.WindowInto(events.windowing)
+            refused.append(bad)
+        if settings.bounded is not None:
+            for records in [*sources, *[erasures] * (erasures is not None)]:
+                records.is_bounded = settings.bounded
+        return sources, erasures, refused
 
 
 class TwoForms:
@@ -212,12 +218,3 @@ def _allowing(windowing: Any, lateness: int) -> Any:
     windowing = copy.copy(windowing)
     windowing.allowed_lateness = Duration(micros=lateness)
     return windowing
-
-
-def _duration(seconds: Any, name: str, least: int) -> int:
-    micros = to_micros(seconds.total_seconds() if isinstance(seconds, timedelta) else seconds, name)
-    if micros < least or micros % 1000:
-        raise ValueError(
-            f"{name} must be {least / MICROS:g} seconds or more, in whole milliseconds, not {seconds}"
-        )
-    return micros

@@ -9,14 +9,15 @@ from typing import Any
 
 import apache_beam as beam
 
+from beam_sketches.lanes.erasures import ErasureList
 from beam_sketches.lanes.lane import Aside, Lane, Placed
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import Address, Chunk
+from beam_sketches.lanes.records import Address, Chunk, events_of
 from beam_sketches.lanes.replay import replay_unordered
 from beam_sketches.lanes.ring import open_lane
-from beam_sketches.transforms import metrics
 from beam_sketches.transforms.combine import JoinSketches
 from beam_sketches.transforms.lane import merged, outputs_of, tagged
+from beam_sketches.transforms.metrics import Meter
 from beam_sketches.transforms.records import ADDRESSED, dump, load
 
 
@@ -24,12 +25,17 @@ class _Replay(beam.DoFn):
     """Gives a lane's sketches at each tick: as results if it is the only lane, else to be joined."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+        self._plan, self._meter = plan, Meter(plan.label)
 
-    def process(self, element: tuple[bytes, Iterable[bytes]]) -> Iterator[Any]:
-        key, _, span, _ = load(element[0])
-        lane = open_lane(self._plan, key, span, meter=metrics)
-        steps = replay_unordered(lane, map(load, element[1]), metrics)
+    def start_bundle(self) -> None:
+        self._listed: ErasureList | None = None
+
+    def process(self, element: tuple[bytes, Iterable[bytes]], erasures: Any = None) -> Iterator[Any]:
+        key, number, span, _ = load(element[0])
+        if erasures is not None and self._listed is None:
+            self._listed = ErasureList(events_of([load(chunk) for _, chunk in erasures]))
+        lane = open_lane(self._plan, key, span, meter=self._meter)
+        steps = replay_unordered(lane, map(load, element[1]), self._meter, self._listed, number)
         return tagged(step if isinstance(step, Aside) else self._at(step, lane) for step in steps)
 
     def _at(self, tick: int, lane: Lane) -> Any:
@@ -46,11 +52,16 @@ def placed(result: Any) -> Placed:
     return Placed(key, span, tick, result[1])
 
 
-def replay(plan: Plan, sources: list[Any], always: bool) -> tuple[Any, Any, Any]:
+def replay(plan: Plan, sources: list[Any], always: bool, erasures: Any = None) -> tuple[Any, Any, Any]:
     """The results, late events and bad events of some (address, record) pairs.
 
-    With `always`, there is a result even if there is no event.
+    With `always`, there is a result even if there is no event. `erasures` are records too.
     """
+    sides = []
+    if erasures is not None and always:
+        sources = [*sources, erasures]
+    elif erasures is not None:
+        sides = [beam.pvalue.AsIter(erasures)]
     # Linear sketches need order only to cut running results or to single out events. Without that,
     # the runner lifts the combiner above the shuffle, and only sketches cross it.
     lifted = plan.linear and not (plan.every or plan.tolerant or plan.divert)
@@ -62,8 +73,8 @@ def replay(plan: Plan, sources: list[Any], always: bool) -> tuple[Any, Any, Any]
         return records | "Add" >> beam.CombinePerKey(JoinSketches(plan)), None, None
     groups = records | "Group" >> beam.GroupByKey()
     if plan.lanes == 1:
-        return outputs_of(plan, groups, "Replay", _Replay(plan), Any)
-    parts, late, bad = outputs_of(plan, groups, "Replay", _Replay(plan), ADDRESSED)
+        return outputs_of(plan, groups, "Replay", _Replay(plan), Any, sides=sides)
+    parts, late, bad = outputs_of(plan, groups, "Replay", _Replay(plan), ADDRESSED, sides=sides)
     if at_join and always:
         parts = [parts, merged(nothing, "UnwindowOpen")] | "Records" >> beam.Flatten()
     return parts | "Join" >> beam.CombinePerKey(JoinSketches(plan)), late, bad

@@ -5,10 +5,12 @@ from operator import itemgetter
 from typing import Any
 
 import apache_beam as beam
+from typing_extensions import Unpack
 
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.base import Sketching, TwoForms
+from beam_sketches.transforms.options import Shared
 
 
 class _Build(Sketching):
@@ -20,8 +22,7 @@ class _Build(Sketching):
         every: float | None = None,
         wait: float = 0,
         on_late: str = "apply",
-        retain: float | None = None,
-        halve_every: float | None = None,
+        **options: Unpack[Shared],
     ) -> None:
         several = isinstance(sketch, list | tuple)
         sketches: list[Any] = list(sketch) if isinstance(sketch, list | tuple) else [sketch]
@@ -38,8 +39,7 @@ class _Build(Sketching):
             wait=wait,
             on_late=on_late,
             initial=initial,
-            retain=retain,
-            halve_every=halve_every,
+            **options,
         )
 
 
@@ -61,6 +61,11 @@ class BuildSketch(TwoForms):
         on_late: "apply" late events on arrival, or "divert" them to a second output.
         retain: A multiple of `every`. Each result covers only the insertions of so many last seconds.
         halve_every: Seconds of event time between halvings of all counts.
+        item, op, value, time, forget_when, time_format: Fields of dicts, rows and tables, as on `ReadEvents`.
+        erasures: A PCollection of items or forgets, which act in every key and every open window.
+        bounded: Whether the input ends, if the PCollection says otherwise.
+        expire_after: Seconds after its last event at which a stream lets a key's state go.
+        key_type, pin_steps: Keep a running job's state through a change of type hints, or of outputs.
     """
 
     class Globally(_Build):

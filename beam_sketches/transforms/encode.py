@@ -14,24 +14,26 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_sketches.lanes.admission import admit, as_times, bad_record
 from beam_sketches.lanes.lane import BAD
 from beam_sketches.lanes.packing import pack
-from beam_sketches.lanes.plan import Plan
-from beam_sketches.lanes.records import Address, Chunk, Saved, Span, seeds_of
+from beam_sketches.lanes.plan import GLOBAL, Plan
+from beam_sketches.lanes.records import EVERYWHERE, Address, Chunk, Saved, Span, seeds_of
+from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.encoding import TABLES, encode_objects
 from beam_sketches.model.events import Event
 from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.operations import FORGET
-from beam_sketches.model.rows import row_to_event
-from beam_sketches.model.tables import Rejects, encode_table
+from beam_sketches.model.remarks import Log
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.shard import survey
 from beam_sketches.transforms import metrics
+from beam_sketches.transforms.elements import PLAIN, ROW, TABLE, Elements, Reading, Sort
 from beam_sketches.transforms.records import dump
 from beam_sketches.transforms.windows import span_of
 
 #: Single events wait for at most this many others, and tables are cut to this many rows.
 CHUNK_EVENTS = 131_072
+#: A row counts as so many events, since all its fields are held.
+_ROW_WEIGHT = 8
 
 _GLOBAL_WINDOW = GlobalWindow()
 _SINGLE = frozenset({str, int, bytes, Event})
@@ -40,6 +42,7 @@ _NO_ROWS = np.zeros(0, np.int64)
 
 def address(plan: Plan, key: bytes, lane: int, span: Span) -> bytes:
     """Bounded windows are worked on apart. In a stream a lane has them all, to know which have closed."""
+    span = GLOBAL if span == EVERYWHERE else span
     return dump(Address(key, lane, span, span[1]) if plan.bounded else Address(key, lane))
 
 
@@ -55,40 +58,39 @@ class _Buffer:
 class Encoder:
     """Turns one bundle's elements into (address, chunk) pairs, and refuses the bad ones."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, plan: Plan, reading: Reading | None = None, log: Log | None = None) -> None:
+        self._plan, reading = plan, reading or Reading()
+        self._elements = Elements(reading, log or Log(plan.label), plan.key_coder is not None, plan.bounded)
+        self._keyed = plan.key_coder is not None and not reading.requests
+        self._dicts = None if reading.requests else dict
         self._reset()
 
     def _reset(self) -> None:
-        self._buffers: dict[Any, _Buffer] = defaultdict(_Buffer)
+        self._buffers: dict[tuple[Any, Sort], _Buffer] = defaultdict(_Buffer)
         self._held = 0
         self._window: Any = None
+        self._sort: Sort = None
 
     def take(self, element: Any, timestamp: Timestamp, window: Any) -> Any:
         """The outputs that are ready, if any: a table's at once, single events' when enough have come."""
         key, event = None, element
         try:
-            if self._plan.key_coder is not None:
+            if self._keyed:
                 key, event = self._split_pair(element)
-            if type(event) not in _SINGLE:
-                if isinstance(event, (*TABLES, Batch)):
-                    return self._table(key or b"", event, timestamp, window)
-                if hasattr(event, "_asdict"):
-                    event = row_to_event(event)
-                elif isinstance(event, tuple) and key is None:
-                    raise TypeError(
-                        "a tuple is no item; (key, event) pairs go to the transform's PerKey form"
-                    )
+            kind = type(event)
+            sort = PLAIN if kind in _SINGLE else ROW if kind is self._dicts else self._elements.sort_of(event)
+            if sort is TABLE:
+                return self._table(key or b"", self._elements.as_table(event), timestamp, window)
         except (TypeError, ValueError) as error:
             return [self._bad(element, error, timestamp.micros, window)]
-        if window is not self._window:
-            self._window, self._buffer = window, self._buffers[window]
+        if window is not self._window or sort is not self._sort:
+            self._window, self._sort, self._buffer = window, sort, self._buffers[window, sort]
         buffer = self._buffer
         buffer.events.append(event)
         buffer.stamps.append(timestamp.micros)
         if key is not None:
             buffer.keys.append(key)
-        self._held += 1
+        self._held += 1 if sort is PLAIN else _ROW_WEIGHT
         return self.flush() if self._held >= CHUNK_EVENTS else None
 
     def _split_pair(self, element: Any) -> tuple[bytes, Any]:
@@ -100,23 +102,33 @@ class Encoder:
         """The outputs for the single events that are held."""
         buffers = self._buffers
         self._reset()
-        for window, buffer in buffers.items():
-            yield from self._singles(buffer, window)
+        for (window, sort), buffer in buffers.items():
+            yield from self._singles(buffer, sort, window)
 
-    def _singles(self, buffer: _Buffer, window: Any) -> Iterator[Any]:
-        batch, rejects = encode_objects(buffer.events)
+    def _span(self, window: Any) -> Span:
+        return span_of(window)
+
+    def _with_key(self, key: bytes, value: Any) -> Any:
+        return self._plan.with_key(key, value) if self._keyed else value
+
+    def _admit(self, batch: Batch, stamps: np.ndarray, window: Any, **kind: bool) -> tuple[Batch, Rejects]:
+        batch, refused = admit(self._plan, batch, stamps, self._span(window), **kind)
+        refused = self._elements.misfits(batch) | refused
+        self._elements.remark_on(_without(batch, refused))
+        return batch, refused
+
+    def _singles(self, buffer: _Buffer, sort: Sort, window: Any) -> Iterator[Any]:
+        batch, rejects = self._elements.singles(buffer.events, sort)
         places = np.delete(np.arange(len(buffer.events)), list(rejects))
         stamps = np.array(buffer.stamps, np.int64)[places]
-        batch, refused = admit(
-            self._plan, batch, as_times(stamps), span_of(window), table=False, numbered=False
-        )
+        batch, refused = self._admit(batch, as_times(stamps), window, table=False, numbered=False)
         for place, error in _by_place(rejects, refused, places):
-            element = self._plan.with_key(buffer.keys[place] if buffer.keys else b"", buffer.events[place])
+            element = self._with_key(buffer.keys[place] if buffer.keys else b"", buffer.events[place])
             yield self._bad(element, error, buffer.stamps[place], window)
         batch, places = _without(batch, refused), np.delete(places, list(refused))
         if not len(batch):
             return
-        if self._plan.key_coder is None:
+        if not self._keyed:
             yield from self._spread(b"", batch, batch.time, int(stamps.min()), window)
             return
         rows = defaultdict(list)
@@ -126,24 +138,24 @@ class Encoder:
         yield from self._chunks(self._shuffled(batch), runs, None, int(stamps.min()), window)
 
     def _table(self, key: bytes, table: Any, timestamp: Timestamp, window: Any) -> Iterator[Any]:
-        plan, stamp = self._plan, as_times([timestamp.micros])
+        stamp = as_times([timestamp.micros])
         encoded = isinstance(table, Batch)
         numbered = encoded or "seq" in table.schema.names
         for at in range(0, max(len(table), 1), CHUNK_EVENTS):
             part = table[at : at + CHUNK_EVENTS]
             try:
-                batch, rejects = (part, {}) if encoded else encode_table(part)
+                batch, rejects = self._elements.table(part)
             except (TypeError, ValueError) as error:
-                yield self._bad(plan.with_key(key, part), error, timestamp.micros, window, "a table")
+                yield self._bad(self._with_key(key, part), error, timestamp.micros, window, "a table")
                 continue
-            batch, refused = admit(plan, batch, stamp, span_of(window), table=True, numbered=numbered)
+            batch, refused = self._admit(batch, stamp, window, table=True, numbered=numbered)
             if rejects or refused:
                 places = np.delete(np.arange(len(part)), list(rejects))
                 for place, why in _by_place(rejects, refused, places):
                     # take() copies the row, where a slice would carry the whole table along.
                     row = part.event(place) if encoded else part.take([place])
                     name = "" if encoded else f"row {at + place + 1} of a table"
-                    yield self._bad(plan.with_key(key, row), why, timestamp.micros, window, name)
+                    yield self._bad(self._with_key(key, row), why, timestamp.micros, window, name)
                 batch = _without(batch, refused)
             # An empty table is a heartbeat: it calls for the result that covers its timestamp.
             if len(batch) or (not len(table) and (window == _GLOBAL_WINDOW or timestamp > MIN_TIMESTAMP)):
@@ -172,7 +184,7 @@ class Encoder:
         self, batch: Batch, runs: dict[tuple[bytes, int], np.ndarray], news: Any, stamp: int, window: Any
     ) -> Iterator[Any]:
         """A chunk for each run of rows, with the shared `news` or else its own."""
-        plan, span = self._plan, span_of(window)
+        plan, span = self._plan, self._span(window)
         metrics.count_events(survey(batch, batch.time)[0])
         # Bounded results hold the watermark at their chunks' earliest timestamp, so none is late downstream.
         timestamp = MIN_TIMESTAMP if plan.bounded else Timestamp(micros=stamp)
@@ -196,14 +208,29 @@ def _without(batch: Batch, rows: Rejects) -> Batch:
     return batch[np.delete(np.arange(len(batch)), list(rows))] if rows else batch
 
 
+class _ErasureEncoder(Encoder):
+    """Erasures go to their shards' lanes where one key has them all. Otherwise each lane is given all."""
+
+    def _span(self, window: Any) -> Span:
+        return EVERYWHERE
+
+    def _shuffled(self, batch: Batch) -> Batch:
+        return batch.without_text(self._plan.seeds)
+
+    def _news(self, times: np.ndarray, ops: np.ndarray, span: Span) -> tuple[list[int], bool]:
+        return [] if self._plan.windowed else self._plan.ticks_of(times, GLOBAL), not self._plan.bounded
+
+
 class Encode(beam.DoFn):
     """An `Encoder` for each bundle of the global window."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+    def __init__(self, plan: Plan, reading: Reading) -> None:
+        self._plan, self._reading, self._log = plan, reading, Log(plan.label)
 
     def start_bundle(self) -> None:
-        self._encoder = Encoder(self._plan)
+        self._encoder = (_ErasureEncoder if self._reading.requests else Encoder)(
+            self._plan, self._reading, self._log
+        )
 
     def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Any:
         return self._encoder.take(element, timestamp, _GLOBAL_WINDOW)

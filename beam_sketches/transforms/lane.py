@@ -13,13 +13,37 @@ from beam_sketches.lanes.plan import Plan
 __all__ = ["Placed", "merged", "outputs_of", "tagged"]
 
 
-def outputs_of(plan: Plan, source: Any, label: str, step: Any, main_type: Any) -> tuple[Any, Any, Any]:
-    """A DoFn's main, late and bad outputs. Tags slow a pipeline's start, so there are none unless needed."""
+def outputs_of(
+    plan: Plan,
+    source: Any,
+    label: str,
+    step: Any,
+    main_type: Any,
+    pinned: bool = False,
+    sides: Iterable[Any] = (),
+) -> tuple[Any, Any, Any]:
+    """A DoFn's main, late and bad outputs. Tags slow a pipeline's start, so there are none unless needed.
+
+    Beam nests a step with tags one level deeper, which renames it. A `pinned` one keeps its name.
+    """
+    pardo = beam.ParDo(step, *sides)
     if not (plan.tolerant or plan.divert):
-        return source | label >> beam.ParDo(step).with_output_types(main_type), None, None
-    outputs = source | label >> beam.ParDo(step).with_outputs(LATE, BAD, main="main")
+        return source | label >> pardo.with_output_types(main_type), None, None
+    if pinned:
+        main = source | label >> pardo.with_output_types(main_type)
+        return main, _beside(main, pardo, LATE), _beside(main, pardo, BAD)
+    outputs = source | label >> pardo.with_outputs(LATE, BAD, main="main")
     outputs.main.element_type = main_type
     return outputs.main, outputs[LATE], outputs[BAD]
+
+
+def _beside(main: Any, pardo: Any, tag: str) -> Any:
+    """One more output of a ParDo that is applied, made as `with_outputs` makes it."""
+    pardo.output_tags.add(tag)
+    output = beam.PCollection(main.pipeline, tag, beam.typehints.Any, is_bounded=main.is_bounded)
+    output.producer = main.producer
+    main.producer.add_output(output, tag)
+    return output
 
 
 def tagged(outputs: Iterable[Any]) -> Iterator[Any]:

@@ -2,6 +2,7 @@
 
 from apache_beam.metrics import Metrics
 
+from beam_sketches.model.remarks import Log
 from beam_sketches.sketches.shard import Tally
 
 NAMESPACE = "beam_sketches"
@@ -22,3 +23,16 @@ def count_events(tally: Tally) -> None:
 def record_state(size: int) -> None:
     """Note how many bytes a lane holds."""
     Metrics.distribution(NAMESPACE, "state_bytes").update(size)
+
+
+class Meter(Log):
+    """A lane's `Meter` in Beam."""
+
+    def count(self, name: str, how_many: int = 1) -> None:
+        count(name, how_many)
+
+    def record_state(self, size: int) -> None:
+        record_state(size)
+
+    def remark(self, message: str) -> None:
+        self.say(message)

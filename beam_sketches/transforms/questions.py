@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from operator import methodcaller
-from typing import Any, TypedDict
+from typing import Any
 
 import apache_beam as beam
 from typing_extensions import Unpack
@@ -14,11 +15,14 @@ from beam_sketches.model.estimate import Estimate, Sample, check_confidence
 from beam_sketches.model.quantities import real_number, whole_number
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.base import Sketching, TwoForms
+from beam_sketches.transforms.options import Shared
 
 METHODS = ("auto", "summary", "sampler", "levels", "reservoir", "stable")
+#: `Globally` spreads its work over so many shards. `PerKey` has its keys for that.
+SHARDS = 8
 
 
-class Options(TypedDict, total=False):
+class Options(Shared, total=False):
     """The keyword arguments that all questions take."""
 
     memory: int | str
@@ -28,8 +32,6 @@ class Options(TypedDict, total=False):
     every: float | None
     wait: float
     on_late: str
-    retain: float | None
-    halve_every: float | None
 
 
 class _Question(Sketching):
@@ -41,27 +43,18 @@ class _Question(Sketching):
         *,
         memory: int | str = "1MB",
         seed: int = 0,
-        shards: int = 8,
+        shards: int | None = None,
         confidence: float = 0.95,
-        every: float | None = None,
-        wait: float = 0,
-        on_late: str = "apply",
-        retain: float | None = None,
-        halve_every: float | None = None,
+        **options: Any,
     ) -> None:
-        sketch = family(memory=memory, seed=seed, shards=shards)
+        make, former = partial(family, memory=memory, seed=seed), []
+        if shards is None and self._keyed:
+            with suppress(ValueError):  # too little memory for the shards that PerKey once had by default
+                former = [make(shards=SHARDS)]
+        sketch = make(shards=(1 if self._keyed else SHARDS) if shards is None else shards)
         ask = methodcaller(*question, confidence=check_confidence(confidence))
         ask(sketch)  # A question that the sketch refuses fails now, not on a worker.
-        super().__init__(
-            [sketch],
-            lambda sketches: ask(sketches[0]),
-            answer_type,
-            every=every,
-            wait=wait,
-            on_late=on_late,
-            retain=retain,
-            halve_every=halve_every,
-        )
+        super().__init__([sketch], lambda sketches: ask(sketches[0]), answer_type, former=former, **options)
 
 
 def _for_sums(history: bool) -> Callable[..., Sketch]:
@@ -125,9 +118,9 @@ class EstimateDistinct(TwoForms):
         events | EstimateDistinct.Globally(memory="128KB", every=60)
         pairs | EstimateDistinct.PerKey(history=True)
 
-    Order, windows, state, `every`, `retain`, `halve_every`, `wait` and `on_late` are as for `BuildSketch`.
-    All questions also take `memory`, `seed`, `shards` (8) and `confidence`. `history=True` admits prefix
-    and suffix deletions.
+    Order, windows, state, field names, `erasures`, `every` and the other options are as for `BuildSketch`.
+    All questions also take `memory`, `seed`, `shards` (8, or 1 with keys) and `confidence`.
+    `history=True` admits prefix and suffix deletions.
     """
 
     class Globally(_Distinct):

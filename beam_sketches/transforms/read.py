@@ -11,7 +11,7 @@ from apache_beam.utils.timestamp import Duration, Timestamp
 
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.reading import Piece, Reader, find_files, have_times, split
-from beam_sketches.formats.request import Files, request
+from beam_sketches.formats.request import Columns, Files, request
 from beam_sketches.lanes.windows import Rows, partition
 
 __all__ = ["ReadEvents"]
@@ -52,13 +52,15 @@ def _part(table: Any, rows: Rows) -> Any:
     return table if len(numbers) == len(table) else table.take(numbers)
 
 
-class _ReadPiece(beam.DoFn):
+class ReadPiece(beam.DoFn):
+    """Gives a piece's tables, and its bad rows. `timed` is as for `Reader`."""
+
     def __init__(self, layout: Layout, timed: bool | None, window: int | None, keep_going: bool) -> None:
         super().__init__()
-        self._layout, self._timed, self._window, self._keep_going = layout, timed, window, keep_going
+        self._layout, self.timed, self._window, self._keep_going = layout, timed, window, keep_going
 
     def process(self, piece: Piece) -> Iterator[Any]:
-        reader = Reader(piece, self._layout, self._timed, self._keep_going, threads=True)
+        reader = Reader(piece, self._layout, self.timed, self._keep_going, threads=True)
         for chunk in reader:
             for row in chunk.bad_rows:
                 yield beam.TaggedOutput(_BAD, beam.Row(**row._asdict()))
@@ -87,7 +89,7 @@ class ReadEvents(beam.PTransform):
         self,
         files: Files,
         *,
-        item: str | int | None = None,
+        item: Columns | None = None,
         op: str | int | None = None,
         value: str | int | None = None,
         time: str | int | None = None,
@@ -128,7 +130,7 @@ class ReadEvents(beam.PTransform):
     def expand(self, begin: Any) -> Any:
         files = find_files(self._patterns)
         timed = have_times(files, self._layout, self._keep_going)
-        read = _ReadPiece(self._layout, timed, self._window, self._keep_going)
+        read = ReadPiece(self._layout, timed, self._window, self._keep_going)
         element = Any if not self._layout.group else tuple[str, Any]
         outputs = (
             begin

@@ -4,11 +4,11 @@ A record is written in the lowest version that can hold it. Addresses are the ke
 state, so their bytes never change.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from apache_beam import coders, typehints
 
-from beam_sketches.lanes.records import Address, Chunk, Cursor, Ledger, Report, Saved
+from beam_sketches.lanes.records import Address, Chunk, Cursor, Joined, Ledger, Member, Overdue, Report, Saved
 from beam_sketches.sketches.stored import FormatError
 
 VERSION = 2
@@ -18,14 +18,39 @@ ADDRESSED = typehints.KV[bytes, bytes]
 
 _INT, _BYTES, _BOOL = coders.VarIntCoder(), coders.BytesCoder(), coders.BooleanCoder()
 _SPAN, _INTS = coders.TupleCoder([_INT, _INT]), coders.ListCoder(_INT)
+
+
+class Fragment(NamedTuple):
+    """One of so many pieces of a record that is too long for one stored value."""
+
+    name: bytes
+    place: int
+    pieces: int
+    data: bytes
+
+
+def _list_of(*fields: Any) -> Any:
+    return coders.ListCoder(coders.TupleCoder(fields))
+
+
 #: Each record's tag and the coders of its fields; then the fields that each later version adds.
 _FIELDS: dict[Any, tuple[bytes, list[list[Any]]]] = {
     Address: (b"A", [[_BYTES, _INT, _SPAN, _INT]]),
     Chunk: (b"C", [[_SPAN, _INTS, _BOOL, _INT, _BYTES], [coders.TupleSequenceCoder(_INT)]]),
     Saved: (b"S", [[_SPAN, _INT, coders.ListCoder(_BYTES)], [coders.TupleSequenceCoder(_INT)]]),
-    Cursor: (b"U", [[_INT, _INT, _INT, coders.ListCoder(coders.TupleCoder([_SPAN, _INT, _INT]))]]),
-    Report: (b"R", [[_INT, _INT, _INT, _BYTES, _BOOL]]),
-    Ledger: (b"L", [[_INTS, _INTS, coders.ListCoder(coders.TupleCoder([_INT] * 3))]]),
+    Cursor: (
+        b"U",
+        [
+            [_INT, _INT, _INT, _list_of(_SPAN, _INT, _INT)],
+            [coders.TupleSequenceCoder(_INT), _list_of(_SPAN, _BOOL), _list_of(_SPAN, _INT)],
+        ],
+    ),
+    Report: (b"R", [[_INT, _INT, _INT, _BYTES, _BOOL], [_INT]]),
+    Ledger: (b"L", [[_INTS, _INTS, _list_of(_INT, _INT, _INT)]]),
+    Overdue: (b"O", [[], [_INT, _INT, _BYTES]]),
+    Joined: (b"J", [[], [_list_of(_INT, _INT)]]),
+    Member: (b"M", [[], [_BYTES, _INT, _BOOL]]),
+    Fragment: (b"F", [[], [_BYTES, _INT, _INT, _BYTES]]),
 }
 
 
@@ -34,7 +59,8 @@ def _forms(tag: bytes, additions: list[list[Any]]) -> list[tuple[bytes, int, Any
     forms, fields = [], []
     for version, more in enumerate(additions, 1):
         fields += more
-        forms.append((bytes([version]) + tag, len(fields), coders.TupleCoder(fields).get_impl()))
+        if fields:
+            forms.append((bytes([version]) + tag, len(fields), coders.TupleCoder(fields).get_impl()))
     return forms
 
 
@@ -45,7 +71,10 @@ _READERS = {head: (kind, coder) for kind, forms in _WRITERS.items() for head, _,
 def dump(record: Any) -> bytes:
     """A record's bytes."""
     if isinstance(record, Report):
-        record = record._replace(saved=dump(record.saved) if record.saved else b"")  # type: ignore[arg-type]
+        saved: Any = dump(record.saved) if record.saved else b""
+        record = record._replace(saved=saved, says=int(record.says))
+    elif isinstance(record, Overdue):
+        record = record._replace(chunk=dump(record.chunk))  # type: ignore[arg-type]
     head, size, coder = next(form for form in _WRITERS[type(record)] if not any(record[form[1] :]))
     return head + coder.encode(record[:size])
 
@@ -61,4 +90,6 @@ def load(data: bytes) -> Any:
         raise FormatError(f"the pipeline's state is damaged: no record starts with {data[:2]!r}")
     kind, coder = _READERS[data[:2]]
     record = kind(*coder.decode(data[2:]))
+    if kind is Overdue:
+        return record._replace(chunk=load(record.chunk))
     return record._replace(saved=load(record.saved) if record.saved else None) if kind is Report else record

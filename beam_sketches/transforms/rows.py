@@ -9,7 +9,7 @@ from apache_beam.typehints.schemas import named_fields_from_element_type
 
 from beam_sketches.lanes.lane import LATE
 from beam_sketches.model.estimate import Estimate, Sample
-from beam_sketches.model.items import Item
+from beam_sketches.model.items import Item, item_text
 from beam_sketches.model.quantities import MAX_TIME
 from beam_sketches.transforms import questions
 
@@ -26,8 +26,7 @@ def _estimate(estimate: Estimate) -> Iterator[tuple]:
 
 def _ranking(pairs: Iterable[tuple[Item, Estimate]]) -> Iterator[tuple]:
     for rank, (item, count) in enumerate(pairs, 1):
-        text = item.decode(errors="backslashreplace") if isinstance(item, bytes) else str(item)
-        yield rank, text, *next(_estimate(count))
+        yield rank, item_text(item), *next(_estimate(count))
 
 
 def _samples(samples: list[Sample]) -> Iterator[tuple]:

@@ -8,40 +8,23 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.timeutil import TimeDomain
-from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec, on_timer
+from apache_beam.transforms.userstate import on_timer
 
 from beam_sketches.lanes.gathering import gather
-from beam_sketches.lanes.plan import END, Plan
+from beam_sketches.lanes.journal import Bag
+from beam_sketches.lanes.plan import Plan
 from beam_sketches.lanes.records import Address, Cursor, Report
-from beam_sketches.lanes.stream import Bag, Output, Visit
-from beam_sketches.transforms import metrics
-from beam_sketches.transforms.lane import outputs_of, tagged
+from beam_sketches.lanes.stream import Output, Visit
+from beam_sketches.transforms import state
+from beam_sketches.transforms.broadcast import to_every_key
+from beam_sketches.transforms.guard import guard
+from beam_sketches.transforms.lane import merged, outputs_of, tagged
+from beam_sketches.transforms.metrics import Meter
 from beam_sketches.transforms.records import ADDRESSED, dump, load
-from beam_sketches.transforms.windows import just_before
 
-_BYTES = beam.coders.BytesCoder()
-_CURSOR, _LEDGER = (beam.DoFn.StateParam(ReadModifyWriteStateSpec(n, _BYTES)) for n in ("cursor", "ledger"))
-_SKETCHES, _PENDING, _REPORTS = (
-    beam.DoFn.StateParam(BagStateSpec(name, _BYTES)) for name in ("sketches", "pending", "reports")
-)
-_TICK, _FOLD = (beam.DoFn.TimerParam(TimerSpec(name, TimeDomain.WATERMARK)) for name in ("tick", "fold"))
-
-
-class _Records:
-    """A bag of bytes as a bag of records."""
-
-    def __init__(self, bag: Any) -> None:
-        self._bag = bag
-
-    def read(self) -> Iterable[Any]:
-        return map(load, self._bag.read())
-
-    def add(self, record: Any) -> None:
-        self._bag.add(dump(record))
-
-    def clear(self) -> None:
-        self._bag.clear()
+_CURSOR, _LEDGER = map(state.value_param, ("cursor", "ledger"))
+_SKETCHES, _PENDING, _REPORTS = map(state.bag_param, ("sketches", "pending", "reports"))
+_TICK, _FOLD = map(state.timer_param, ("tick", "fold"))
 
 
 class _Store:
@@ -49,38 +32,35 @@ class _Store:
 
     def __init__(self, wait: int, cursor: Any, sketches: Any, pending: Any, tick: Any, fold: Any) -> None:
         self._wait, self._cursor, self._tick, self._fold = wait, cursor, tick, fold
-        self.sketches: Bag = _Records(sketches)
-        self.pending: Bag = _Records(pending)
+        self.sketches: Bag = state.Records(sketches)
+        self.pending: Bag = state.Records(pending)
 
     @property
     def cursor(self) -> Cursor | None:
-        return _read(self._cursor)
+        return state.read_value(self._cursor)
 
     @cursor.setter
     def cursor(self, cursor: Cursor | None) -> None:
-        self._cursor.write(dump(cursor))
+        if cursor is None:
+            self._cursor.clear()
+        else:
+            self._cursor.write(dump(cursor))
 
     def wake_for(self, tick: int) -> None:
-        self._tick.set(self._alarm(tick), dynamic_timer_tag=str(tick))
+        self._tick.set(state.alarm(tick, self._wait), dynamic_timer_tag=str(tick))
+
+    def cancel(self, tick: int) -> None:
+        self._tick.clear(dynamic_timer_tag=str(tick))
 
     def fold_at(self, time: int) -> None:
-        self._fold.set(self._alarm(time))
-
-    def _alarm(self, time: int) -> Any:
-        """Runners keep timers to the millisecond."""
-        return just_before(-(-time // 1000) * 1000 + self._wait)
-
-
-def _read(state: Any) -> Any:
-    stored = state.read()
-    return load(stored) if stored else None
+        self._fold.set(state.alarm(time, self._wait))
 
 
 class _ApplyInOrder(beam.DoFn):
     """Gives a lane's sketches at each tick: as results if it is the only lane, else as reports."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+        self._plan, self._meter = plan, Meter(plan.label)
 
     def process(
         self,
@@ -104,14 +84,14 @@ class _ApplyInOrder(beam.DoFn):
         tick: Any = _TICK,
         fold: Any = _FOLD,
     ) -> Iterator[Any]:
-        passed = END if timestamp.micros > END else (timestamp.micros // 1000 + 1) * 1000 - self._plan.wait
+        passed = state.passed(timestamp, self._plan.wait)
         return _addressed(address, self._visit(address, cursor, sketches, pending, tick, fold).fire(passed))
 
     on_timer(_TICK.timer_spec)(_on_time)
     on_timer(_FOLD.timer_spec)(_on_time)
 
     def _visit(self, address: bytes, *handles: Any) -> Visit:
-        return Visit(self._plan, load(address), _Store(self._plan.wait, *handles), metrics)
+        return Visit(self._plan, load(address), _Store(self._plan.wait, *handles), self._meter)
 
 
 def _addressed(lane: bytes, outputs: Iterable[Output]) -> Iterator[Any]:
@@ -129,13 +109,22 @@ class _Gather(beam.DoFn):
         self, element: tuple[bytes, bytes], ledger: Any = _LEDGER, reports: Any = _REPORTS
     ) -> Iterator[Any]:
         address, report = map(load, element)
-        book = yield from gather(self._plan, address.key, report, _read(ledger), _Records(reports))
+        book = yield from gather(
+            self._plan, address.key, report, state.read_value(ledger), state.Records(reports)
+        )
         ledger.write(dump(book))
 
 
-def apply_in_order(plan: Plan, records: Any) -> tuple[Any, Any, Any]:
-    """The results, late events and bad events of a PCollection of (address, record) pairs."""
+def apply_in_order(plan: Plan, sources: list[Any], erasures: Any, pinned: bool) -> tuple[Any, Any, Any]:
+    """The results, late events and bad events of some (address, record) pairs. `erasures` are such too."""
+    records = merged(sources)
+    guard(plan, records, pinned)
+    if erasures is not None:
+        erasures = merged([erasures], "UnwindowErasures")
+        if plan.key_coder is not None:
+            erasures = to_every_key(plan, records, erasures)
+        records = (records, erasures) | "WithErasures" >> beam.Flatten()
     if plan.lanes == 1:
-        return outputs_of(plan, records, "Order", _ApplyInOrder(plan), Any)
-    reports, late, bad = outputs_of(plan, records, "Order", _ApplyInOrder(plan), ADDRESSED)
+        return outputs_of(plan, records, "Order", _ApplyInOrder(plan), Any, pinned)
+    reports, late, bad = outputs_of(plan, records, "Order", _ApplyInOrder(plan), ADDRESSED, pinned)
     return reports | "Gather" >> beam.ParDo(_Gather(plan)), late, bad

@@ -119,7 +119,8 @@ def test_forms_of_times(time):
         ({"value": pa.array([1, 2**63], pa.uint64())}, "event 2: count must be at most"),
         ({"value": ["1", "2"]}, "value column must hold numbers"),
         ({"item": ["a", None]}, "event 2: .*not null"),
-        ({"item": [1.0, 2.0]}, "item column holds double"),
+        ({"item": [1.0, 2.5]}, "event 2: .*2.5 is no whole number"),
+        ({"item": [True, False]}, "item column holds bool"),
         ({"op": ["insert", "erase"]}, "event 2: unknown operation 'erase'"),
         ({"op": [0, 1]}, "op column must hold text"),
         ({"op": ["insert", "cap"]}, "event 2: cap needs its argument"),
@@ -138,7 +139,7 @@ def test_a_bad_table_is_refused_whole(columns, words):
 
 
 @pytest.mark.parametrize(
-    "source", [{"a": 3}, np.array([1.0]), np.zeros((2, 2), int), [1, True], pa.table({"user": [1]})]
+    "source", [{"a": 3}, np.array([1.5]), np.zeros((2, 2), int), [1, True], pa.table({"user": [1]})]
 )
 def test_what_is_not_a_stream_of_items_is_refused(source):
     with pytest.raises((TypeError, ValueError), match="item"):

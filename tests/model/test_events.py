@@ -10,7 +10,21 @@ import beam_sketches as bs
 from beam_sketches.model.quantities import format_memory, parse_memory
 
 
-@pytest.mark.parametrize("item", [None, 1.0, True, np.True_, np.float32(1), ["a"], np.timedelta64(1)])
+@pytest.mark.parametrize(
+    "item",
+    [
+        None,
+        1.5,
+        2.0**53,
+        float("nan"),
+        True,
+        np.True_,
+        ["a"],
+        ("a", None),
+        (("a", "b"), "c"),
+        np.timedelta64(1),
+    ],
+)
 def test_only_text_bytes_and_integers_are_items(item):
     for make in bs.insert, bs.forget:
         with pytest.raises(TypeError, match="an item is text, bytes or an integer"):

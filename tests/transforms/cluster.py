@@ -31,26 +31,29 @@ class Timers(dict):
     def set(self, time, dynamic_timer_tag=""):
         self[dynamic_timer_tag] = time.micros // 1000 * 1000
 
+    def clear(self, dynamic_timer_tag=""):
+        self.pop(dynamic_timer_tag, None)
+
 
 class Cluster:
     """Lanes and their gathering step. `reports` are on their way between the two."""
 
     def __init__(self, sketch, every=None, window_of=lambda event: GlobalWindow(), **spans):
         spans = {name: seconds * 10**6 for name, seconds in spans.items()}
-        self.plan = Plan("test", [sketch], None, every and every * 10**6, 0, False, False, False, **spans)
+        self.plan = Plan("test", [sketch], None, every and every * 10**6, bounded=False, **spans)
         self.window_of = window_of
         self.lanes = defaultdict(lambda: (Value(), Bag(), Bag(), Timers(), Timers()))
         self.gathering = Value(), Bag()
         self.reports, self.results = [], []
 
-    def encode(self, events):
+    def encode(self, events, key=None):
         encoder = Encoder(self.plan)
         for event in events:
-            encoder.take(event, Timestamp.of(event.time), self.window_of(event))
+            encoder.take((key, event) if key else event, Timestamp.of(event.time), self.window_of(event))
         return [chunk.value for chunk in encoder.flush()]
 
-    def send(self, events):
-        for chunk in self.encode(events):
+    def send(self, events, key=None):
+        for chunk in self.encode(events, key):
             self.deliver(chunk)
 
     def deliver(self, chunk):

@@ -16,7 +16,7 @@ SUMMARY = bs.Summary(memory="8KB")
     ("element", "error", "message"),
     [
         (1.5, TypeError, "cannot take 1.5: an item is text"),
-        (("key", "item"), TypeError, r"cannot take \('key', 'item'\): .*PerKey"),
+        (("key", bs.insert("a")), TypeError, r"cannot take \('key', insert\('a'\)\): .*PerKey"),
         (bs.forget("a"), ValueError, r"cannot take forget\('a'\): .*give it time=.*seq="),
         (bs.contract("a", bs.cap(1)), ValueError, "no place"),
         (bs.delete_prefix("a", 5, seq=1), ValueError, "needs a time itself"),

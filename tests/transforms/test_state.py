@@ -82,14 +82,15 @@ def test_a_window_that_one_lane_has_closed_still_gives_the_other_lanes_events():
 @pytest.mark.parametrize("every", [None, 10])
 def test_state_stays_flat_over_ten_times_the_events_and_items(every):
     cluster, sizes = Cluster(SUMMARY, every), []
-    for second in range(200):
+    for second in range(400):
         cluster.send([bs.insert(f"{second}-{number}", time=second + 2) for number in range(100)])
         cluster.advance(second)
         cluster.gather()
         sizes.append(sum(map(len, cluster.stored())))
     unpassed, event_bytes, overhead = 300, 12, 1000
-    assert SUMMARY.memory / 2 < max(sizes) <= SUMMARY.memory + 2 * unpassed * event_bytes + overhead
-    assert max(sizes[20:]) <= 1.2 * max(sizes[:20])
+    copies = 5 if every else 1.5  # the lanes' sketches with half as much of events, and those that were sent
+    assert SUMMARY.memory / 2 < max(sizes) <= copies * SUMMARY.memory + 2 * unpassed * event_bytes + overhead
+    assert max(sizes[40:]) <= 1.2 * max(sizes[:40])
 
 
 def test_an_ended_window_leaves_only_the_mark_that_it_is_closed():

@@ -139,9 +139,44 @@ def test_a_closed_window_gives_no_second_result(sketch, caplog, counted):
     assert [(output.window, output.value) for output in outcome.outputs[1]] == [((0, 10), e) for e in LATE]
 
 
-def test_a_window_stays_open_for_its_allowed_lateness(sketch):
-    outcome = stream(BuildSketch.Globally(sketch), WITH_LATE, FixedWindows(10), allowed_lateness=10)
-    assert totals(outcome) == [(10, 43)]
+@pytest.mark.parametrize(("wait", "results"), [(0, [(10, 3), (10, 43)]), (10, [(10, 43)])])
+def test_a_window_is_corrected_once_its_allowed_lateness_is_over(sketch, wait, results):
+    outcome = stream(
+        BuildSketch.Globally(sketch, wait=wait), WITH_LATE, FixedWindows(10), allowed_lateness=10
+    )
+    assert sorted(totals(outcome)) == results
+
+
+@pytest.mark.parametrize("wild", [7_258_118_400, 1.79e12, 0])
+def test_an_implausible_time_is_one_dead_letter(wild):
+    now, week = 1_790_000_000, 7 * 86_400
+    steps = [now, [bs.insert("a", time=now), TimestampedValue(bs.insert("b", time=wild), now)]]
+    outcome = stream(EstimateDistinct.Globally(every=week).with_exception_handling(), steps)
+    ((element, (_, message, _)),) = outcome.values(1)
+    assert (outcome.only.value, element.item) == (1, "b") and "its time is" in message
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+def test_bounded_overrides_what_the_input_says(bounded):
+    pipeline = beam.Pipeline(runner="FnApiRunner", argv=[])
+    events = pipeline | beam.Create(["a"])
+    events.is_bounded = not bounded
+    _ = events | "X" >> EstimateDistinct.Globally(bounded=bounded)
+    assert ("X/Order" in pipeline.applied_labels, "X/Replay" in pipeline.applied_labels) == (
+        not bounded,
+        bounded,
+    )
+
+
+def test_an_idle_key_gives_its_result_and_expires():
+    steps = [
+        [("k", bs.insert("a", time=1)), ("k", bs.insert("b", time=2))],
+        200,
+        [("k", bs.insert("c", time=201))],
+        400,
+    ]
+    outcome = stream(EstimateDistinct.PerKey(expire_after=60), steps)
+    assert [(output.tick, output.value[1].value) for output in outcome.main] == [(62, 2), (261, 1)]
 
 
 def test_a_stream_continues_a_saved_sketch(sketch):

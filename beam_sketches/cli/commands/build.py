@@ -23,10 +23,11 @@ from beam_sketches.cli.running.job import (
     resumed_sketches,
 )
 from beam_sketches.cli.running.scratch import scratch_in
-from beam_sketches.formats.layout import Layout, fold
+from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.reading import Piece, have_times
 from beam_sketches.formats.saved import Saved, Scope, load
 from beam_sketches.lanes.plan import Plan, check_ageing
+from beam_sketches.model.names import fold
 from beam_sketches.model.operations import OP_NAMES
 from beam_sketches.sketches import engine
 

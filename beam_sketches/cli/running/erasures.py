@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 from beam_sketches.cli.messages import say_all
 from beam_sketches.cli.running.inputs import located
@@ -31,7 +32,9 @@ def read_erasures(patterns: Sequence[str] | None, layout: Layout) -> list[Item]:
 def _listed(file: Piece, layout: Layout) -> list[Item]:
     """A list may also be a table with the events' item column, or a CSV file of one column."""
     suffix = storage.suffix(file.name)
-    columns = [layout.item] if layout.item and not is_position(layout.item) and suffix != ".txt" else []
+    columns: list[Any] = (
+        [layout.item] if layout.parts and not is_position(layout.parts[0]) and suffix != ".txt" else []
+    )
     missing = []
     for column in [*columns, None, *["1"] * (suffix in (".csv", ".tsv"))]:
         reader = Reader(file, Layout(column, op="", value="", time="", encoding=layout.encoding))

@@ -6,7 +6,7 @@ from math import fsum, log2
 
 import numpy as np
 
-from beam_sketches.cli.answers import Result, item_text
+from beam_sketches.cli.answers import Result
 from beam_sketches.cli.messages import Progress
 from beam_sketches.cli.running.job import Job
 from beam_sketches.formats.reading import Piece, Reader
@@ -15,7 +15,7 @@ from beam_sketches.lanes.order import in_order
 from beam_sketches.lanes.windows import partition
 from beam_sketches.model.batch import NO_EVENTS, SLICE, Batch
 from beam_sketches.model.contractions import look_up
-from beam_sketches.model.items import Item
+from beam_sketches.model.items import Item, Kind, decode_item, item_text
 from beam_sketches.model.operations import DELETE_PREFIX, FORGET, INSERT, TIME_DELETIONS, Op
 
 
@@ -45,10 +45,12 @@ class _Ledger:
 
     def apply(self, batch: Batch) -> None:
         batch = batch.compacted()
-        data, counts = batch.data.tobytes(), self.counts
-        columns = (batch.start, batch.end, batch.op, batch.value, batch.time)
-        for start, end, op, value, time in zip(*(column.tolist() for column in columns), strict=True):
+        data, counts, composite = batch.data.tobytes(), self.counts, int(Kind.COMPOSITE)
+        columns = (batch.start, batch.end, batch.kind, batch.op, batch.value, batch.time)
+        for start, end, kind, op, value, time in zip(*(column.tolist() for column in columns), strict=True):
             item = data[start:end]
+            if kind == composite:
+                item = item_text(decode_item(item, kind)).encode()
             if self._halve_every:
                 self.halve_through(time)
             if op == INSERT:

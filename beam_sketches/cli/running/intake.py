@@ -18,14 +18,12 @@ from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.reading import BadRow, Chunk, Piece, Reader
 from beam_sketches.formats.saved import Saved, Scope
 from beam_sketches.lanes import admission
+from beam_sketches.lanes.replay import MOST_TICKS
 from beam_sketches.lanes.windows import partition
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.operations import FORGET
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches import engine
-
-#: More running results than this are taken for a mistake in --every, or in a time.
-_MOST_TICKS = 1_000_000
 
 #: A group and the start of a window.
 Stream = tuple[str | None, int | None]
@@ -112,10 +110,10 @@ class Intake:
         )
         if not self._job.layout.group:  # groups may lie far apart in time, and have few results each
             first, last = self._earliest, self._latest = min(first, self._earliest), max(last, self._latest)
-        if (ticks := (last[0] - first[0]) // every) > _MOST_TICKS:
+        if (ticks := (last[0] - first[0]) // every) > MOST_TICKS:
             raise InputError(
                 f"--every {span_text(every)} would give {ticks:,} results between the times of "
-                f"{first[1]} and {last[1]}; the limit is {_MOST_TICKS:,}"
+                f"{first[1]} and {last[1]}; the limit is {MOST_TICKS:,}"
             )
 
 

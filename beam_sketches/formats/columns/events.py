@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
-from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +13,11 @@ from beam_sketches.formats.cells import MAX_ITEM, Cells, Faults, blame, flags, i
 from beam_sketches.formats.columns.numbers import read_numbers, with_times
 from beam_sketches.formats.columns.times import Clock
 from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.layout import Layout, fold
+from beam_sketches.formats.layout import Layout, is_item
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.export import as_table
+from beam_sketches.model.export import as_table, composite
+from beam_sketches.model.item_columns import without_extension
+from beam_sketches.model.names import fold
 from beam_sketches.model.operations import OP_NAMES, Op, unknown_operation
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.tables import encode_columns
@@ -39,32 +40,26 @@ class Converted:
 
 
 class Converter:
-    """Converts the cells of one file. `words` collects what stood in its op column."""
+    """Converts the cells of one file. `words` collects what stood in its op column.
 
-    def __init__(self, layout: Layout) -> None:
+    Rows that are no file's bring their own `clock`. An empty operation means `absent`.
+    """
+
+    def __init__(self, layout: Layout, clock: Clock | None = None, absent: Op = Op.INSERT) -> None:
         self.words: set[str] = set()
-        self._layout = layout
-        self._clock = Clock(layout.time_format)
-        self._meanings = OP_NAMES | {"": Op.INSERT} | {fold(word): Op.FORGET for word in layout.forget_when}
+        self._layout, self._absent = layout, absent
+        self._clock = clock or Clock(layout.time_format)
+        self._meanings = OP_NAMES | {"": absent} | {fold(word): Op.FORGET for word in layout.forget_when}
 
     def convert(self, cells: Cells, first_seq: int) -> Converted:
         """The events of these cells. Each one's `seq` is `first_seq` plus its row number."""
         faults = dict(cells.faults)
-        given = {role: column if role == "op" else _plain(column) for role, column in cells.columns.items()}
-        columns = {"item": _items(given["item"], faults)}
-        if "op" in given:
-            columns["op"] = self._ops(given["op"], faults)
-        if "time" in given:
-            micros = self._clock.read(given["time"], "time", faults)
-            if micros.min(initial=0) == NO_TIME:
-                blame(faults, micros == NO_TIME, "the row has no time")
-        if "value" in given:
-            ops, decimal = columns.get("op", np.zeros(len(cells.rows))), self._layout.decimal or cells.decimal
-            columns["value"] = self._values(given["value"], ops, decimal, faults)
-        if "time" in given:
-            columns["time"] = micros
+        columns = {"item": item_column(cells.columns, faults)}
+        columns |= self.operations(cells.columns, len(cells.rows), cells.decimal, faults)
+        if "time" in columns and columns["time"].min(initial=0) == NO_TIME:
+            blame(faults, columns["time"] == NO_TIME, "the row has no time")
         columns["seq"] = cells.rows + first_seq
-        groups = _words(given["group"], "group").fill_null("") if "group" in given else None
+        groups = _words(cells.columns["group"], "group").fill_null("") if "group" in cells.columns else None
         batch, rejects = encode_columns(**columns)
         faults = {place: str(error) for place, error in rejects.items()} | faults
         if faults:
@@ -72,6 +67,19 @@ class Converter:
             columns = {name: column.take(good) for name, column in columns.items()}
             batch, groups = encode_columns(**columns)[0], None if groups is None else groups.take(good)
         return Converted(batch, groups, faults, partial(as_table, **columns))
+
+    def operations(
+        self, given: dict[str, Any], size: int, decimal: str | None, faults: Faults
+    ) -> dict[str, Any]:
+        """The op, value and time among the columns, as `encode_columns` takes them."""
+        columns = {"op": self._ops(given["op"], faults)} if "op" in given else {}
+        if not columns and self._absent != Op.INSERT:
+            columns["op"] = np.full(size, self._absent, np.uint8)
+        times = {"time": self._clock.read(_plain(given["time"]), "time", faults)} if "time" in given else {}
+        if "value" in given:
+            ops, decimal = columns.get("op", np.zeros(size)), self._layout.decimal or decimal
+            columns["value"] = self._values(_plain(given["value"]), ops, decimal, faults)
+        return columns | times
 
     def _ops(self, column: Any, faults: Faults) -> np.ndarray:
         coded = column if pa.types.is_dictionary(column.type) else _words(column, "op").dictionary_encode()
@@ -111,10 +119,7 @@ def _plain(column: Any) -> Any:
     """The column in one of the types that Arrow's functions all take."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
-    if isinstance(column.type, pa.BaseExtensionType):
-        if column.type.extension_name == "arrow.uuid":
-            return pa.array([raw and str(UUID(bytes=raw)) for raw in column.storage.to_pylist()], pa.string())
-        column = column.storage
+    column = without_extension(column)
     simpler = {
         "string_view": "large_string",
         "binary_view": "large_binary",
@@ -131,6 +136,13 @@ def _words(column: Any, role: str) -> Any:
         raise InputError(f"the {role} column must hold words or numbers, not {column.type}") from None
 
 
+def item_column(columns: dict[str, Any], faults: Faults) -> Any:
+    """The items among columns by role."""
+    roles = sorted(filter(is_item, columns), key=lambda role: (len(role), role))
+    parts = [_items(_plain(columns[role]), faults) for role in roles]
+    return composite(parts) if len(parts) > 1 else parts[0]
+
+
 def _items(column: Any, faults: Faults) -> Any:
     kind = column.type
     if pa.types.is_date(kind) or (pa.types.is_decimal(kind) and kind.scale == 0):
@@ -142,6 +154,6 @@ def _items(column: Any, faults: Faults) -> Any:
         if (pc.max(lengths).as_py() or 0) > MAX_ITEM:
             too_long = flags(pc.greater(lengths, MAX_ITEM))
             blame(faults, too_long, f"the item is longer than the limit of {MAX_ITEM >> 10} KB")
-    elif not pa.types.is_integer(kind):
+    elif not (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
         raise InputError(f"items are text, bytes or integers, but the item column holds {kind}")
     return column

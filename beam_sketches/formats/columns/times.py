@@ -163,6 +163,23 @@ class Clock:
             return NO_TIME
 
 
+class RowClock(Clock):
+    """Reads each time by itself, for rows that come in no fixed company."""
+
+    def _epochs(self, numbers: np.ndarray, faults: Faults) -> np.ndarray:
+        if self._stated:
+            return super()._epochs(numbers, faults)
+        sizes, micros = np.abs(numbers, dtype=np.float64), np.zeros(len(numbers), np.int64)
+        units = np.where(np.isfinite(sizes), np.searchsorted(_UNIT_LIMITS, sizes, "right"), -1)
+        faults.update(dict.fromkeys(np.flatnonzero(units < 0).tolist(), "is not a time"))
+        for unit, per_second in enumerate(UNITS.values()):
+            micros[units == unit] = _scaled(numbers[units == unit], per_second)
+        return micros
+
+    def _year_first(self, column: Any) -> Any:
+        return super()._year_first(column) if self._order else column
+
+
 def parse_time(text: str) -> int:
     """One time, written in any way that a file may write it without a flag."""
     faults: Faults = {}

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketches.formats.cells import validate
-from beam_sketches.formats.layout import Layout
+from beam_sketches.formats.layout import Layout, is_item
 from beam_sketches.formats.readers import avro_loop as loop
 from beam_sketches.formats.readers.fields import step
 from beam_sketches.model.batch import gather_bytes
@@ -161,7 +161,7 @@ def _column(role: str, kind: dict[str, Any], raw: np.ndarray, places: np.ndarray
     if name in ("float", "double", "boolean"):
         values = np.zeros(len(absent), {"float": "<f4", "double": "<f8", "boolean": "u1"}[name])
         values[~absent] = data.view(values.dtype)
-        if name == "boolean" and role != "item":
+        if name == "boolean" and not is_item(role):
             return pa.array(values != 0, mask=absent).cast(pa.string())
         if numeric and np.all(np.abs(values) < 2**53):
             return pa.array(values.astype(np.float64), mask=absent).cast(pa.string())
@@ -171,7 +171,7 @@ def _column(role: str, kind: dict[str, Any], raw: np.ndarray, places: np.ndarray
     try:
         validate(text)
     except pa.ArrowInvalid:
-        if role == "item" and name != "string" and logical is None:
+        if is_item(role) and name != "string" and logical is None:
             return text.view(pa.large_binary()).cast(pa.binary())
         raise
     if logical and not (logical == "uuid" and pc.all(pc.match_substring_regex(text, _UUID)).as_py()):

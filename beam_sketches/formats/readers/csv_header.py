@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.layout import STANDARD_COLUMNS, Layout, fold, is_position
+from beam_sketches.formats.layout import STANDARD_COLUMNS, Layout, is_position
+from beam_sketches.model.names import fold
 
 #: The header must be among this many first lines.
 HEAD_LINES = 100

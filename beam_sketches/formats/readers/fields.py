@@ -16,10 +16,13 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketches.formats.cells import Cells, Faults, text_column
-from beam_sketches.formats.layout import Layout, find, fold
+from beam_sketches.formats.layout import Layout, find, is_item
+from beam_sketches.model.items import WHOLE_FLOATS
+from beam_sketches.model.names import fold
+from beam_sketches.model.rows import fields_of
 
 _RECORDS_AT_ONCE = 65_536
-_ABSENT: Any = object()
+ABSENT: Any = object()
 
 
 def numbered(records: Iterator[Any], fields: "Fields", done: int = 0) -> Iterator[Cells]:
@@ -56,11 +59,11 @@ class Fields:
         for role, name in self.layout.wanted.items():
             if role not in self.found | self.layout.required and name not in keys:
                 continue
-            values = [record[name] if name in record else _look_up(record, name) for record in records]
-            if role in self.found or any(value is not _ABSENT for value in values):
+            values = [record[name] if name in record else look_up(record, name) for record in records]
+            if role in self.found or any(value is not ABSENT for value in values):
                 self.found.add(role)
             cells = [
-                value if type(value) is str else _cell(role, value, place, faults)
+                value if type(value) is str else cell_text(role, value, place, faults)
                 for place, value in enumerate(values)
             ]
             columns[role] = text_column(role, cells, faults)
@@ -91,13 +94,14 @@ def _paths(record: dict[str, Any], depth: int = 5) -> Iterator[str]:
             yield key
 
 
-def _look_up(record: Any, name: str) -> Any:
-    if not isinstance(record, dict):
-        return _ABSENT
+def look_up(record: Any, name: str) -> Any:
+    """A field, however its name is spelled and however deep it lies, or `ABSENT`."""
+    if not isinstance(record, dict) and (record := fields_of(record)) is None:
+        return ABSENT
     key, rest = step(tuple(record), name)
     if key is None:
-        return _ABSENT
-    return record[key] if rest is None else _look_up(record[key], rest)
+        return ABSENT
+    return record[key] if rest is None else look_up(record[key], rest)
 
 
 @lru_cache(maxsize=1024)
@@ -111,25 +115,32 @@ def step(keys: tuple[str, ...], name: str) -> tuple[str | None, str | None]:
     return None, None
 
 
-def _cell(role: str, value: Any, place: int, faults: Faults) -> str | bytes | None:
+def cell_text(role: str, value: Any, place: int, faults: Faults) -> str | bytes | None:
     """A field as the text that a CSV file would have."""
-    if value is None or value is _ABSENT:
+    if value is None or value is ABSENT:
         return None
     if isinstance(value, date):
         return value.isoformat()
-    if isinstance(value, bytes) and role == "item":
+    if isinstance(value, bytes) and is_item(role):
         return value
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     inexact = isinstance(value, bool | float) or (
         isinstance(value, Decimal) and value.as_tuple().exponent != 0
     )
-    if isinstance(value, int | float | Decimal | UUID) and not (inexact and role == "item"):
+    if inexact and is_item(role) and _is_whole(value):
+        return str(int(value))
+    if isinstance(value, int | float | Decimal | UUID) and not (inexact and is_item(role)):
         return str(value).lower() if isinstance(value, bool) else str(value)
-    kinds = "text or an integer" if role == "item" else "a single value"
+    kinds = "text or an integer" if is_item(role) else "a single value"
     shown = value if isinstance(value, Decimal) else json.dumps(value, default=str)
     faults.setdefault(place, f"the {role} must be {kinds}, not {shown!s:.80}")
     return None
+
+
+def _is_whole(number: Any) -> bool:
+    small = not isinstance(number, bool) and number == number and -WHOLE_FLOATS < number < WHOLE_FLOATS
+    return small and number == int(number)
 
 
 def path_in(record: Any, name: str) -> tuple[str, ...] | None:

@@ -12,10 +12,11 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from beam_sketches.formats.cells import MAX_NESTING, validate
-from beam_sketches.formats.layout import Layout, fold
+from beam_sketches.formats.layout import Layout, is_item
 from beam_sketches.formats.readers.fields import path_in
 from beam_sketches.formats.readers.text_blocks import Block
 from beam_sketches.model.compiled import compiled, inlined
+from beam_sketches.model.names import fold
 
 _QUOTE, _BACKSLASH, _COLON, _LF, _SPACE, _BRACE, _CLOSE = b'"\\:\n {}'
 #: Set in "[", this bit makes "{".
@@ -120,7 +121,7 @@ class Shape:
                     for key in path:
                         value = value[key]
                     kind = _KINDS.get(type(value))
-                    odd = (type(value) is bool and role == "item") or (
+                    odd = (type(value) is bool and is_item(role)) or (
                         type(value) is Decimal and role not in self._real
                     )
                     if kind is not None and not odd:

@@ -32,7 +32,7 @@ def split_parquet(file: Any) -> list[tuple[range, float]]:
     return runs or [(range(0), 1.0)]
 
 
-def _flat(table: Any) -> Any:
+def flattened(table: Any) -> Any:
     """The table with each field of a struct as a column of its own, named like "user.id"."""
     while any(pa.types.is_struct(field.type) for field in table.schema):
         table = table.flatten()
@@ -42,7 +42,7 @@ def _flat(table: Any) -> Any:
 def read_parquet(file: Any, layout: Layout, groups: range | None) -> Iterator[Cells]:
     """The rows of these row groups, or of all, numbered from 1 at the start of the file."""
     described = pq.ParquetFile(file)
-    names = _flat(described.schema_arrow.empty_table()).column_names
+    names = flattened(described.schema_arrow.empty_table()).column_names
     chosen = {role: names[place] for role, place in layout.locate(names).items()}
     sizes = _group_sizes(described.metadata)
     groups = range(len(sizes)) if groups is None else groups
@@ -61,7 +61,7 @@ def read_parquet(file: Any, layout: Layout, groups: range | None) -> Iterator[Ce
         for batch in parquet.iter_batches(
             _BATCH_ROWS, [group], sorted({*chosen.values()}), use_threads=False
         ):
-            table = _flat(pa.Table.from_batches([batch]))
+            table = flattened(pa.Table.from_batches([batch]))
             columns = {role: table[name].chunk(0) for role, name in chosen.items()}
             for column in columns.values():
                 validate(column)  # the reader trusts the file's text and dictionary indices

@@ -49,7 +49,7 @@ class Trials(State):
             if at >= 0:
                 self.names[number] = (
                     events.data[events.start[at] : events.end[at]].tobytes(),
-                    int(events.kind[at]),
+                    int(events.kind[at]) % 3,
                 )
         self.projections.apply(events, clock)
 

@@ -105,7 +105,7 @@ def insert(store: Any, points: Any, number: int, events: Any, at: int) -> None:
         start, size = events.start[at], events.end[at] - events.start[at]
         for offset in range(size):
             store.text[U(table.text + offset)] = events.data[U(start + offset)]
-        row.label, row.text_at = 1 + 3 * size + events.kind[at], table.text
+        row.label, row.text_at = 1 + 3 * size + events.kind[at] % 3, table.text
         table.text += size
     if points is not None:
         history.record(table, row, points, events.time[at], events.value[at])

@@ -18,10 +18,10 @@ from typing import Any
 
 import numpy as np
 
+from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.contractions import look_up
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, Op
-from beam_sketches.model.tables import Rejects
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.presence import Presence
 from beam_sketches.sketches.summary.adding import Added, one_generation

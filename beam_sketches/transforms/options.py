@@ -1,0 +1,100 @@
+"""The keywords that every sketching transform takes, checked when the transform is made."""
+
+from collections.abc import Iterable
+from datetime import timedelta
+from typing import Any, TypedDict
+
+import apache_beam as beam
+
+from beam_sketches.formats.layout import Layout
+from beam_sketches.formats.request import Columns, layout_from
+from beam_sketches.lanes.plan import check_ageing
+from beam_sketches.model.encoding import encode_objects
+from beam_sketches.model.events import forget
+from beam_sketches.model.quantities import MICROS, flag, to_micros
+from beam_sketches.sketches import engine
+from beam_sketches.sketches.base import Sketch
+
+
+class Shared(TypedDict, total=False):
+    """The keywords of `Settings`, beyond `every`, `wait` and `on_late`."""
+
+    retain: float | None
+    halve_every: float | None
+    item: Columns | None
+    op: str | None
+    value: str | None
+    time: str | None
+    forget_when: str | Iterable[str]
+    time_format: str | None
+    erasures: Any
+    bounded: bool | None
+    expire_after: float | None
+    key_type: Any
+    pin_steps: bool
+
+
+class Settings:
+    """What the user asked for. `spans` and `wait` are in microseconds."""
+
+    def __init__(
+        self,
+        sketches: list[Sketch],
+        keyed: bool,
+        initial: Any = None,
+        *,
+        every: Any = None,
+        wait: Any = 0,
+        on_late: str = "apply",
+        retain: Any = None,
+        halve_every: Any = None,
+        item: Columns | None = None,
+        op: str | None = None,
+        value: str | None = None,
+        time: str | None = None,
+        forget_when: str | Iterable[str] = (),
+        time_format: str | None = None,
+        erasures: Any = None,
+        bounded: bool | None = None,
+        expire_after: Any = None,
+        key_type: Any = None,
+        pin_steps: bool = False,
+    ) -> None:
+        if on_late not in ("apply", "divert"):
+            raise ValueError(f'on_late must be "apply" or "divert", not {on_late!r}')
+        for name, given, example in ("initial", initial, "[sketch]"), ("erasures", erasures, "items"):
+            if given is not None and not isinstance(given, beam.PCollection):
+                raise TypeError(
+                    f"{name} must be a PCollection, as from beam.Create({example}), not {given!r:.80}"
+                )
+        if not keyed and (expire_after, key_type) != (None, None):
+            raise ValueError(
+                "expire_after and key_type are about keys, so they need the transform's PerKey form"
+            )
+        spans = {"every": every, "retain": retain, "halve_every": halve_every, "expire_after": expire_after}
+        self.spans = {name: _duration(span, name, 1000) for name, span in spans.items() if span is not None}
+        check_ageing(
+            sketches, self.spans.get("every"), self.spans.get("retain"), self.spans.get("halve_every")
+        )
+        if retain is not None and initial is not None:
+            raise ValueError(
+                "retain cannot continue from initial, which does not say when its insertions were"
+            )
+        if erasures is not None and (refusals := engine.refusals(sketches, encode_objects([forget("")])[0])):
+            raise ValueError(f"erasures are forgets, but {refusals[0]}")
+        columns = {"item": item, "op": op, "value": value, "time": time}
+        layout = layout_from(columns, forget_when, time_format=time_format)
+        self.layout = None if layout == Layout() else layout
+        self.wait, self.on_late = _duration(wait, "wait", 0), on_late
+        self.initial, self.erasures, self.key_type = initial, erasures, key_type
+        self.bounded = None if bounded is None else flag(bounded, "bounded")
+        self.pin_steps = flag(pin_steps, "pin_steps")
+
+
+def _duration(seconds: Any, name: str, least: int) -> int:
+    micros = to_micros(seconds.total_seconds() if isinstance(seconds, timedelta) else seconds, name)
+    if micros < least or micros % 1000:
+        raise ValueError(
+            f"{name} must be {least / MICROS:g} seconds or more, in whole milliseconds, not {seconds}"
+        )
+    return micros

@@ -1,0 +1,81 @@
+"""Beam's state and timers, holding records."""
+
+import uuid
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec
+
+from beam_sketches.lanes.plan import END
+from beam_sketches.sketches.stored import FormatError
+from beam_sketches.transforms.records import Fragment, dump, load
+from beam_sketches.transforms.windows import just_before
+
+#: A record of more bytes than this is stored in pieces.
+LONGEST_VALUE = 4 << 20
+_BYTES = beam.coders.BytesCoder()
+
+
+def value_param(name: str) -> Any:
+    """A DoFn's parameter for one value."""
+    return beam.DoFn.StateParam(ReadModifyWriteStateSpec(name, _BYTES))
+
+
+def bag_param(name: str) -> Any:
+    """A DoFn's parameter for a bag."""
+    return beam.DoFn.StateParam(BagStateSpec(name, _BYTES))
+
+
+def timer_param(name: str) -> Any:
+    """A DoFn's parameter for a timer on the watermark."""
+    return beam.DoFn.TimerParam(TimerSpec(name, TimeDomain.WATERMARK))
+
+
+def read_value(state: Any) -> Any:
+    """The record in a value, or None."""
+    stored = state.read()
+    return load(stored) if stored else None
+
+
+def alarm(time: int, wait: int) -> Any:
+    """When a timer fires for the watermark to be `wait` past a time. Runners keep it to the millisecond."""
+    return just_before(-(-time // 1000) * 1000 + wait)
+
+
+def passed(timestamp: Any, wait: int) -> int:
+    """The inverse of `alarm`."""
+    return END if timestamp.micros > END else (timestamp.micros // 1000 + 1) * 1000 - wait
+
+
+class Records:
+    """A bag of bytes as a bag of records."""
+
+    def __init__(self, bag: Any) -> None:
+        self._bag = bag
+
+    def read(self) -> Iterator[Any]:
+        pieces: dict[bytes, dict[int, bytes]] = defaultdict(dict)
+        for record in map(load, self._bag.read()):
+            if not isinstance(record, Fragment):
+                yield record
+                continue
+            pieces[record.name][record.place] = record.data
+            if len(pieces[record.name]) == record.pieces:
+                yield load(b"".join(data for _, data in sorted(pieces.pop(record.name).items())))
+        if pieces:
+            raise FormatError("the pipeline's state is damaged: a long record lacks some of its pieces")
+
+    def add(self, record: Any) -> None:
+        data = dump(record)
+        if len(data) <= LONGEST_VALUE:
+            self._bag.add(data)
+            return
+        name, starts = uuid.uuid4().bytes, range(0, len(data), LONGEST_VALUE)
+        for place, start in enumerate(starts):
+            self._bag.add(dump(Fragment(name, place, len(starts), data[start : start + LONGEST_VALUE])))
+
+    def clear(self) -> None:
+        self._bag.clear()

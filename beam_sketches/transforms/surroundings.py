@@ -1,0 +1,31 @@
+"""What the rest of the pipeline shows of faults that no element can."""
+
+import warnings
+from typing import Any
+
+from apache_beam.options.pipeline_options import DirectOptions
+
+from beam_sketches.transforms.read import ReadPiece
+
+
+def timeless_reads(events: Any) -> int:
+    """How many `ReadEvents` of files with no times lead to a PCollection."""
+    steps, waiting = set(), [events]
+    while waiting:
+        step = getattr(waiting.pop(), "producer", None)
+        if step is not None and step not in steps:
+            steps.add(step)
+            waiting += step.inputs
+    reads = (getattr(step.transform, "fn", None) for step in steps)
+    return sum(isinstance(read, ReadPiece) and read.timed is False for read in reads)
+
+
+def warn_of_lossy_runner(pipeline: Any, label: str) -> None:
+    """Elements that a runner drops before a transform cannot be missed there."""
+    if pipeline.options.view_as(DirectOptions).direct_running_mode == "multi_threading":
+        warnings.warn(
+            f"{label}: Beam's --direct_running_mode=multi_threading loses elements with no error, so "
+            "an answer may be short even where it says that it is exact; use in_memory",
+            RuntimeWarning,
+            stacklevel=2,
+        )
