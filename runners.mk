@@ -1,25 +1,31 @@
-# The tests on real runners. They need Linux, and Java 11+ with Maven (Flink) or Go (Prism).
+# The tests on real runners. They need Linux, and Java 11+ with Maven (Flink, Kafka) or Go (Prism).
 
 TOOLS := .tools
 FLINK := 1.20
 # The job server and the Python SDK must be of one Beam release, so Flink gets its own environment.
 FLINK_BEAM := 2.77.0
+KAFKA := 3.9.1
 PRISM_BEAM := 2.78.0
 
 FLINK_HOME := $(TOOLS)/flink-$(FLINK)-beam-$(FLINK_BEAM)
+KAFKA_HOME := $(TOOLS)/kafka-$(KAFKA)-flink-$(FLINK)-beam-$(FLINK_BEAM)
 PRISM := $(TOOLS)/prism-$(PRISM_BEAM)/prism
 
-.PHONY: test-flink test-prism test-staging
+.PHONY: test-flink test-kafka test-prism test-staging
 
 $(FLINK_HOME)/lib/.complete: scripts/flink/pom.xml
+$(KAFKA_HOME)/broker/.complete: scripts/kafka/broker.xml
+$(KAFKA_HOME)/flink/.complete: scripts/kafka/connector.xml
+
+$(FLINK_HOME)/lib/.complete $(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete:
 	rm -rf $(@D)
-	mvn --batch-mode --quiet --file $< -Dflink=$(FLINK) -Dbeam=$(FLINK_BEAM) \
+	mvn --batch-mode --quiet --file $^ -Dflink=$(FLINK) -Dbeam=$(FLINK_BEAM) -Dkafka=$(KAFKA) \
 		dependency:copy-dependencies -DoutputDirectory=$(abspath $(@D))
 	touch $@
 
 $(FLINK_HOME)/venv/.installed: setup.py
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable . apache-beam==$(FLINK_BEAM) hypothesis pytest
+	$(@D)/bin/pip install --quiet --editable . apache-beam==$(FLINK_BEAM) hypothesis kafka-python pytest
 	touch $@
 
 $(PRISM):
@@ -28,6 +34,10 @@ $(PRISM):
 test-flink: $(FLINK_HOME)/lib/.complete $(FLINK_HOME)/venv/.installed
 	FLINK_JARS=$(abspath $(FLINK_HOME)/lib) scripts/on-loopback \
 		$(FLINK_HOME)/venv/bin/pytest -m portable -k flink tests/portable/test_runners.py
+
+test-kafka: $(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete $(FLINK_HOME)/venv/.installed
+	KAFKA_JARS=$(abspath $(KAFKA_HOME)/broker) FLINK_JARS=$(abspath $(KAFKA_HOME)/flink) scripts/on-loopback \
+		$(FLINK_HOME)/venv/bin/pytest -m portable tests/portable/test_kafka.py
 
 test-prism: setup $(PRISM)
 	PRISM=$(abspath $(PRISM)) scripts/on-loopback $(BIN)/pytest -m portable -k prism tests/portable/test_runners.py

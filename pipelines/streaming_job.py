@@ -1,7 +1,8 @@
-"""A job to leave running: JSON events from Pub/Sub in, running statistics as JSON out.
+"""A job to leave running: JSON events from Kafka or Pub/Sub in, running statistics as JSON out.
 
 A message is an object with "item" and optionally "op", "value" and "seq"; its time is its timestamp.
-Messages that are not such events go to a dead-letter topic. Late events are applied on arrival.
+One on the erasure topic needs only "item". Messages that are not such events go to a dead-letter topic.
+Late events are applied on arrival.
 """
 
 import argparse
@@ -10,6 +11,7 @@ from dataclasses import asdict
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.io.kafka import ReadFromKafka, WriteToKafka
 from apache_beam.options.pipeline_options import PipelineOptions
 
 import beam_sketches as bs
@@ -39,42 +41,101 @@ def fault_json(element: Any, error: tuple) -> bytes:
     return json.dumps({"message": text, "error": error[1]}).encode()
 
 
-def statistics(messages: Any, args: argparse.Namespace) -> tuple[Any, Any]:
+def statistics(messages: Any, args: argparse.Namespace, requests: Any = None) -> tuple[Any, Any]:
     """The results and the dead letters, both as JSON."""
     rows, unreadable = messages | beam.Map(parse).with_exception_handling()
+    erasures, bad = None, [unreadable]
+    if requests is not None:
+        erasures, unreadable = requests | "ParseErasures" >> beam.Map(parse).with_exception_handling()
+        bad.append(unreadable)
     size = {"memory": args.memory, "shards": args.shards}
+    # bounded=False, because Beam takes the tagged outputs of some endless sources for bounded.
     build = transforms.BuildSketch.Globally(
-        [bs.Summary(**size), bs.HeavyHitters(**size)], every=args.every, wait=args.wait
+        [bs.Summary(**size), bs.HeavyHitters(**size)],
+        every=args.every,
+        wait=args.wait,
+        erasures=erasures,
+        bounded=False,
     )
     sketches, refused = rows | build.with_exception_handling()
-    faults = (unreadable, refused) | beam.Flatten() | beam.MapTuple(fault_json)
+    faults = (*bad, refused) | beam.Flatten() | beam.MapTuple(fault_json)
     return sketches | beam.Map(result_json, args.top), faults
 
 
 def parse_arguments(argv: list[str] | None) -> tuple[argparse.Namespace, list[str]]:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    parser.add_argument("--subscription", required=True, help="projects/PROJECT/subscriptions/NAME")
-    parser.add_argument("--results", required=True, help="projects/PROJECT/topics/NAME")
-    parser.add_argument("--dead-letters", required=True, help="projects/PROJECT/topics/NAME")
-    parser.add_argument("--timestamp-attribute", help="the attribute with the time (default: publish time)")
+    source = parser.add_mutually_exclusive_group(required=True).add_argument
+    source("--subscription", help="Pub/Sub's projects/PROJECT/subscriptions/NAME")
+    source("--topic", help="Kafka's topic of events")
+    parser.add_argument("--erasures", help="a subscription or topic of requests to erase an item")
+    parser.add_argument("--results", required=True, help="a topic; in Pub/Sub, projects/PROJECT/topics/NAME")
+    parser.add_argument("--dead-letters", required=True, help="a topic")
+    parser.add_argument(
+        "--timestamp-attribute", help="Pub/Sub's attribute with the time (default: publish time)"
+    )
+    parser.add_argument("--bootstrap-servers", help="Kafka's HOST:PORT,...")
+    parser.add_argument(
+        "--expansion-service", help="HOST:PORT of Beam's service for Kafka (default: download it)"
+    )
     parser.add_argument("--every", type=int, default=60, help="seconds between results")
     parser.add_argument("--wait", type=int, default=0, help="seconds to hold events beyond the watermark")
     parser.add_argument("--memory", default="1MB", help="the size of each of the two sketches")
     parser.add_argument("--shards", type=int, default=8)
     parser.add_argument("--top", type=int, default=10)
-    parser.add_argument("--runner", required=True, help="such as DataflowRunner")
-    return parser.parse_known_args(argv)
+    parser.add_argument("--runner", required=True, help="such as FlinkRunner or DataflowRunner")
+    args, beam_options = parser.parse_known_args(argv)
+    if bool(args.topic) != bool(args.bootstrap_servers):
+        parser.error("--topic and --bootstrap-servers go together")
+    return args, beam_options
+
+
+def payload(record: tuple[bytes | None, bytes | None]) -> list[bytes]:
+    """A tombstone, which has no value, is only there for Kafka's compaction."""
+    return [] if record[1] is None else [record[1]]
+
+
+def with_key(message: bytes) -> tuple[bytes, bytes]:
+    return b"", message
+
+
+@beam.ptransform_fn
+def FromKafka(begin: Any, topic: str, args: argparse.Namespace) -> Any:
+    config = {"bootstrap.servers": args.bootstrap_servers, "auto.offset.reset": "earliest"}
+    # Under this policy a partition with nothing to read follows the clock, and does not stall the watermark.
+    policy = ReadFromKafka.create_time_policy
+    source = ReadFromKafka(config, [topic], timestamp_policy=policy, expansion_service=args.expansion_service)
+    return begin | "Read" >> source | beam.FlatMap(payload)
+
+
+@beam.ptransform_fn
+def ToKafka(messages: Any, topic: str, args: argparse.Namespace) -> Any:
+    sink = WriteToKafka(
+        {"bootstrap.servers": args.bootstrap_servers}, topic, expansion_service=args.expansion_service
+    )
+    return messages | beam.Map(with_key) | "Write" >> sink
+
+
+def read(name: str, args: argparse.Namespace) -> Any:
+    """A transform that gives the bytes of a topic's or a subscription's messages."""
+    if args.topic:
+        return FromKafka(name, args)
+    return beam.io.ReadFromPubSub(subscription=name, timestamp_attribute=args.timestamp_attribute)
+
+
+def write(topic: str, args: argparse.Namespace) -> Any:
+    """A transform that publishes bytes."""
+    return ToKafka(topic, args) if args.topic else beam.io.WriteToPubSub(topic)
 
 
 def build(argv: list[str] | None = None) -> beam.Pipeline:
     args, beam_options = parse_arguments(argv)
     pipeline = beam.Pipeline(options=PipelineOptions(beam_options, runner=args.runner, streaming=True))
-    read = beam.io.ReadFromPubSub(
-        subscription=args.subscription, timestamp_attribute=args.timestamp_attribute
-    )
-    results, faults = statistics(pipeline | read, args)
-    results | "Results" >> beam.io.WriteToPubSub(args.results)
-    faults | "DeadLetters" >> beam.io.WriteToPubSub(args.dead_letters)
+    source = "Events" >> read(args.topic, args) if args.topic else read(args.subscription, args)
+    messages = pipeline | source
+    requests = pipeline | "Erasures" >> read(args.erasures, args) if args.erasures else None
+    results, faults = statistics(messages, args, requests)
+    results | "Results" >> write(args.results, args)
+    faults | "DeadLetters" >> write(args.dead_letters, args)
     return pipeline
 
 

@@ -24,19 +24,20 @@ def installed(variable, target):
     return os.environ[variable]
 
 
-@contextmanager
-def flink_job_server(jars, directory):
-    """The job server's endpoint. It runs each job on a Flink cluster inside its own process."""
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = [
-        *("java", *OPENS, "-Xmx3g", "-XX:TieredStopAtLevel=1", f"-Djava.io.tmpdir={directory}"),
-        *("-cp", f"{jars}/*", "org.apache.beam.runners.flink.FlinkJobServerDriver"),
-        *("--flink-master=[local]", "--job-host=127.0.0.1", f"--job-port={port}"),
-        *("--artifact-port=0", "--expansion-port=0", f"--artifacts-dir={directory}/artifacts"),
-    ]
-    log = Path(directory, "flink.log")
+        return probe.getsockname()[1]
+
+
+def java(jars, directory, main, *arguments):
+    options = [*OPENS, "-Xmx3g", "-XX:TieredStopAtLevel=1", f"-Djava.io.tmpdir={directory}"]
+    return ["java", *options, "-cp", f"{jars}/*", main, *map(str, arguments)]
+
+
+@contextmanager
+def serving(command, port, log):
+    """The endpoint of a server, while it runs."""
     with log.open("wb") as output, subprocess.Popen(command, stdout=output, stderr=output) as server:
         try:
             deadline = time.monotonic() + 120
@@ -46,6 +47,17 @@ def flink_job_server(jars, directory):
             yield f"127.0.0.1:{port}"
         finally:
             server.kill()
+
+
+def flink_job_server(jars, directory):
+    """It runs each job on a Flink cluster inside its own process."""
+    port = free_port()
+    command = java(
+        *(jars, directory, "org.apache.beam.runners.flink.FlinkJobServerDriver"),
+        *("--flink-master=[local]", "--job-host=127.0.0.1", f"--job-port={port}"),
+        *("--artifact-port=0", "--expansion-port=0", f"--artifacts-dir={directory}/artifacts"),
+    )
+    return serving(command, port, Path(directory, "flink.log"))
 
 
 def listens(port):

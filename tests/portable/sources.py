@@ -42,9 +42,13 @@ class _Follow(beam.DoFn):
             timer.set(Timestamp(micros=round(earliest * 1000 - len(rest)) * 1000))
 
 
-def follow(pipeline, path, pause=0.0, crash_at=None):
+def follow(pipeline, path, pause=0.0, crash_at=None, label="log"):
     """A Parquet file's row groups as tables, one at a time. The first read of part `crash_at` fails."""
-    tables = pipeline | beam.Create([(0, 0)]) | beam.ParDo(_Follow(path, pause, crash_at))
+    tables = (
+        pipeline
+        | f"Start {label}" >> beam.Create([(0, 0)])
+        | f"Follow {label}" >> beam.ParDo(_Follow(path, pause, crash_at))
+    )
     tables.is_bounded = False
     return tables
 

@@ -10,10 +10,12 @@ from apache_beam.transforms.window import FixedWindows, SlidingWindows
 from hypothesis import Phase, given, settings
 
 import beam_sketches as bs
-from beam_sketches.transforms import BuildSketch, ReadEvents
+from beam_sketches.transforms import BuildSketch, EstimateDistinct, ReadEvents
+from tests.exact import Story
 from tests.lanes.jobs import JOBS
 from tests.portable.sources import follow, reads
 from tests.transforms.harness import as_table, history, local, run, shuffled, stamp
+from tests.transforms.test_erasures import check, sketched
 
 pytestmark = pytest.mark.portable
 
@@ -146,6 +148,49 @@ def test_sliding_windows_of_an_unbounded_stream_are_on_time_downstream(on_runner
         ((start, start + 100), [expected(events, start=start, end=start + 100)])
         for start in range(-50, 200, 50)
     ]
+
+
+@on("flink-batch", "flink-streaming", "prism-batch", "prism-streaming")
+@pytest.mark.parametrize("window", [None, 60])
+def test_erasures_reach_every_key_and_open_window(on_runner, window, tmp_path):
+    events = history(400, items=8, seconds=120, forgets=0.02)
+    erasures = [
+        bs.forget(f"item-{number % 3 + 1}", time=time) for number, time in enumerate((25, 59, 90, 131))
+    ]
+    story = Story([("xyz"[event.seq % 3], event) for event in events], erasures, True, window, 20, 1)
+    endless = "--streaming" in on_runner.keywords["flags"]
+    paths = [write_log(tmp_path / f"{len(some)}.parquet", some, parts=4) for some in (events, erasures)]
+
+    def build(pipeline):
+        stream, requests = (
+            (
+                follow(pipeline, path, label=path)
+                if endless
+                else pipeline | f"Read{path}" >> beam.Create([pq.read_table(path)])
+            )
+            | f"Events{path}" >> beam.FlatMap(one_by_one)
+            for path in paths
+        )
+        return sketched(story, stream | beam.Map(lambda event: ("xyz"[event.seq % 3], event)), requests)
+
+    check(story, on_runner(build))
+
+
+@STREAMING
+def test_a_long_quiet_spell_and_an_idle_key(on_runner, tmp_path):
+    path = write_log(tmp_path / "log.parquet", [bs.insert("a", time=1), bs.insert("b", time=300)], parts=2)
+
+    def build(pipeline):
+        events = follow(pipeline, path) | beam.FlatMap(one_by_one)
+        pairs = events | beam.Map(lambda event: (event.item, event))
+        return (
+            events | EstimateDistinct.Globally(every=1, shards=2, memory="4KB"),
+            pairs | EstimateDistinct.PerKey(expire_after=60),
+        )
+
+    running, expiring = on_runner(build).outputs
+    assert [(one.tick, one.value.value) for one in running] == [(t, 1 + (t > 300)) for t in range(2, 302)]
+    assert [(one.tick, one.value[0]) for one in expiring] == [(61, "a"), (360, "b")]
 
 
 # The failed worker's threads die with its connections.
