@@ -7,7 +7,17 @@ from pathlib import Path
 
 from benchmarks import plots
 
-NAMES = ["main_job", "speed", "accuracy", "adding", "compact", "beam_speed", "beam_state"]
+NAMES = [
+    "main_job",
+    "reading",
+    "speed",
+    "accuracy",
+    "adding",
+    "compact",
+    "beam_speed",
+    "beam_state",
+    "stream_bytes",
+]
 ROOT = Path(__file__).parent.parent
 
 

@@ -7,6 +7,8 @@ import json
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -142,12 +144,64 @@ def one_at_a_time(directory: Path, scale: float, runs: int) -> dict[str, Any]:
     return {"items": _compare(len(table), bare, runs), "events": _compare(len(head), forgetting, runs)}
 
 
+def _dicts(count: int) -> Iterator[dict[str, Any]]:
+    for table in logs.log(count, at_once=100_000):
+        yield from ({"user_id": item, "page": "/", "status": 200} for item in table["item"].to_pylist())
+
+
+def own_rows(count: int, runs: int) -> dict[str, Any]:
+    """Dicts through `item=`, beside a `Map` to the field and `ApproximateUnique`."""
+
+    def rows(pipeline: Any) -> Any:
+        return pipeline | beam.Create([count]) | beam.FlatMap(_dicts)
+
+    pipelines = {
+        "EstimateDistinct": lambda p: rows(p) | transforms.EstimateDistinct.Globally(item="user_id"),
+        "ApproximateUnique": lambda p: (
+            rows(p) | beam.Map(itemgetter("user_id")) | ApproximateUnique.Globally(error=0.02)
+        ),
+    }
+    return _compare(count, pipelines, runs)
+
+
+def _ten_each(keys: int) -> Iterator[tuple[int, bs.Event]]:
+    return (
+        (key, bs.insert(f"item-{key // 3 + turn}", time=turn)) for turn in range(10) for key in range(keys)
+    )
+
+
+def many_keys(keys: int, runs: int) -> dict[str, Any]:
+    """Keys of ten events: `PerKey`'s defaults beside other shards, and with an erasure for every tenth key."""
+
+    def per_key(pipeline: Any, erase: bool = False, **options: Any) -> Any:
+        if erase:
+            options["erasures"] = pipeline | "Requests" >> beam.Create(
+                [f"item-{n}" for n in range(0, keys, 10)]
+            )
+        return (
+            pipeline
+            | beam.Create([keys])
+            | beam.FlatMap(_ten_each)
+            | transforms.EstimateDistinct.PerKey(**options)
+        )
+
+    pipelines = {
+        "defaults": per_key,
+        "shards=1": partial(per_key, shards=1),
+        "shards=8": partial(per_key, shards=8),
+        "erasures": partial(per_key, erase=True),
+    }
+    return _compare(10 * keys, pipelines, runs)
+
+
 def run(scale: float = 1, runs: int = 2) -> dict[str, Any]:
     """All the figures. The first, small run compiles the loops."""
     with tempfile.TemporaryDirectory() as directory:
         from_parquet(Path(directory), 2_000_000, 1)
         return {
             "parquet": from_parquet(Path(directory), int(20_000_000 * scale), runs),
+            "own_rows": own_rows(int(1_000_000 * scale), runs),
+            "many_keys": many_keys(int(10_000 * scale), runs),
             "one_at_a_time": one_at_a_time(Path(directory), scale / 4, runs),
         }
 

@@ -109,7 +109,9 @@ def _lane(rows: int, sketch: Any) -> int:
             scattered = table.set_column(0, "time", pa.array(random.random(len(table))))
             yield from (chunk.value[1] for chunk in encoder.take(scattered, MIN_TIMESTAMP, GlobalWindow()))
 
-    (result,) = _Replay(plan).process((address(plan, b"", 0, GLOBAL), chunks()))
+    step = _Replay(plan)
+    step.start_bundle()
+    (result,) = step.process((address(plan, b"", 0, GLOBAL), chunks()))
     assert result.value[0].events == rows
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
 

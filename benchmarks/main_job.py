@@ -38,7 +38,8 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss // 1024)
 Command = Sequence[Any]
 
 
-def _report(*words: Any) -> Command:
+def report(*words: Any) -> Command:
+    """The command line."""
     return [sys.executable, "-m", "beam_sketches", "report", *words]
 
 
@@ -86,22 +87,22 @@ def run(rows: int = ROWS, rounds: int = 3) -> dict[str, Any]:
             pool.apply(_write, (folder, rows))
         names = ["ordered.parquet", "ordered.csv", "ordered.jsonl", "shuffled.parquet"]
         for name in [*names, "late-rows.parquet", "overlapping"]:
-            _measure(_report(folder / name, "--save", folder / "saved.avro"))  # which also compiles the loops
+            _measure(report(folder / name, "--save", folder / "saved.avro"))  # which also compiles the loops
             saved.add((folder / "saved.avro").read_bytes())
-            figures[name] = compare(_report(folder / name), _duckdb(folder / name), rounds)
+            figures[name] = compare(report(folder / name), _duckdb(folder / name), rounds)
         figures["all give the same bytes"] = len(saved) == 1
 
         tenfold = folder / "tenfold.parquet"
-        figures["tenfold.parquet"] = compare(_report(tenfold), _duckdb(tenfold), 1)
+        figures["tenfold.parquet"] = compare(report(tenfold), _duckdb(tenfold), 1)
         (folder / "ordered.jsonl").unlink()
         text = logs.write_text(folder / "ordered.csv", tenfold)
-        figures["tenfold.csv"] = compare(_report(text), _duckdb(text), 1)
+        figures["tenfold.csv"] = compare(report(text), _duckdb(text), 1)
 
-        avro, beam = _report(folder / "tenth.avro"), [sys.executable, "-c", "import apache_beam"]
+        avro, beam = report(folder / "tenth.avro"), [sys.executable, "-c", "import apache_beam"]
         _measure(avro)
-        figures["Avro beside Parquet"] = compare(avro, _report(folder / "tenth.parquet"), rounds)
-        figures["one row beside importing Beam"] = compare(_report(folder / "one.csv"), beam, rounds)
-        groups = _report(folder / "groups.csv", "--group", "site")
+        figures["Avro beside Parquet"] = compare(avro, report(folder / "tenth.parquet"), rounds)
+        figures["one row beside importing Beam"] = compare(report(folder / "one.csv"), beam, rounds)
+        groups = report(folder / "groups.csv", "--group", "site")
         figures["groups beside importing Beam"] = compare(groups, beam, rounds)
         return figures
 

@@ -8,13 +8,13 @@ import argparse
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
-import beam_sketches as bs
 from beam_sketches import transforms
 
+FIELDS = {"item": "user", "time": "seconds", "op": "action", "forget_when": ["close-account"]}
 
-def to_event(fields: list[str]) -> bs.Event:
-    seconds, user, action = fields
-    return (bs.forget if action == "close-account" else bs.insert)(user, time=float(seconds))
+
+def parse(line: str) -> dict[str, str]:
+    return dict(zip(("seconds", "user", "action"), line.split(), strict=True))
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -24,12 +24,15 @@ def main(argv: list[str] | None = None) -> None:
     args, beam_options = parser.parse_known_args(argv)
 
     with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner", *beam_options])) as pipeline:
-        records = pipeline | beam.io.ReadFromText(args.log) | beam.Map(str.split)
-        errors = records | beam.Filter(lambda fields: fields[2] == "error") | beam.Map(" ".join)
-        errors | beam.io.WriteToText(args.errors, shard_name_template="")
+        records = pipeline | beam.io.ReadFromText(args.log) | beam.Map(parse)
+        errors = records | beam.Filter(lambda record: record["action"] == "error")
+        (
+            errors
+            | beam.Map(lambda record: " ".join(record.values()))
+            | beam.io.WriteToText(args.errors, shard_name_template="")
+        )
 
-        # These two statements are all that is new.
-        users = records | beam.Map(to_event) | transforms.EstimateDistinct.Globally()
+        users = records | transforms.EstimateDistinct.Globally(**FIELDS)  # the one new line
         users | beam.Map(lambda estimate: print(f"users with open accounts: {estimate}"))
 
 

@@ -1,4 +1,4 @@
-"""Merges erasure requests into a click stream, and lists the most active users who remain.
+"""Applies erasure requests to a click stream, and lists the most active users who remain.
 
 Both files hold JSON lines with "user" and "time". A request erases the user's clicks so far or, if it
 has "through", only those up to that time. The files need not be in order.
@@ -6,6 +6,7 @@ has "through", only those up to that time. The files need not be in order.
 
 import argparse
 import json
+from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
@@ -14,16 +15,11 @@ import beam_sketches as bs
 from beam_sketches import transforms
 
 
-def to_click(line: str) -> bs.Event:
-    click = json.loads(line)
-    return bs.insert(click["user"], time=click["time"])
-
-
-def to_erasure(line: str) -> bs.Event:
+def to_erasure(line: str) -> Any:
     request = json.loads(line)
     if "through" in request:
         return bs.delete_prefix(request["user"], request["through"], time=request["time"])
-    return bs.forget(request["user"], time=request["time"])
+    return request
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -33,12 +29,11 @@ def main(argv: list[str] | None = None) -> None:
     args, beam_options = parser.parse_known_args(argv)
 
     with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner", *beam_options])) as pipeline:
-        clicks = pipeline | "Clicks" >> beam.io.ReadFromText(args.clicks) | beam.Map(to_click)
+        clicks = pipeline | "Clicks" >> beam.io.ReadFromText(args.clicks) | beam.Map(json.loads)
         erasures = pipeline | "Requests" >> beam.io.ReadFromText(args.requests) | beam.Map(to_erasure)
         (
-            (clicks, erasures)
-            | beam.Flatten()
-            | transforms.FindHeavyHitters.Globally(k=10, history=True)
+            clicks
+            | transforms.FindHeavyHitters.Globally(k=10, history=True, item="user", erasures=erasures)
             | beam.FlatMap(lambda top: (f"{user}\t{count}" for user, count in top))
             | beam.Map(print)
         )

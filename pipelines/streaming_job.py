@@ -2,7 +2,7 @@
 
 A message is an object with "item" and optionally "op", "value" and "seq"; its time is its timestamp.
 One on the erasure topic needs only "item". Messages that are not such events go to a dead-letter topic.
-Late events are applied on arrival.
+With --debezium COLUMN the events are Debezium's changes of a table. Late events are applied on arrival.
 """
 
 import argparse
@@ -21,6 +21,24 @@ from beam_sketches import transforms
 def parse(message: bytes) -> Any:
     fields = json.loads(message)
     return beam.Row(**{name: fields[name] for name in ("item", "op", "value", "seq") if name in fields})
+
+
+def parse_change(message: bytes, column: str) -> list[bs.Event]:
+    """A written row is an insertion. A deleted one is a forget, as is a value that an update replaces."""
+    change = json.loads(message or "null")
+    change = change.get("payload", change) if change else None
+    if not change or change.get("op") == "m" or change.keys() == {"ts_ms"}:
+        return []  # a tombstone, a message of the application, or a heartbeat
+    if change["op"] not in ("c", "r", "u", "d"):
+        raise ValueError(
+            f"the operation {change['op']!r} names no row; after a truncation, start the job afresh"
+        )
+    source = change.get("source") or {}
+    seq = source.get("lsn") or source.get("pos") or 0  # which orders the changes of one millisecond
+    if change["op"] == "d":
+        return [bs.forget(change["before"][column], seq=seq)]
+    item, former = change["after"][column], (change.get("before") or {}).get(column)
+    return [bs.insert(item, seq=seq)] + ([] if former in (None, item) else [bs.forget(former, seq=seq)])
 
 
 def result_json(sketches: list, top: int, timestamp: Any = beam.DoFn.TimestampParam) -> bytes:
@@ -43,7 +61,8 @@ def fault_json(element: Any, error: tuple) -> bytes:
 
 def statistics(messages: Any, args: argparse.Namespace, requests: Any = None) -> tuple[Any, Any]:
     """The results and the dead letters, both as JSON."""
-    rows, unreadable = messages | beam.Map(parse).with_exception_handling()
+    parser = beam.FlatMap(parse_change, args.debezium) if args.debezium else beam.Map(parse)
+    rows, unreadable = messages | parser.with_exception_handling()
     erasures, bad = None, [unreadable]
     if requests is not None:
         erasures, unreadable = requests | "ParseErasures" >> beam.Map(parse).with_exception_handling()
@@ -67,6 +86,7 @@ def parse_arguments(argv: list[str] | None) -> tuple[argparse.Namespace, list[st
     source = parser.add_mutually_exclusive_group(required=True).add_argument
     source("--subscription", help="Pub/Sub's projects/PROJECT/subscriptions/NAME")
     source("--topic", help="Kafka's topic of events")
+    parser.add_argument("--debezium", metavar="COLUMN", help="read a change feed, and count this column")
     parser.add_argument("--erasures", help="a subscription or topic of requests to erase an item")
     parser.add_argument("--results", required=True, help="a topic; in Pub/Sub, projects/PROJECT/topics/NAME")
     parser.add_argument("--dead-letters", required=True, help="a topic")

@@ -1,8 +1,9 @@
 """Putting the user's questions to sketches of any family. A result is what --json prints."""
 
+import csv
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import cache
 from typing import Any
@@ -26,7 +27,7 @@ class Questions:
 
     moments: tuple[float, ...] | None = None
     top: int | None = None
-    count: Sequence[str] | None = None
+    count: Sequence[Item] | None = None
     heavy: float | None = None
     histogram: bool = False
     confidence: float = 0.95
@@ -37,6 +38,15 @@ class Questions:
     def of(options: Any) -> "Questions":
         """The questions among a command's options."""
         return Questions(**{k: v for k, v in vars(options).items() if k in Questions.__annotations__})
+
+    def of_parts(self, parts: int) -> "Questions":
+        """The questions for items of so many parts, each of which is asked for as a row of CSV."""
+        if parts < 2 or not self.count:
+            return self
+        items = [tuple(next(csv.reader([item_text(item)]), [])) for item in self.count]
+        if any(len(item) != parts for item in items):
+            raise UsageError(f"--count takes an item's {parts} parts with commas between them")
+        return replace(self, count=items)
 
     @property
     def want_lists(self) -> bool:

@@ -75,19 +75,24 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         "columns",
         "A name, a nested field (user.id), or a number if there is no header. '' leaves a column out.",
     ).add_argument
-    add("--item", metavar="COL", help="the thing counted (default: item)")
+    add("--item", metavar="COL", help="the thing counted, or its parts: user,site (default: item)")
     add("--op", metavar="COL", help="the operation (default: op, if present)")
     add("--value", metavar="COL", help="the count or the operation's argument (default: value, if present)")
-    add("--time", metavar="COL", help="the event's time (default: time, if present; else row order)")
+    add(
+        "--time",
+        metavar="COL",
+        help="the event's time, or date,time (default: time, if present; else row order)",
+    )
     add("--group", metavar="COL", help="give a result for each value of this column")
     add = parser.add_argument_group("reading").add_argument
     add("--forget-when", metavar="WORDS", action="append", help="your words for forget; other words insert")
     add("--bad-rows", metavar="F.csv", help="write bad rows here and go on, instead of stopping")
     add("--format", choices=FORMATS, help="(default: by the file's content and name)")
+    add("--table", metavar="NAME", help="the table to take from a change feed; may be a glob")
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode, such as cp1251")
     add("--delimiter", metavar="CHAR", help="(default: by the header)")
     add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")
-    add("--time-format", metavar="F", help="s, ms, us or ns; dmy or mdy; or a strptime pattern")
+    add("--time-format", metavar="F", help="s, ms, us or ns; dmy or mdy; excel; or a strptime pattern")
 
 
 def _add_sketching(parser: argparse.ArgumentParser) -> Callable[..., Any]:
@@ -169,6 +174,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     add("--since", type=_time, metavar="T", help="keep the windows that start at this time or later")
     add("--until", type=_time, metavar="T", help="keep the windows that end at this time or earlier")
     add("--union", choices=("time", "groups", "all"), help="add up over time, over groups, or over both")
+    query.add_argument("--item", metavar="COL", help="the item's column or columns, for --forget and --count")
     _add_questions(query)
     _add_output(query, exact=False)
 
@@ -213,7 +219,7 @@ def _part(argv: Sequence[str], parser: _Parser) -> tuple[list[str], list[str]]:
             ours += [word, *words]
         elif flag in flags or not flag.startswith("--"):
             ours.append(word)
-        elif flag in (beams := _beam_flags() if parser.get_default("module") == "build" else {}):
+        elif flag in (beams := _beam_flags(parser.get_default("module"))):
             beam += [word] if equals or not beams[flag] else [word, next(words, "")]
         elif close := get_close_matches(flag, flags, n=1, cutoff=0.75):
             parser.error(f"unknown flag {flag}; did you mean {close[0]}?")
@@ -224,7 +230,14 @@ def _part(argv: Sequence[str], parser: _Parser) -> tuple[list[str], list[str]]:
     return ours, beam
 
 
-def _beam_flags() -> dict[str, bool]:
+def _beam_flags(module: str) -> dict[str, bool]:
+    """`query` runs no pipeline, and takes Beam's options only for its file systems."""
+    if module not in ("build", "query"):
+        return {}
     from beam_sketches.cli.running.beam_runner import option_parser
 
-    return flags_of(option_parser())
+    return {
+        flag: one
+        for flag, one in flags_of(option_parser()).items()
+        if module == "build" or flag != "--runner"
+    }

@@ -35,6 +35,10 @@ class Cells:
     decimal: str | None = "."
     #: All the file's columns.
     names: Sequence[str] = ()
+    #: The events' numbers, where a row may hold several.
+    order: np.ndarray | None = None
+    #: The columns that a format takes for roles by default, where they have not the standard names.
+    defaults: dict[str, str] = field(default_factory=dict)
 
 
 def blame(faults: Faults, mask: Any, cause: str) -> None:

@@ -8,6 +8,10 @@ class InputError(ValueError):
 class MissingColumnError(InputError):
     """A file has no column of a name that it needs."""
 
+    def __init__(self, message: str, role: str = "item") -> None:
+        super().__init__(message)
+        self.role = role
+
 
 class BadRowError(InputError):
     """A row is no event. The rest of the file could be read without it."""
@@ -19,3 +23,7 @@ class RowError(InputError):
     def __init__(self, cause: str, place: int = 0) -> None:
         super().__init__(cause)
         self.place = place
+
+
+class PlacedError(InputError):
+    """An error whose message names its file and row already."""

@@ -2,21 +2,27 @@
 
 import codecs
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from beam_sketches.formats.errors import InputError, MissingColumnError
 from beam_sketches.model.items import MOST_PARTS
 from beam_sketches.model.names import fold
 
-FORMATS = ("csv", "tsv", "jsonl", "avro", "parquet", "text")
+FEEDS = ("debezium", "maxwell", "canal", "wal2json")
+FORMATS = ("csv", "tsv", "jsonl", "avro", "parquet", "text", "orc", "arrow", "clf", "zeek", "spaces", *FEEDS)
 #: How many of each unit of epoch time make a second.
 UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 DATE_ORDERS = ("dmy", "mdy")
+#: The time format of a spreadsheet's days since 1899-12-30.
+SERIAL = "excel"
 STANDARD_COLUMNS = ("item", "op", "value", "time")
+#: What messages call each role.
+ROLES = {"item": "item", "op": "operation", "value": "count", "time": "time"}
 _LOOKALIKES = {
-    "op": ("operation", "action"),
+    "op": ("operation", "action", "__op", "__deleted", "_change_type"),
     "value": ("count", "weight"),
     "time": ("timestamp", "ts", "datetime", "event_time", "date"),
 }
@@ -25,6 +31,12 @@ _LOOKALIKES = {
 def is_item(role: str) -> bool:
     """Whether a role is the item, or a further part of it: "item 2", "item 3" and so on."""
     return role.startswith("item")
+
+
+def parts_of(columns: Mapping[str, Any], role: str) -> list[Any]:
+    """A role's columns in order."""
+    roles = [one for one in columns if one.split()[0] == role]
+    return [columns[one] for one in sorted(roles, key=lambda one: (len(one), one))]
 
 
 def is_position(name: str) -> bool:
@@ -37,13 +49,13 @@ class Layout:
     """Which columns hold what, and whatever a file does not say about itself.
 
     A column left as None is looked for under its standard name; an empty name means that there is none.
-    A tuple of columns makes a composite item.
+    A tuple of columns makes a composite item, or a time from its parts.
     """
 
     item: str | tuple[str, ...] | None = None
     op: str | None = None
     value: str | None = None
-    time: str | None = None
+    time: str | tuple[str, ...] | None = None
     group: str | None = None
     forget_when: tuple[str, ...] = ()
     format: str | None = None
@@ -51,6 +63,12 @@ class Layout:
     delimiter: str | None = None
     decimal: str | None = None
     time_format: str | None = None
+    #: A glob of the tables to take from a change feed.
+    table: str | None = None
+    #: Whether the events must have times.
+    timed: bool = False
+    #: The roles that a file need not have, since the names of its folders hold them.
+    supplied: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if self.item == () or "" in self.parts:
@@ -63,14 +81,18 @@ class Layout:
             raise ValueError("a word that means forget cannot be empty")
         if self.format not in (None, *FORMATS):
             raise ValueError(f"the format is one of {', '.join(FORMATS)}, not {self.format!r}")
+        if self.format in FEEDS and (self.op or self.value or self.time or self.forget_when):
+            raise ValueError(f"{self.format} has its own operations and times, which take no column")
+        if self.table is not None and self.format not in FEEDS:
+            raise ValueError(f"only a change feed has tables to choose from: {', '.join(FEEDS)}")
         if self.delimiter is not None and not re.fullmatch(r"[\x01-\t -!#-~]", self.delimiter):
             raise ValueError(f"the delimiter is one ASCII character, and no quote, not {self.delimiter!r}")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"the decimal mark is '.' or ',', not {self.decimal!r}")
-        if self.time_format not in (None, *UNITS, *DATE_ORDERS) and "%" not in str(self.time_format):
+        if self.time_format not in (None, *UNITS, *DATE_ORDERS, SERIAL) and "%" not in str(self.time_format):
             raise ValueError(
-                f"the time format is one of {', '.join([*UNITS, *DATE_ORDERS])} or a strptime pattern "
-                f"such as %Y%m%d, not {self.time_format!r}"
+                f"the time format is one of {', '.join([*UNITS, *DATE_ORDERS, SERIAL])} "
+                f"or a strptime pattern such as %Y%m%d, not {self.time_format!r}"
             )
         try:
             if self.encoding is not None:
@@ -83,30 +105,36 @@ class Layout:
         """The columns that the user named for the item."""
         return (self.item,) if isinstance(self.item, str) else self.item or ()
 
-    def parted(self) -> "Layout | None":
-        """The layout for a file with no column of the item's whole name, if that is a list: "user,site"."""
-        parts = tuple(part.strip() for part in self.item.split(",")) if isinstance(self.item, str) else ()
-        return replace(self, item=parts) if 1 < len(parts) <= MOST_PARTS and all(parts) else None
+    def parted(self, role: str = "item") -> "Layout | None":
+        """The layout for a file with no column of a role's whole name, if that is a list: "user,site"."""
+        name = getattr(self, role) if role in ("item", "time") else None
+        parts: Any = tuple(part.strip() for part in name.split(",")) if isinstance(name, str) else ()
+        return replace(self, **{role: parts}) if 1 < len(parts) <= MOST_PARTS and all(parts) else None
 
     @cached_property
     def named(self) -> dict[str, str]:
-        """The columns that the user named, by role."""
-        parts = {f"item {place}" if place > 1 else "item": name for place, name in enumerate(self.parts, 1)}
-        return parts | {
-            role: name for role in ("op", "value", "time", "group") if (name := getattr(self, role))
-        }
+        """The columns that the user named, by role. Further parts have roles such as "item 2"."""
+        named = {}
+        for role in (*STANDARD_COLUMNS, "group"):
+            names = getattr(self, role) or ()
+            for place, name in enumerate([names] if isinstance(names, str) else names, 1):
+                named[f"{role} {place}" if place > 1 else role] = name
+        return named
 
     @cached_property
     def wanted(self) -> dict[str, str]:
         """The columns to look for, by role. With `--item value`, that column is not also the value."""
         taken = {fold(name) for role, name in self.named.items() if role != "group"}
         standard = [role for role in STANDARD_COLUMNS if getattr(self, role) is None and role not in taken]
-        return {"item": "item"} | {role: role for role in standard} | self.named
+        return {"item": "item"} | {role: role for role in [*standard, *["time"] * self.timed]} | self.named
 
     @cached_property
     def required(self) -> frozenset[str]:
         """The roles that a file must have a column for."""
-        return frozenset({"item", *self.named, *(["op"] if self.forget_when else [])})
+        return (
+            frozenset({"item", *self.named, *["op"] * bool(self.forget_when), *["time"] * self.timed})
+            - self.supplied
+        )
 
     def locate(self, names: Sequence[str], enough: Collection[str] | None = None) -> dict[str, int]:
         """Where each role's column stands among `names`. It needs the `required` roles, or `enough`."""
@@ -127,7 +155,7 @@ class Layout:
         return {
             role: unused[word]
             for role, words in _LOOKALIKES.items()
-            for word in words
+            for word in map(fold, words)
             if word in unused and role in self.wanted and role not in found
         }
 
@@ -137,7 +165,8 @@ class Layout:
             shown = ", ".join(f"{name!r:.60}" for name in names[:50]) + ", ..." * (len(names) > 50)
             raise MissingColumnError(
                 f"there is no column {self.wanted.get(role, role)!r}; the columns are {shown or 'none'}. "
-                f"Name one with --{role.split()[0]} (by number if the file has no header)"
+                f"Name one with --{role.split()[0]} (by number if the file has no header)",
+                role,
             )
 
 

@@ -16,8 +16,8 @@ from beam_sketches.formats.columns.events import Converter, item_column
 from beam_sketches.formats.columns.times import RowClock
 from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.layout import Layout, find, is_item
+from beam_sketches.formats.readers.arrow import flattened
 from beam_sketches.formats.readers.fields import ABSENT, cell_text, look_up
-from beam_sketches.formats.readers.parquet import flattened
 from beam_sketches.model import names
 from beam_sketches.model.arrays import Rejects, single
 from beam_sketches.model.batch import Batch

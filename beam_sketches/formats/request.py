@@ -46,4 +46,4 @@ def request(
         return patterns, layout, None
     if (micros := to_micros(window, "window")) <= 0:
         raise ValueError(f"window must be a microsecond or more, not {window}")
-    return patterns, replace(layout, time=layout.time or "time"), micros
+    return patterns, replace(layout, time=layout.time or None, timed=True), micros

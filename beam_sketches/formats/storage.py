@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -20,6 +20,7 @@ _CODECS = {
     "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
 }
 _SUFFIXES = {".gz": "gzip", ".gzip": "gzip", ".bz2": "bz2", ".zst": "zstd", ".zstd": "zstd"}
+_flags: list[str] = []
 
 
 def is_remote(path: str) -> bool:
@@ -27,9 +28,18 @@ def is_remote(path: str) -> bool:
     return bool(re.match(r"[A-Za-z][-A-Za-z0-9+.]+://", path))
 
 
+def use_options(flags: Sequence[str]) -> None:
+    """Give Beam's file systems its options, which they would otherwise get only once a pipeline is made."""
+    _flags[:] = flags
+
+
 def _file_systems() -> Any:
     from apache_beam.io.filesystems import FileSystems
+    from apache_beam.options.pipeline_options import PipelineOptions
 
+    if _flags:
+        FileSystems.set_options(PipelineOptions(list(_flags)))
+        _flags.clear()
     return FileSystems
 
 
@@ -143,6 +153,24 @@ def is_special(path: str) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
+def _rename(draft: str, path: str) -> None:
+    """HDFS renames onto no file that exists, so there the old one steps aside until the new one stands."""
+    system = _system_of(path)
+    try:
+        system.rename([draft], [path])
+    except OSError:
+        if not (system.exists(path) and system.exists(draft)):
+            raise
+        old = f"{draft}.old"
+        system.rename([path], [old])
+        try:
+            system.rename([draft], [path])
+        except BaseException:
+            system.rename([old], [path])
+            raise
+        system.delete([old])
+
+
 @contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block ends well. Until then the old one is whole."""
@@ -162,7 +190,7 @@ def replacing(path: str) -> Iterator[BinaryIO]:
                 file.flush()
                 os.fsync(file.fileno())
         if remote:
-            _system_of(path).rename([draft], [path])
+            _rename(draft, path)
         else:
             os.replace(draft, path)
     except BaseException:

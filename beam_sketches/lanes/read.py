@@ -5,8 +5,10 @@ from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 from beam_sketches.formats.errors import InputError
+from beam_sketches.formats.files import Piece, find_files
 from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.reading import Chunk, Piece, Reader, find_files, have_times
+from beam_sketches.formats.probe import probe
+from beam_sketches.formats.reading import Chunk, Reader
 from beam_sketches.formats.request import Columns, Files, request
 from beam_sketches.lanes.order import OutOfOrderError
 from beam_sketches.lanes.sources import Source
@@ -30,6 +32,7 @@ def read(
     decimal: str | None = None,
     time_format: str | None = None,
     window: float | None = None,
+    table: str | None = None,
 ) -> Iterable[Any]:
     """The files' events in order, as Arrow tables that `update` takes. The keywords are `ReadEvents`'.
 
@@ -40,25 +43,27 @@ def read(
     """
     columns = {"item": item, "op": op, "value": value, "time": time, "group": group}
     spelling = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "time_format": time_format}
-    return _Events(*request("read", files, columns, forget_when, window, format=format, **spelling))
+    return _Events(
+        *request("read", files, columns, forget_when, window, format=format, table=table, **spelling)
+    )
 
 
 class _Events:
     def __init__(self, patterns: list[str], layout: Layout, window: int | None) -> None:
-        self._patterns, self._layout, self._window = patterns, layout, window
+        self._patterns, self._window = patterns, window
         self._files = find_files(patterns)
-        self._timed = have_times(self._files, layout, keep_going=False)
+        self._layout, self._timed, self._notes = probe(self._files, layout, keep_going=False)
 
     def __repr__(self) -> str:
         return f"<events of {', '.join(self._patterns)}>"
 
     def __iter__(self) -> Iterator[Any]:
-        notes: dict[str, None] = {}
+        notes = dict.fromkeys(self._notes)
 
         def chunks(file: Piece) -> Generator[Chunk, None, None]:
-            reader = Reader(file, self._layout, self._timed, threads=True)
+            reader = Reader(file, self._layout, self._timed, threads=True, files=self._files)
             yield from reader
-            notes.update(dict.fromkeys(reader.notes))
+            notes.update(dict.fromkeys(reader.notes + reader.doubts()))
 
         source = Source(self._files, chunks)
         # What is handed out cannot be taken back, so a first pass finds out how to get the order.

@@ -15,8 +15,9 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from operator import itemgetter
 from typing import Any, TypeVar
 
+from beam_sketches.formats.files import Piece
 from beam_sketches.formats.read_ahead import ahead
-from beam_sketches.formats.reading import ROW_BITS, Chunk, Piece
+from beam_sketches.formats.reading import ROW_BITS, Chunk
 from beam_sketches.lanes.order import Key, OutOfOrderError, least_key, merge
 from beam_sketches.lanes.spill import Sorter
 from beam_sketches.lanes.windows import Groups

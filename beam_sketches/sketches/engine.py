@@ -7,6 +7,7 @@ promised to users.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.contractions import scale
-from beam_sketches.model.hashing import split_by_shard
+from beam_sketches.model.hashing import key_of, split_by_shard
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches.base import Sketch, SketchT
 from beam_sketches.sketches.shard import Tally
@@ -65,6 +66,22 @@ def tally(sketch: Sketch) -> Tally:
 def last_time(sketches: Sequence[Sketch]) -> int:
     """The latest time that an event was given, in microseconds; `NO_TIME` if none had one."""
     return max(sketch._last_time for sketch in sketches)
+
+
+def holds(sketch: Sketch, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the events' items it surely has, and which it surely has not."""
+    hashes = batch.hashes(sketch.seed)
+    present, absent = np.zeros(len(batch), bool), np.ones(len(batch), bool)
+    for index, rows in split_by_shard(hashes, sketch.shards).items():
+        if index in sketch._shards:
+            state = sketch._shards[index].state
+            present[rows], absent[rows] = state.holds(hashes[rows]), False
+            with suppress(ValueError):  # the sketch keeps no sample of its items
+                sample = sketch._presence(state)
+                keys = key_of(hashes[rows], sample.bits)
+                present[rows] |= np.isin(keys, sample.keys)
+                absent[rows] = keys < sample.door
+    return present, absent & ~present
 
 
 # Feeding it.

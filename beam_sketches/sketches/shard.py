@@ -43,6 +43,10 @@ class State(ABC):
     def load(self, stored: Stored) -> None:
         """Turn a new state into the one that was dumped."""
 
+    def holds(self, hashes: np.ndarray) -> np.ndarray:
+        """Which of these items it surely has. It may have others."""
+        return np.zeros(len(hashes), bool)
+
     def contract_all(self, by: Contraction, clock: int) -> None:
         """Contract every count. The families that take contractions supply this."""
         raise NotImplementedError

@@ -187,7 +187,7 @@ class Sketching(beam.PTransform):
                 bad = bad | "WindowBad" >> beam.WindowInto(events.windowing)
             refused.append(bad)
         if settings.bounded is not None:
-            for records in [*sources, *[erasures] * (erasures is not None)]:
+            for records in sources if erasures is None else [*sources, erasures]:
                 records.is_bounded = settings.bounded
         return sources, erasures, refused
 

@@ -9,8 +9,10 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.utils.timestamp import Duration, Timestamp
 
-from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.reading import Piece, Reader, find_files, have_times, split
+from beam_sketches.formats.files import Piece, find_files, split
+from beam_sketches.formats.layout import FEEDS, Layout
+from beam_sketches.formats.probe import probe
+from beam_sketches.formats.reading import Reader
 from beam_sketches.formats.request import Columns, Files, request
 from beam_sketches.lanes.windows import Rows, partition
 
@@ -55,24 +57,27 @@ def _part(table: Any, rows: Rows) -> Any:
 class ReadPiece(beam.DoFn):
     """Gives a piece's tables, and its bad rows. `timed` is as for `Reader`."""
 
-    def __init__(self, layout: Layout, timed: bool | None, window: int | None, keep_going: bool) -> None:
+    def __init__(
+        self, layout: Layout, timed: bool | None, window: int | None, keep_going: bool, files: list[Piece]
+    ) -> None:
         super().__init__()
+        self._files = files
         self._layout, self.timed, self._window, self._keep_going = layout, timed, window, keep_going
 
     def process(self, piece: Piece) -> Iterator[Any]:
-        reader = Reader(piece, self._layout, self.timed, self._keep_going, threads=True)
+        reader = Reader(piece, self._layout, self.timed, self._keep_going, threads=True, files=self._files)
         for chunk in reader:
             for row in chunk.bad_rows:
                 yield beam.TaggedOutput(_BAD, beam.Row(**row._asdict()))
             table = chunk.table()
             for group, start, rows in partition(chunk, self._window):
                 yield placed(_part(table, rows), group, start)
-        for note in reader.notes:
+        for note in reader.notes + reader.doubts():
             _LOGGER.warning("%s", note)
 
 
 class ReadEvents(beam.PTransform):
-    """Reads CSV, TSV, JSON Lines, Avro, Parquet or plain text into Arrow tables of events.
+    """Reads tables, logs and change feeds into Arrow tables of events.
 
         events = pipeline | ReadEvents("clicks-*.csv.gz", item="user", op="action", forget_when=["erased"])
         distinct = events | EstimateDistinct.Globally()
@@ -101,6 +106,7 @@ class ReadEvents(beam.PTransform):
         decimal: str | None = None,
         time_format: str | None = None,
         window: float | None = None,
+        table: str | None = None,
     ) -> None:
         super().__init__()
         columns = {"item": item, "op": op, "value": value, "time": time, "group": group}
@@ -111,7 +117,7 @@ class ReadEvents(beam.PTransform):
             "time_format": time_format,
         }
         self._patterns, self._layout, self._window = request(
-            "ReadEvents", files, columns, forget_when, window, format=format, **spelling
+            "ReadEvents", files, columns, forget_when, window, format=format, table=table, **spelling
         )
         self._keep_going = False
 
@@ -129,8 +135,12 @@ class ReadEvents(beam.PTransform):
 
     def expand(self, begin: Any) -> Any:
         files = find_files(self._patterns)
-        timed = have_times(files, self._layout, self._keep_going)
-        read = ReadPiece(self._layout, timed, self._window, self._keep_going)
+        layout, timed, notes = probe(files, self._layout, self._keep_going)
+        for note in notes:
+            _LOGGER.warning("%s", note)
+        read = ReadPiece(
+            layout, timed, self._window, self._keep_going, files if layout.format in FEEDS else []
+        )
         element = Any if not self._layout.group else tuple[str, Any]
         outputs = (
             begin

@@ -11,7 +11,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.formats import saved, storage
 from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.reading import find_files
+from beam_sketches.formats.files import find_files
 from beam_sketches.formats.saved import Saved, Scope
 from beam_sketches.lanes.plan import GLOBAL
 from beam_sketches.sketches.base import Sketch

@@ -23,6 +23,8 @@ class Run(NamedTuple):
     code: int
     out: str
     err: str
+    #: The line that names the columns which were taken by default. It is not in `err`.
+    guesses: str = ""
 
     @property
     def results(self):
@@ -53,6 +55,8 @@ def cli(tmp_path, monkeypatch, capsys):
     def cli(line, *more):
         code = main([*line.split(), *map(str, more)])
         out, err = capsys.readouterr()
-        return Run(code, out, "".join(line for line in err.splitlines(True) if "compiling the" not in line))
+        lines = [line for line in err.splitlines(True) if "compiling the" not in line]
+        guesses = [line for line in lines if "columns taken:" in line]
+        return Run(code, out, "".join(line for line in lines if line not in guesses), "".join(guesses))
 
     return cli

@@ -84,7 +84,7 @@ def test_a_failed_run_leaves_the_saved_file_whole(cli, usual, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(in_process, "answer", interrupt)
+    monkeypatch.setattr(in_process, "answered", interrupt)
     cli("report events.csv --save saved.avro").refused(130, "interrupted")
     assert Path("saved.avro").read_bytes() == before
     assert sorted(path.name for path in Path().iterdir()) == ["cut.csv.gz", "events.csv", "saved.avro"]

@@ -19,5 +19,5 @@ def any_blocks(request, monkeypatch):
     """Results must not depend on where a file is cut into blocks."""
     if request.param == "many blocks":
         monkeypatch.setattr(text_blocks, "BLOCK_BYTES", 7)
-        monkeypatch.setattr("beam_sketches.formats.reading.HEAD_LINES", 6)
+        monkeypatch.setattr("beam_sketches.formats.opening.HEAD_LINES", 6)
         monkeypatch.setattr("beam_sketches.formats.readers.csv_rows.HEAD_LINES", 6)

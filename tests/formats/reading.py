@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
+from beam_sketches.formats.files import find_files, split
 from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.reading import Reader, find_files, split
+from beam_sketches.formats.reading import Reader
 
 
 def chunks(path, keep_going=False, **layout):

@@ -15,9 +15,10 @@ import pytest
 import beam_sketches as bs
 from beam_sketches.formats.cells import MAX_NESTING
 from beam_sketches.formats.errors import InputError
+from beam_sketches.formats.files import find_files, split
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.readers import parquet
-from beam_sketches.formats.reading import ROW_BITS, Reader, find_files, split
+from beam_sketches.formats.reading import ROW_BITS, Reader
 from tests.formats.reading import bad_rows, chunks, read
 
 NOON = datetime(2024, 3, 15, 12, tzinfo=timezone.utc)
@@ -258,8 +259,8 @@ def test_a_flag_column_can_mean_forget(write):
 
 
 def test_a_parquet_column_of_the_wrong_type_is_named(write):
-    with pytest.raises(InputError, match="events.parquet: .*item column holds double"):
-        read(write(as_parquet(pa.table({"item": [1.5]})), "events.parquet"))
+    with pytest.raises(InputError, match="events.parquet: .*item column holds bool"):
+        read(write(as_parquet(pa.table({"item": [True]})), "events.parquet"))
 
 
 def test_row_groups_are_pieces_that_keep_row_numbers_and_the_order_of_dates(write, monkeypatch):

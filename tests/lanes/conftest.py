@@ -8,7 +8,7 @@ from beam_sketches.lanes import sources, spill
 def shrink(monkeypatch):
     """Buffers of a few events, so that short streams take every path that long ones do."""
     monkeypatch.setattr(text_blocks, "BLOCK_BYTES", 256)
-    monkeypatch.setattr("beam_sketches.formats.reading.HEAD_LINES", 4)
+    monkeypatch.setattr("beam_sketches.formats.opening.HEAD_LINES", 4)
     monkeypatch.setattr("beam_sketches.formats.readers.csv_rows.HEAD_LINES", 4)
     monkeypatch.setattr(sources, "BUFFER_ROWS", 20)
     monkeypatch.setattr(sources, "MOST_WAITING_BYTES", 20_000)

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 
+import apache_beam as beam
 import pytest
 from apache_beam.portability import common_urns
 from apache_beam.transforms.window import TimestampedValue
@@ -18,6 +19,7 @@ from pipelines import (
     streaming_job,
     trending,
 )
+from tests.formats.feeds import enveloped
 from tests.transforms.harness import run, script
 
 
@@ -128,6 +130,37 @@ def test_streaming_job_gives_results_and_dead_letters():
     assert unreadable["message"] == "\\xff{"
     assert "unknown operation 'erase'" in unknown["error"]
     assert "needs a field named 'item'" in nameless["error"]
+
+
+def test_streaming_job_takes_debeziums_messages_and_erasures():
+    ann, bob, cy = ({"id": name} for name in ("ann", "bob", "cy"))
+    changes = [
+        (1, None, ann),
+        (2, None, bob),
+        (3, ann, {"id": "di"}),
+        (4, None, cy),
+        (5, bob, None),
+        (6, None, None),
+    ]
+    steps = [
+        [
+            TimestampedValue(json.dumps(message).encode(), change[0])
+            for change in changes
+            for message in enveloped(*change)
+        ],
+        [TimestampedValue(b'{"item": "cy"}', 7)],
+    ]
+    args, _ = streaming_job.parse_arguments([*JOB, "--debezium=id"])
+
+    def build(pipeline):
+        feed, requests = (
+            pipeline | script(steps) | beam.Partition(lambda message, _: int(b"item" in message), 2)
+        )
+        return streaming_job.statistics(feed, args, requests)
+
+    outcome = run(build, "BundleBasedDirectRunner", ["--streaming"])
+    assert [top["item"] for top in json.loads(outcome.only)["top"]] == ["di"]
+    assert ["truncation" in json.loads(fault)["error"] for fault in outcome.values(1)] == [True]
 
 
 def test_streaming_job_translates_to_the_portable_form():

@@ -2,15 +2,17 @@
 
 import sys
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 from beam_sketches.cli.answers import Questions
 from beam_sketches.cli.errors import UsageError
-from beam_sketches.cli.messages import Progress, say, say_all
+from beam_sketches.cli.messages import Progress
 from beam_sketches.cli.output.delivery import deliver, write_bad_rows
 from beam_sketches.cli.running import in_process
-from beam_sketches.cli.running.erasures import as_batch, read_erasures
+from beam_sketches.cli.running.erasures import Requests, read_erasures
 from beam_sketches.cli.running.exact import add_truth
 from beam_sketches.cli.running.inputs import check_outputs, located
 from beam_sketches.cli.running.intake import Outcome, bad_rows_in
@@ -22,46 +24,46 @@ from beam_sketches.cli.running.job import (
     new_sketches,
     resumed_sketches,
 )
+from beam_sketches.cli.running.remarks import check_whole, remark
 from beam_sketches.cli.running.scratch import scratch_in
-from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.reading import Piece, have_times
+from beam_sketches.formats import storage
+from beam_sketches.formats.files import Piece
+from beam_sketches.formats.probe import probe
 from beam_sketches.formats.saved import Saved, Scope, load
 from beam_sketches.lanes.plan import Plan, check_ageing
-from beam_sketches.model.names import fold
-from beam_sketches.model.operations import OP_NAMES
 from beam_sketches.sketches import engine
-
-_MOST_WORDS = 8
 
 
 def run(options: Namespace) -> None:
     patterns = _patterns(options)
     if options.exact and options.resume:
         raise UsageError("--exact needs all the events, and those before --resume are gone")
+    storage.use_options(options.beam)
     saved = load(options.resume) if options.resume else Saved()
     with located(patterns) as files:
         outputs = {"--save": options.save, "--html": options.html, "--bad-rows": options.bad_rows}
         check_outputs(outputs, [file.path for file in files] + (options.forget or []), options.resume)
-        layout = layout_of(options)
-        erasures = read_erasures(options.forget, layout)
-        job = _job(options, layout, files, saved)
+        job, notes = _job(options, files, saved)
+        inputs = Inputs(files, saved, Requests(read_erasures(options.forget, job.layout)))
         size = sum(file.size for file in files)
         with Progress(size, "reading", "sketching"):
-            outcome = _execute(options, job, Inputs(files, saved, as_batch(erasures)))
+            outcome = _execute(options, job, inputs)
         if options.exact:
             with Progress(size, "reading again", "counting exactly"):
-                add_truth(outcome.results, files, job, erasures)
-    say_all("note", outcome.notes)
-    say_all("warning", outcome.warnings)
-    _remark_on_words(layout, outcome.words)
+                add_truth(outcome.results, files, job, inputs.requests.items)
+    late = Counter[Any]()
+    for (group, start), count in outcome.listed("late"):
+        late[group, start] += count
     results = [
         outcome.results[scope]
-        | ({"late": outcome.late[scope[:2]]} if options.resume else {})
-        | ({"bad_rows": outcome.bad_rows} if options.bad_rows else {})
+        | ({"late": late[scope[:2]]} if options.resume else {})
+        | ({"bad_rows": outcome.total("bad_rows")} if options.bad_rows else {})
         for scope in sorted(outcome.results, key=Scope.order)
+        if scope.end is not None or not options.every  # with no event there is no tick
     ]
-    if outcome.bad_rows and (options.json or not results):
-        say(f"warning: {outcome.bad_rows:,} of the rows were bad, and are in {options.bad_rows}")
+    remark(outcome, job.layout, notes, options.bad_rows, quiet=options.json or not results)
+    if options.forget:
+        inputs.requests.report(outcome.matches)
     deliver(results, outcome.sketches, [file.name for file in files], options)
 
 
@@ -74,8 +76,9 @@ def _patterns(options: Namespace) -> list[str]:
     return patterns
 
 
-def _job(options: Namespace, layout: Layout, files: Sequence[Piece], saved: Saved) -> Job:
+def _job(options: Namespace, files: Sequence[Piece], saved: Saved) -> tuple[Job, list[str]]:
     """Whatever can be found wrong without reading all the events is found here."""
+    layout = layout_of(options)
     templates, window = resumed_sketches(options, saved) if saved else (new_sketches(options), options.window)
     spans = {name: getattr(options, name) for name in ("every", "retain", "halve_every")}
     if options.retain and options.resume:
@@ -90,8 +93,9 @@ def _job(options: Namespace, layout: Layout, files: Sequence[Piece], saved: Save
     for name in filter(needs.get, needs):
         layout = needing_times(layout, _flag(name))
     lenient, plan = bool(options.bad_rows), Plan("beam-sketches", templates, **spans)
-    timed = have_times(files, layout, lenient)
-    return Job(layout, timed, plan, window, Questions.of(options), lenient, bool(options.save))
+    layout, timed, notes = probe(files, layout, lenient)
+    questions = Questions.of(options).of_parts(len(layout.parts))
+    return Job(layout, timed, plan, window, questions, lenient, bool(options.save)), notes
 
 
 def _flag(name: str) -> str:
@@ -108,16 +112,7 @@ def _execute(options: Namespace, job: Job, inputs: Inputs) -> Outcome:
         execute, temporary = partial(on_beam.execute, runner), runner.temporary
     with scratch_in(temporary) as scratch:
         outcome = execute(scratch, job, inputs)
+        check_whole(outcome, job, inputs)
         if options.bad_rows:
             write_bad_rows(options.bad_rows, bad_rows_in(scratch))
     return outcome
-
-
-def _remark_on_words(layout: Layout, seen: set[str]) -> None:
-    """A mistyped or missing word in --forget-when would turn forgets into insertions."""
-    listed = {fold(word) for word in layout.forget_when}
-    if seen and (unseen := sorted(listed - seen)):
-        say(f"warning: no row has the operation {' or '.join(map(repr, unseen))} of --forget-when")
-    if others := sorted(seen - listed - {"", *OP_NAMES}):
-        more = ", ..." * (len(others) > _MOST_WORDS)
-        say(f"note: counted as insertions: {', '.join(others[:_MOST_WORDS]):.300}{more}")

@@ -11,14 +11,13 @@ from beam_sketches.cli.answers import Questions, Result, answer, time_text
 from beam_sketches.cli.errors import UsageError
 from beam_sketches.cli.messages import say, say_all
 from beam_sketches.cli.output.delivery import deliver
-from beam_sketches.cli.running.erasures import as_batch, erased, read_erasures
+from beam_sketches.cli.running.erasures import Matches, Requests, read_erasures
 from beam_sketches.cli.running.inputs import check_outputs
 from beam_sketches.formats import storage
 from beam_sketches.formats.errors import InputError
+from beam_sketches.formats.files import find_files
 from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.reading import find_files
 from beam_sketches.formats.saved import Saved, Scope, load
-from beam_sketches.model.batch import Batch
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.union import union_each
 
@@ -32,15 +31,21 @@ class _Part(NamedTuple):
 
 
 def run(options: Namespace) -> None:
+    storage.use_options(options.beam)
     paths = _paths(options.files)
     # Only the whole of a file, with its items erased, may take its place.
     whole = len(paths) == 1 and (options.since, options.until, options.union) == (None, None, None)
     inputs = (options.forget or []) + ([] if whole else paths)
     check_outputs({"--save": options.save, "--html": options.html}, inputs, paths[0])
-    forgets, questions = as_batch(read_erasures(options.forget, Layout())), Questions.of(options)
+    layout = Layout(options.item or None)
+    layout = layout.parted() or layout
+    requests, matches = Requests(read_erasures(options.forget, layout)), list[Matches]()
+    questions = Questions.of(options).of_parts(len(layout.parts))
     saved, results, remarks = Saved(), list[Result](), list[str]()
     for scope, parts in _outputs(_chosen(paths, options.since, options.until), options.union):
-        sketches = _added(parts, forgets, remarks)
+        lists, found = zip(*(requests.applied_to(part.file[part.scope]) for part in parts), strict=True)
+        sketches = _added(parts, lists, remarks)
+        matches += found
         result, warned = answer(scope, sketches, questions)
         results.append(({"file": parts[0].path} if len(paths) > 1 and not options.union else {}) | result)
         remarks += warned
@@ -49,6 +54,8 @@ def run(options: Namespace) -> None:
                 raise UsageError("several files have the same group and window, so --save needs --union")
             saved.add(scope, sketches)
     say_all("warning", remarks)
+    if options.forget:
+        requests.report(matches)
     deliver(results, saved, paths, options)
     if options.forget and not (whole and options.save):
         names = f"{paths[0]} is" if len(paths) == 1 else "the files are"
@@ -125,8 +132,7 @@ def _covering(parts: Sequence[_Part], grouped: bool) -> Scope:
     )
 
 
-def _added(parts: Sequence[_Part], forgets: Batch, remarks: list[str]) -> list[Sketch]:
-    lists = [erased(part.file[part.scope], forgets) for part in parts]
+def _added(parts: Sequence[_Part], lists: Sequence[list[Sketch]], remarks: list[str]) -> list[Sketch]:
     if len(lists) == 1:
         return lists[0]
     remarks += _copies(parts)

@@ -9,7 +9,8 @@ import numpy as np
 from beam_sketches.cli.answers import Result
 from beam_sketches.cli.messages import Progress
 from beam_sketches.cli.running.job import Job
-from beam_sketches.formats.reading import Piece, Reader
+from beam_sketches.formats.files import Piece
+from beam_sketches.formats.reading import Reader
 from beam_sketches.formats.saved import Scope
 from beam_sketches.lanes.order import in_order
 from beam_sketches.lanes.windows import partition
@@ -77,7 +78,7 @@ def add_truth(results: dict[Scope, Result], files: Sequence[Piece], job: Job, er
     """Give every figure of the results a `truth`."""
     streams: dict[tuple[str | None, int | None], list[Batch]] = defaultdict(list)
     for file in files:
-        for chunk in Reader(file, job.layout, keep_going=True):
+        for chunk in Reader(file, job.layout, keep_going=True, files=files):
             for group, start, rows in partition(chunk, job.window):
                 streams[group, start].append(chunk.batch[rows])
         Progress.advance(file.size)

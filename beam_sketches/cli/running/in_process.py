@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator
 
-from beam_sketches.cli.answers import answer
-from beam_sketches.cli.running.erasures import erased
-from beam_sketches.cli.running.intake import Intake, Outcome
+from beam_sketches.cli.running.intake import Intake, Outcome, answered
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch
 from beam_sketches.formats.saved import Scope
@@ -18,16 +16,15 @@ def execute(scratch: Scratch, job: Job, inputs: Inputs) -> Outcome:
     def answer_all(results: Iterator[Result]) -> Outcome:
         outcome = Outcome()
         for scope, built, last in results:
-            sketches = erased(built, inputs.forgets)
-            outcome.results[scope], warnings = answer(scope, sketches, job.questions)
-            outcome.warnings += warnings
+            sketches, entry = answered(scope, built, job, inputs.requests)
+            outcome.enter(*entry)
             if last and job.keep_sketches:
                 outcome.sketches.add(Scope(scope.group) if job.plan.every else scope, sketches)
         return outcome
 
-    intake = Intake(job, inputs.saved, scratch)
+    intake = Intake(job, inputs, scratch)
     source = Source(inputs.files, intake.chunks, {s.seed for s in job.plan.templates})
     grouped = bool(job.layout.group)
     outcome = drive(job.plan, source, answer_all, grouped=grouped, window=job.window, earlier=inputs.saved)
-    outcome.enter(receipt for _, receipt in sorted(intake.receipts.items()))
+    outcome.receipts = [intake.receipts[name] for name in sorted(intake.receipts)]
     return outcome

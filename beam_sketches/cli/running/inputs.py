@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 
 from beam_sketches.cli.errors import UsageError
 from beam_sketches.formats import storage
-from beam_sketches.formats.reading import Piece, find_files
+from beam_sketches.formats.files import Piece, find_files
 from beam_sketches.formats.temporary import needing_space
 
 
@@ -20,7 +20,7 @@ def located(patterns: Sequence[str]) -> Iterator[list[Piece]]:
     with ExitStack() as stack:
         for pattern in patterns:
             if pattern != "-" and not storage.is_special(pattern):
-                files += find_files([pattern])
+                files += find_files([pattern], alone=len(patterns) == 1)
                 continue
             path = os.path.join(
                 stack.enter_context(tempfile.TemporaryDirectory(prefix="beam-sketches-")), "input"

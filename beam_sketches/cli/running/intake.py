@@ -1,21 +1,25 @@
 """Reading a job's files, with the checks and the bookkeeping that are the same in process and on Beam."""
 
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
 
-from beam_sketches.cli.answers import Result
+from beam_sketches.cli.answers import Result, answer
 from beam_sketches.cli.messages import Progress
-from beam_sketches.cli.running.job import Job
+from beam_sketches.cli.running.erasures import Matches, Requests
+from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch, json_line
 from beam_sketches.cli.spans import span_text
 from beam_sketches.formats.cells import flags
 from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.reading import BadRow, Chunk, Piece, Reader
+from beam_sketches.formats.files import Piece
+from beam_sketches.formats.layout import FEEDS
+from beam_sketches.formats.reading import BadRow, Chunk, Reader
 from beam_sketches.formats.saved import Saved, Scope
 from beam_sketches.lanes import admission
 from beam_sketches.lanes.replay import MOST_TICKS
@@ -24,40 +28,70 @@ from beam_sketches.model.batch import Batch
 from beam_sketches.model.operations import FORGET
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches import engine
+from beam_sketches.sketches.base import Sketch
 
 #: A group and the start of a window.
 Stream = tuple[str | None, int | None]
-#: What is known of a piece once it is read: its file's number, its count of bad rows, its late events
-#: by stream, its notes, and the words of its op column.
-Receipt = tuple[int, int, list[tuple[Stream, int]], list[str], list[str]]
+
+
+class Receipt(NamedTuple):
+    """What is known of a piece once it is read. `words` are the op column's, if the user mapped any."""
+
+    file: int
+    events: int
+    bad_rows: int
+    bad_forgets: int
+    late: list[tuple[Stream, int]]
+    notes: list[str]
+    warnings: list[str]
+    words: list[str]
+    guessed: dict[str, str]
+    tables: list[str]
 
 
 @dataclass
 class Outcome:
-    """What a run found. `words` are those of the op column, if the user mapped any."""
+    """What a run found. `applied` has each stream's count of events as of its latest result."""
 
     results: dict[Scope, Result] = field(default_factory=dict)
     sketches: Saved = field(default_factory=Saved)
-    late: Counter[Stream] = field(default_factory=Counter)
-    bad_rows: int = 0
-    notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    words: set[str] = field(default_factory=set)
+    matches: list[Matches] = field(default_factory=list)
+    applied: dict[Stream, int] = field(default_factory=dict)
+    receipts: list[Receipt] = field(default_factory=list)
 
-    def enter(self, receipts: Iterable[Receipt]) -> None:
-        """Take note of pieces that were read."""
-        for _, bad_rows, late, notes, words in receipts:
-            self.bad_rows += bad_rows
-            self.late.update({(group, start): count for (group, start), count in late})
-            self.notes += notes
-            self.words.update(words)
+    def enter(
+        self, scope: Scope, result: Result, warnings: list[str], matches: Matches, applied: int
+    ) -> None:
+        """Take note of what `answered` gave."""
+        self.results[scope] = result
+        self.warnings += warnings
+        self.matches += [matches] if any(matches) and [matches] != self.matches[-1:] else []
+        self.applied[scope[:2]] = max(self.applied.get(scope[:2], 0), applied)
+
+    def total(self, name: str) -> int:
+        """One of the receipts' numbers, over all pieces."""
+        return sum(getattr(receipt, name) for receipt in self.receipts)
+
+    def listed(self, name: str) -> list[Any]:
+        """One of the receipts' lists, over all pieces."""
+        return [one for receipt in self.receipts for one in getattr(receipt, name)]
+
+
+def answered(
+    scope: Scope, built: list[Sketch], job: Job, requests: Requests
+) -> tuple[list[Sketch], list[Any]]:
+    """The sketches with the listed items erased, and the arguments of `Outcome.enter`."""
+    sketches, matches = requests.applied_to(built)
+    return sketches, [scope, *answer(scope, sketches, job.questions), matches, built[0].events]
 
 
 class Intake:
     """Reads pieces, leaving bad rows in `scratch` and `receipts` here. A piece may be read again."""
 
-    def __init__(self, job: Job, saved: Saved, scratch: Scratch) -> None:
-        self._job, self._scratch = job, scratch
+    def __init__(self, job: Job, inputs: Inputs, scratch: Scratch) -> None:
+        saved, self._job, self._scratch, self._resumed = inputs.saved, job, scratch, bool(inputs.saved)
+        self._files = inputs.files if job.layout.format in FEEDS else []
         self._last_times = {scope[:2]: engine.last_time(saved[scope]) for scope in saved} if job.timed else {}
         self._shown: Counter[str] = Counter()
         self._earliest, self._latest = (2**63, ""), (NO_TIME, "")
@@ -66,12 +100,13 @@ class Intake:
     def chunks(self, piece: Piece) -> Generator[Chunk, None, None]:
         """The piece's events."""
         job, name = self._job, f"{piece.number:08}-{piece.first_group or 0:08}"
-        reader = Reader(piece, job.layout, job.timed, job.keep_bad_rows, threads=True)
+        reader = Reader(piece, job.layout, job.timed, job.keep_bad_rows, threads=True, files=self._files)
         late: Counter[Stream] = Counter()
-        bad_rows = 0
+        events = bad_rows = bad_forgets = 0
         with closing(iter(reader)) as chunks:
             for number, chunk in enumerate(chunks):
                 self._check(chunk, reader)
+                events, bad_forgets = events + len(chunk.batch), bad_forgets + chunk.bad_forgets
                 if chunk.bad_rows:
                     bad_rows += len(chunk.bad_rows)
                     with self._scratch.writing("bad", f"{name}-{number:08}") as file:
@@ -80,7 +115,23 @@ class Intake:
                 yield chunk
                 self._show(name, reader.position)
         self._show(name, piece.size)
-        self.receipts[name] = piece.number, bad_rows, [*late.items()], reader.notes, [*reader.words]
+        feed = reader.opening.feed
+        if feed and feed.truncated and self._resumed:
+            raise InputError(
+                f"{piece.name}: the table is truncated, which would miss what --resume holds; leave that out"
+            )
+        self.receipts[name] = Receipt(
+            piece.number,
+            events,
+            bad_rows,
+            bad_forgets,
+            [*late.items()],
+            reader.notes,
+            warnings=[reader.early_times] if reader.early_times else [],
+            words=[*reader.words],
+            guessed=reader.guessed,
+            tables=feed.tables if feed else [],
+        )
 
     def _show(self, name: str, position: int) -> None:
         Progress.advance(max(position - self._shown[name], 0))
@@ -100,6 +151,8 @@ class Intake:
             raise InputError(f"{reader.place(batch.seq[min(refusals)])}: {refusals[min(refusals)]}")
         if chunk.groups is not None and FORGET in batch.op[flags(pc.equal(chunk.groups, ""))]:
             reader.note("a forget whose group is empty erases in no other group; --forget erases in all")
+        if self._job.window and FORGET in batch.op:
+            reader.note("a forget erases only in its own window; --forget erases in all")
         if self._job.plan.every and len(batch):
             self._check_ticks(batch, reader, self._job.plan.every)
 

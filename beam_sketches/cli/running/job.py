@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from beam_sketches.cli.answers import Questions
 from beam_sketches.cli.errors import UsageError
+from beam_sketches.cli.running.erasures import Requests
 from beam_sketches.cli.spans import span_text
+from beam_sketches.formats.files import Piece
 from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.reading import Piece
 from beam_sketches.formats.saved import Saved
 from beam_sketches.lanes.plan import Plan
-from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import format_memory
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
@@ -41,12 +41,12 @@ class Inputs(NamedTuple):
 
     files: list[Piece]
     saved: Saved
-    forgets: Batch
+    requests: Requests
 
 
 def layout_of(options: Namespace) -> Layout:
     """The flags that describe the files."""
-    given = {field.name: getattr(options, field.name) for field in fields(Layout)}
+    given = {field.name: getattr(options, field.name) for field in fields(Layout) if field.name in options}
     given["forget_when"] = tuple(word for words in options.forget_when or [] for word in words.split(","))
     given["delimiter"] = {"tab": "\t", "\\t": "\t"}.get(options.delimiter, options.delimiter)
     try:
@@ -59,7 +59,7 @@ def needing_times(layout: Layout, reason: str) -> Layout:
     """The layout with a time column that must be there."""
     if layout.time == "":
         raise UsageError(f"{reason} needs the events' times, so --time cannot be empty")
-    return replace(layout, time=layout.time or "time")
+    return replace(layout, timed=True)
 
 
 def _given(options: Namespace) -> dict[str, Any]:

@@ -5,17 +5,15 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
-from beam_sketches.cli.answers import answer
 from beam_sketches.cli.running.beam_runner import Keep, Runner, beam
-from beam_sketches.cli.running.erasures import erased
-from beam_sketches.cli.running.intake import Intake, Outcome
+from beam_sketches.cli.running.erasures import Requests
+from beam_sketches.cli.running.intake import Intake, Outcome, Receipt, answered
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch, json_line
 from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.reading import Piece
+from beam_sketches.formats.files import Piece
 from beam_sketches.formats.saved import Saved, Scope
 from beam_sketches.lanes.windows import partition
-from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import MICROS
 from beam_sketches.transforms import BuildSketch
 from beam_sketches.transforms.read import Pieces, fixed_windows, placed
@@ -38,11 +36,11 @@ class _Read(beam.DoFn):
 
 
 class _Scoped(beam.DoFn):
-    """Gives `(scope, sketches)`, with the listed items erased."""
+    """Gives `(scope, sketches, entry)`, as `answered` has the last two."""
 
-    def __init__(self, job: Job, forgets: Batch) -> None:
+    def __init__(self, job: Job, requests: Requests) -> None:
         super().__init__()
-        self._job, self._forgets = job, forgets
+        self._job, self._requests = job, requests
 
     def process(
         self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
@@ -54,11 +52,7 @@ class _Scoped(beam.DoFn):
             scope = Scope(group, window.start.micros, window.end.micros)
         elif job.plan.every and timestamp < window.max_timestamp():
             scope = Scope(group, None, timestamp.micros + 1)
-        yield scope, erased(sketches, self._forgets)
-
-
-def _answer(element: Any, job: Job) -> list[Any]:
-    return [element[0], *answer(element[0], element[1], job.questions)]
+        yield scope, *answered(scope, sketches, job, self._requests)
 
 
 def _later(results: Any) -> Any:
@@ -83,14 +77,14 @@ def _resumed(_impulse: Any, scratch: Any) -> Iterator[Any]:
 
 
 def _expand(pipeline: Any, job: Job, inputs: Inputs, scratch: Scratch) -> None:
-    files, saved, forgets = inputs
+    files, saved, requests = inputs
     element_type = beam.typehints.KV[str, Any] if job.layout.group else beam.typehints.Any
 
     def windowed(label: str, elements: Any) -> Any:
         elements.element_type = element_type
         return elements | f"Window{label}" >> fixed_windows(job.window) if job.window else elements
 
-    read = _Read(Intake(job, saved, scratch), job.window, scratch)
+    read = _Read(Intake(job, inputs, scratch), job.window, scratch)
     events = pipeline | Pieces(files) | "Read" >> beam.ParDo(read)
     initial = None
     if saved:
@@ -103,13 +97,17 @@ def _expand(pipeline: Any, job: Job, inputs: Inputs, scratch: Scratch) -> None:
     spans = {name: getattr(job.plan, name) for name in ("every", "retain", "halve_every")}
     seconds: dict[str, Any] = {name: span and Decimal(span) / MICROS for name, span in spans.items()}
     built = windowed("Events", events) | build(job.plan.templates, initial, **seconds)
-    results = built | "Scope" >> beam.ParDo(_Scoped(job, forgets)).with_output_types(Any)
-    _ = results | "Ask" >> beam.Map(_answer, job) | "KeepResults" >> beam.ParDo(Keep(scratch, "result"))
+    results = built | "Scope" >> beam.ParDo(_Scoped(job, requests)).with_output_types(Any)
+    _ = (
+        results
+        | "Ask" >> beam.Map(lambda result: result[2])
+        | "KeepResults" >> beam.ParDo(Keep(scratch, "result"))
+    )
     if job.keep_sketches:
         if job.plan.every:
             by_group = results | beam.Map(lambda r: (r[0].group or "", r)).with_output_types(tuple[str, Any])
             last = by_group | "Last" >> beam.CombinePerKey(_later) | beam.Values()
-            results = last | beam.MapTuple(lambda scope, sketches: (Scope(scope.group), sketches))
+            results = last | beam.MapTuple(lambda scope, sketches, _: (Scope(scope.group), sketches))
         _ = results | "Store" >> beam.Map(_stored) | "KeepSketches" >> beam.ParDo(Keep(scratch, "sketches"))
 
 
@@ -117,11 +115,10 @@ def execute(runner: Runner, scratch: Scratch, job: Job, inputs: Inputs) -> Outco
     """Run the pipeline to its end, and gather what it left in `scratch`."""
     with runner.pipeline() as pipeline:
         _expand(pipeline, job, inputs, scratch)
-    outcome, receipts = Outcome(sketches=_restored(scratch, "sketches")), list(scratch.records("receipt"))
-    if len({receipt[0] for receipt in receipts}) < len(inputs.files):
+    outcome = Outcome(sketches=_restored(scratch, "sketches"))
+    outcome.receipts = [Receipt(*fields) for fields in scratch.records("receipt")]
+    if len({receipt.file for receipt in outcome.receipts}) < len(inputs.files):
         raise InputError("the workers' results did not come back; give a --temp_location that they share")
-    outcome.enter(receipts)
-    for scope, result, warnings in scratch.records("result"):
-        outcome.results[Scope(*scope)] = result
-        outcome.warnings += warnings
+    for scope, *entry in scratch.records("result"):
+        outcome.enter(Scope(*scope), *entry)
     return outcome

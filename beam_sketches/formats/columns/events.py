@@ -1,6 +1,8 @@
 """Cells to events: operations from words, numbers and times from text, and bad rows set aside."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,13 +13,14 @@ import pyarrow.compute as pc
 
 from beam_sketches.formats.cells import MAX_ITEM, Cells, Faults, blame, flags, is_text
 from beam_sketches.formats.columns.numbers import read_numbers, with_times
-from beam_sketches.formats.columns.times import Clock
+from beam_sketches.formats.columns.times import Clock, joined_times
 from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.layout import Layout, is_item
+from beam_sketches.formats.layout import FEEDS, ROLES, Layout, parts_of
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.export import as_table, composite
 from beam_sketches.model.item_columns import without_extension
-from beam_sketches.model.names import fold
+from beam_sketches.model.items import WHAT_ITEMS_ARE
+from beam_sketches.model.names import erasing_word, fold
 from beam_sketches.model.operations import OP_NAMES, Op, unknown_operation
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.tables import encode_columns
@@ -36,6 +39,8 @@ class Converted:
     batch: Batch
     groups: Any
     faults: Faults
+    #: The bad rows that are, or read like, forgets.
+    erasing: list[int]
     table: Callable[[], Any]
 
 
@@ -57,29 +62,68 @@ class Converter:
         columns = {"item": item_column(cells.columns, faults)}
         columns |= self.operations(cells.columns, len(cells.rows), cells.decimal, faults)
         if "time" in columns and columns["time"].min(initial=0) == NO_TIME:
-            blame(faults, columns["time"] == NO_TIME, "the row has no time")
-        columns["seq"] = cells.rows + first_seq
+            blame(faults, columns["time"] == NO_TIME, "the row has no time" + self.way_out("time"))
+        columns["seq"] = (cells.rows if cells.order is None else cells.order) + first_seq
         groups = _words(cells.columns["group"], "group").fill_null("") if "group" in cells.columns else None
         batch, rejects = encode_columns(**columns)
-        faults = {place: str(error) for place, error in rejects.items()} | faults
+        for place, error in rejects.items():
+            of_value = "value" in columns and not str(error).startswith(WHAT_ITEMS_ARE)
+            faults.setdefault(place, f"{error}{self.way_out('value') if of_value else ''}")
+        erasing = self._erasing(cells, columns.get("op"), faults)
         if faults:
             good = np.delete(np.arange(len(cells.rows)), list(faults))
             columns = {name: column.take(good) for name, column in columns.items()}
             batch, groups = encode_columns(**columns)[0], None if groups is None else groups.take(good)
-        return Converted(batch, groups, faults, partial(as_table, **columns))
+        return Converted(batch, groups, faults, erasing, partial(as_table, **columns))
+
+    def _erasing(self, cells: Cells, ops: np.ndarray | None, faults: Faults) -> list[int]:
+        words, places = [fold(word) for word in self._layout.forget_when], []
+        for place in faults:
+            if ops is not None and ops[place] != Op.INSERT:
+                places.append(place)
+            elif place in cells.faults:  # the row could not be taken apart
+                found = re.findall(r"\w+", cells.text(place)[:10_000])
+                places += [place] * bool(erasing_word(found) or {*words} & {*map(fold, found)})
+            elif ops is not None and erasing_word([cells.columns["op"][place].as_py()]):
+                places.append(place)
+        return places
 
     def operations(
         self, given: dict[str, Any], size: int, decimal: str | None, faults: Faults
     ) -> dict[str, Any]:
         """The op, value and time among the columns, as `encode_columns` takes them."""
-        columns = {"op": self._ops(given["op"], faults)} if "op" in given else {}
-        if not columns and self._absent != Op.INSERT:
+        columns = {}
+        if "op" in given:
+            with self._blaming("op", faults) as found:
+                columns["op"] = self._ops(given["op"], found)
+        elif self._absent != Op.INSERT:
             columns["op"] = np.full(size, self._absent, np.uint8)
-        times = {"time": self._clock.read(_plain(given["time"]), "time", faults)} if "time" in given else {}
+        times = {}
+        if "time" in given:
+            with self._blaming("time", faults) as found:
+                parts = [_plain(part) for part in parts_of(given, "time")]
+                times["time"] = self._clock.read(joined_times(parts), "time", found)
         if "value" in given:
             ops, decimal = columns.get("op", np.zeros(size)), self._layout.decimal or decimal
-            columns["value"] = self._values(_plain(given["value"]), ops, decimal, faults)
+            with self._blaming("value", faults) as found:
+                columns["value"] = self._values(_plain(given["value"]), ops, decimal, found)
         return columns | times
+
+    def way_out(self, role: str) -> str:
+        """What to add to an error about a column that the user did not ask for."""
+        asked = role in self._layout.required or self._layout.format in FEEDS
+        return "" if asked else f"; if that column is not the {ROLES[role]}, --{role} '' leaves it out"
+
+    @contextmanager
+    def _blaming(self, role: str, faults: Faults) -> Iterator[Faults]:
+        found, way_out = Faults(), self.way_out(role)
+        try:
+            yield found
+        except InputError as error:
+            error.args = (f"{error}{way_out}",)
+            raise
+        for place, cause in found.items():
+            faults.setdefault(place, cause + way_out)
 
     def _ops(self, column: Any, faults: Faults) -> np.ndarray:
         coded = column if pa.types.is_dictionary(column.type) else _words(column, "op").dictionary_encode()
@@ -138,8 +182,7 @@ def _words(column: Any, role: str) -> Any:
 
 def item_column(columns: dict[str, Any], faults: Faults) -> Any:
     """The items among columns by role."""
-    roles = sorted(filter(is_item, columns), key=lambda role: (len(role), role))
-    parts = [_items(_plain(columns[role]), faults) for role in roles]
+    parts = [_items(_plain(part), faults) for part in parts_of(columns, "item")]
     return composite(parts) if len(parts) > 1 else parts[0]
 
 

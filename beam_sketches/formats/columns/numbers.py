@@ -34,7 +34,7 @@ def read_numbers(column: Any, decimal: str | None, faults: Faults) -> Any:
     if pa.types.is_decimal(kind):
         decimal = "."
     elif not is_text(column) and column.null_count < len(column):
-        raise InputError(f"the value column must hold numbers, not {kind}; --value '' leaves it out")
+        raise InputError(f"the value column must hold numbers, not {kind}")
     column = column.cast(pa.string())
     if (whole := try_cast(column, pa.int64())) is not None:
         return whole

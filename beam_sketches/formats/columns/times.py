@@ -13,13 +13,14 @@ from dateutil import parser
 
 from beam_sketches.formats.cells import Faults, flags, is_text
 from beam_sketches.formats.errors import InputError, RowError
-from beam_sketches.formats.layout import DATE_ORDERS, UNITS
+from beam_sketches.formats.layout import DATE_ORDERS, SERIAL, UNITS
 from beam_sketches.model.quantities import MICROS, NO_TIME, to_micros
 
 # The years 1 to 9999. Beam's timestamps go further, but nothing could print them.
 _EARLIEST, _LATEST = to_micros(datetime.min), to_micros(datetime.max)
 # An epoch number below the first of these is in seconds (to the year 5138), below the next in ms, ...
 _UNIT_LIMITS = (1e11, 1e14, 1e17)
+_SERIAL_1970 = 25_569
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])[0-5]\d([0-5]\d)?)?"
 _LOCAL_DATE = r"^(?P<a>\d\d?)(?P<mark>[-/.])(?P<b>\d\d?)[-/.](?P<year>\d{4}|\d\d)(?P<rest>$|[ T,].*)"
@@ -30,8 +31,8 @@ class Clock:
     """Reads one file's times. What its first rows show of the unit or the order of dates holds for all."""
 
     def __init__(self, time_format: str | None) -> None:
-        self._stated = time_format in UNITS
-        self._unit = time_format if self._stated else None
+        self._serial, self._stated = time_format == SERIAL, time_format in (*UNITS, SERIAL)
+        self._unit = "ms" if self._serial else time_format if self._stated else None
         self._order = time_format if time_format in DATE_ORDERS else None
         self._pattern = time_format if "%" in (time_format or "") else None
 
@@ -71,6 +72,8 @@ class Clock:
         raise InputError(f"the {role} column must hold times, not {kind}")
 
     def _epochs(self, numbers: np.ndarray, faults: Faults) -> np.ndarray:
+        if self._serial:
+            numbers = np.rint((np.clip(numbers.astype(np.float64), -1e9, 1e9) - _SERIAL_1970) * 86_400_000)
         if self._unit and numbers.dtype.kind == "i" and self._all_fit_unit(numbers, self._unit):
             return _scaled(numbers, UNITS[self._unit])
         sizes = np.abs(numbers, dtype=np.float64)
@@ -180,6 +183,22 @@ class RowClock(Clock):
         return super()._year_first(column) if self._order else column
 
 
+def joined_times(parts: list[Any]) -> Any:
+    """Columns such as a date and a time of day as one column of text."""
+    if len(parts) == 1:
+        return parts[0]
+    try:
+        texts = [pc.utf8_trim_whitespace(_date_only(part).cast(pa.string())) for part in parts]
+    except pa.ArrowException:
+        raise InputError("the parts of a time must be text, numbers, dates or times of day") from None
+    return pc.binary_join_element_wise(*texts, " ")
+
+
+def _date_only(column: Any) -> Any:
+    """Spreadsheets and pandas keep a date as its midnight."""
+    return column.cast(pa.date32()) if pa.types.is_timestamp(column.type) else column
+
+
 def parse_time(text: str) -> int:
     """One time, written in any way that a file may write it without a flag."""
     faults: Faults = {}
@@ -226,6 +245,8 @@ def _shown(cell: Any) -> str:
 
 
 def _iso(column: Any) -> np.ndarray | None:
+    if len(column) and re.search(r":\d\d,\d+$", column[0].as_py() or ""):  # as Python's and Java's logs have
+        column = pc.replace_substring(column, ",", ".")
     stamps = next((cast for kind in _STAMPS if (cast := try_cast(column, kind)) is not None), None)
     return None if stamps is None else _stamps(stamps)
 

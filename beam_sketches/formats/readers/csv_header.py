@@ -70,6 +70,11 @@ def _header(row: _Row, delimiter: str) -> Header:
     return Header(delimiter, names, row.end, _is_padded(row, delimiter))
 
 
+def _is_a_list(row: _Row, layout: Layout) -> bool:
+    """Whether a row is `user,site` just as --item is: two columns, and not one that has that name."""
+    return not layout.delimiter and layout.parted() is not None and "," in row.text and '"' not in row.text
+
+
 def named_header(lines: Sequence[str], layout: Layout, tabs: bool) -> Header | None:
     """The row that names the most wanted columns, if one names any.
 
@@ -81,6 +86,8 @@ def named_header(lines: Sequence[str], layout: Layout, tabs: bool) -> Header | N
     for delimiter in _candidates(lines, layout, tabs):
         widest = previous_end = 0
         for row in _rows(lines, delimiter):
+            if len(row.cells) == 1 and delimiter != "," and not tabs and _is_a_list(row, layout):
+                continue
             hits = len(wanted & {fold(cell) for cell in row.cells if len(cell) < 1000})
             set_off = row.end - previous_end > 1 and row.filled >= widest and previous_end <= 5
             if (hits > 1 or (hits and (row.filled > widest or set_off))) and (hits, -row.end) > best_score:

@@ -53,7 +53,7 @@ class _Table:
         else:
             self.places = layout.locate([str(place + 1) for place in range(len(header.names))])
             named = len(header.names)
-        self.width = max(named, max(self.places.values()) + 1)
+        self.width = max(named, max(self.places.values(), default=0) + 1)
         # Rows written by hand often end before a last value that they have no use for.
         self.least = self.width - (self.places.get("value") == self.width - 1)
         self.decimal = "." if header.delimiter == "," else None
@@ -63,7 +63,8 @@ class _Table:
         delimiter, size = self.header.delimiter, len(self.header.names)
         if self.header.padded or not block.data or block.data.startswith(b"\xef\xbb\xbf"):
             return None
-        used = sorted({*self.places.values(), *range(self.width, size)})
+        first = self.places.get("item", 0)
+        used = sorted({first, *self.places.values(), *range(self.width, size)})
         # A quote left open would swallow this last row, and the count of rows would show it.
         data = block.data + (delimiter.join("0" * size) + "\n").encode()
         try:
@@ -90,13 +91,13 @@ class _Table:
         if len(table) != count + 1:
             return None
         columns = {place: table[str(place)].chunk(0).slice(0, count) for place in used}
-        items = columns[self.places["item"]]
+        items = columns[first]
         if (
             len(items) < count
             or items.null_count
             or any(columns[place].null_count < count for place in range(self.width, size))
             or pc.any(pc.ascii_is_space(items)).as_py()
-            or pc.any(pc.equal(items, self.header.names[self.places["item"]])).as_py()
+            or pc.any(pc.equal(items, self.header.names[first])).as_py()
         ):
             return None
         by_role = {role: columns[place] for role, place in self.places.items()}

@@ -23,11 +23,11 @@ def is_document(lines: Sequence[str]) -> bool:
 def read_json_document(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
     """The records, numbered from 1."""
     fields = Fields(layout)
-    yield from numbered(_records(blocks), fields)
+    yield from numbered(documents(blocks), fields)
     fields.finish()
 
 
-def _records(blocks: Iterator[Block]) -> Iterator[Any]:
+def documents(blocks: Iterator[Block]) -> Iterator[Any]:
     """The records in order. A fault of syntax is final, since it hides where the next record begins."""
     text, at, line, inside = "", 0, 1, False
     while True:

@@ -69,6 +69,11 @@ def _pieces(head: bytes, stream: Any) -> Iterator[bytes]:
     yield from iter(lambda: stream.read(BLOCK_BYTES), b"")
 
 
+def is_wide(head: bytes) -> bool:
+    """Whether a file that begins so is UTF-16 or UTF-32, in which zeros are no sign of binary data."""
+    return head.startswith(tuple(mark for mark, _ in _MARKS)) or _wide(head) is not None
+
+
 def _wide(head: bytes) -> str | None:
     """UTF-16 with no byte-order mark shows as a zero in every other byte."""
     even, odd = head[0:512:2], head[1:512:2]

@@ -301,6 +301,11 @@ class Counters(State):
         self.keep(np.arange(len(self.rows)))
         require(self.fill <= 1, "the table is over its budget")
 
+    def holds(self, hashes: np.ndarray) -> np.ndarray:
+        """Which of these items have been counted since they were last forgotten."""
+        rows = self.rows[self.live()]
+        return np.isin(key_of(hashes, KEY_BITS), rows["key"][rows["low"] > 0])
+
     def presence(self) -> Presence:
         """The items below the door."""
         rows = self.by_key()

@@ -1,0 +1,114 @@
+"""One piece of a file, opened by the reader of its format."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+
+from beam_sketches.formats import folders, storage
+from beam_sketches.formats.cells import Cells, Note
+from beam_sketches.formats.errors import InputError
+from beam_sketches.formats.files import Piece
+from beam_sketches.formats.layout import FEEDS, Layout, find
+from beam_sketches.formats.readers import logs
+from beam_sketches.formats.readers.arrow import read_ipc, read_orc
+from beam_sketches.formats.readers.avro import read_avro
+from beam_sketches.formats.readers.changes import feed_of
+from beam_sketches.formats.readers.csv_header import HEAD_LINES
+from beam_sketches.formats.readers.csv_rows import read_delimited
+from beam_sketches.formats.readers.detection import binary_format, text_format
+from beam_sketches.formats.readers.feeds import Feed, Messages, messages_in
+from beam_sketches.formats.readers.json_arrays import is_document, read_json_document
+from beam_sketches.formats.readers.json_lines import read_json_lines
+from beam_sketches.formats.readers.lines import first_lines, read_lines
+from beam_sketches.formats.readers.parquet import read_parquet
+from beam_sketches.formats.readers.text_blocks import blocks
+
+
+class Opening:
+    """Gives a piece's cells. `files` are all of the run's, which a change feed may need to read again."""
+
+    def __init__(
+        self, piece: Piece, layout: Layout, note: Note, threads: bool, files: Sequence[Piece]
+    ) -> None:
+        self._piece, self._note, self._threads, self._files = piece, note, threads, files
+        self._in_folders = folders.columns_in(piece.path)
+        names = list(self._in_folders)
+        places = {role: find(name, names) for role, name in layout.wanted.items()}
+        self._constants = {role: self._in_folders[names[at]] for role, at in places.items() if at is not None}
+        self._layout = replace(layout, supplied=frozenset(self._constants))
+        #: What a row's number counts.
+        self.unit = "row"
+        #: The change feed that the file looks like, where it is not read as one.
+        self.looks_like: str | None = None
+        self.feed: Feed | None = None
+
+    def cells(self, file: BinaryIO, groups: range | None = None) -> Iterator[Cells]:
+        """Those of the whole file, or of some row groups of Parquet. The file's own columns go first."""
+        for cells in read_parquet(file, self._layout, groups) if groups is not None else self._own(file):
+            timeless = "time" not in cells.columns and "time" not in self._constants
+            if timeless and "op" in self._constants and "op" not in cells.columns:
+                raise InputError(
+                    "the operations are in the folders' names and the rows have no times, so their order is "
+                    "unknown; name a column with --time, or give the forgotten items to --forget"
+                )
+            for role, text in self._constants.items():
+                if role not in cells.columns:
+                    cells.columns[role] = pa.repeat(pa.scalar(text, pa.string()), len(cells.rows))
+            if self._in_folders:
+                cells.names = [*cells.names, *(name for name in self._in_folders if name not in cells.names)]
+            yield cells
+
+    def _own(self, file: BinaryIO) -> Iterator[Cells]:
+        piece, layout = self._piece, self._layout
+        codec, suffix = storage.codec_of(file, piece.name), storage.suffix(piece.name)
+        head = storage.decompressed(file, codec).read(512)
+        kind, stream = binary_format(head, suffix, layout), storage.decompressed(file, codec)
+        if kind is None:
+            return self._text(stream, suffix)
+        if layout.format in FEEDS:
+            raise InputError(f"a feed of {layout.format} is read from JSON, and this file is {kind}")
+        if kind == "avro":
+            return read_avro(stream, layout)
+        if kind == "arrow" and not head.startswith(b"ARROW1"):
+            return read_ipc(stream, False, layout)
+        whole = pa.BufferReader(stream.read()) if codec else file
+        if kind == "parquet":
+            return read_parquet(whole, layout, None)
+        return read_orc(whole, layout) if kind == "orc" else read_ipc(whole, True, layout)
+
+    def _text(self, stream: Any, suffix: str) -> Iterator[Cells]:
+        layout, note = self._layout, self._note
+        lines, text = first_lines(blocks(stream, layout.encoding, note), HEAD_LINES)
+        kind = text_format(lines, suffix, layout, note)
+        if not lines:
+            note("the file is empty")
+            return iter(())
+        document = kind in ("jsonl", *FEEDS) and is_document(lines)
+        self.unit = "row" if document else "line"
+        if kind in FEEDS:
+            self.feed = Feed(layout, note, self._feed_again)
+            return self.feed.read(messages_in(text, document))
+        if kind == "jsonl":
+            self.looks_like = feed_of(lines)
+            return (
+                read_json_document(text, layout) if document else read_json_lines(text, layout, self._threads)
+            )
+        if kind == "clf":
+            return logs.read_access_log(text, layout)
+        if kind == "zeek":
+            return logs.read_zeek(text, lines, layout)
+        if kind == "spaces":
+            return logs.read_words(text, lines, layout, note)
+        if kind != "text":
+            return read_delimited(text, layout, kind == "tsv", note)
+        layout.require({"item"}, ["item"])
+        return read_lines(text)
+
+    def _feed_again(self) -> Iterator[tuple[bool, Messages]]:
+        for piece in (*self._files[: self._piece.number], self._piece):
+            with storage.open_file(piece.path) as file:
+                stream = storage.decompressed(file, storage.codec_of(file, piece.name))
+                lines, text = first_lines(blocks(stream, self._layout.encoding, lambda _: None), HEAD_LINES)
+                yield from ((piece is self._piece, part) for part in messages_in(text, is_document(lines)))
