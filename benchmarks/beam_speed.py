@@ -171,7 +171,7 @@ def _ten_each(keys: int) -> Iterator[tuple[int, bs.Event]]:
 
 
 def many_keys(keys: int, runs: int) -> dict[str, Any]:
-    """Keys of ten events: `PerKey`'s defaults beside other shards, and with an erasure for every tenth key."""
+    """Keys of ten events: `PerKey`'s defaults beside other shards, and with a tenth as many erasures."""
 
     def per_key(pipeline: Any, erase: bool = False, **options: Any) -> Any:
         if erase:

@@ -30,7 +30,8 @@ def _change(second: int, row: dict[str, Any]) -> tuple:
 
 def _access_line(second: int, row: dict[str, Any]) -> str:
     moment = datetime.fromtimestamp(feeds.START + second, timezone.utc)
-    return f'{row["item"]} - - [{moment:%d/%b/%Y:%H:%M:%S %z}] "GET /shop/item HTTP/1.1" 200 512 "-" "{_AGENT}"\n'
+    request = f'"GET /shop/item HTTP/1.1" 200 512 "-" "{_AGENT}"'
+    return f"{row['item']} - - [{moment:%d/%b/%Y:%H:%M:%S %z}] {request}\n"
 
 
 def _write(path: Path, lines: Iterator[str], size: int, head: str = "") -> Path:

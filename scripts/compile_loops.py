@@ -60,6 +60,8 @@ def read_every_format() -> None:
         with Path(folder, "events.avro").open("wb") as file:
             fastavro.writer(file, schema, [{"item": "a"}])
         bs.Summary().update(bs.read(folder))
+        Path(folder, "words.log").write_text("a b\n")
+        bs.Summary().update(bs.read(Path(folder, "words.log"), item=2))
 
 
 if __name__ == "__main__":

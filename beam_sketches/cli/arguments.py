@@ -209,7 +209,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def _part(argv: Sequence[str], parser: _Parser) -> tuple[list[str], list[str]]:
     """Our arguments and Beam's. A flag that is neither is a mistake, where Beam would ignore it."""
     flags = flags_of(parser)
-    other_runner = any(word.partition("=")[0] == "--runner" for word in argv)
+    other_runner = parser.get_default("module") == "build" and any(
+        word.partition("=")[0] == "--runner" for word in argv
+    )
     ours: list[str] = []
     beam: list[str] = []
     words = iter(argv)

@@ -44,6 +44,15 @@ def _to_rows(fields: Fields, values: Callable[..., Iterable[tuple]]) -> Any:
     return beam.FlatMap(rows).with_output_types(RowTypeConstraint.from_fields(list(fields.items())))
 
 
+def _events_and_erasures(inputs: Any) -> tuple[Any, Any]:
+    if not isinstance(inputs, Mapping):
+        return inputs, None
+    others = [name for name in inputs if name != "erasures"]
+    if len(others) != 1:
+        raise ValueError(f"the inputs are the events and, under that name, erasures; not {list(inputs)}")
+    return inputs[others[0]], inputs.get("erasures")
+
+
 class _OverRows(beam.PTransform):
     """A question whose results are rows: the `group_by` fields, `time` and then the answer's fields."""
 
@@ -62,15 +71,20 @@ class _OverRows(beam.PTransform):
         self._fields, self._values = {"time": float | None} | fields, values
         if clash := self._fields.keys() & self._groups:
             raise ValueError(f"group_by cannot name {sorted(clash)}, which the results have; rename it first")
-        self._transform = (question.PerKey if self._groups else question.Globally)(**options)
+        self._form, self._options = question.PerKey if self._groups else question.Globally, options
         self._divert, self._errors = options.get("on_late") == "divert", None
         if error_handling is not None:
             if list(error_handling) != ["output"]:
                 raise ValueError(f"error_handling takes one setting, output, not {list(error_handling)}")
             self._errors = error_handling["output"]
-            self._transform = self._transform.with_exception_handling(dead_letter_tag=self._errors)
+        self._transform(None)  # which checks the options now
 
-    def expand(self, rows: Any) -> Any:
+    def _transform(self, erasures: Any) -> Any:
+        transform = self._form(**self._options | ({} if erasures is None else {"erasures": erasures}))
+        return transform.with_exception_handling(dead_letter_tag=self._errors) if self._errors else transform
+
+    def expand(self, inputs: Any) -> Any:
+        rows, erasures = _events_and_erasures(inputs)
         groups, values, keys = self._groups, self._values, {}
         if groups:
             types = dict(named_fields_from_element_type(rows.element_type))
@@ -90,13 +104,13 @@ class _OverRows(beam.PTransform):
 
         def faults(record: Any, _: Any) -> Iterator[tuple]:
             element, (_, message, stack) = record
-            yield repr(split(element)[1]), message, "".join(stack)
+            yield repr(split(element)[1] if type(element) is tuple else element), message, "".join(stack)
 
         def late(element: Any, _: Any) -> Iterator[tuple]:
             key, event = split(element)
             yield *key, event.time, repr(event)
 
-        outputs = rows | self._transform
+        outputs = rows | self._transform(erasures)
         several = self._errors or self._divert
         results = (outputs[0] if several else outputs) | "Rows" >> _to_rows(keys | self._fields, answers)
         tagged = {"good": results}

@@ -86,6 +86,15 @@ def test_stored_state_is_continued_through_an_edit(fixture, edit):
     assert cluster.gather() == [(tick, local(SUMMARY, STORY, end=tick)) for tick in (20, 30, 40)]
 
 
+@pytest.mark.parametrize("wait", [0, 20, 30])
+def test_state_of_version_1_that_waited_20_seconds_is_continued_with_any_wait(wait):
+    cluster = restored(FIXTURE.with_name("version-1-waiting.json"))
+    cluster.plan = replace(cluster.plan, wait=wait * 10**6)
+    cluster.send(STORY[25:])
+    cluster.advance(40 + wait)
+    assert cluster.gather() == [(tick, local(SUMMARY, STORY, end=tick)) for tick in (20, 30, 40)]
+
+
 def test_a_key_that_has_the_former_eight_shards_goes_on_with_them():
     plan = steps_of(EstimateDistinct.PerKey(every=10))["X/Order"]._plan
     events, former = history(200, seconds=20), bs.Summary(shards=8)

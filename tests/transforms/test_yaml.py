@@ -99,3 +99,20 @@ def test_group_by_must_name_a_field_of_the_input_only():
         apply(rows.estimate_distinct(group_by="town"), [beam.Row(item="a")])
     with pytest.raises(ValueError, match=r"group_by cannot name \['value'\]"):
         rows.estimate_distinct(group_by="value")
+
+
+def test_own_fields_and_a_second_input_of_erasures(caplog):
+    clicks = [{"shop": shop, "user": user, "at": 1} for shop in "ns" for user in ("ann", "bob")]
+    config = {"group_by": "shop", "item": "user", "time": "at"}
+    steps = [
+        {"type": "Create", "name": "Clicks", "config": {"elements": clicks}},
+        {"type": "Create", "name": "Requests", "config": {"elements": [{"user": "ann"}]}},
+        {"type": "FindHeavyHitters", "input": {"events": "Clicks", "erasures": "Requests"}, "config": config},
+        {"type": "LogForTesting", "input": "FindHeavyHitters"},
+    ]
+    providers = [{"include": str(Path(rows.__file__).with_name("providers.yaml"))}]
+    text = json.dumps({"pipeline": {"transforms": steps}, "providers": providers})
+    with caplog.at_level(logging.INFO), beam.Pipeline(runner="FnApiRunner", argv=[]) as pipeline:
+        yaml_transform.expand_pipeline(pipeline, text, pipeline_path=str(ROOT / "pipeline.yaml"))
+    logged = [json.loads(message) for message in caplog.messages if message.startswith('{"shop"')]
+    assert sorted((row["shop"], row["item"]) for row in logged) == [("n", "bob"), ("s", "bob")]
