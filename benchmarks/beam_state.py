@@ -107,7 +107,9 @@ def _lane(rows: int, sketch: Any) -> int:
         encoder = Encoder(plan)
         for table in logs.log(rows, at_once=100_000):
             scattered = table.set_column(0, "time", pa.array(random.random(len(table))))
-            yield from (chunk.value[1] for chunk in encoder.take(scattered, MIN_TIMESTAMP, GlobalWindow()))
+            yield from (
+                chunk.value[1] for chunk in encoder.take(scattered, MIN_TIMESTAMP.micros, GlobalWindow())
+            )
 
     step = _Replay(plan)
     step.start_bundle()

@@ -9,7 +9,6 @@ from unittest.mock import patch
 
 import pyarrow as pa
 from apache_beam.transforms.window import GlobalWindow
-from apache_beam.utils.timestamp import Timestamp
 
 import beam_sketches as bs
 from beam_sketches.transforms.encode import Encoder
@@ -31,7 +30,7 @@ class _Counted(cluster.Cluster):
 
     def table(self, second: int, items: range) -> None:
         table = pa.table({"item": pa.array(items, pa.int64())})
-        for chunk in Encoder(self.plan).take(table, Timestamp(second), GlobalWindow()):
+        for chunk in Encoder(self.plan).take(table, second * 10**6, GlobalWindow()):
             with self._counting():
                 self.deliver(chunk.value)
 

@@ -70,7 +70,7 @@ class OwnRows:
 
     def rows(self, things: Sequence[Any]) -> tuple[Batch, Rejects]:
         """As `encode_objects`, for dicts and rows that have the same one of the two layouts."""
-        rows: Sequence[Any] = things if set(map(type, things)) == {dict} else [*map(fields_of, things)]
+        rows: Sequence[Any] = things if set(map(type, things)) == {dict} else [*map(_as_dict, things)]
         layout, keys = self.layout_of(rows[0]), set().union(*rows)
         folded, faults = {names.fold(str(key)) for key in keys}, Faults()
         wanted = {
@@ -78,8 +78,11 @@ class OwnRows:
             for role, name in (layout.wanted | {"seq": "seq"}).items()
             if role in layout.required or name in folded
         }
-        values = {role: _values(rows, name, faults) for role, name in wanted.items()}
-        self._require_fields(layout, things, rows, values, faults)
+        whole = {role: one for role, name in wanted.items() if (one := _plainly(rows, name))}
+        values = {role: whole.get(role) or _looked_up(rows, name, faults) for role, name in wanted.items()}
+        self._require_fields(
+            layout, things, rows, {r: v for r, v in values.items() if r not in whole}, faults
+        )
         values = {
             role: one for role, one in values.items() if is_item(role) or any(v is not ABSENT for v in one)
         }
@@ -144,7 +147,7 @@ class OwnRows:
         faults: Faults,
     ) -> None:
         """A dict may leave out its operation and its value. A row with a schema has all that is named."""
-        for role in sorted(layout.required):
+        for role in sorted(layout.required & values.keys()):
             if self._requests and not is_item(role):
                 continue
             name, lacking = (
@@ -177,15 +180,17 @@ class OwnRows:
             warn('the field "value" is taken for each row\'s count; value="" counts each row once')
 
 
-def _values(rows: Sequence[Any], name: str, faults: Faults) -> list[Any]:
+def _as_dict(thing: Any) -> dict[Any, Any]:
+    """A plain dict, which makes up no value for a key that it lacks, as a `defaultdict` would."""
+    return dict(fields_of(thing) or {})
+
+
+def _plainly(rows: Sequence[Any], name: str) -> list[Any] | None:
+    """The field of dicts that all have it under just this name."""
     try:
-        return (
-            list(map(itemgetter(name), rows))
-            if set(map(type, rows)) == {dict}
-            else _looked_up(rows, name, faults)
-        )
+        return list(map(itemgetter(name), rows))
     except KeyError:
-        return _looked_up(rows, name, faults)
+        return None
 
 
 def _looked_up(rows: Sequence[Any], name: str, faults: Faults) -> list[Any]:

@@ -67,12 +67,11 @@ def periods(batch: Batch, span: int | None) -> Iterable[Batch]:
     return (batch[rows] for _, _, rows in parts(batch.time, None, span)) if span else [batch]
 
 
-def erased(sketches: Iterable[Sketch], forgets: Batch) -> list[Sketch]:
-    """Copies of the sketches, after the forgets."""
-    copies = deepcopy(list(sketches))
-    for sketch in copies:
+def erase_from(sketches: list[Sketch], forgets: Batch) -> list[Sketch]:
+    """The sketches, changed by the forgets."""
+    for sketch in sketches if len(forgets) else ():
         engine.apply(sketch, forgets)
-    return copies
+    return sketches
 
 
 class Lane:
@@ -88,7 +87,7 @@ class Lane:
         self.floor = NO_TIME
         self.sketches: list[Sketch] = [engine.empty_like(template) for template in plan.templates]
         self._saved: Saved | None = None
-        #: Operations that act at the end of every result, and leave the lane as it is.
+        #: Operations that act at the end of every result, and not on what the lane goes on with.
         self.at_end = NO_EVENTS
         for record in saved:
             self.restore(record)
@@ -124,9 +123,8 @@ class Lane:
     def result(self, tick: int) -> Placed:
         """The sketches as a result, safe from the events that follow."""
         sketches = self.at(tick)
-        if len(self.at_end):
-            return Placed(self.key, self.span, tick, erased(sketches, self.at_end))
-        return Placed(self.key, self.span, tick, sketches if tick == self.span[1] else deepcopy(sketches))
+        sketches = sketches if tick == self.span[1] else deepcopy(sketches)
+        return Placed(self.key, self.span, tick, erase_from(sketches, self.at_end))
 
     def share(self, tick: int) -> Saved:
         """The lane's share of a result that several lanes make up."""

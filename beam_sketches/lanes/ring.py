@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from beam_sketches.lanes.lane import Aside, Counts, Lane, Placed, erased, periods
+from beam_sketches.lanes.lane import Aside, Counts, Lane, Placed, erase_from, periods
 from beam_sketches.lanes.plan import END, Plan
 from beam_sketches.lanes.records import Saved, Span
 from beam_sketches.model.batch import Batch
@@ -50,10 +50,7 @@ class Ring(Lane):
         self._parts = {end: part for end, part in self._parts.items() if oldest < end}
 
     def result(self, tick: int) -> Placed:
-        sketches = self.at(tick)
-        return Placed(
-            self.key, self.span, tick, erased(sketches, self.at_end) if len(self.at_end) else sketches
-        )
+        return Placed(self.key, self.span, tick, erase_from(self.at(tick), self.at_end))
 
     def share(self, tick: int) -> Saved:
         return Saved(self.span, self.floor, [sketch.to_bytes() for sketch in self.result(tick).value])

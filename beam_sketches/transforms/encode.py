@@ -71,7 +71,7 @@ class Encoder:
         self._window: Any = None
         self._sort: Sort = None
 
-    def take(self, element: Any, timestamp: Timestamp, window: Any) -> Any:
+    def take(self, element: Any, micros: int, window: Any) -> Any:
         """The outputs that are ready, if any: a table's at once, single events' when enough have come."""
         key, event = None, element
         try:
@@ -80,14 +80,14 @@ class Encoder:
             kind = type(event)
             sort = PLAIN if kind in _SINGLE else ROW if kind is self._dicts else self._elements.sort_of(event)
             if sort is TABLE:
-                return self._table(key or b"", self._elements.as_table(event), timestamp, window)
+                return self._table(key or b"", self._elements.as_table(event), micros, window)
         except (TypeError, ValueError) as error:
-            return [self._bad(element, error, timestamp.micros, window)]
+            return [self._bad(element, error, micros, window)]
         if window is not self._window or sort is not self._sort:
             self._window, self._sort, self._buffer = window, sort, self._buffers[window, sort]
         buffer = self._buffer
         buffer.events.append(event)
-        buffer.stamps.append(timestamp.micros)
+        buffer.stamps.append(micros)
         if key is not None:
             buffer.keys.append(key)
         self._held += 1 if sort is PLAIN else _ROW_WEIGHT
@@ -137,8 +137,8 @@ class Encoder:
         runs = {(key, 0): np.array(numbers) for key, numbers in rows.items()}
         yield from self._chunks(self._shuffled(batch), runs, None, int(stamps.min()), window)
 
-    def _table(self, key: bytes, table: Any, timestamp: Timestamp, window: Any) -> Iterator[Any]:
-        stamp = as_times([timestamp.micros])
+    def _table(self, key: bytes, table: Any, micros: int, window: Any) -> Iterator[Any]:
+        stamp = as_times([micros])
         encoded = isinstance(table, Batch)
         numbered = encoded or "seq" in table.schema.names
         for at in range(0, max(len(table), 1), CHUNK_EVENTS):
@@ -146,7 +146,7 @@ class Encoder:
             try:
                 batch, rejects = self._elements.table(part)
             except (TypeError, ValueError) as error:
-                yield self._bad(self._with_key(key, part), error, timestamp.micros, window, "a table")
+                yield self._bad(self._with_key(key, part), error, micros, window, "a table")
                 continue
             batch, refused = self._admit(batch, stamp, window, table=True, numbered=numbered)
             if rejects or refused:
@@ -155,12 +155,12 @@ class Encoder:
                     # take() copies the row, where a slice would carry the whole table along.
                     row = part.event(place) if encoded else part.take([place])
                     name = "" if encoded else f"row {at + place + 1} of a table"
-                    yield self._bad(self._with_key(key, row), why, timestamp.micros, window, name)
+                    yield self._bad(self._with_key(key, row), why, micros, window, name)
                 batch = _without(batch, refused)
             # An empty table is a heartbeat: it calls for the result that covers its timestamp.
-            if len(batch) or (not len(table) and (window == _GLOBAL_WINDOW or timestamp > MIN_TIMESTAMP)):
+            if len(batch) or (not len(table) and (window == _GLOBAL_WINDOW or micros > MIN_TIMESTAMP.micros)):
                 times = batch.time if len(batch) else stamp
-                yield from self._spread(key, batch, times, timestamp.micros, window)
+                yield from self._spread(key, batch, times, micros, window)
 
     def _spread(self, key: bytes, batch: Batch, times: np.ndarray, stamp: int, window: Any) -> Iterator[Any]:
         """One key's events over its lanes. Lanes with no share still learn which results are due."""
@@ -232,8 +232,9 @@ class Encode(beam.DoFn):
             self._plan, self._reading, self._log
         )
 
-    def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Any:
-        return self._encoder.take(element, timestamp, _GLOBAL_WINDOW)
+    def process(self, element: Any, placed: Any = beam.DoFn.WindowedValueParam) -> Any:
+        # Asked for the timestamp, Beam would make an object of it for every element.
+        return self._encoder.take(element, placed.timestamp_micros, _GLOBAL_WINDOW)
 
     def finish_bundle(self) -> Iterator[Any]:
         return self._encoder.flush()
@@ -243,9 +244,9 @@ class EncodeWindowed(Encode):
     """`Encode` for other windows. Asking Beam for the window slows every element, so `Encode` does not."""
 
     def process(
-        self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
+        self, element: Any, placed: Any = beam.DoFn.WindowedValueParam, window: Any = beam.DoFn.WindowParam
     ) -> Any:
-        return self._encoder.take(element, timestamp, window)
+        return self._encoder.take(element, placed.timestamp_micros, window)
 
 
 class EncodeInitial(beam.DoFn):

@@ -40,7 +40,7 @@ def write(name, text):
     ],
 )
 def test_an_access_log(cli, flags, expected, ending):
-    write("access.log", ACCESS.replace("\n", ending))
+    write("access.log", (ACCESS + "\n" * 5).replace("\n", ending))
     assert counts(cli(f"report access.log --json {flags}").result) == expected
 
 

@@ -1,6 +1,7 @@
 """The streaming state machine, with no Beam: any order of work gives the exact answers, at a bounded cost."""
 
 from collections import Counter
+from operator import itemgetter
 from random import Random
 
 import pytest
@@ -14,6 +15,7 @@ from beam_sketches.lanes.stream import MOST_AT_ONCE
 from beam_sketches.model.quantities import MICROS
 from tests.exact import counts_in, stories
 from tests.lanes.streams import Job, weight
+from tests.transforms.harness import history
 
 WEEK, NOW = 7 * 86_400, 1_790_000_000
 shards = pytest.mark.parametrize("shards", [1, 3])
@@ -85,6 +87,22 @@ def test_events_within_a_windows_grace_give_one_corrected_result(story, seed):
     results = results_of(job)
     assert max(Counter(result[:3] for result in results).values()) <= 2
     story.check([*{result[:3]: result for result in results}.values()])
+
+
+@pytest.mark.parametrize("ageing", [{}, {"retain": 30}, {"halve_every": 15}], ids=str)
+@pytest.mark.parametrize("family", [bs.Summary, bs.HeavyHitters])
+def test_when_the_store_is_rewritten_changes_no_byte_of_a_sketch_that_overflows(family, ageing):
+    events, outcomes = history(12_000, items=10**9, seconds=50, forgets=0.02), []
+    events += history(1000, items=20_000, seconds=30, start=110, seed=1)
+    for size in (len(events), 137, 1400):
+        job = Job(family(memory="12KB", shards=2), random=Random(size), every=10, **ageing)
+        for at in range(0, len(events), size):
+            job.send(events[at : at + size])
+            job.advance(events[at].time)
+        job.advance()
+        outcomes.append(sorted(job.answers(lambda sketch: sketch), key=itemgetter(0)))
+    assert outcomes[0] == outcomes[1] == outcomes[2] and len(outcomes[0]) == 14
+    assert len(outcomes[0][4][1].to_bytes()) > 6000
 
 
 @shards

@@ -49,7 +49,7 @@ class Cluster:
     def encode(self, events, key=None):
         encoder = Encoder(self.plan)
         for event in events:
-            encoder.take((key, event) if key else event, Timestamp.of(event.time), self.window_of(event))
+            encoder.take((key, event) if key else event, event.micros, self.window_of(event))
         return [chunk.value for chunk in encoder.flush()]
 
     def send(self, events, key=None):

@@ -1,6 +1,7 @@
 """--forget: lists of items to erase."""
 
 from collections.abc import Iterable, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from beam_sketches.formats.errors import InputError, MissingColumnError
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.layout import Layout, is_position
 from beam_sketches.formats.reading import Reader
-from beam_sketches.lanes.lane import erased
+from beam_sketches.lanes.lane import erase_from
 from beam_sketches.model.batch import constant
 from beam_sketches.model.encoding import encode_objects
 from beam_sketches.model.events import forget
@@ -91,7 +92,7 @@ class Requests:
         present, absent = np.any([engine.holds(sketch, forgets) for sketch in sketches], axis=0)
         found, unknown = (np.unique(self._owners[rows]).tolist() for rows in (present, ~present & ~absent))
         timed = replace(forgets, time=constant(len(forgets), engine.last_time(sketches[:1])))
-        return erased(sketches, timed), (found, unknown)
+        return erase_from(deepcopy(list(sketches)), timed), (found, unknown)
 
     def report(self, matches: Iterable[Matches]) -> None:
         """Say how many requests matched an item in any result."""

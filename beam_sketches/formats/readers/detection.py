@@ -79,13 +79,14 @@ def text_format(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -
     sample = "".join(line[:1000] for line in lines)
     if len(re.findall(r"[\x00-\x08\x0e-\x1a]", sample)) > max(len(sample) / 12, 8) and not layout.delimiter:
         raise InputError(_NOT_TEXT)
-    if not layout.format and not layout.delimiter and (log := _log_format(lines)):
+    filled = [line for line in lines if line.strip()]
+    if not layout.format and not layout.delimiter and (log := _log_format(filled)):
         return log
     if stated := layout.format or _BY_SUFFIX.get(suffix):
         return stated
     if re.match(r'\s*(\[\s*)?\{\s*"', sample):
         return "jsonl"
-    if layout.named and not layout.delimiter and _has_words(lines, suffix, layout, note):
+    if layout.named and not layout.delimiter and _has_words(filled, suffix, layout, note):
         return "spaces"
     if layout.named or layout.delimiter or layout.forget_when:
         return "csv"

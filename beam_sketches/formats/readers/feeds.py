@@ -49,20 +49,24 @@ def messages_in(blocks: Iterator[Block], document: bool) -> Iterator[Messages]:
         return
     for block in blocks:
         numbers, lines = filled_lines(block)
-        yield numbers.tolist(), [*map(_parsed, lines)], lines.__getitem__
+        for at in range(0, len(lines), _AT_ONCE):
+            some = lines[at : at + _AT_ONCE]
+            yield numbers[at : at + _AT_ONCE].tolist(), _parsed_together(some), some.__getitem__
 
 
 def _shown(messages: list[Any]) -> Callable[[int], str]:
     return lambda place: json.dumps(messages[place], default=str)
 
 
+def _parsed_together(lines: list[str]) -> list[Any]:
+    """One call shares the keys among the messages, which makes it faster than one for each."""
+    with suppress(ValueError, ArithmeticError, RecursionError):
+        if len(messages := _DECODER.decode(f"[{','.join(lines)}]")) == len(lines):
+            return messages
+    return [*map(_parsed, lines)]
+
+
 def _parsed(line: str) -> Any:
-    try:
-        message, end = _DECODER.scan_once(line, 0)  # type: ignore[attr-defined]
-        if end == len(line):
-            return message
-    except (StopIteration, ValueError, ArithmeticError, RecursionError):
-        pass
     try:
         return _DECODER.decode(line.strip(" \t\ufeff"))
     except (ValueError, ArithmeticError, RecursionError):
