@@ -116,7 +116,11 @@ class Visit:
 
     def fire(self, passed: int) -> Iterator[Output]:
         """Move the frontier, and give the results that are before it."""
-        if self._stored is not None:
+        if self._stored is not None and self._frontier < self._expiry < END <= passed:
+            # A key expires at its own time, even where the end of all time is the first that it hears.
+            yield from self.fire(self._expiry)
+            yield from Visit(self._plan, self._address, self._store, self._meter).fire(passed)
+        elif self._stored is not None:
             before, self._frontier = self._frontier, max(self._frontier, passed)
             self._settled = max(self._settled, END if passed >= END else passed - self._plan.grace)
             yield from self._work(before)

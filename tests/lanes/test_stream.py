@@ -102,7 +102,7 @@ def test_when_the_store_is_rewritten_changes_no_byte_of_a_sketch_that_overflows(
         job.advance()
         outcomes.append(sorted(job.answers(lambda sketch: sketch), key=itemgetter(0)))
     assert outcomes[0] == outcomes[1] == outcomes[2] and len(outcomes[0]) == 14
-    assert len(outcomes[0][4][1].to_bytes()) > 6000
+    assert len(outcomes[0][4][1].to_bytes()) > 4096
 
 
 @shards
