@@ -62,6 +62,8 @@ def read_every_format() -> None:
         bs.Summary().update(bs.read(folder))
         Path(folder, "words.log").write_text("a b\n")
         bs.Summary().update(bs.read(Path(folder, "words.log"), item=2))
+        Path(folder, "feed.json").write_text('{"op": "c", "after": {"id": 1}}\n' * 5000)
+        bs.Summary().update(bs.read(Path(folder, "feed.json"), format="debezium", item="id"))
 
 
 if __name__ == "__main__":

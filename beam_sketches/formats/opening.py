@@ -89,7 +89,7 @@ class Opening:
         self.unit = "row" if document else "line"
         if kind in FEEDS:
             self.feed = Feed(layout, note, self._feed_again)
-            return self.feed.read(messages_in(text, document))
+            return self.feed.read(text, document)
         if kind == "jsonl":
             self.looks_like = feed_of(lines)
             return (

@@ -150,7 +150,7 @@ def test_an_item_is_one_item_in_every_type_and_can_come_back(make):
 
 
 @every_family
-@pytest.mark.parametrize("bad", [None, 1.5, True, ("a", 1)])
+@pytest.mark.parametrize("bad", [None, 1.5, True, ("a", 1.5)])
 @pytest.mark.parametrize("before", [3, SLICE + 3])
 def test_a_refused_list_changes_nothing(make, bad, before):
     sketch = make(memory="2KB").update(range(500))

@@ -8,6 +8,9 @@ WRITE, DELETE, TRUNCATE = range(3)
 #: What happened, to which table, when; the row as it now is, and as much as the feed has of what it was.
 Change = tuple[int, Any, Any, Any, Any]
 
+#: Debezium's stand-in for a value that a message leaves out.
+LEFT_OUT = "__debezium_unavailable_value"
+
 _DEBEZIUM = {"c": WRITE, "r": WRITE, "u": WRITE, "d": DELETE, "t": TRUNCATE}
 _MAXWELL = {"insert": WRITE, "bootstrap-insert": WRITE, "update": WRITE, "delete": DELETE}
 _CANAL = {"INSERT": WRITE, "INIT": WRITE, "UPDATE": WRITE, "DELETE": DELETE}
@@ -76,6 +79,16 @@ def _wal2json_1(change: Any, time: Any) -> Change:
 
 DIALECTS: dict[str, Callable[[Any], Sequence[Change]]] = {
     feed.__name__: feed for feed in (debezium, maxwell, canal, wal2json)
+}
+#: The depths and keys of the values that those functions look at, and do not just pass on.
+TELLING = {
+    "debezium": ((1, "op"), (2, "op"), (1, "table"), (2, "table"), (3, "table")),
+    "maxwell": ((1, "type"), (1, "table")),
+    "canal": ((1, "type"), (1, "table"), (1, "isDdl")),
+    "wal2json": (
+        *((1, "action"), (1, "table"), (3, "name")),
+        *((3, "kind"), (3, "table"), (3, "columnnames"), (4, "keynames")),
+    ),
 }
 _SIGNS = {
     "debezium": (r'"op"\s*:\s*"[cudrt]"', r'"(before|after)"\s*:'),

@@ -20,10 +20,12 @@ from beam_sketches.formats.cells import Cells, Faults, Note, text_column
 from beam_sketches.formats.columns.times import Clock
 from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.layout import Layout, is_item
-from beam_sketches.formats.readers.changes import DELETE, DIALECTS, TRUNCATE, WRITE, Change
+from beam_sketches.formats.readers.changes import DELETE, DIALECTS, LEFT_OUT, TELLING, TRUNCATE, WRITE, Change
+from beam_sketches.formats.readers.feed_columns import Columns, Recipes, Step
 from beam_sketches.formats.readers.fields import ABSENT, cell_text, look_up
 from beam_sketches.formats.readers.json_arrays import documents
-from beam_sketches.formats.readers.lines import filled_lines
+from beam_sketches.formats.readers.json_outlines import Outlines
+from beam_sketches.formats.readers.lines import filled_lines, line_at
 from beam_sketches.formats.readers.text_blocks import Block
 from beam_sketches.model.quantities import NO_TIME
 
@@ -35,8 +37,6 @@ _DECODER = json.JSONDecoder(parse_float=Decimal)
 _AT_ONCE = 2048
 _MALFORMED = (AttributeError, KeyError, TypeError, ValueError)
 _UNITS = {"debezium": "ms", "maxwell": "s", "canal": "ms"}
-#: Debezium's stand-in for a value that a message leaves out.
-_LEFT_OUT = "__debezium_unavailable_value"
 
 
 def messages_in(blocks: Iterator[Block], document: bool) -> Iterator[Messages]:
@@ -102,17 +102,60 @@ class Feed:
         self._taken: dict[Any, bool] = {}
         self._columns: list[str] = []
         self._truncations: dict[Any, int] = {}
+        self._recipes = Recipes(self._steps, len(self._wanted))
         self.truncated = False
 
     @property
     def tables(self) -> list[str]:
         return [table for table, taken in self._taken.items() if taken and table is not None]
 
-    def read(self, parts: Iterable[Messages]) -> Iterator[Cells]:
+    def read(self, blocks: Iterator[Block], document: bool) -> Iterator[Cells]:
         """The events, numbered in their order."""
+        if document:
+            yield from self._by_messages(messages_in(blocks, document))
+        else:
+            for block in blocks:
+                yield from self._block(block)
+        if self._columns and not any(self._taken.values()):
+            self._layout.require(self._found_in(dict.fromkeys(self._columns)), self._columns)
+        if self._taken and not any(self._taken.values()) and self._layout.table:
+            self._note(f"no table matches --table; the feed has {', '.join(map(str, self._taken))[:300]}")
+
+    def _block(self, block: Block) -> Iterator[Cells]:
+        if block.line_count <= _AT_ONCE or block.has_lone_cr:
+            return self._by_messages(messages_in(iter([block]), False))
+        return self._lines(Outlines(block, TELLING[self._name]), block, 0, block.line_count)
+
+    def _lines(self, outlines: Outlines, block: Block, begin: int, end: int) -> Iterator[Cells]:
+        """Lines that cannot all go by columns are halved, down to a few."""
+        if (found := self._recipes.columns(outlines, begin, end)) is not None:
+            yield self._from_columns(found, block)
+        elif end - begin <= _AT_ONCE:
+            yield from self._by_messages(messages_in(iter([outlines.lines(begin, end)]), False))
+        else:
+            yield from self._lines(outlines, block, begin, middle := (begin + end) // 2)
+            yield from self._lines(outlines, block, middle, end)
+
+    def _steps(self, specimen: Any) -> list[Step] | None:
+        """A message's events, unless it is bad, truncates, or changes which tables are taken."""
+        taken, steps = dict(self._taken), []
+        try:
+            for change in DIALECTS[self._name](specimen):
+                if self._take(change, 0, 0, events := _Events()) or self._taken != taken:
+                    return None
+                for _, what, time, row in events.found:
+                    cells = [_values([row], name)[0] for name in self._wanted.values()]
+                    steps.append(Step(what, what != change[0], time, cells))
+        except _MALFORMED:
+            return None
+        finally:
+            self._taken = taken
+        return steps
+
+    def _by_messages(self, parts: Iterable[Messages]) -> Iterator[Cells]:
         dialect = DIALECTS[self._name]
         for numbers, messages, text in parts:
-            events = _Events()
+            events, taken = _Events(), dict(self._taken)
             for place, message in enumerate(messages):
                 try:
                     changes = dialect(message)
@@ -128,11 +171,9 @@ class Feed:
                         raise
                     cause = "JSON" if message is _UNREAD else f"a message of {self._name}"
                     events.bad(place, WRITE, f"the line is not {cause}")
+            if self._taken != taken:
+                self._recipes.clear()
             yield self._cells(events, numbers, text)
-        if self._columns and not any(self._taken.values()):
-            self._layout.require(self._found_in(dict.fromkeys(self._columns)), self._columns)
-        if self._taken and not any(self._taken.values()) and self._layout.table:
-            self._note(f"no table matches --table; the feed has {', '.join(map(str, self._taken))[:300]}")
 
     def _found_in(self, row: Any) -> list[str]:
         return ["time", *(role for role, name in self._wanted.items() if look_up(row, name) is not ABSENT)]
@@ -145,7 +186,7 @@ class Feed:
         if what == TRUNCATE:
             return True
         former = {name: look_up(old, name) for name in self._wanted.values()}
-        known = {name: one for name, one in former.items() if one not in (ABSENT, None, _LEFT_OUT)}
+        known = {name: one for name, one in former.items() if one not in (ABSENT, None, LEFT_OUT)}
         if what == DELETE:
             for role, name in self._wanted.items():
                 if name not in known and (is_item(role) or former[name] is ABSENT):
@@ -157,7 +198,7 @@ class Feed:
             events.found.append((place, DELETE, time, old))
             return False
         now = {name: look_up(row, name) for name in former}
-        if any(now[name] not in (one, ABSENT, _LEFT_OUT) for name, one in known.items()):
+        if any(now[name] not in (one, ABSENT, LEFT_OUT) for name, one in known.items()):
             events.found.append((place, DELETE, time, now | known))
         events.found.append((place, WRITE, time, row))
         return False
@@ -213,15 +254,15 @@ class Feed:
         self._count += size
         return np.arange(self._count - size, self._count) + 1
 
-    def _times(self, values: Sequence[Any], faults: Faults) -> np.ndarray:
+    def _times(self, column: Any, faults: Faults) -> np.ndarray:
         """The feed's order is the true one, so a time that goes back is taken as the one before it."""
-        if self._timed is None and len(values):
-            self._timed = any(value is not None for value in values)
+        if self._timed is None and len(column):
+            self._timed = column.null_count < len(column)
             if self._layout.timed and not self._timed:
                 raise InputError("the feed's messages have no times")
         if not self._timed:
             return np.zeros(0, np.int64)
-        micros = self._clock.read(_column("time", values, faults), "time", faults)
+        micros = self._clock.read(column, "time", faults)
         micros = np.maximum.accumulate(np.append(self._latest, micros))
         self._latest = int(micros[-1])
         return np.maximum(micros[1:], micros[micros != NO_TIME].min(initial=self._latest))
@@ -230,12 +271,22 @@ class Feed:
         places, ops, times, rows = zip(*events.found, strict=True) if events.found else ((), (), (), ())
         faults = events.faults
         columns = {role: _column(role, _values(rows, name), faults) for role, name in self._wanted.items()}
-        columns["op"] = _ops(np.array(ops, np.int8))
-        micros = self._times(times, faults)
-        if self._timed:
-            columns["time"] = pa.array(micros, pa.timestamp("us"), mask=micros == NO_TIME)
         lines = np.array(numbers, np.int64)[list(places)]
-        return Cells(columns, lines, lambda place: text(places[place]), faults, order=self._order(len(rows)))
+        cells = Cells(columns, lines, lambda place: text(places[place]), faults)
+        return self._completed(cells, ops, _column("time", times, faults if self._timed is not False else {}))
+
+    def _from_columns(self, found: Columns, block: Block) -> Cells:
+        columns, text = dict(zip(self._wanted, found.cells, strict=True)), line_at(block)
+        cells = Cells(columns, found.lines + block.line, lambda place: text(found.lines[place]))
+        return self._completed(cells, found.ops, found.times)
+
+    def _completed(self, cells: Cells, ops: Any, times: Any) -> Cells:
+        cells.columns["op"] = pa.DictionaryArray.from_arrays(np.array(ops, np.int8), _OPS)
+        micros = self._times(times, cells.faults)
+        if self._timed:
+            cells.columns["time"] = pa.array(micros, pa.timestamp("us"), mask=micros == NO_TIME)
+        cells.order = self._order(len(cells.rows))
+        return cells
 
 
 def require_one_table(tables: Sequence[str]) -> None:
@@ -245,10 +296,6 @@ def require_one_table(tables: Sequence[str]) -> None:
             f"the tables {tables[0]!r:.80} and {tables[1]!r:.80} both have the item's column; "
             "choose with --table, which takes a glob such as 'orders_*'"
         )
-
-
-def _ops(codes: np.ndarray) -> Any:
-    return pa.DictionaryArray.from_arrays(codes, _OPS)
 
 
 def _values(rows: Sequence[Any], name: str) -> list[Any]:

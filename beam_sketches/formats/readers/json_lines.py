@@ -5,7 +5,6 @@ field's exact keys and type, which are taken from the records that went by rows 
 """
 
 import json
-import re
 from collections.abc import Iterator
 from decimal import Decimal
 from itertools import pairwise
@@ -24,7 +23,6 @@ from beam_sketches.formats.readers.text_blocks import Block
 DECODER = json.JSONDecoder(parse_float=Decimal)
 #: A run of lines that Arrow refuses is cut into so many parts, down to this many lines.
 _PARTS, FEW_LINES = 8, 128
-_LONE_CR = re.compile(rb"\r(?!\n)")
 _TOO_DEEP = f"the record is nested deeper than the limit of {MAX_NESTING} levels"
 
 
@@ -44,7 +42,7 @@ class _Lines:
         self._shape = Shape(layout)
 
     def cells(self, block: Block) -> Cells:
-        if block.line_count <= FEW_LINES or (b"\r" in block.data and _LONE_CR.search(block.data)):
+        if block.line_count <= FEW_LINES or block.has_lone_cr:
             return self._by_rows(block)
         survey, parts, begin = Survey(block, self.fields.layout), [], 0
         if not self.fields.names:

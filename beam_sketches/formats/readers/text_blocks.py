@@ -23,6 +23,7 @@ _MARKS = (
 )
 # Western text has no long runs of accents, and none of the bytes that lead Japanese characters.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81-\x83\x87-\x89\x8d\x8f\x90\x98\x9d]")
+_LONE_CR = re.compile(rb"\r(?!\n)")
 _ACCENT_PAIR_ALONE = re.compile(rb"(?<![A-Za-z\x80-\xff])[\x80-\xff]{2,}(?![A-Za-z\x80-\xff])")
 
 
@@ -36,6 +37,11 @@ class Block:
     def lines(self) -> list[str]:
         """The lines with their ends. Bytes that are not UTF-8 come as lone surrogates."""
         return [line.decode(errors="surrogateescape") for line in self.data.splitlines(keepends=True)]
+
+    @property
+    def has_lone_cr(self) -> bool:
+        """Whether a line ends in CR alone, which the compiled readers do not take for an end."""
+        return b"\r" in self.data and _LONE_CR.search(self.data) is not None
 
     @cached_property
     def line_count(self) -> int:
