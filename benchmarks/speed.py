@@ -15,6 +15,7 @@ import datasketches
 import duckdb
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 import beam_sketches as bs
 from beam_sketches.model.encoding import batches
@@ -75,6 +76,51 @@ def against_peers() -> dict[str, Any]:
         for name, seconds in best_times(jobs | forgetting).items()
     }
     return {name: {"events a second": rate, "ratio": rate / rates[PEER]} for name, rate in rates.items()}
+
+
+def against_duckdb(size: int = 4_000_000) -> dict[str, Any]:
+    """Nanoseconds an event, and speed over that of `approx_top_k`, which cannot forget."""
+    random, database = np.random.default_rng(0), duckdb.connect(config={"threads": 1})
+    streams = {
+        "zipf": workloads.zipf(size / 2_000_000, operations=0).items,
+        "all different": random.permutation(size),
+        "uniform": random.integers(0, 200_000, size),
+    }
+    figures = {}
+    for stream, numbers in streams.items():
+        column = pc.binary_join_element_wise("user-", pa.array(numbers).cast(pa.string()), "")
+        database.register("events", pa.table({"item": column}))
+        calls = "approx_top_k(item, 10)", "approx_count_distinct(item)"
+        jobs = {
+            call: partial(lambda sql: database.sql(sql).fetchall(), f"select {call} from events")
+            for call in calls
+        }
+        for name in "Summary", "HeavyHitters":
+            jobs[name] = partial(_update, SKETCHES[name], column)
+            jobs[f"{name}, integers"] = partial(_update, SKETCHES[name], numbers)
+        times = best_times(jobs)
+        figures[stream] = {
+            name: [round(1e9 * took / len(numbers)), round(times[calls[0]] / took, 2)]
+            for name, took in times.items()
+        }
+    return figures
+
+
+def one_at_a_time(size: int = 500_000) -> dict[str, float]:
+    """The time of a call with one item, over that of DataSketches' call."""
+    items = workloads.zipf(operations=0).table["item"][:size].to_pylist()
+    events = [bs.insert(item, time=at) for at, item in enumerate(items)]
+
+    def calls(name: str, things: list[Any]) -> int:
+        sketch = SKETCHES[name]()
+        for thing in things:
+            sketch.update([thing])
+        return sketch.events
+
+    jobs = {name: partial(calls, name, items) for name in ("Summary", "HeavyHitters")}
+    jobs["Summary, events with times"] = partial(calls, "Summary", events)
+    times = best_times(jobs | {PEER: lambda: _feed(datasketches.frequent_strings_sketch(12), items)}, 3)
+    return {name: round(times[name] / times[PEER], 1) for name in jobs}
 
 
 def two_threads() -> float:
@@ -165,6 +211,8 @@ def start_up() -> dict[str, float]:
 def run() -> dict[str, Any]:
     return {
         "peers": against_peers(),
+        "duckdb": against_duckdb(),
+        "one at a time": one_at_a_time(),
         "two threads": two_threads(),
         "flatness": flatness(),
         "start-up": start_up(),

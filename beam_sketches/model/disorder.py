@@ -32,7 +32,7 @@ class OrderWatch:
                     "item, and update applies events in the order given, so a forget may miss what it should "
                     "erase; sort the events by time, or read files with bs.read",
                     RuntimeWarning,
-                    stacklevel=3,
+                    stacklevel=4,
                 )
                 self._warned = True
         latest = batch[np.flatnonzero(operations)[-_REMEMBERED:]]

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketches.model.arrays import Rejects, buffer_of, nulls_of, numbers_of, plain, reject
+from beam_sketches.model.digits import spelled
 from beam_sketches.model.items import (
     COMPOSITE_MARK,
     LENGTH_BYTES,
@@ -20,13 +21,17 @@ from beam_sketches.model.items import (
 )
 
 
-def item_bytes(column: Any, rejects: Rejects) -> tuple[np.ndarray, np.ndarray, Kind]:
-    """The items' bytes end to end, their bounds and their kind. A refused row holds anything."""
+def item_bytes(column: Any, rejects: Rejects) -> tuple[np.ndarray, np.ndarray, np.ndarray, Kind]:
+    """The items' bytes, where each starts and ends in them, and their kind. A refused row holds anything."""
     if not len(column):
-        return np.zeros(0, np.uint8), np.zeros(1, np.int64), Kind.TEXT
-    column, kind = _spelled(column, rejects)
+        return np.zeros(0, np.uint8), np.zeros(0, np.int64), np.zeros(0, np.int64), Kind.TEXT
+    column = plain(column)
+    if pa.types.is_integer(column.type) and not column.null_count and (digits := spelled(numbers_of(column))):
+        return *digits, Kind.INTEGER
+    column, kind = _as_text(column, rejects)
     offsets = buffer_of(column, 1, np.int32 if column.type in (pa.string(), pa.binary()) else np.int64, 1)
-    return np.frombuffer(column.buffers()[2] or b"", np.uint8), offsets.astype(np.int64), kind
+    offsets = offsets.astype(np.int64)
+    return np.frombuffer(column.buffers()[2] or b"", np.uint8), offsets[:-1], offsets[1:], kind
 
 
 def without_extension(column: Any) -> Any:
@@ -38,13 +43,13 @@ def without_extension(column: Any) -> Any:
     return column.storage
 
 
-def _spelled(column: Any, rejects: Rejects, nested: bool = False) -> tuple[Any, Kind]:
+def _as_text(column: Any, rejects: Rejects, nested: bool = False) -> tuple[Any, Kind]:
     """The items as a column of text or bytes."""
     column = without_extension(plain(column))
     if column.null_count:
         reject(rejects, np.flatnonzero(nulls_of(column)), TypeError(f"{WHAT_ITEMS_ARE}, not null"))
     if pa.types.is_struct(column.type) and not nested and 0 < column.type.num_fields <= MOST_PARTS:
-        parts = [_spelled(part, rejects, nested=True) for part in column.flatten()]
+        parts = [_as_text(part, rejects, nested=True) for part in column.flatten()]
         return _joined(parts) if len(parts) > 1 else parts[0]
     if pa.types.is_floating(column.type):
         column = _whole(column, rejects)

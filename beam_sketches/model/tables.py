@@ -61,7 +61,7 @@ def encode_columns(
     """
     size = len(item)
     rejects: Rejects = {}
-    data, offsets, kind = item_bytes(item, rejects)
+    data, start, end, kind = item_bytes(item, rejects)
 
     def filled(
         column: Any, absent: int, read: Callable[[Any], np.ndarray], dtype: type = np.int64
@@ -74,7 +74,7 @@ def encode_columns(
     times = filled(time, NO_TIME, lambda column: _times(plain(column), "time", rejects))
     seqs = filled(seq, 0, lambda column: _whole(plain(column), "seq", 0, -MAX_COUNT, _seq, rejects))
     values = _values(ops, None if value is None else plain(value), rejects)
-    batch = Batch(data, offsets[:-1], offsets[1:], constant(size, kind, np.uint8), ops, values, times, seqs)
+    batch = Batch(data, start, end, constant(size, kind, np.uint8), ops, values, times, seqs)
     if rejects:
         batch = batch[np.delete(np.arange(size), list(rejects))]
     return batch, rejects

@@ -35,6 +35,7 @@ from beam_sketches.model.quantities import (
     parse_memory,
     whole_number,
 )
+from beam_sketches.sketches.backlog import Backlog
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.presence import Presence
 from beam_sketches.sketches.shard import Events, Shard, StateT, Sum, Tally, survey
@@ -79,6 +80,8 @@ class Sketch(ABC, Generic[StateT]):
     _memo: Any = None
     #: What `update` has seen of the order of times, once it was given any. It is not stored.
     _watch: OrderWatch | None = None
+    #: Single events that were checked and are not yet applied. Reading `_shards` applies them.
+    _backlog: Backlog | None = None
 
     def __init_subclass__(cls, family: bool = True, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -89,7 +92,7 @@ class Sketch(ABC, Generic[StateT]):
         self._memory = parse_memory(memory)
         self._seed = whole_number(seed, "seed", 0, 2**32 - 1)
         self._shard_count = whole_number(shards, "shards", 1, MAX_SHARDS)
-        self._shards: dict[int, Shard[StateT]] = {}
+        self._shards = {}
         self._require_memory(self._least_bytes)
 
     @classmethod
@@ -138,6 +141,33 @@ class Sketch(ABC, Generic[StateT]):
         `events` is a table, a frame or an array, or an iterable of those or of events, items and dict rows.
         It warns if the order goes against the events' times where that changes a count.
         """
+        if type(events) is list and len(events) == 1 and not self._linear:
+            backlog = self._backlog or self._new_backlog()
+            if backlog.take(events[0]):
+                self._memo = None
+                return self
+        return self._update(events)
+
+    def _new_backlog(self) -> Backlog:
+        self._backlog = Backlog(Op.FORGET in self._operations, self._weight, self._last_time)
+        return self._backlog
+
+    @property
+    def _shards(self) -> dict[int, Shard[StateT]]:
+        self._catch_up()
+        return self._applied
+
+    @_shards.setter
+    def _shards(self, shards: dict[int, Shard[StateT]]) -> None:
+        self._applied, self._backlog = shards, None
+
+    def _catch_up(self) -> None:
+        if self._backlog:
+            backlog, self._backlog = self._backlog, None
+            self._update(backlog.events)
+
+    def _update(self: SketchT, events: Any) -> SketchT:
+        self._catch_up()
         slices = batches(events)
         ahead = list(islice(slices, 2))
         # One slice is checked whole before it is applied. Only longer input needs a way back.
@@ -303,7 +333,7 @@ class Sketch(ABC, Generic[StateT]):
     def _empty(self: SketchT) -> SketchT:
         """A sketch with the same parameters and no events."""
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, _shards={}, _memo=None, _watch=None)
+        twin.__dict__.update(self.__dict__, _applied={}, _memo=None, _watch=None, _backlog=None)
         return twin
 
     def _resized(self: SketchT, memory: int) -> SketchT:

@@ -157,3 +157,16 @@ def test_the_order_does_not_depend_on_arrival(events):
     assert result == ordered(sorted(events, key=repr))
     places = [(-9 if event.time is None else event.time, event.seq, event.op != 0) for event in result]
     assert places == sorted(places)
+
+
+@settings(deadline=None, derandomize=True)
+@given(
+    st.lists(
+        st.integers(0, 19).flatmap(lambda n: st.integers(10**n - 1, 10**n + 1) | st.integers(0, 10**n)),
+        min_size=1,
+    )
+)
+def test_a_column_of_integers_is_spelled_as_python_spells_them(numbers):
+    (batch,) = batches(pa.array(numbers, pa.uint64()))
+    texts = [batch.data[start:end].tobytes() for start, end in zip(batch.start, batch.end, strict=True)]
+    assert texts == [b"%d" % number for number in numbers]
