@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
@@ -113,3 +115,13 @@ def test_a_closed_pipe_is_no_error_and_does_not_stop_the_save(cli):
         assert process.returncode == code
     os.close(writing)
     assert Path("copy.avro").read_bytes() == Path("saved.avro").read_bytes()
+
+
+def test_a_report_on_parquet_does_not_wait_for_pandas(cli):
+    times = pa.array([10**15] * 2, pa.timestamp("us"))
+    pq.write_table(pa.table({"time": times, "op": ["insert", "forget"], "item": ["a", "b"]}), "t.parquet")
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    out, imports = python(
+        "-X", "importtime", "-m", "beam_sketches", "report", "t.parquet", **pipes
+    ).communicate()
+    assert "2 events" in out and "pyarrow.lib" in imports and "pandas.core" not in imports

@@ -50,7 +50,7 @@ def test_bad_rows_are_counted_once_when_files_are_read_again(tmp_path, small_buf
 
 @pytest.mark.parametrize("flags", ["--window 20s", "--group item", "--group item --window 200s"])
 def test_few_lanes_are_open_at_once(tmp_path, small_buffers, monkeypatch, flags):
-    alive, answer = [], in_process.answer
+    alive, answer = [], in_process.answered
 
     def counting(*question):
         if len(alive) < 20:
@@ -58,7 +58,7 @@ def test_few_lanes_are_open_at_once(tmp_path, small_buffers, monkeypatch, flags)
         return answer(*question)
 
     gc.collect()
-    monkeypatch.setattr(in_process, "answer", counting)
+    monkeypatch.setattr(in_process, "answered", counting)
     assert len(report("report", write(tmp_path, [ROWS]), *flags.split()).splitlines()) > 20
     assert max(alive) <= 2
 

@@ -202,6 +202,7 @@ def test_top_does_not_reward_the_gates_luck(memory, seeds):
             )
 
 
+@pytest.mark.filterwarnings("ignore:.*is given after a later event")
 @pytest.mark.parametrize("family", [*CONTRACTING, "race"])
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 999), st.integers(200, 5000))

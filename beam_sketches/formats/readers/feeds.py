@@ -32,7 +32,7 @@ from beam_sketches.model.quantities import NO_TIME
 #: Some messages: their lines' numbers, the parsed messages or `_UNREAD`, and how to show one.
 Messages = tuple[Sequence[int], list[Any], Callable[[int], str]]
 _UNREAD: Any = object()
-_OPS = pa.array(["insert", "forget"])
+_OPS = ["insert", "forget"]
 _DECODER = json.JSONDecoder(parse_float=Decimal)
 _AT_ONCE = 2048
 _MALFORMED = (AttributeError, KeyError, TypeError, ValueError)

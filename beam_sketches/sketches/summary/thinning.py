@@ -79,10 +79,9 @@ def weigh(dials: np.ndarray, slots: Any) -> tuple[int, int]:
     table, door_bits, old_bits = dials[0], 0, 0
     for slot in range(len(slots.rows)):
         row, old = slots.rows[slot], old_at(slots, slot)
-        if row.count and old:
-            old_bits += cost(table, slots, row.count, S(slots.marks[slot]), old)
-        elif row.count and row.key < table.door:
-            door_bits += cost(table, slots, row.count, CERTAIN, 0)
+        bits = cost(table, slots, row.count, S(slots.marks[slot]) * (old > 0), old) * (row.count > 0)
+        old_bits += bits * (old > 0)
+        door_bits += bits * ((old == 0) & (row.key < table.door))
     return door_bits, old_bits
 
 
