@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup test test-slow lint bench
+.PHONY: setup test test-long test-slow lint bench
 
 setup: $(VENV)/.installed
 
@@ -13,6 +13,9 @@ $(VENV)/.installed: setup.py
 
 test: setup
 	$(BIN)/pytest -n 2
+
+test-long: setup
+	$(BIN)/pytest -n 2 -m "long and not slow"
 
 test-slow: setup
 	$(BIN)/pytest -n 2 -m slow -rP tests/sketches

@@ -1,7 +1,11 @@
-.PHONY: demo test-packaging
+.PHONY: demo test-packaging test-oldest test-newest
+
+$(BIN)/beam-sketches:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
 
 # 128KB cannot hold this stream's items, so the report shows real estimates beside the exact answers.
-demo: setup
+demo: $(BIN)/beam-sketches
 	mkdir -p build/demo
 	rm -f build/demo/events.csv
 	$(BIN)/beam-sketches demo build/demo/events.csv
@@ -15,3 +19,9 @@ demo: setup
 # Builds the wheel and the sdist, and installs each into a new environment from the package index.
 test-packaging: setup
 	$(BIN)/pytest -m slow tests/packaging
+
+test-oldest:
+	scripts/test-on 3.10 --constraint scripts/oldest.txt
+
+test-newest:
+	scripts/test-on 3.13 --upgrade-strategy eager

@@ -21,6 +21,7 @@ def use_every_sketch() -> None:
     import apache_beam as beam
     import numpy as np
     import pyarrow as pa
+    from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
     import beam_sketches as bs
     from beam_sketches.transforms import BuildSketch
@@ -44,7 +45,7 @@ def use_every_sketch() -> None:
         (bs.StableSketch(1, **size), [inserted], lambda sketch: sketch.moment()),
     ]
     for sketch, events, ask in uses:
-        with beam.Pipeline(runner="FnApiRunner", argv=[]) as pipeline:
+        with beam.Pipeline(FnApiRunner(), argv=[]) as pipeline:
             pipeline | beam.Create(events) | BuildSketch.Globally(sketch) | beam.Map(ask)
 
 

@@ -7,10 +7,17 @@ import pyarrow as pa
 
 #: Why rows were refused, by row number.
 Rejects = dict[int, Exception]
+#: Polars gives its text as views, which older releases of Arrow can hold but not compute with.
+_CASTS_VIEWS = pa.cpp_version_info.major >= 18
+_UNVIEWED = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
 
 
 def single(column: Any) -> Any:
     """A column as one array."""
+    if not _CASTS_VIEWS:
+        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        if str(kind) in _UNVIEWED:
+            return pa.array(column.to_pylist(), _UNVIEWED[str(kind)])
     if isinstance(column, pa.ChunkedArray):
         return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     return column

@@ -60,7 +60,7 @@ def test_the_batch_hash_is_mmh3s(items, seed):
         pa.concat_tables([TABLE] * 3).combine_chunks()[9:18],
         TABLE.set_column(1, "op", TABLE["op"].dictionary_encode()),
         TABLE.set_column(0, "item", TABLE["item"].dictionary_encode()),
-        TABLE.set_column(0, "item", TABLE["item"].cast(pa.string_view())),
+        TABLE.set_column(0, "item", pa.array(TABLE["item"].to_pylist(), pa.string_view())),
         TABLE.set_column(0, "item", TABLE["item"].cast(pa.large_string())),
         TABLE.to_pandas(),
         TABLE.to_pandas().astype({"item": object}),

@@ -106,6 +106,7 @@ def test_the_warning_comes_just_when_a_forget_and_an_event_of_its_item_are_out_o
     assert len(caught) == misplaced
 
 
+@pytest.mark.skipif(not hasattr(pa, "uuid"), reason="this release of Arrow has no type for UUIDs")
 def test_uuids_and_whole_floats_are_the_items_that_they_spell():
     name = UUID(int=5)
     uuids = pa.ExtensionArray.from_storage(pa.uuid(), pa.array([name.bytes], pa.binary(16)))

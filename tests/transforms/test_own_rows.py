@@ -17,6 +17,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 import beam_sketches as bs
 from beam_sketches.transforms import BuildSketch, EstimateDistinct, FindHeavyHitters, ReadEvents, SampleLp
+from beam_sketches.transforms.schemas import HAVE_SCHEMAS
 from tests.transforms.harness import apply, run
 
 NAMES = {"item": "user_id", "op": "action", "time": "at", "value": "n", "forget_when": ["erased"]}
@@ -140,6 +141,10 @@ def test_operations_that_go_unapplied_get_a_warning(options, row, warning, caplo
     assert [warning in message for message in said] == ([True] if warning else [])
 
 
+with_schemas = pytest.mark.skipif(not HAVE_SCHEMAS, reason="this Beam has no schemas for dataclasses")
+
+
+@with_schemas
 def test_results_have_schemas():
     def build(pipeline):
         items = pipeline | beam.Create(["a"])
@@ -158,6 +163,7 @@ def test_results_have_schemas():
     assert [outcome.values(number) for number in range(3)] == [[one], [bs.Sample("a", one, 1.0)], [(1, True)]]
 
 
+@with_schemas
 def test_another_process_decodes_a_result_as_its_class():
     coder = beam.coders.registry.get_coder(bs.Estimate)
     program = (

@@ -85,7 +85,8 @@ class Runner:
         """A pipeline that runs when the block ends. Another runner's warnings and errors are let through."""
         with _quiet(logging.INFO if self._name else logging.CRITICAL):
             try:
-                pipeline = beam.Pipeline(None if self._name else FnApiRunner(), self._options)
+                local = self._name in (None, "FnApiRunner")  # a name that Beam knows from 2.67 on
+                pipeline = beam.Pipeline(FnApiRunner() if local else None, self._options)
             except ValueError as error:
                 raise UsageError(str(error)) from error
             yield pipeline

@@ -259,7 +259,7 @@ def _scaled(numbers: np.ndarray, per_second: int) -> np.ndarray:
     """Microseconds from another unit. Numbers far out of range stay out of range, without overflowing."""
     limit = min(2 * _LATEST // MICROS * per_second, 2**63 - 1)
     if numbers.dtype.kind == "f":
-        numbers = np.clip(numbers.astype(np.float64), -limit, 2 * _LATEST // MICROS * per_second)
+        numbers = np.clip(numbers.astype(np.float64), -limit, float(2 * _LATEST // MICROS * per_second))
         seconds, rest = np.divmod(numbers, per_second)
         return seconds.astype(np.int64) * MICROS + np.rint(rest * (MICROS / per_second)).astype(np.int64)
     if numbers.dtype == np.uint64:

@@ -9,6 +9,7 @@ import pyarrow as pa
 from beam_sketches.formats.cells import Cells, validate
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.readers.fields import as_json
+from beam_sketches.model.arrays import single
 
 _BATCH_ROWS = 262_144
 
@@ -29,7 +30,7 @@ def chosen_columns(schema: Any, layout: Layout) -> tuple[dict[str, str], list[st
 def table_cells(batch: Any, chosen: dict[str, str], names: list[str], done: int) -> Cells:
     """The cells of a record batch that follows `done` rows."""
     table = flattened(pa.Table.from_batches([batch]))
-    columns = {role: table[name].chunk(0) for role, name in chosen.items()}
+    columns = {role: single(table[name]) for role, name in chosen.items()}
     for column in columns.values():
         validate(column)  # readers trust the file's text and dictionary indices
 

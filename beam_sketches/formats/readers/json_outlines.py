@@ -193,6 +193,6 @@ class Outlines:
             pa.string()
         )
         if (escaped := kind == ESCAPED).any():
-            texts = json.loads(f"[{','.join(column.filter(escaped).to_pylist())}]")
-            column = pc.replace_with_mask(column, escaped, pa.array(texts, pa.string()))
+            texts = json.loads(f"[{','.join(column.filter(pa.array(escaped)).to_pylist())}]")
+            column = pc.replace_with_mask(column, pa.array(escaped), pa.array(texts, pa.string()))
         return column, np.where(escaped, STRING, kind)

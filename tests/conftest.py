@@ -1,0 +1,4 @@
+from apache_beam.runners import runner
+
+# Beam before 2.67 has this runner, but does not know it by its short name.
+runner._RUNNER_MAP.setdefault("fnapirunner", "apache_beam.runners.portability.fn_api_runner.FnApiRunner")
