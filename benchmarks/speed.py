@@ -134,43 +134,27 @@ def two_threads() -> float:
     return times["turns"] / times["threads"]
 
 
-def _skewed(scale: float) -> workloads.Workload:
-    items = workloads.zipf(scale, operations=0).items
-    items[::2] = 0
-    return workloads.each(items)
+def flatness() -> dict[str, list[int]]:
+    """Nanoseconds an event at 2 M and at 20 M events, fed in batches of 65,536."""
+    figures: dict[str, list[int]] = {"Summary": [], "HeavyHitters": []}
+    for scale in 1, 10:
+        table = workloads.zipf(scale).table
+        jobs = {name: partial(_in_batches, SKETCHES[name], table.to_batches(65_536)) for name in figures}
+        for name, seconds in best_times(jobs, 3).items():
+            figures[name].append(round(1e9 * seconds / len(table)))
+    return figures
 
 
-def flatness() -> dict[str, Any]:
-    """Time per event, and memory held and at its peak, for streams fed in batches of 65,536."""
-    shapes = {
-        "zipf": workloads.zipf,
-        "one item is half": _skewed,
-        "a third are forgets": lambda scale: workloads.zipf(scale * 2 / 3, operations=1_000_000),
-    }
-    figures: dict[str, Any] = {}
-    for shape, make_workload in shapes.items():
-        for scale in 1, 10:
-            table = make_workload(scale).table
-            for name in "Summary", "HeavyHitters":
-                feed = partial(_in_batches, SKETCHES[name], table.to_batches(65_536))
-                seconds = best_times({name: feed}, 3)[name]
-                held, peak = _traced(feed)
-                figures[f"{name}, {shape}, {2 * scale} M"] = {
-                    "ns an event": 1e9 * seconds / len(table),
-                    "held / memory": held / 2**20,
-                    "peak / memory": peak / 2**20,
-                }
-    small = partial(
-        _in_batches, partial(bs.Summary, memory="64KB"), workloads.uniform().table.to_batches(1024)
-    )
-    small()
-    held, peak = _traced(small)
-    return figures | {
-        "Summary at 64 KB, uniform, batches of 1,024": {
-            "held / memory": held / 2**16,
-            "peak / memory": peak / 2**16,
-        }
-    }
+def working_memory() -> dict[str, list[float]]:
+    """Traced allocations over `memory`: those held at the end, and the peak."""
+    figures, forgetting, inserting = {}, workloads.zipf().table, workloads.zipf(operations=0).table
+    for name, make in (SKETCHES | INSERT_ONLY).items():
+        feed = partial(
+            _in_batches, make, (inserting if name in INSERT_ONLY else forgetting).to_batches(65_536)
+        )
+        memory = feed().memory
+        figures[name] = [round(size / memory, 1) for size in _traced(feed)]
+    return figures
 
 
 def _in_batches(make: Any, parts: list[Any]) -> bs.Sketch:
@@ -215,5 +199,6 @@ def run() -> dict[str, Any]:
         "one at a time": one_at_a_time(),
         "two threads": two_threads(),
         "flatness": flatness(),
+        "working memory": working_memory(),
         "start-up": start_up(),
     }

@@ -16,6 +16,7 @@ from tests.lanes.jobs import JOBS, report
 from tests.lanes.test_read import ARRANGEMENTS, ROWS, write
 
 
+@pytest.mark.long
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(JOBS)
 def test_the_driver_and_beam_print_and_save_the_same(job):
@@ -48,6 +49,7 @@ def test_bad_rows_are_counted_once_when_files_are_read_again(tmp_path, small_buf
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("flags", ["--window 20s", "--group item", "--group item --window 200s"])
 def test_few_lanes_are_open_at_once(tmp_path, small_buffers, monkeypatch, flags):
     alive, answer = [], in_process.answered

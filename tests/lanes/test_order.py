@@ -70,6 +70,7 @@ def scattered(size, seed=0):
     return encode_table(pa.table({"item": numbers, "time": numbers}))[0]
 
 
+@pytest.mark.long
 def test_memory_is_flat_over_ten_times_the_events(monkeypatch):
     for name, size in {
         "RUN_BYTES": 1 << 20,

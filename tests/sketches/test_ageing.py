@@ -97,6 +97,7 @@ def test_draws_after_turnover(p, turnovers, seeds):
     assert fit(*by_band(drawn, counts, 1.5 - p if p > 0.75 else 1)) < FALSE_FAILURE, "a wrong p must not fit"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("turnovers", [0, 3, 10, 30, pytest.param(100, marks=slow)])
 @pytest.mark.parametrize("p", [1.25, 2])
 def test_the_papers_sampler_warns_when_its_draws_may_be_skewed(p, turnovers):
@@ -177,6 +178,7 @@ def test_old_items_that_come_again_are_counted_once():
     )
 
 
+@pytest.mark.long
 def test_an_item_too_slow_for_any_one_gate_is_found_by_the_coin():
     sketches = [bs.HeavyHitters(memory="8KB", seed=seed) for seed in range(10)]
     for table, _ in workloads.turnover(200, 500):
@@ -202,6 +204,7 @@ def test_top_does_not_reward_the_gates_luck(memory, seeds):
             )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*is given after a later event")
 @pytest.mark.parametrize("family", [*CONTRACTING, "race"])
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)

@@ -37,6 +37,7 @@ def test_level_sets(shape, history, size):
     assert_accurate(f"{label}, entropy", entropies, workload.entropy(), size.limit(0.15), bias, absolute=True)
 
 
+@pytest.mark.long
 def test_level_sets_with_many_levels_and_a_contraction_that_is_not_monotone():
     rng = np.random.default_rng(0)
     items = np.concatenate([rng.zipf(1.3, 20_000) % 10**6, rng.integers(0, 4000, 30_000)])

@@ -96,6 +96,7 @@ OPERATIONS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_sized_for_eps_it_keeps_every_count_and_misses_no_heavy_hitter(name):
     events, inserted = mixed_stream(OPERATIONS[name])

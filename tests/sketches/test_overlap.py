@@ -20,6 +20,7 @@ def test_small_sketches_overlap_exactly_after_forgets(family, shards):
     assert bs.overlap(family(), family()).jaccard == bs.Estimate(0, 0, 0, True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("family", "error"), [(bs.Summary, 0.04), (bs.LevelSets, 0.07), (bs.HeavyHitters, 0.14)]
 )

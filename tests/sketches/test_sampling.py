@@ -128,6 +128,7 @@ SAMPLERS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seeds", [150, pytest.param(2000, marks=pytest.mark.slow)])
 @compact_p
 @pytest.mark.parametrize("sampler", SAMPLERS)
@@ -175,6 +176,7 @@ def test_the_number_of_items_shown_grows_like_the_logarithm(sampler):
     assert np.all((steps > 1) & (steps < rate + redrawn + 4.5 * np.sqrt(rate / 40)))
 
 
+@pytest.mark.long
 @seed_counts
 @compact_p
 @pytest.mark.parametrize(

@@ -270,6 +270,7 @@ def test_days_that_repeat_each_other_are_added_without_bias(timed):
     check_sums("repeated days", found, np.full(len(items), 6), 0.05, 0.08)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", [bs.Summary, bs.LevelSets])
 def test_parts_of_different_memory_and_several_shards(family):
     batches, _, counts, *_ = month("log-normal", 0.04)
@@ -347,6 +348,7 @@ def test_the_intervals_of_a_union_hold_every_count(history):
     assert_share("counts within their intervals", held, 0.95)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("p", [0.5, 1])
 def test_draws_from_a_union_follow_the_summed_counts(p):
     """One item is in every part, one in a single part, and the singletons overflow the first two."""

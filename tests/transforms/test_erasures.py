@@ -50,6 +50,7 @@ def test_bounded_input_gives_the_exact_models_counts(story):
     check(story, run(build))
 
 
+@pytest.mark.long
 @few
 @given(stories())
 def test_a_stream_gives_the_exact_models_counts(story):

@@ -31,11 +31,11 @@ def log_scale(key: int, p: float) -> float:
 
 
 @inlined
-def units_per_count(table: Any, sieve: Any, key: int) -> float:
+def units_per_count(table: Any, gate_state: Any, key: int) -> float:
     """What one insertion of the item weighs in the gate."""
     if table.p == 0:
-        return sieve.per_unit
-    return math.exp(math.log(2) * min(max(log_scale(key, table.p) - sieve.exponent, -900.0), 900.0))
+        return gate_state.per_unit
+    return math.exp(math.log(2) * min(max(log_scale(key, table.p) - gate_state.exponent, -900.0), 900.0))
 
 
 @inlined
@@ -71,7 +71,7 @@ def lost_mass(table: Any, risk: float) -> float:
 @inlined
 def admit(store: Any, points: Any, slot: int, key: int, weight: float, value: int, held: int) -> int:
     """Start a row, holding what the gate knows of the item's past."""
-    table, sieve, line = store.dials[0], store.gate[0], store.timeline[0]
+    table, gate_state, line = store.dials[0], store.gate[0], store.timeline[0]
     number = table.rows
     table.rows += 1
     index(store.slots, slot, key, number)
@@ -83,7 +83,7 @@ def admit(store: Any, points: Any, slot: int, key: int, weight: float, value: in
         if table.firsts and value > 1:
             row.first = math.ceil(FIRST_STEPS * math.log2(float(value)))
         most = min(float(table.inserted), 9.2e18)
-        bound = gate.ceiling(sieve, store.cells, key, ADMISSION_RISK) / weight + lost_mass(
+        bound = gate.ceiling(gate_state, store.cells, key, ADMISSION_RISK) / weight + lost_mass(
             table, ADMISSION_RISK
         )
         high = min(int(min(bound + 1, most)), table.inserted)
@@ -190,7 +190,7 @@ def apply(store: Any, points: Any, events: Any, first: int, stop: int, clock: in
     Stops after an event that takes the table over its budget, and before one that needs Python: a
     user's contraction, or an insertion that needs longer arrays.
     """
-    table, sieve, line = store.dials[0], store.gate[0], store.timeline[0]
+    table, gate_state, line = store.dials[0], store.gate[0], store.timeline[0]
     slots, rows, cells = store.slots, store.rows, store.cells
     hashes, ops, values = events.hash, events.op, events.value
     for at in range(first, stop):
@@ -215,8 +215,8 @@ def apply(store: Any, points: Any, events: Any, first: int, stop: int, clock: in
         else:
             weight, passes, held = 1.0, True, 0
             if number == NONE and key >= table.door:
-                weight = units_per_count(table, sieve, key)
-                passes = gate.estimate(cells, key) + value * weight >= sieve.bar
+                weight = units_per_count(table, gate_state, key)
+                passes = gate.estimate(cells, key) + value * weight >= gate_state.bar
                 if table.aged and uniform(remix(clock + at, key)) < value * RATES[table.step]:
                     passes, held = True, table.step + 1
             if passes and lacks_room(store, events.end[at] - events.start[at]):
@@ -232,7 +232,7 @@ def apply(store: Any, points: Any, events: Any, first: int, stop: int, clock: in
                     at,
                 )
             else:
-                gate.deposit(sieve, cells, key, value * weight, clock + at)
+                gate.deposit(gate_state, cells, key, value * weight, clock + at)
                 table.deposited += value
             table.inserted += value
         if table.used + table.stamps * line.stamp_bits > table.budget:

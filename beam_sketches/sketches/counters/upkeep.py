@@ -22,7 +22,7 @@ def weigh(store: Any, found: np.ndarray, sizes: np.ndarray) -> int:
     The lines of `found` get their numbers, keys, stored bits and masses; `sizes` gets log2 of the
     size by which each keeps its place.
     """
-    table, sieve, at = store.dials[0], store.gate[0], 0
+    table, gate_state, at = store.dials[0], store.gate[0], 0
     for number in range(table.rows):
         row = store.rows[number]
         if row.key == NONE:
@@ -34,7 +34,9 @@ def weigh(store: Any, found: np.ndarray, sizes: np.ndarray) -> int:
             link = store.checkpoints[link].next
         found[0, at], found[1, at], found[2, at], found[3, at] = number, row.key, bits, mass
         if table.p:
-            earlier = max(gate.estimate(store.cells, row.key), 0.0) / units_per_count(table, sieve, row.key)
+            earlier = max(gate.estimate(store.cells, row.key), 0.0) / units_per_count(
+                table, gate_state, row.key
+            )
             sizes[at] = math.log2(mass + earlier) + log_scale(row.key, table.p)
         else:
             guess = 0 if row.first and mass <= 2.0 ** (row.first / FIRST_STEPS) else row.guess
@@ -46,13 +48,17 @@ def weigh(store: Any, found: np.ndarray, sizes: np.ndarray) -> int:
 @compiled
 def evict(store: Any, keys: np.ndarray, masses: np.ndarray, clock: int) -> None:
     """Return rows' mass to the gate."""
-    table, sieve = store.dials[0], store.gate[0]
+    table, gate_state = store.dials[0], store.gate[0]
     for at in range(len(keys)):
         table.deposited = min(table.deposited + masses[at], table.inserted)
         gate.deposit(
-            sieve, store.cells, keys[at], masses[at] * units_per_count(table, sieve, keys[at]), clock
+            gate_state,
+            store.cells,
+            keys[at],
+            masses[at] * units_per_count(table, gate_state, keys[at]),
+            clock,
         )
-    gate.set_bar(sieve, store.cells)
+    gate.set_bar(gate_state, store.cells)
 
 
 @compiled
@@ -91,11 +97,11 @@ def move(store: Any, numbers: np.ndarray, rows: np.ndarray, text: np.ndarray, po
 @compiled
 def consult(store: Any, keys: np.ndarray, risk: float, estimates: np.ndarray, ceilings: np.ndarray) -> None:
     """What the gate says of these keys' mass, in counts."""
-    table, sieve = store.dials[0], store.gate[0]
+    table, gate_state = store.dials[0], store.gate[0]
     for at in range(len(keys)):
-        weight = units_per_count(table, sieve, keys[at])
+        weight = units_per_count(table, gate_state, keys[at])
         estimates[at] = gate.estimate(store.cells, keys[at]) / weight
-        ceilings[at] = gate.ceiling(sieve, store.cells, keys[at], risk) / weight + lost_mass(table, risk)
+        ceilings[at] = gate.ceiling(gate_state, store.cells, keys[at], risk) / weight + lost_mass(table, risk)
 
 
 @compiled

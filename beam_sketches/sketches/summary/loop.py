@@ -177,7 +177,7 @@ def apply(
 
     Stops after an event that fills or empties the table, and before a user's contraction.
     """
-    table, sieve, key_bits, rows = dials[0], gate_dials[0], dials[0].key_bits, slots.rows
+    table, gate_state, key_bits, rows = dials[0], gate_dials[0], dials[0].key_bits, slots.rows
     hashes, ops, values = events.hash, events.op, events.value
     for at in range(first, len(ops)):
         if at + _LOOK_AHEAD < len(ops):
@@ -204,13 +204,13 @@ def apply(
             mark, passed = CERTAIN, 0
             if key >= table.door:
                 mark = GATED
-                if gate.estimate(cells, key) + value * sieve.per_unit < sieve.bar:
+                if gate.estimate(cells, key) + value * gate_state.per_unit < gate_state.bar:
                     table.salt = remix(table.salt ^ key, events.time[U(at)]) >> 1
                     mark, passed = table.step, tails(table.coin_rate, uniform(table.salt << 1), value)
             if passed < value:
                 put(table, slots, slot, key, value - passed, mark, 0)
             if passed:
-                gate.deposit(sieve, cells, key, passed * sieve.per_unit, clock + at)
+                gate.deposit(gate_state, cells, key, passed * gate_state.per_unit, clock + at)
         if table.used > table.budget or table.rows > table.row_limit:
             return at + 1, False
     return len(ops), False

@@ -17,16 +17,16 @@ _DOOR_SHARE, _COIN_SHARE, _GATE_SHARE = 0.36, 0.46, 0.25
 
 
 @inlined
-def _is_heavy(table: Any, sieve: Any, cells: np.ndarray, key: int, mark: int, size: float) -> bool:
+def _is_heavy(table: Any, gate_state: Any, cells: np.ndarray, key: int, mark: int, size: float) -> bool:
     """Whether a row keeps its own rate. In a union, the gate has what the other parts saw of the item."""
-    units = size * sieve.per_unit
-    if units > 2 * sieve.bar:
+    units = size * gate_state.per_unit
+    if units > 2 * gate_state.bar:
         return True
     if table.added:
         least = min(gate.reading(cells, key, 0), gate.reading(cells, key, 1), gate.reading(cells, key, 2))
-        if least + units >= sieve.bar:
+        if least + units >= gate_state.bar:
             return True
-    return mark == GATED and gate.estimate(cells, key) + units >= sieve.bar
+    return mark == GATED and gate.estimate(cells, key) + units >= gate_state.bar
 
 
 @inlined
@@ -43,7 +43,7 @@ def _flip_again(table: Any, key: int, count: int, mark: int, coin: int) -> tuple
 
 
 @aside
-def _thin_once(table: Any, slots: Any, sieve: Any, cells: np.ndarray, clock: int) -> tuple[int, int]:
+def _thin_once(table: Any, slots: Any, gate_state: Any, cells: np.ndarray, clock: int) -> tuple[int, int]:
     """Bring every row down to the current rates. Returns the bits of door rows and of rows held heavy.
 
     Each row's coins come from its key, so the result does not depend on where the rows lie.
@@ -64,7 +64,7 @@ def _thin_once(table: Any, slots: Any, sieve: Any, cells: np.ndarray, clock: int
         if old == 0 and key < table.door:
             door_bits += cost(table, slots, count, mark, 0)
         elif old == 0 and step < table.step and size * table.coin_rate < 2:
-            if _is_heavy(table, sieve, cells, key, mark, size):
+            if _is_heavy(table, gate_state, cells, key, mark, size):
                 heavy_bits += cost(table, slots, count, mark, 0)
             else:
                 count, mark = _flip_again(table, key, count, mark, remix(clock ^ table.salt, table.step))
@@ -95,17 +95,17 @@ def thin(
     The old generation's rows stay as they are, and the shares are of what they leave. If many rows
     are `lagging` at higher rates, as in a new union, they come down to the current ones first.
     """
-    table, sieve, heavy_bits = dials[0], gate_dials[0], 0
+    table, gate_state, heavy_bits = dials[0], gate_dials[0], 0
     room = table.budget - old_bits
     if lagging:
-        door_bits, heavy_bits = _thin_once(table, slots, sieve, cells, clock)
+        door_bits, heavy_bits = _thin_once(table, slots, gate_state, cells, clock)
     while table.used - old_bits > FILL_AFTER_THINNING * room:
         while door_bits > _DOOR_SHARE * room:
             table.door, door_bits = int(table.door * _DOOR_RATIO), int(door_bits * _DOOR_RATIO)
         if heavy_bits > _GATE_SHARE * room:
-            sieve.floor = math.log2(1.5 * sieve.bar) + sieve.exponent
+            gate_state.floor = math.log2(1.5 * gate_state.bar) + gate_state.exponent
         elif table.used - old_bits - door_bits > _COIN_SHARE * room:
             table.step = min(table.step + 1, LAST_STEP)
             table.coin_rate = RATES[table.step]
-        gate.set_bar(sieve, cells)
-        door_bits, heavy_bits = _thin_once(table, slots, sieve, cells, clock)
+        gate.set_bar(gate_state, cells)
+        door_bits, heavy_bits = _thin_once(table, slots, gate_state, cells, clock)
