@@ -1,5 +1,6 @@
 """`CompactSampler`: each finder's success, the share of trials that pass, and its size and speed."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -84,9 +85,10 @@ def _passes_chi_square(p: float, memory: int, seeds: int = 2000) -> bool:
     groups = np.repeat(np.arange(5), [1, 1, 1, 40, 800])
     counts = np.array([30, 20, 12, 4, 1])[groups]
     items = np.random.default_rng(0).permutation(np.arange(len(counts)).repeat(counts))
-    draws = [
-        bs.LpSampler(p, memory=memory, seed=seed).update(items).sample()[0].item for seed in range(seeds)
-    ]
+    sketches = (bs.LpSampler(p, memory=memory, seed=seed).update(items) for seed in range(seeds))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # at the least sizes some warn, and their draws are tested too
+        draws = [sketch.sample()[0].item for sketch in sketches]
     weights = np.bincount(groups, counts**p)
     return (
         stats.chisquare(np.bincount(groups[draws], minlength=5), seeds * weights / weights.sum()).pvalue

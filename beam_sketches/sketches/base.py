@@ -154,7 +154,8 @@ class Sketch(ABC, Generic[StateT]):
 
     @property
     def _shards(self) -> dict[int, Shard[StateT]]:
-        self._catch_up()
+        if self._backlog:
+            self._catch_up()
         return self._applied
 
     @_shards.setter
