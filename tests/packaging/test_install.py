@@ -64,7 +64,7 @@ def install(tmp_path, targets):
 
 def report(venv, *prefix, **variables):
     """Runs the main job, checks its answer, and returns what it said on standard error."""
-    arguments = ["report", "events.csv", "--json", "--html", "report.html"]
+    arguments = ["report", "events.csv", "--item", "item", "--op", "op", "--json", "--html", "report.html"]
     done = run(*prefix, venv / "bin/beam-sketches", *arguments, cwd=venv.parent, **variables)
     result = json.loads(done.stdout)
     assert (result["distinct"]["value"], result["moments"]["2"]["value"], result["top"][0]["item"]) == (
