@@ -16,6 +16,13 @@ class Estimate:
     high: float
     exact: bool = False
 
+    def __post_init__(self) -> None:
+        # Beam's row coder carries the numbers as floats, and counts must come back as the integers they were.
+        if type(self.value) is float and self.value.is_integer() and abs(self.value) < 2**53:
+            numbers = {"value": self.value, "low": self.low, "high": self.high}
+            if all(number % 1 == 0 for number in numbers.values()):
+                vars(self).update({name: int(number) for name, number in numbers.items()})
+
     def __float__(self) -> float:
         return float(self.value)
 
@@ -36,7 +43,9 @@ class Sample:
 
 def exactly(value: float) -> Estimate:
     """An answer with no error."""
-    return Estimate(value, value, value, True)
+    answer = Estimate(0, 0, 0, True)
+    vars(answer).update(value=value, low=value, high=value)  # so that an entropy of 1.0 stays a float
+    return answer
 
 
 def check_confidence(confidence: float) -> float:

@@ -24,7 +24,7 @@ from beam_sketches.transforms.encode import Encode, EncodeInitial, EncodeWindowe
 from beam_sketches.transforms.lane import outputs_of
 from beam_sketches.transforms.options import Settings
 from beam_sketches.transforms.records import ADDRESSED
-from beam_sketches.transforms.schemas import register_schemas
+from beam_sketches.transforms.schemas import choose_coders, register_schemas
 from beam_sketches.transforms.surroundings import timeless_reads, warn_of_lossy_runner
 from beam_sketches.transforms.windows import just_before, window_of
 
@@ -94,6 +94,7 @@ class Sketching(beam.PTransform):
         settings = self._settings
         key_type = trivial_inference.key_value_types(events.element_type)[0] if self._keyed else None
         plan = self._plan(events, key_type)
+        choose_coders(events.pipeline.options)
         warn_of_lossy_runner(events.pipeline, self.label)
         records, erasures, refused = self._encode(plan, events)
         if plan.bounded:

@@ -17,7 +17,7 @@ from apache_beam.utils.timestamp import Timestamp
 
 import beam_sketches as bs
 from beam_sketches.transforms import BuildSketch, EstimateDistinct, FindHeavyHitters, ReadEvents, SampleLp
-from beam_sketches.transforms.schemas import HAVE_SCHEMAS
+from beam_sketches.transforms.schemas import HAVE_SCHEMAS, register_schemas
 from tests.transforms.harness import apply, run
 
 NAMES = {"item": "user_id", "op": "action", "time": "at", "value": "n", "forget_when": ["erased"]}
@@ -173,4 +173,23 @@ def test_another_process_decodes_a_result_as_its_class():
     )
     sent = pickle.dumps((coder, coder.encode(bs.Estimate(2, 1, 3))))
     done = subprocess.run([sys.executable, "-c", program], input=sent, capture_output=True, check=True)
-    assert done.stdout.startswith(b"Estimate(value=2.0")
+    assert done.stdout.startswith(b"Estimate(value=2, low=1, high=3,")
+
+
+@with_schemas
+def test_counts_stay_integers_through_beams_coder():
+    coder = beam.coders.registry.get_coder(bs.Estimate)
+    for numbers in (7, 7, 7), (7, 0, 2**52), (7.0, 6.5, 7.5), (0.5, 0.5, 0.5), (0.0, 0.0, float("inf")):
+        back = coder.decode(coder.encode(bs.Estimate(*numbers)))
+        assert repr((back.value, back.low, back.high)) == repr(numbers)
+    assert repr(bs.Summary().update(["a", "b"]).entropy().value) == "1.0"
+
+
+def test_a_job_that_keeps_an_older_beams_coders_still_runs():
+    def build(pipeline):
+        return pipeline | beam.Create(["a"]) | EstimateDistinct.Globally() | beam.Reshuffle()
+
+    try:
+        assert run(build, flags=["--update_compatibility_version=2.70.0"]).only == bs.Estimate(1, 1, 1, True)
+    finally:
+        register_schemas()
