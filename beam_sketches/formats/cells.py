@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from beam_sketches.model.batch import gather_bytes
+from beam_sketches.model.hashing import frozen
+
 #: The longest item, in bytes.
 MAX_ITEM = 64 * 1024
 #: The longest line of a text file, and the longest CSV row, in bytes.
@@ -61,6 +64,15 @@ def validate(column: Any) -> None:
     """Arrow's full check of an array, which ASCII text is spared."""
     data = column.buffers()[2] if column.type in (pa.string(), pa.large_string()) else None
     column.validate(full=data is None or np.frombuffer(data, np.uint8).max(initial=0) > 127)
+
+
+def text_between(data: np.ndarray, start: np.ndarray, end: np.ndarray, present: np.ndarray) -> Any:
+    """Ranges of bytes as a column of text, null where not `present`. The caller must `validate` it."""
+    offsets = np.append(0, np.cumsum(end - start)).astype(np.int32)
+    text = np.empty(offsets[-1], np.uint8)
+    gather_bytes(data, frozen(start), frozen(end), text)
+    buffers = np.packbits(present, bitorder="little"), offsets, text
+    return pa.Array.from_buffers(pa.string(), len(start), [*map(pa.py_buffer, buffers)])
 
 
 def text_column(role: str, cells: Sequence[str | bytes | None], faults: Faults) -> Any:

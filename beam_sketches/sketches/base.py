@@ -165,7 +165,8 @@ class Sketch(ABC, Generic[StateT]):
     def _catch_up(self) -> None:
         if self._backlog:
             backlog, self._backlog = self._backlog, None
-            self._update(backlog.events)
+            if backlog.events:
+                self._update(backlog.events)
 
     def _update(self: SketchT, events: Any) -> SketchT:
         self._catch_up()

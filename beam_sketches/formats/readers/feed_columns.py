@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_sketches.formats.cells import flags
 from beam_sketches.formats.readers.changes import LEFT_OUT
 from beam_sketches.formats.readers.fields import ABSENT
 from beam_sketches.formats.readers.json_outlines import INTEGER, Outlines, Slot
@@ -99,8 +100,7 @@ def _filled(outlines: Outlines, lines: np.ndarray, steps: np.ndarray) -> Columns
     if not len(same):
         return Columns(lines, steps[:, 0], times, columns)
     for (column, kind), slots in zip(cells, steps.T[3:], strict=True):
-        equal = pc.equal(column.take(same), column.take(same + 1)).fill_null(False)
-        equal = equal.to_numpy(zero_copy_only=False) & (kind[same] == kind[same + 1])
+        equal = flags(pc.equal(column.take(same), column.take(same + 1))) & (kind[same] == kind[same + 1])
         same = same[equal | (slots[same] == slots[same + 1]) | (slots[same + 1] == _ABSENT)]
     kept = np.delete(np.arange(len(lines)), same)
     return Columns(lines[kept], steps[kept, 0], times.take(kept), [column.take(kept) for column in columns])

@@ -8,7 +8,6 @@ import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from decimal import Decimal
 from fnmatch import fnmatchcase
 from itertools import islice
 from typing import Any
@@ -24,6 +23,7 @@ from beam_sketches.formats.readers.changes import DELETE, DIALECTS, LEFT_OUT, TE
 from beam_sketches.formats.readers.feed_columns import Columns, Recipes, Step
 from beam_sketches.formats.readers.fields import ABSENT, cell_text, look_up
 from beam_sketches.formats.readers.json_arrays import documents
+from beam_sketches.formats.readers.json_lines import DECODER
 from beam_sketches.formats.readers.json_outlines import Outlines
 from beam_sketches.formats.readers.lines import filled_lines, line_at
 from beam_sketches.formats.readers.text_blocks import Block
@@ -33,7 +33,6 @@ from beam_sketches.model.quantities import NO_TIME
 Messages = tuple[Sequence[int], list[Any], Callable[[int], str]]
 _UNREAD: Any = object()
 _OPS = ["insert", "forget"]
-_DECODER = json.JSONDecoder(parse_float=Decimal)
 _AT_ONCE = 2048
 _MALFORMED = (AttributeError, KeyError, TypeError, ValueError)
 _UNITS = {"debezium": "ms", "maxwell": "s", "canal": "ms"}
@@ -61,14 +60,14 @@ def _shown(messages: list[Any]) -> Callable[[int], str]:
 def _parsed_together(lines: list[str]) -> list[Any]:
     """One call shares the keys among the messages, which makes it faster than one for each."""
     with suppress(ValueError, ArithmeticError, RecursionError):
-        if len(messages := _DECODER.decode(f"[{','.join(lines)}]")) == len(lines):
+        if len(messages := DECODER.decode(f"[{','.join(lines)}]")) == len(lines):
             return messages
     return [*map(_parsed, lines)]
 
 
 def _parsed(line: str) -> Any:
     try:
-        return _DECODER.decode(line.strip(" \t\ufeff"))
+        return DECODER.decode(line.strip(" \t\ufeff"))
     except (ValueError, ArithmeticError, RecursionError):
         return _UNREAD
 
@@ -273,7 +272,7 @@ class Feed:
         columns = {role: _column(role, _values(rows, name), faults) for role, name in self._wanted.items()}
         lines = np.array(numbers, np.int64)[list(places)]
         cells = Cells(columns, lines, lambda place: text(places[place]), faults)
-        return self._completed(cells, ops, _column("time", times, faults if self._timed is not False else {}))
+        return self._completed(cells, ops, None if self._timed is False else _column("time", times, faults))
 
     def _from_columns(self, found: Columns, block: Block) -> Cells:
         columns, text = dict(zip(self._wanted, found.cells, strict=True)), line_at(block)

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_sketches.formats.cells import text_between, validate
 from beam_sketches.formats.readers.text_blocks import Block
 from beam_sketches.model.compiled import aside, compiled, inlined
 from beam_sketches.model.hashing import U
@@ -180,18 +181,9 @@ class Outlines:
         ).T
         if kind.max(initial=0) > INTEGER:
             raise ValueError("a value is neither text nor an integer")
-        quotes = (kind == STRING) & given
-        start, sizes = start + quotes, end - start - 2 * quotes
-        bounds = np.append(0, np.cumsum(sizes)).astype(np.int32)
-        places = np.repeat(start - bounds[:-1], sizes) + np.arange(bounds[-1], dtype=np.int32)
-        buffers = (
-            np.packbits(given, bitorder="little"),
-            bounds,
-            np.frombuffer(self._block.data, np.uint8)[places],
-        )
-        column = pa.Array.from_buffers(pa.binary(), len(slots), [*map(pa.py_buffer, buffers)]).cast(
-            pa.string()
-        )
+        quotes = ((kind == STRING) & given).astype(np.int64)
+        data = np.frombuffer(self._block.data, np.uint8)
+        validate(column := text_between(data, start + quotes, end - quotes, given))
         if (escaped := kind == ESCAPED).any():
             texts = json.loads(f"[{','.join(column.filter(pa.array(escaped)).to_pylist())}]")
             column = pc.replace_with_mask(column, pa.array(escaped), pa.array(texts, pa.string()))

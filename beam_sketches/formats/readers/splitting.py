@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from beam_sketches.formats.cells import Faults, text_column, validate
+from beam_sketches.formats.cells import Faults, text_between, text_column, validate
 from beam_sketches.formats.readers.text_blocks import Block
-from beam_sketches.model.batch import gather_bytes
 from beam_sketches.model.compiled import compiled
 from beam_sketches.model.hashing import U, frozen
 
@@ -58,13 +57,7 @@ class Split:
     def column(self, field: int, role: str, faults: Faults) -> Any:
         """A field as text, with null where a range lacks it."""
         start, end = self.bounds[field]
-        offsets = np.append(0, np.cumsum(end - start)).astype(np.int32)
-        text = np.empty(offsets[-1], np.uint8)
-        gather_bytes(self.data, frozen(start), frozen(end), text)
-        present = np.packbits(self.counts > field, bitorder="little")
-        column = pa.Array.from_buffers(
-            pa.string(), len(start), [*map(pa.py_buffer, (present, offsets, text))]
-        )
+        column = text_between(self.data, start, end, self.counts > field)
         try:
             validate(column)
         except pa.ArrowInvalid:
