@@ -139,13 +139,10 @@ class Batch:
             return self.extra[seed]
         if self.nameless:
             raise ValueError(f"these events were kept without their text, and not for the seed {seed}")
-        out = np.empty(len(self), np.int64)
-        data = self.data if len(self.data) >= 8 else frozen(np.resize(self.data, 8))
         end = self.end
         if self.kind.max(initial=0) == Kind.COMPOSITE:
             end = frozen(end - TYPE_BYTES * (self.kind == Kind.COMPOSITE))
-        hash_column(data, self.start, end, seed, out)
-        return frozen(out)
+        return hash_column(self.data, self.start, end, seed)
 
     def part_types(self) -> np.ndarray:
         """The types of each composite item's parts, as `kinds_in` takes them; 0 for any other item."""

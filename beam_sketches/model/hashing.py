@@ -19,6 +19,8 @@ S: Any = np.int64
 _C1, _C2 = U(0x87C37B91114253D5), U(0x4CF5AD432745937F)
 _GOLDEN = U(0x9E3779B97F4A7C15)
 _SHARD_SALT = 1
+#: So many items are hashed at a time, in the CPU's nearest cache.
+_STRETCH = 256
 
 
 def hash_bytes(data: bytes, seed: int) -> int:
@@ -39,30 +41,66 @@ def _avalanche(word: Any) -> Any:
 
 
 @inlined
-def _partial_word(data: np.ndarray, at: int, size: int) -> Any:
-    """Up to eight bytes, padded with zeros. Near the buffer's end the load starts early and is shifted."""
-    start, half = min(at, len(data) - 8), U(4 * size)
-    return (load_word(data, start) >> U(8 * (at - start) & 63)) & (((U(1) << half) << half) - U(1))
+def _word_near_end(data: np.ndarray, at: int) -> Any:
+    """`load_word` where the buffer may end sooner: the load starts early and is shifted."""
+    start = min(at, len(data) - 8)
+    return load_word(data, start) >> U(8 * (at - start) & 63)
+
+
+@inlined
+def _leading(word: Any, size: int) -> Any:
+    """The first `size` bytes of a word, up to eight."""
+    half = U(4 * size)
+    return word & (((U(1) << half) << half) - U(1))
+
+
+@inlined
+def _finish(first: Any, second: Any, low: Any, high: Any, length: int) -> int:
+    """The hash, from the state after an item's whole blocks and the two words that follow them."""
+    size = length & 15
+    first ^= _rotate(_leading(low, min(size, 8)) * _C1, 31) * _C2 ^ U(length)
+    second ^= _rotate(_leading(high, max(size - 8, 0)) * _C2, 33) * _C1 ^ U(length)
+    first += second
+    return S(_avalanche(first) + _avalanche(first + second))
 
 
 @compiled
-def hash_column(data: np.ndarray, start: np.ndarray, end: np.ndarray, seed: int, out: np.ndarray) -> None:
-    """Hash each `data[start[i]:end[i]]` into `out[i]`. `data` has at least eight bytes."""
-    for row in range(len(out)):
-        at, stop = start[row], end[row]
-        length = U(stop - at)
-        first = second = U(seed)
-        while stop - at >= 16:
-            first ^= _rotate(load_word(data, at) * _C1, 31) * _C2
-            first = (_rotate(first, 27) + second) * U(5) + U(0x52DCE729)
-            second ^= _rotate(load_word(data, at + 8) * _C2, 33) * _C1
-            second = (_rotate(second, 31) + first) * U(5) + U(0x38495AB5)
-            at += 16
-        first ^= _rotate(_partial_word(data, at, min(stop - at, 8)) * _C1, 31) * _C2 ^ length
-        second ^= _rotate(_partial_word(data, at + 8, max(stop - at - 8, 0)) * _C2, 33) * _C1 ^ length
-        first += second
-        second += first
-        out[row] = S(_avalanche(first) + _avalanche(second))
+def _hash_all(data: np.ndarray, start: np.ndarray, end: np.ndarray, seed: int, words: np.ndarray, out: np.ndarray) -> None:
+    """Fetches a stretch of items into `words`, and then finishes them in the CPU's vector lanes."""
+    last = len(data) - 8
+    for base in range(0, len(out), _STRETCH):
+        size = U(min(_STRETCH, len(out) - base))
+        longest = furthest = 0
+        for row in range(size):
+            longest = max(longest, end[U(base) + row] - start[U(base) + row])
+            furthest = max(furthest, start[U(base) + row])
+            words[0, row] = words[1, row] = seed
+        if longest < 16 and furthest + 8 <= last:
+            for row in range(size):
+                at = start[U(base) + row]
+                words[2, row], words[3, row] = load_word(data, at), load_word(data, at + 8)
+        else:
+            for row in range(size):
+                at, stop = start[U(base) + row], end[U(base) + row]
+                first = second = U(seed)
+                while stop - at >= 16:
+                    first ^= _rotate(load_word(data, at) * _C1, 31) * _C2
+                    first = (_rotate(first, 27) + second) * U(5) + U(0x52DCE729)
+                    second ^= _rotate(load_word(data, at + 8) * _C2, 33) * _C1
+                    second = (_rotate(second, 31) + first) * U(5) + U(0x38495AB5)
+                    at += 16
+                words[0, row], words[1, row] = first, second
+                words[2, row], words[3, row] = _word_near_end(data, at), _word_near_end(data, at + 8)
+        for row in range(size):
+            length = end[U(base) + row] - start[U(base) + row]
+            out[U(base) + row] = _finish(words[0, row], words[1, row], words[2, row], words[3, row], length)
+
+
+def hash_column(data: np.ndarray, start: np.ndarray, end: np.ndarray, seed: int) -> np.ndarray:
+    """The hash of each `data[start[i]:end[i]]`."""
+    out, words = np.empty(len(start), np.int64), np.empty((4, min(len(start), _STRETCH)), U)
+    _hash_all(data if len(data) >= 8 else frozen(np.resize(data, 8)), start, end, seed, words, out)
+    return frozen(out)
 
 
 @inlined
