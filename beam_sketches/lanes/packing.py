@@ -12,8 +12,9 @@ from itertools import pairwise
 import numpy as np
 
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.compiled import compiled, inlined, prefetch
+from beam_sketches.model.compiled import compiled, inlined
 from beam_sketches.model.hashing import S, U
+from beam_sketches.model.instructions import prefetch
 from beam_sketches.model.items import Kind
 from beam_sketches.model.operations import Op
 from beam_sketches.model.varint import read_varint, write_varint

@@ -1,4 +1,4 @@
-"""How loops are compiled, where the machine code is cached, and three CPU instructions."""
+"""How loops are compiled, and where the machine code is cached."""
 
 import hashlib
 import os
@@ -9,12 +9,9 @@ from tempfile import TemporaryFile
 from typing import Any, TypeVar
 
 import numba
-from llvmlite import ir
-from numba.core import cgutils, types
 from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
 from numba.core.types.misc import unliteral
-from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,7 +29,7 @@ def cache_directory() -> Path | None:
     digest = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         source = path.read_bytes()
-        if b"model.compiled import" in source or path.name == "compiled.py":
+        if b"model.compiled import" in source or path.name in ("compiled.py", "instructions.py"):
             digest.update(source)
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for root in (numba.config.CACHE_DIR, _PACKAGE / "__pycache__", Path(user_cache, "beam-sketches")):
@@ -98,44 +95,3 @@ def inlined(function: Function) -> Function:
 def aside(function: Function) -> Function:
     """A rare or long step of a compiled loop, which is better left a call."""
     return _step(function)
-
-
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(array.data, [arguments[1]])
-
-
-@intrinsic
-def load_word(_typing: Any, data: Any, at: Any) -> Any:
-    """The eight bytes at `data[at]` as a little-endian unsigned number."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, ir.IntType(64).as_pointer()), align=1)
-
-    return types.uint64(data, types.int64), build
-
-
-@intrinsic
-def prefetch(_typing: Any, array: Any, at: Any) -> Any:
-    """Start fetching `array[at]` into the CPU's cache."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
-        word = ir.IntType(32)
-        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        instruction = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(instruction, [address, word(0), word(3), word(1)])
-        return context.get_dummy_value()
-
-    return types.void(array, types.int64), build
-
-
-@intrinsic
-def bit_length(_typing: Any, number: Any) -> Any:
-    """As `int.bit_length`, of a 64-bit pattern."""
-
-    def build(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.sub(ir.IntType(64)(64), builder.ctlz(arguments[0], ir.IntType(1)(0)))
-
-    return types.int64(types.int64), build

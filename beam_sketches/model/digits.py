@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.model.batch import SLICE
-from beam_sketches.model.compiled import bit_length, compiled, inlined
+from beam_sketches.model.compiled import compiled, inlined
 from beam_sketches.model.hashing import S, U, frozen
+from beam_sketches.model.instructions import bit_length
 
 _EIGHT = 10**8
 _ZEROS = U(0x3030303030303030)

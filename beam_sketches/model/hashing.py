@@ -5,12 +5,14 @@ signs and exponentials are all remixes of it, so workers agree without talking. 
 signed 64-bit numbers.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import mmh3
 import numpy as np
 
-from beam_sketches.model.compiled import compiled, inlined, load_word
+from beam_sketches.model.compiled import compiled, inlined
+from beam_sketches.model.instructions import load_word
 
 # Casts for compiled code. Numba turns a mix of signed and unsigned integers into a float, and checks
 # a signed index for wrapping.
@@ -26,6 +28,14 @@ _STRETCH = 256
 def hash_bytes(data: bytes, seed: int) -> int:
     """The hash of one item; `hash_column` gives the same bits."""
     return mmh3.hash64(data, seed, signed=True)[0]
+
+
+def hash_parts(parts: Iterable[Any]) -> int:
+    """`hash_bytes`, under the seed 0, of bytes and arrays end to end."""
+    hasher = mmh3.mmh3_x64_128()
+    for part in parts:
+        hasher.update(part if isinstance(part, bytes) else part.tobytes())
+    return hasher.stupledigest()[0]
 
 
 @inlined
@@ -65,7 +75,9 @@ def _finish(first: Any, second: Any, low: Any, high: Any, length: int) -> int:
 
 
 @compiled
-def _hash_all(data: np.ndarray, start: np.ndarray, end: np.ndarray, seed: int, words: np.ndarray, out: np.ndarray) -> None:
+def _hash_all(
+    data: np.ndarray, start: np.ndarray, end: np.ndarray, seed: int, words: np.ndarray, out: np.ndarray
+) -> None:
     """Fetches a stretch of items into `words`, and then finishes them in the CPU's vector lanes."""
     last = len(data) - 8
     for base in range(0, len(out), _STRETCH):

@@ -6,6 +6,7 @@ questions. Underscored members are for the families; the other layers go through
 
 import math
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass
@@ -50,6 +51,8 @@ from beam_sketches.sketches.stored import (
 )
 
 MAX_SHARDS = 65_536
+#: Sketches that keep times take the most working memory, so their columns are made so many events at a time.
+_TIMED_PIECE = 8192
 _families: dict[str, type["Sketch"]] = {}
 SketchT = TypeVar("SketchT", bound="Sketch")
 
@@ -171,12 +174,12 @@ class Sketch(ABC, Generic[StateT]):
     def _update(self: SketchT, events: Any) -> SketchT:
         self._catch_up()
         slices = batches(events)
-        ahead = list(islice(slices, 2))
+        ahead = deque(islice(slices, 2))
         # One slice is checked whole before it is applied. Only longer input needs a way back.
         before = deepcopy(self._shards) if len(ahead) > 1 else None
         done = 0
         try:
-            for batch in chain(ahead, slices):
+            for batch in chain((ahead.popleft() for _ in range(len(ahead))), slices):
                 self._check(batch, done)
                 if batch.time.max() != NO_TIME:
                     self._watch = self._watch or OrderWatch()
@@ -393,6 +396,11 @@ class Sketch(ABC, Generic[StateT]):
 
         With `positions`, an event with no time gets its place in the stream as its time.
         """
+        piece = _TIMED_PIECE * self.shards
+        if self._timed and len(batch) > piece and self._cannot_fail(batch):
+            for at in range(0, len(batch), piece):
+                self._apply(batch[at : at + piece], positions)
+            return
         self._memo = None
         jobs = [self._job(*routed) for routed in self._route(batch, positions)]
         # A user's contraction may raise halfway through, so those shards go first, and on a copy.
@@ -401,6 +409,10 @@ class Sketch(ABC, Generic[StateT]):
             job.shard.count(*job.survey)
         for job in jobs:
             self._shards[job.index] = job.shard
+
+    def _cannot_fail(self, batch: Batch) -> bool:
+        tally, weight, _ = survey(batch, batch.time)
+        return self._weight + weight <= MAX_COUNT and not (tally.contractions and CUSTOM in batch.op)
 
     def _clock(self, index: int, shard: Shard) -> int:
         """The number from which a shard's next event draws its coins."""
@@ -424,7 +436,9 @@ class Sketch(ABC, Generic[StateT]):
         hashes, time = batch.hashes(self.seed), batch.time
         if positions and self._timed:
             places = np.arange(self.events + 1, self.events + len(batch) + 1, dtype=np.int64)
-            time = frozen(np.where(time == NO_TIME, places * MICROS, time))
+            places *= MICROS
+            np.copyto(places, time, where=time != NO_TIME)
+            time = frozen(places)
         whole = Events(hashes, batch.op, batch.value, time, batch.data, batch.start, batch.end, batch.kind)
         groups = split_by_shard(hashes, self.shards) if self.shards > 1 else {0: hashes}
         for index, rows in groups.items():

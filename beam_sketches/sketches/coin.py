@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from beam_sketches.model.compiled import inlined
+from beam_sketches.model.instructions import rarely
 
 STEP_RATIO = 0.75
 #: The rate at each step. The last is below 2**-80.
@@ -17,7 +18,7 @@ def tails(rate: float, draw: float, most: int) -> int:
     """How many coins fail before the first success, up to `most`."""
     if draw < rate:
         return 0
-    if draw >= rate * most:
+    if not rarely(draw < rate * most):
         return most
     failures = math.log1p(-draw) / math.log1p(-rate)
     return int(failures) if failures < most else most

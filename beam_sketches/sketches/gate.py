@@ -14,6 +14,7 @@ import numpy as np
 
 from beam_sketches.model.compiled import aside, compiled, inlined
 from beam_sketches.model.hashing import S, U, below, remix, uniform
+from beam_sketches.model.instructions import rarely
 from beam_sketches.sketches.stored import require
 
 ROWS = 3
@@ -108,27 +109,41 @@ def _coarsen(dials: Any, cells: np.ndarray, bits: int) -> None:
 @inlined
 def _add(cells: np.ndarray, key: int, row: int, units: int) -> int:
     at, sign = spot(cells, key, row)
-    cells[row, at] += sign * units
-    return sign * cells[row, at]
+    cell = cells[row, at] + sign * units
+    cells[row, at] = cell
+    return sign * cell
 
 
 @inlined
-def deposit(dials: Any, cells: np.ndarray, key: int, amount: float, clock: int) -> None:
-    """Add `amount` units to a key's cells."""
-    if amount >= _CELL_LIMIT - 1:
+def _add_units(dials: Any, cells: np.ndarray, key: int, units: int) -> None:
+    first, second, third = _add(cells, key, 0, units), _add(cells, key, 1, units), _add(cells, key, 2, units)
+    dials.energy += units * (2 * (first + second + third) - ROWS * units)
+    dials.deposits += 1
+    if rarely(max(first, second, third) >= _CELL_LIMIT):  # they were within the limit, and have only risen
+        _coarsen(dials, cells, 1)
+    elif rarely(dials.deposits >= _REFRESH_EVERY):
+        set_bar(dials, cells)
+
+
+@aside
+def _add_any(dials: Any, cells: np.ndarray, key: int, amount: float, clock: int) -> None:
+    if rarely(amount >= _CELL_LIMIT - 1):
         bits = int(math.log2(amount)) - 12
         _coarsen(dials, cells, bits)
         amount *= 2.0 ** float(-bits)
     units = int(amount)
     if units != amount:
         units += uniform(remix(key, clock)) < amount - units
-    first, second, third = _add(cells, key, 0, units), _add(cells, key, 1, units), _add(cells, key, 2, units)
-    dials.energy += units * (2 * (first + second + third) - ROWS * units)
-    dials.deposits += 1
-    if max(abs(first), abs(second), abs(third)) >= _CELL_LIMIT:
-        _coarsen(dials, cells, 1)
-    elif dials.deposits >= _REFRESH_EVERY:
-        set_bar(dials, cells)
+    _add_units(dials, cells, key, units)
+
+
+@inlined
+def deposit(dials: Any, cells: np.ndarray, key: int, amount: float, clock: int) -> None:
+    """Add `amount` units to a key's cells."""
+    if rarely(amount != 1):
+        _add_any(dials, cells, key, amount, clock)
+    else:
+        _add_units(dials, cells, key, 1)
 
 
 @compiled

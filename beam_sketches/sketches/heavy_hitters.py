@@ -4,6 +4,7 @@ One table of counters behind a gate. Its errors are a share of the l2 norm of th
 a Misra-Gries or Count-Min sketch errs by a share of the stream's length.
 """
 
+import heapq
 import math
 import warnings
 from typing import Any
@@ -14,6 +15,7 @@ from beam_sketches.model.estimate import Estimate, check_confidence, exactly, z_
 from beam_sketches.model.hashing import key_of
 from beam_sketches.model.items import Item, encode_item
 from beam_sketches.model.quantities import real_number, whole_number
+from beam_sketches.sketches.bulk import stretches
 from beam_sketches.sketches.counters.adding import Added
 from beam_sketches.sketches.counters.counts import estimates, high_counts, likely_counts
 from beam_sketches.sketches.counters.layout import ALL_KEYS, KEY_BITS, NONE
@@ -70,7 +72,7 @@ class HeavyHitters(GeneralSketch[Counters]):
             return exactly(0)
         number, key = table.row_of(item_hash), key_of(item_hash, KEY_BITS)
         if number != NONE:
-            return estimates(table, table.rows[number : number + 1], confidence)[0]
+            return estimates(table, table.take(np.array([number])), confidence)[0]
         if key < table.dial("door"):
             return exactly(0)
         return Estimate(0, 0, int(table.consult(np.array([key]), 1 - confidence)[1][0]))
@@ -83,10 +85,7 @@ class HeavyHitters(GeneralSketch[Counters]):
             if table.is_small_and_exact:
                 found += [(item, exactly(count)) for item, count in table.counted_items()]
                 continue
-            rows = _named(table)
-            counts = likely_counts(rows)
-            least = np.partition(counts, -k)[-k] if 0 < k < len(counts) else 0
-            found += _pairs(table, rows[counts >= max(least, 1)], confidence)
+            found += _pairs(table, _largest(table, k), confidence)
         return _ranked(found)[:k]
 
     def heavy(self, eps: float, p: float = 2, *, confidence: float = 0.95) -> Ranking:
@@ -132,6 +131,20 @@ class HeavyHitters(GeneralSketch[Counters]):
 def _named(table: Counters) -> np.ndarray:
     rows = table.by_key()
     return rows[rows["label"] > 0]
+
+
+def _largest(table: Counters, k: int) -> np.ndarray:
+    """The first k named rows, in the order of `_ranked`."""
+    numbers = np.flatnonzero(table.column("label"))
+    counts = np.concatenate([numbers[:0], *(likely_counts(table.take(part)) for part in stretches(numbers))])
+    least = max(np.partition(counts, -k)[-k] if 0 < k < len(counts) else 0, 1)
+    above, labels, starts = numbers[counts > least], table.column("label"), table.column("text_at")
+    tied = heapq.nsmallest(
+        k - len(above),
+        numbers[counts == least],
+        lambda row: table.spelling(int(labels[row]), int(starts[row])),
+    )
+    return table.take(np.append(above, np.array(tied, np.int64)))
 
 
 def _pairs(table: Counters, rows: np.ndarray, confidence: float) -> Ranking:

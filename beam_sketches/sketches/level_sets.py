@@ -121,7 +121,6 @@ class LevelSets(GeneralSketch[Levels], SumSketch[Levels]):
 
     def _evidence(self) -> Evidence:
         shards = self._states
-        rows = [shard.exact.rows.take(shard.exact.live()) for shard in shards if not shard.gated]
-        if len(rows) < len(shards) or any(part["slack"].any() for part in rows):
+        if any(shard.gated or shard.exact.column("slack").any() for shard in shards):
             return _LevelEvidence(shards)
-        return Census([part["low"] for part in rows])
+        return Census([shard.exact.column("low").astype(np.int64) for shard in shards])

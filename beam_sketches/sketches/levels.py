@@ -2,10 +2,12 @@
 
 from functools import partial
 
+import numpy as np
+
 from beam_sketches.model.contractions import Contraction
 from beam_sketches.sketches.counters import ageing, codec
 from beam_sketches.sketches.counters.adding import Added
-from beam_sketches.sketches.counters.layout import ALL_KEYS
+from beam_sketches.sketches.counters.layout import ALL_KEYS, NONE
 from beam_sketches.sketches.counters.table import Counters, Plan, Shape
 from beam_sketches.sketches.shard import Events, State, Sum
 from beam_sketches.sketches.stored import Stored, require
@@ -47,8 +49,8 @@ class Levels(State):
         """Level 0 has a double share, since it alone sees every heavy item."""
         return self.share * (1 + first) - 1
 
-    def _new_level(self, first: bool) -> Counters:
-        return Counters(_gated_plan(self.level_budget(first), self.history))
+    def _level_plan(self, first: bool) -> Plan:
+        return _gated_plan(self.level_budget(first), self.history)
 
     def apply(self, events: Events, clock: int) -> None:
         for at, stop, due in ageing.periods(clock, len(events.op), self.share // 4):
@@ -75,23 +77,22 @@ class Levels(State):
         self._review(clock)
 
     def deepen(self, clock: int) -> list[Counters]:
-        """While the exact level is too full, copy it to a new level and halve it. Returns the new levels."""
+        """While the exact level is too full, give it a gate and go on with half. Returns the new levels."""
         new = []
         while not self.exact.merge_checkpoints():
-            new.append(level := self._new_level(first=not self.gated))
-            level.adopt(self.exact)
+            level, limit = self.exact, self.exact.dial("limit") // 2
+            self.exact = level.part(
+                np.flatnonzero((level.column("key") != NONE) & (level.column("key") < limit))
+            )
+            self.exact.dials["door"] = self.exact.dials["limit"] = limit
+            level.replan(self._level_plan(first=not self.gated))
             level.make_room(clock)
+            self.exact.tidy(self.exact.dial("rows"))
+            new.append(level)
             self.gated.append(level)
             if len(self.gated) > self.places:
                 del self.gated[_spare_level([*map(depth, self.gated)], depth(level) + 1)]
-            self._halve()
         return new
-
-    def _halve(self) -> None:
-        table, limit = self.exact, self.exact.dial("limit") // 2
-        table.dials["door"] = table.dials["limit"] = limit
-        numbers = table.live()
-        table.keep(numbers[table.rows["key"][numbers] < limit], len(numbers))
 
     def covering(self, wanted: int) -> Counters:
         """The deepest table that watches every item of this depth."""
@@ -109,7 +110,9 @@ class Levels(State):
             self.places, self.share, *shape = shape
             require(self.share >= 190, "the levels' size")
         require(0 < len(columns) // codec.COLUMNS <= self.places + 1, "the number of levels")
-        self.gated = [self._new_level(first=not n) for n in range(len(columns) // codec.COLUMNS - 1)]
+        self.gated = [
+            Counters(self._level_plan(first=not n)) for n in range(len(columns) // codec.COLUMNS - 1)
+        ]
         for table in (*self.gated, self.exact):
             own, shape = (
                 (None, None) if shape is None else (shape[: len(Shape._fields)], shape[len(Shape._fields) :])

@@ -3,12 +3,16 @@
 A sketch adds up `code_bits` as it goes, so it always knows the size of its stored form.
 """
 
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import bit_length, compiled, inlined
+from beam_sketches.model.compiled import compiled, inlined
 from beam_sketches.model.hashing import S, U
+from beam_sketches.model.instructions import bit_length
+from beam_sketches.sketches.bulk import stretches
 from beam_sketches.sketches.stored import require
 
 #: The most that a column adds beyond its codes: padding, and Avro's length.
@@ -19,6 +23,13 @@ COLUMN_BYTES = 7
 def code_bits(number: int) -> int:
     """The length of a number's code of order 0."""
     return 2 * bit_length(S(U(number) + U(1))) - 1
+
+
+@inlined
+def gains_bits(number: int, more: int) -> bool:
+    """Whether adding to a number makes its code longer."""
+    before = U(number) + U(1)
+    return before ^ before + U(more) > before
 
 
 @inlined
@@ -34,8 +45,7 @@ def _get(words: np.ndarray, at: int, size: int) -> Any:
 
 
 @compiled
-def _write(numbers: np.ndarray, order: int, words: np.ndarray) -> int:
-    at = 0
+def _write(numbers: np.ndarray, order: int, words: np.ndarray, at: int) -> int:
     for number in numbers:
         shifted = U(number) + (U(1) << U(order))
         size = bit_length(S(shifted)) - 1
@@ -63,9 +73,20 @@ def _read(words: np.ndarray, limit: int, order: int, out: np.ndarray) -> int:
 
 def pack(numbers: np.ndarray, order: int = 0) -> bytes:
     """The numbers' codes. A higher `order` suits numbers near 2**order."""
-    words = np.zeros(2 * len(numbers) + 2, np.uint64)
-    bits = _write(np.array(numbers, np.int64), order, words)
-    return words.view(np.uint8)[: (bits + 7) // 8].tobytes()
+    return pack_all([numbers], order)
+
+
+def pack_all(columns: Iterable[np.ndarray], order: int = 0) -> bytes:
+    """`pack` of several columns end to end. It holds one of them at a time."""
+    done, last, at = [], 0, 0
+    for column in columns:
+        for part in stretches(column):
+            words = np.zeros(2 * len(part) + 3, np.uint64)
+            words[0] = last
+            whole, at = divmod(_write(np.array(part, np.int64), order, words, at), 64)
+            done.append(words[:whole].tobytes())
+            last = int(words[whole])
+    return b"".join([*done, last.to_bytes((at + 7) // 8, "little")])
 
 
 def unpack(data: bytes, count: int, order: int = 0, whole: bool = True) -> np.ndarray:
@@ -99,9 +120,8 @@ class KeyCode:
         return KeyCode(bits, max(count.bit_length() - 1, 0))
 
     def pack(self, keys: np.ndarray) -> bytes:
-        gaps = np.array(keys)
-        gaps[1:] -= keys[:-1]
-        return pack(gaps, self.order)
+        gaps = map(np.subtract, stretches(keys[1:]), stretches(keys[:-1]))
+        return pack_all(chain([keys[:1]], gaps), self.order)
 
     def unpack(self, data: bytes, count: int, distinct: bool = True) -> np.ndarray:
         gaps = unpack(data, count, self.order)

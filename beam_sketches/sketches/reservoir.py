@@ -13,11 +13,13 @@ import numpy as np
 
 from beam_sketches.model.compiled import compiled, inlined
 from beam_sketches.model.estimate import Estimate, exactly, z_score
-from beam_sketches.model.hashing import S, frozen, hash_bytes, remix, uniform
+from beam_sketches.model.hashing import S, U, frozen, hash_bytes, remix, uniform
+from beam_sketches.model.instructions import prefetch
 from beam_sketches.model.operations import INSERT, TIME_DELETIONS, Op
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.counters import history
 from beam_sketches.sketches.counters.adding import Added
-from beam_sketches.sketches.counters.codec import chain_lengths, link
+from beam_sketches.sketches.counters.layout import NONE
 from beam_sketches.sketches.counters.table import Counters, Plan
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.shard import Events, State, Sum
@@ -45,16 +47,39 @@ def _binomial(count: int, rate: float, coin: int) -> int:
     return successes
 
 
+@inlined
+def _kept(count: int, rate: float, clock: int, salt: int) -> int:
+    return _binomial(count, rate, remix(remix(clock, salt), salt))
+
+
 @compiled
-def _subsample(counts: np.ndarray, rate: float, clock: int, salt: int, out: np.ndarray) -> None:
-    for at in range(len(counts)):
-        out[at] = _binomial(counts[at], rate, remix(remix(clock + at, salt), salt))
+def _sample(events: Any, first: int, rate: float, clock: int, out: np.ndarray) -> None:
+    """The events' values from `first` on, with each insertion's count sampled."""
+    for at in range(first, len(out)):
+        value = events.value[U(at)]
+        out[U(at)] = _kept(value, rate, clock + at, 0) if events.op[U(at)] == INSERT else value
 
 
-def _kept(counts: np.ndarray, rate: float, clock: int, salt: int) -> np.ndarray:
-    out = np.empty(len(counts), np.int64)
-    _subsample(frozen(np.array(counts)), rate, clock, salt, out)
-    return out
+@compiled
+def _thin(
+    dials: np.ndarray, rows: np.ndarray, points: np.ndarray, order: np.ndarray, clock: int, step: int
+) -> None:
+    """Sample the sample again: these rows' checkpoints, and then what was deleted."""
+    table, deleted = dials[0], dials[0].inserted
+    table.inserted = 0
+    for at in range(len(order)):
+        prefetch(rows, order[U(min(at + 8, len(order) - 1))])
+        row = rows[order[at]]
+        deleted -= row.low
+        before, link = S(NONE), S(row.oldest)
+        while link != NONE:
+            point, following = points[link], points[link].next
+            kept = _kept(point.low, _RATE_RATIO, clock, step)
+            history.book(table, row, point, -1)
+            before = history.reset(table, row, points, before, link, kept, kept, kept)
+            clock, link = clock + 1, following
+        table.inserted += row.low
+    table.inserted += _kept(deleted, _RATE_RATIO, clock, step)
 
 
 def _plan(budget: int) -> Plan:
@@ -73,16 +98,14 @@ class Insertions(State):
         return _RATE_RATIO**self.step
 
     def apply(self, events: Events, clock: int) -> None:
-        at, inserts = 0, events.op == INSERT
-        while at < len(inserts):
-            values = events.value.copy()
+        at, end = 0, len(events.op)
+        values = np.empty(end, np.int64)
+        while at < end:
             if self.step:
-                np.copyto(
-                    values[at:],
-                    _kept(values[at:] * inserts[at:], self.rate, clock + at, 0),
-                    where=inserts[at:],
-                )
-            at = self.table.run(events._replace(value=frozen(values)), at, clock, len(inserts))
+                _sample(events, at, self.rate, clock, values)
+            at = self.table.run(
+                events._replace(value=frozen(values)) if self.step else events, at, clock, end
+            )
             self.make_room(clock + at)
 
     def make_room(self, clock: int) -> None:
@@ -93,16 +116,9 @@ class Insertions(State):
     def thin(self, clock: int) -> None:
         self.step += 1
         table = self.table
-        rows, points = table.in_order()
-        deleted = table.dial("inserted") - rows["low"].sum()
-        kept = _kept(np.append(points["low"], deleted), _RATE_RATIO, clock, self.step)
-        table.dials["inserted"], points["low"] = kept.sum(), kept[:-1]
-        firsts = np.cumsum(chain_lengths(rows)) - chain_lengths(rows)
-        rows["low"] = np.add.reduceat(points["low"], firsts) if len(rows) else 0
-        lengths = np.add.reduceat(points["low"] > 0, firsts, dtype=np.int64) if len(rows) else firsts
-        table.checkpoints = points[points["low"] > 0]
-        link(rows, lengths, table.checkpoints)
-        table.keep(np.flatnonzero(lengths))
+        _thin(table.dials, table.rows, table.checkpoints, table.sorted(table.live()), clock, self.step)
+        table.delete(table.column("low") == 0)
+        table.tidy(table.dial("rows"))
 
     def dump(self) -> Stored:
         stored = self.table.dump()
@@ -162,7 +178,7 @@ class Reservoir(Sketch[Insertions]):
         known, value, variance, jump, exact = 0, 0.0, 0.0, 0.0, True
         for shard in self._shards.values():
             table = shard.state.table
-            sampled, remaining = table.dial("inserted"), int(table.by_key()["low"].sum())
+            sampled, remaining = table.dial("inserted"), int(table.column("low").sum(dtype=np.int64))
             if shard.state.step == 0 or shard.tally.insertions == sum(shard.tally):
                 known += shard.weight if shard.state.step else remaining
                 continue

@@ -1,13 +1,14 @@
 """The span of a shard's insertion times, which sets how few bits one of them takes when stored."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import bit_length, inlined
+from beam_sketches.model.compiled import inlined
+from beam_sketches.model.instructions import bit_length
 from beam_sketches.model.quantities import MAX_TIME, MICROS
-from beam_sketches.sketches.packing import pack, unpack
+from beam_sketches.sketches.packing import pack_all, unpack
 from beam_sketches.sketches.stored import require
 
 #: The most that `Timeline.numbers` take when stored.
@@ -54,9 +55,9 @@ class Timeline:
         )
         self.dials[0] = (*numbers, ((latest - earliest) // tick).bit_length() + 1 if tick else 0)
 
-    def pack(self, times: np.ndarray) -> bytes:
+    def pack(self, parts: Iterable[np.ndarray]) -> bytes:
         earliest, _, tick, _, bits = self.dials[0].item()
-        return pack((times - earliest) // max(tick, 1), max(bits - 1, 0))
+        return pack_all(((times - earliest) // max(tick, 1) for times in parts), max(bits - 1, 0))
 
     def unpack(self, data: bytes, count: int) -> np.ndarray:
         earliest, _, tick, _, bits = self.dials[0].item()

@@ -13,8 +13,7 @@ import numpy as np
 from beam_sketches.model.batch import gather_bytes
 from beam_sketches.model.hashing import frozen
 from beam_sketches.sketches import gate, timeline
-from beam_sketches.sketches.counters import codec
-from beam_sketches.sketches.counters.layout import ALL_KEYS, CHECKPOINT, NONE, ROW
+from beam_sketches.sketches.counters.layout import ALL_KEYS, CHECKPOINT, NONE, ROW, Contents, text_sizes
 from beam_sketches.sketches.counters.loop import ADMISSION_RISK, lost_mass
 from beam_sketches.sketches.counters.table import Counters, Plan, shape_for
 from beam_sketches.sketches.shard import Sum
@@ -42,22 +41,25 @@ class Added(Sum):
         self._gates = gate.summed(table.gate for table in tables)
         self._door = min([limit, *(table.dial("door") for table in self._gated)])
         self._line = timeline.joined([table.timeline for table in tables])
-        laid_out = [table.in_order() for table in tables]
-        self._add_rows([rows for rows, _ in laid_out], spare)
-        lent = self._lend([rows["key"] for rows, _ in laid_out])
-        self._points = self._chain(laid_out, lent) if tables[0].plan.history else np.zeros(0, CHECKPOINT)
+        parts = [table.contents() for table in tables]
+        text = self._add_rows(parts, spare)
+        lent = self._lend([part.rows["key"] for part in parts])
+        chains = (
+            self._chain(parts, lent) if tables[0].plan.history else (parts[0].points, np.zeros(0, np.int64))
+        )
+        self._contents = Contents(self._rows, text, *chains)
         self.needs = self._least_budget()
 
-    def _add_rows(self, parts: list[np.ndarray], spare: Any) -> None:
-        rows = np.concatenate(parts)
-        texts = [table.text[: table.dial("text")] for table in self._tables]
-        rows["text_at"] += np.repeat(np.cumsum([0, *map(len, texts[:-1])]), [len(part) for part in parts])
+    def _add_rows(self, parts: list[Contents], spare: Any) -> np.ndarray:
+        """Returns the rows' text."""
+        rows = np.concatenate([part.rows for part in parts])
+        sizes = text_sizes(rows["label"])
+        rows["text_at"] = np.cumsum(sizes) - sizes
         rows = rows[rows["key"] < self._limit]
         # An item's first row names it, in the first of its types.
         rows = rows[np.lexsort((np.where(rows["label"] > 0, rows["label"], 2**31 - 1), rows["key"]))]
         firsts = np.flatnonzero(np.diff(rows["key"], prepend=NONE))
         self._rows = added = np.zeros(len(firsts), ROW)
-        added["oldest"] = added["newest"] = NONE
         for name in ("key", "label", "text_at"):
             added[name] = rows[name][firsts]
         for name, how in (
@@ -68,11 +70,10 @@ class Added(Sum):
             ("first", np.maximum),
         ):
             added[name] = how.reduceat(rows[name], firsts) if len(firsts) else 0
-        sizes = np.maximum((added["label"].astype(np.int64) - 1) // 3, 0)
-        self._text = np.empty(sizes.sum(), np.uint8)
-        starts = added["text_at"].copy()
-        gather_bytes(frozen(np.concatenate(texts)), frozen(starts), frozen(starts + sizes), self._text)
-        added["text_at"] = np.cumsum(sizes) - sizes
+        sizes, starts = text_sizes(added["label"]), added["text_at"].copy()
+        text, all_text = np.empty(sizes.sum(), np.uint8), np.concatenate([part.text for part in parts])
+        gather_bytes(frozen(all_text), frozen(starts), frozen(starts + sizes), text)
+        return text
 
     def _lend(self, held: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """Add to each row the likely and the highest mass that it has in the parts that lack it."""
@@ -98,22 +99,18 @@ class Added(Sum):
         return guess, slack
 
     def _chain(
-        self, parts: list[tuple[np.ndarray, np.ndarray]], lent: tuple[np.ndarray, np.ndarray]
-    ) -> np.ndarray:
-        """Each row's checkpoints by time. What was lent may lie anywhere in time."""
+        self, parts: list[Contents], lent: tuple[np.ndarray, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's checkpoints by time, and how many they are. What was lent may lie anywhere in time."""
         rows, some = self._rows, lent[1] > 0
         unknown = np.zeros(np.count_nonzero(some), CHECKPOINT)
         unknown["guess"], unknown["slack"] = lent[0][some], lent[1][some]
         unknown["start"], unknown["end"] = self._line.dials["earliest"], self._line.dials["latest"]
-        keys = np.concatenate(
-            [rows["key"][some], *(own["key"].repeat(codec.chain_lengths(own)) for own, _ in parts)]
-        )
-        points = np.concatenate([unknown, *(own for _, own in parts)])
+        keys = np.concatenate([rows["key"][some], *(part.rows["key"].repeat(part.lengths) for part in parts)])
+        points = np.concatenate([unknown, *(part.points for part in parts)])
         order = np.lexsort([*(points[name] for name in ("slack", "guess", "low", "end", "start")), keys])
         order = order[keys[order] < self._limit]
-        points = points[order]
-        codec.link(rows, np.bincount(rows["key"].searchsorted(keys[order]), minlength=len(rows)), points)
-        return points
+        return points[order], np.bincount(rows["key"].searchsorted(keys[order]), minlength=len(rows))
 
     def _sized(self, budget: int) -> Counters:
         """A table of that budget, with all but the rows."""
@@ -140,9 +137,7 @@ class Added(Sum):
     def whole(self, budget: int) -> Counters:
         """All the rows in a table of that budget, which may be too full."""
         table = self._sized(budget)
-        table.rows, table.text, table.checkpoints = self._rows, self._text, self._points
-        table.dials["stamps"] = len(self._points)
-        table.keep(np.arange(len(self._rows)))
+        table.take_in(self._contents)
         return table
 
     def _least_budget(self) -> int:

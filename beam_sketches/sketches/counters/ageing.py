@@ -65,20 +65,20 @@ def review(table: Any, sample: Any, clock: int) -> None:
     dials["aged"], dials["step"], dials["deposited"] = True, 0, 0
     table.gate.fill([], 0)
     table.set_budget()
-    table.keep(table.live())
+    table.tidy()
     if table.fill > 1:
         table.make_room(clock)
 
 
-def hold(table: Any, numbers: np.ndarray, bits: np.ndarray, clock: int) -> np.ndarray:
-    """Lower the coin's rate until its rows fit their share, and return which of these rows it holds."""
-    seeds, step = np.empty(len(numbers)), table.dial("step")
-    upkeep.coin_seeds(table.rows, numbers, clock, seeds)
+def hold(table: Any, bits: np.ndarray, clock: int) -> np.ndarray:
+    """Lower the coin's rate until its rows fit their share, and return which of all the rows it holds."""
+    seeds, step = np.empty(len(bits)), table.dial("step")
+    upkeep.coin_seeds(table.rows, clock, seeds)
     # A row's `held` takes more bits as the rate falls.
-    while step < LAST_STEP and (bits + 16) @ (seeds < RATES[step]) > _HELD_SHARE * table.dial("budget"):
+    while step < LAST_STEP and (bits + 16.0) @ (seeds < RATES[step]) > _HELD_SHARE * table.dial("budget"):
         step += 1
-    held, before = seeds < RATES[step], table.rows["held"][numbers]
-    table.rows["held"][numbers] = np.where(held, np.maximum(before, step + 1), 0)
+    held, marks = seeds < RATES[step], table.column("held")
+    marks[:] = np.where(held, np.maximum(marks, step + 1), 0)
     bits += 16 * held
     table.dials["step"], table.dials["last_step"] = step, max(step, table.dial("last_step"))
     return held

@@ -21,7 +21,7 @@ LONG_CHAIN = 16
 
 
 @aside
-def _book(table: Any, row: Any, point: Any, sign: int) -> None:
+def book(table: Any, row: Any, point: Any, sign: int) -> None:
     """Add a checkpoint to the sums of its row and table, or take it out of them."""
     bits, stamps = checkpoint_cost(point)
     table.used += sign * bits
@@ -29,6 +29,12 @@ def _book(table: Any, row: Any, point: Any, sign: int) -> None:
     row.low += sign * point.low
     row.guess += sign * point.guess
     row.slack += sign * point.slack
+
+
+@inlined
+def release(table: Any, points: np.ndarray, first: int, last: int) -> None:
+    """Let a stretch of a chain be used again."""
+    points[last].next, table.free = table.free, first
 
 
 @inlined
@@ -41,16 +47,20 @@ def append(
     table: Any, row: Any, points: np.ndarray, start: int, end: int, low: int, guess: int, slack: int
 ) -> None:
     """Add a checkpoint at the newest end."""
-    point = points[table.checkpoints]
+    link = table.checkpoints if table.free == NONE else table.free
+    point = points[link]
+    if table.free == NONE:
+        table.checkpoints += 1
+    else:
+        table.free = point.next
     point.start, point.end, point.next = start, end, NONE
     point.low, point.guess, point.slack = low, guess, slack
     if row.oldest == NONE:
-        row.oldest = table.checkpoints
+        row.oldest = link
     else:
-        points[row.newest].next = table.checkpoints
-    row.newest = table.checkpoints
-    table.checkpoints += 1
-    _book(table, row, point, 1)
+        points[row.newest].next = link
+    row.newest = link
+    book(table, row, point, 1)
 
 
 @inlined
@@ -59,23 +69,23 @@ def record(table: Any, row: Any, points: np.ndarray, time: int, count: int) -> N
     if row.oldest != NONE:
         last = points[row.newest]
         if last.start == time == last.end or last.low + last.slack + count <= _merge_limit(table, row):
-            _book(table, row, last, -1)
+            book(table, row, last, -1)
             last.low += count
             last.start, last.end = min(last.start, time), max(last.end, time)
-            _book(table, row, last, 1)
+            book(table, row, last, 1)
             return
     append(table, row, points, time, time, count, 0, 0)
 
 
 @aside
-def _reset(
+def reset(
     table: Any, row: Any, points: np.ndarray, before: int, link: int, low: int, likely: int, high: int
 ) -> int:
     """Give new counts to a checkpoint that was taken out of the sums. Returns the last link that stays."""
     point = points[link]
     if high:
         point.low, point.guess, point.slack = low, likely - low, high - low
-        _book(table, row, point, 1)
+        book(table, row, point, 1)
         return link
     if before == NONE:
         row.oldest = point.next
@@ -83,6 +93,7 @@ def _reset(
         points[before].next = point.next
     if point.next == NONE:
         row.newest = before
+    release(table, points, link, link)
     return before
 
 
@@ -96,21 +107,21 @@ def delete(table: Any, row: Any, points: np.ndarray, line: Any, op: int, time: i
         last = (time - 1) // line.tick * line.tick
     removed, before, link = 0, S(NONE), S(row.oldest)
     while link != NONE:
-        point = points[link]
+        point, following = points[link], points[link].next
         start, end = max(point.start, first), min(point.end, last)
         if start == point.start and end == point.end:
             if op == DELETE_PREFIX and not line.shuffled:
                 break
             before = link
         else:
-            _book(table, row, point, -1)
+            book(table, row, point, -1)
             high = point.low + point.slack if start <= end else 0
             removed += 0 if high else point.low
             share = (end - start + line.tick) / (point.end - point.start + line.tick)
             likely = min(int(max(share, 0.0) * (point.low + point.guess) + uniform(coin)), high)
             point.start, point.end = start, end
-            before = _reset(table, row, points, before, link, 0, max(likely, 0), high)
-        link = point.next
+            before = reset(table, row, points, before, link, 0, max(likely, 0), high)
+        link = following
     return removed
 
 
@@ -120,18 +131,18 @@ def keep_newest(table: Any, row: Any, points: np.ndarray, low: int, likely: int,
     later_low, later_likely, later_high = row.low, row.low + row.guess, row.low + row.slack
     before, link = S(NONE), S(row.oldest)
     while link != NONE:
-        point = points[link]
+        point, following = points[link], points[link].next
         later_low -= point.low
         later_likely -= point.low + point.guess
         later_high -= point.low + point.slack
-        _book(table, row, point, -1)
-        before = _reset(
+        book(table, row, point, -1)
+        before = reset(
             table, row, points, before, link,
             min(max(low - later_high, 0), point.low),
             min(max(likely - later_likely, 0), point.low + point.guess),
             min(max(high - later_low, 0), point.low + point.slack),
         )  # fmt: skip
-        link = point.next
+        link = following
 
 
 @compiled
@@ -150,15 +161,31 @@ def coarsen(dials: np.ndarray, rows: np.ndarray, points: np.ndarray) -> int:
             if point.low + point.slack + later.low + later.slack > limit:
                 length, link = length + 1, point.next
                 continue
-            _book(table, row, point, -1)
-            _book(table, row, later, -1)
+            book(table, row, point, -1)
+            book(table, row, later, -1)
             point.low += later.low
             point.guess += later.guess
             point.slack += later.slack
             point.start, point.end = min(point.start, later.start), max(point.end, later.end)
-            point.next = later.next
-            _book(table, row, point, 1)
+            merged, point.next = point.next, later.next
+            release(table, points, merged, merged)
+            book(table, row, point, 1)
         row.newest = link
         table.used += row_cost(table, row)
         excess += max(length - LONG_CHAIN, 0)
     return excess
+
+
+@compiled
+def follow(
+    rows: np.ndarray, points: np.ndarray, numbers: np.ndarray, lengths: np.ndarray, links: np.ndarray
+) -> int:
+    """List these rows' checkpoints in `links`, chain after chain, and return how many there are."""
+    count = 0
+    for at in range(len(numbers)):
+        link, before = rows[numbers[at]].oldest, count
+        while link != NONE:
+            links[count], link = link, points[link].next
+            count += 1
+        lengths[at] = count - before
+    return count

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import aside, compiled, inlined, prefetch
+from beam_sketches.model.compiled import aside, compiled, inlined
 from beam_sketches.model.hashing import S, U, remix, top_bits, uniform
+from beam_sketches.model.instructions import WORDS, first_word, prefetch, rarely
 from beam_sketches.model.operations import CUSTOM, INSERT, contract_count
 from beam_sketches.sketches import gate, timeline
 from beam_sketches.sketches.coin import RATES
 from beam_sketches.sketches.counters import history
 from beam_sketches.sketches.counters.layout import FIRST_STEPS, KEY_BITS, NONE, row_cost
-from beam_sketches.sketches.packing import code_bits
+from beam_sketches.sketches.packing import code_bits, gains_bits
 
 #: The chance that the high count given at admission is too low.
 ADMISSION_RISK = 1e-3
 _EXPONENTIAL_SALT = 2
 _LOOK_AHEAD = 8
-_ROW_MASK = (1 << 32) - 1
 
 
 @inlined
@@ -39,13 +39,20 @@ def units_per_count(table: Any, gate_state: Any, key: int) -> float:
 
 
 @inlined
+def _tag(key: int, mask: int) -> int:
+    return key >> KEY_BITS - 32 & ~mask
+
+
+@inlined
 def find(slots: np.ndarray, rows: np.ndarray, key: int) -> tuple[int, int]:
     """The key's row number and slot; or NONE and a free slot. A slot has part of the key above the number."""
     mask = len(slots) - 1
-    slot, tag = key & mask, (key >> 20) << 32
+    slot, tag = key & mask, _tag(key, mask)
+    if not rarely(slot + WORDS > mask):
+        slot += first_word(slots, slot, tag, mask)
     while slots[U(slot)]:
         entry = slots[U(slot)] ^ tag
-        if U(entry) <= U(_ROW_MASK) and rows[U(entry - 1)].key == key:
+        if not rarely(entry > mask or rows[U(entry - 1)].key != key):
             return entry - 1, slot
         slot = (slot + 1) & mask
     return NONE, slot
@@ -53,7 +60,7 @@ def find(slots: np.ndarray, rows: np.ndarray, key: int) -> tuple[int, int]:
 
 @inlined
 def index(slots: np.ndarray, slot: int, key: int, number: int) -> None:
-    slots[slot] = (key >> 20) << 32 | number + 1
+    slots[U(slot)] = _tag(key, len(slots) - 1) | number + 1
 
 
 @compiled
@@ -76,16 +83,16 @@ def admit(store: Any, points: Any, slot: int, key: int, weight: float, value: in
     table.rows += 1
     index(store.slots, slot, key, number)
     row = store.rows[number]
-    row.key, row.oldest, row.newest = key, NONE, NONE
     row.low = row.guess = row.slack = row.spare = row.label = row.first = 0
-    row.held = held
+    row.key, row.held = key, held
+    if points is not None:
+        row.oldest = row.newest = NONE
     if key >= table.door:
         if table.firsts and value > 1:
             row.first = math.ceil(FIRST_STEPS * math.log2(float(value)))
         most = min(float(table.inserted), 9.2e18)
-        bound = gate.ceiling(gate_state, store.cells, key, ADMISSION_RISK) / weight + lost_mass(
-            table, ADMISSION_RISK
-        )
+        bound = gate.ceiling(gate_state, store.cells, key, ADMISSION_RISK) / weight
+        bound += lost_mass(table, ADMISSION_RISK)
         high = min(int(min(bound + 1, most)), table.inserted)
         likely = min(int(min(max(gate.estimate(store.cells, key), 0.0) / weight + 0.5, most)), high)
         if points is not None:
@@ -170,17 +177,19 @@ def lacks_room(store: Any, text_size: int) -> bool:
     table = store.dials[0]
     return (
         table.rows == len(store.rows)
-        or table.text + table.named * text_size > len(store.text)
+        or table.named * text_size > min(len(store.text) - table.text, table.longest)
         or table.checkpoints + 2 * table.history > len(store.checkpoints)
     )
 
 
 @inlined
-def _fetch_ahead(slots: np.ndarray, rows: np.ndarray, far: int, near: int) -> None:
+def fetch_ahead(slots: np.ndarray, rows: np.ndarray, hashes: np.ndarray, at: int) -> None:
     """Start loading the slot of one coming event, and the row of a nearer one, whose slot has arrived."""
+    if rarely(at + 2 * _LOOK_AHEAD >= len(hashes)):
+        return
     mask = len(slots) - 1
-    prefetch(slots, top_bits(far, KEY_BITS) & mask)
-    prefetch(rows, (slots[U(top_bits(near, KEY_BITS) & mask)] & _ROW_MASK) - 1)
+    prefetch(slots, top_bits(hashes[U(at + 2 * _LOOK_AHEAD)], KEY_BITS) & mask)
+    prefetch(rows, (slots[U(top_bits(hashes[U(at + _LOOK_AHEAD)], KEY_BITS) & mask)] & mask) - 1)
 
 
 @compiled
@@ -188,30 +197,33 @@ def apply(store: Any, points: Any, events: Any, first: int, stop: int, clock: in
     """Apply events from `first` to before `stop`, and return the next one.
 
     Stops after an event that takes the table over its budget, and before one that needs Python: a
-    user's contraction, or an insertion that needs longer arrays.
+    user's contraction, or an insertion that needs longer or wider arrays.
     """
     table, gate_state, line = store.dials[0], store.gate[0], store.timeline[0]
     slots, rows, cells = store.slots, store.rows, store.cells
     hashes, ops, values = events.hash, events.op, events.value
     for at in range(first, stop):
-        if at + 2 * _LOOK_AHEAD < len(ops):
-            _fetch_ahead(slots, rows, hashes[U(at + 2 * _LOOK_AHEAD)], hashes[U(at + _LOOK_AHEAD)])
+        fetch_ahead(slots, rows, hashes, at)
         key, op, value = top_bits(hashes[U(at)], KEY_BITS), ops[U(at)], values[U(at)]
-        if key >= table.limit or (op == INSERT and value == 0):
+        if key >= table.limit or rarely(op == INSERT and value == 0):
             continue
         number, slot = find(slots, rows, key)
-        if op != INSERT:
+        if rarely(op != INSERT):
             table.touched |= cells.size > 0
             if number == NONE:
                 continue
             if op == CUSTOM:
                 return at
             _take_away(store, points, number, S(op), value, remix(key, clock + at))
-        elif number != NONE and rows[U(number)].low > 0 and points is None:
-            row = rows[U(number)]
-            table.used += code_bits(row.low + value) - code_bits(row.low)
-            row.low += value
+        elif rarely(value > table.most - table.inserted):
+            return at
+        elif points is None and number != NONE and rows[U(number)].low > 0:
+            low = S(rows[U(number)].low)
+            rows[U(number)].low = low + value
             table.inserted += value
+            if not rarely(gains_bits(low, value)):
+                continue
+            table.used += code_bits(low + value) - code_bits(low)
         else:
             weight, passes, held = 1.0, True, 0
             if number == NONE and key >= table.door:
@@ -224,17 +236,13 @@ def apply(store: Any, points: Any, events: Any, first: int, stop: int, clock: in
             if points is not None:
                 timeline.observe(line, events.time[U(at)])
             if passes:
-                insert(
-                    store,
-                    points,
-                    admit(store, points, slot, key, weight, value, held) if number == NONE else number,
-                    events,
-                    at,
-                )
+                if number == NONE:
+                    number = admit(store, points, slot, key, weight, value, held)
+                insert(store, points, number, events, at)
             else:
                 gate.deposit(gate_state, cells, key, value * weight, clock + at)
                 table.deposited += value
             table.inserted += value
-        if table.used + table.stamps * line.stamp_bits > table.budget:
+        if rarely(table.used + table.stamps * line.stamp_bits > table.budget):
             return at + 1
     return stop

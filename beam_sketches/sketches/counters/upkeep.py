@@ -1,14 +1,16 @@
-"""Compiled passes over all rows: weighing, evicting, and moving them into new arrays."""
+"""Compiled passes over all rows: weighing them, evicting some, and closing the gaps."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled, prefetch
+from beam_sketches.model.compiled import compiled
 from beam_sketches.model.hashing import S, U, remix, uniform
+from beam_sketches.model.instructions import prefetch
 from beam_sketches.sketches import gate
 from beam_sketches.sketches.coin import RATES
+from beam_sketches.sketches.counters import history
 from beam_sketches.sketches.counters.layout import FIRST_STEPS, NONE, checkpoint_cost, row_cost
 from beam_sketches.sketches.counters.loop import find, index, log_scale, lost_mass, units_per_count
 
@@ -16,82 +18,76 @@ _TIE_SALT = 3
 
 
 @compiled
-def weigh(store: Any, found: np.ndarray, sizes: np.ndarray) -> int:
-    """Describe the live rows and return how many there are.
+def close_gaps(dials: np.ndarray, rows: np.ndarray, points: Any, stamp_bits: int, bits: np.ndarray) -> int:
+    """Move the live rows together, and add up their stored bits anew. Returns the size of their text.
 
-    The lines of `found` get their numbers, keys, stored bits and masses; `sizes` gets log2 of the
-    size by which each keeps its place.
+    `bits` gets each row's, unless it is empty. The index is stale until `settle_in`.
     """
-    table, gate_state, at = store.dials[0], store.gate[0], 0
+    table, kept, text, used, all_stamps = dials[0], 0, 0, 0, 0
     for number in range(table.rows):
+        rows[U(kept)] = rows[U(number)]
+        row, stamps = rows[U(kept)], 0
+        alive, cost = row.key != NONE, row_cost(table, row)
+        if points is not None:
+            link = S(row.oldest)
+            if link != NONE and not alive:
+                history.release(table, points, link, row.newest)
+            while link != NONE and alive:
+                more_bits, more_stamps = checkpoint_cost(points[link])
+                cost, stamps, link = cost + more_bits, stamps + more_stamps, points[link].next
+        if len(bits):
+            bits[U(kept)] = min(cost + stamps * stamp_bits, 2**30)
+        kept, text = kept + alive, text + alive * max((row.label - 1) // 3, 0)
+        used, all_stamps = used + alive * cost, all_stamps + stamps
+    table.rows, table.used, table.stamps = kept, used, all_stamps
+    return text
+
+
+@compiled
+def settle_in(
+    dials: np.ndarray, rows: np.ndarray, old_text: np.ndarray, text: np.ndarray, slots: np.ndarray
+) -> None:
+    """Give rows that have no gaps an empty index and a new place for their text."""
+    table, written = dials[0], 0
+    for number in range(table.rows):
+        prefetch(slots, rows[U(min(number + 8, table.rows - 1))].key & (len(slots) - 1))
+        row = rows[U(number)]
+        index(slots, find(slots, rows, row.key)[1], row.key, number)
+        start, row.text_at = row.text_at, written
+        for at in range(start, start + (row.label - 1) // 3):
+            text[U(written)] = old_text[U(at)]
+            written += 1
+    table.text = written
+
+
+@compiled
+def weigh(store: Any, sizes: np.ndarray) -> None:
+    """log2 of the size by which each row keeps its place."""
+    table, gate_state = store.dials[0], store.gate[0]
+    for number in range(len(sizes)):
         row = store.rows[number]
-        if row.key == NONE:
-            continue
-        bits, link, mass = row_cost(table, row), S(row.oldest), row.low + row.spare
-        while link != NONE:
-            cost, stamps = checkpoint_cost(store.checkpoints[link])
-            bits += cost + stamps * store.timeline[0].stamp_bits
-            link = store.checkpoints[link].next
-        found[0, at], found[1, at], found[2, at], found[3, at] = number, row.key, bits, mass
+        mass = row.low + row.spare
         if table.p:
             earlier = max(gate.estimate(store.cells, row.key), 0.0) / units_per_count(
                 table, gate_state, row.key
             )
-            sizes[at] = math.log2(mass + earlier) + log_scale(row.key, table.p)
+            sizes[number] = math.log2(mass + earlier) + log_scale(row.key, table.p)
         else:
             guess = 0 if row.first and mass <= 2.0 ** (row.first / FIRST_STEPS) else row.guess
-            sizes[at] = math.log2(row.low + guess + 0.5 * uniform(remix(row.key, _TIE_SALT)))
-        at += 1
-    return at
+            sizes[number] = math.log2(row.low + guess + 0.5 * uniform(remix(row.key, _TIE_SALT)))
 
 
 @compiled
-def evict(store: Any, keys: np.ndarray, masses: np.ndarray, clock: int) -> None:
-    """Return rows' mass to the gate."""
+def evict(store: Any, numbers: np.ndarray, clock: int) -> None:
+    """Delete rows, and return their mass to the gate."""
     table, gate_state = store.dials[0], store.gate[0]
-    for at in range(len(keys)):
-        table.deposited = min(table.deposited + masses[at], table.inserted)
-        gate.deposit(
-            gate_state,
-            store.cells,
-            keys[at],
-            masses[at] * units_per_count(table, gate_state, keys[at]),
-            clock,
-        )
-    gate.set_bar(gate_state, store.cells)
-
-
-@compiled
-def move(store: Any, numbers: np.ndarray, rows: np.ndarray, text: np.ndarray, points: np.ndarray) -> None:
-    """Fill an empty store with these rows of other arrays, their text and checkpoints laid end to end."""
-    table = store.dials[0]
-    table.rows = table.text = table.checkpoints = table.used = table.stamps = 0
     for at in range(len(numbers)):
-        prefetch(store.slots, rows[numbers[min(at + 8, len(numbers) - 1)]].key & (len(store.slots) - 1))
-        store.rows[table.rows] = rows[numbers[at]]
-        row = store.rows[table.rows]
-        index(store.slots, find(store.slots, store.rows, row.key)[1], row.key, table.rows)
-        table.rows += 1
-        table.used += row_cost(table, row)
-        size = max((row.label - 1) // 3, 0)
-        for offset in range(size):
-            store.text[U(table.text + offset)] = text[U(row.text_at + offset)]
-        row.text_at = table.text
-        table.text += size
-        link = S(row.oldest)
-        row.oldest = NONE if link == NONE else table.checkpoints
-        while link != NONE:
-            store.checkpoints[table.checkpoints] = points[link]
-            point, link, row.newest = (
-                store.checkpoints[table.checkpoints],
-                points[link].next,
-                table.checkpoints,
-            )
-            table.checkpoints += 1
-            point.next = NONE if link == NONE else table.checkpoints
-            cost, stamps = checkpoint_cost(point)
-            table.used += cost
-            table.stamps += stamps
+        prefetch(store.rows, numbers[U(min(at + 8, len(numbers) - 1))])
+        row = store.rows[U(numbers[at])]
+        key, mass, row.key = row.key, row.low + row.spare, NONE
+        table.deposited = min(table.deposited + mass, table.inserted)
+        gate.deposit(gate_state, store.cells, key, mass * units_per_count(table, gate_state, key), clock)
+    gate.set_bar(gate_state, store.cells)
 
 
 @compiled
@@ -130,10 +126,10 @@ def held_rows(store: Any, counts: np.ndarray) -> None:
 
 
 @compiled
-def coin_seeds(rows: np.ndarray, numbers: np.ndarray, clock: int, seeds: np.ndarray) -> None:
+def coin_seeds(rows: np.ndarray, clock: int, seeds: np.ndarray) -> None:
     """The least rate at which the coin would have come up for any insertion that each row has counted."""
-    for at in range(len(numbers)):
-        row = rows[numbers[at]]
+    for at in range(len(seeds)):
+        row = rows[at]
         coin, unflipped = remix(row.key, clock), row.low - (row.held > 0)
         seeds[at] = -math.log(uniform(coin)) / unflipped if unflipped > 0 else math.inf
         if row.held:

@@ -15,6 +15,7 @@ from beam_sketches.model.hashing import frozen
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import MAX_COUNT, CountOverflowError, whole_number
 from beam_sketches.sketches.base import MAX_SHARDS, Sketch
+from beam_sketches.sketches.linear.counts import Counts
 from beam_sketches.sketches.packing import COLUMN_BYTES
 from beam_sketches.sketches.shard import Events, Shard, State, Sum
 from beam_sketches.sketches.stored import Stored, require
@@ -26,14 +27,13 @@ _BYTES_PER_ITEM = 16
 class LinearState(State):
     """Counts by item hash that are not projected yet, and the cells that the rest went into."""
 
-    #: How many events may wait, so that repeats of an item are projected once.
+    #: How many items may wait, so that their repeats are projected once.
     patience = 0
 
     def __init__(self, exact_items: int, shape: tuple[int, ...]) -> None:
         self.exact_items, self.shape = exact_items, shape
         self.cells: np.ndarray | None = None
-        self.waiting: list[tuple[np.ndarray, np.ndarray]] = []
-        self.waiting_size = 0
+        self.waiting = Counts()
 
     @abstractmethod
     def blank(self) -> np.ndarray:
@@ -60,34 +60,32 @@ class LinearState(State):
         cells += sign * others
 
     def apply(self, events: Events, clock: int) -> None:
-        self._take(events.hash, events.value.copy())
+        hashes, counts = events.hash, events.value
+        while len(hashes) and (self.cells is None or self.patience):
+            most = max(self.patience, self.exact_items + 1 if self.cells is None else 0, 1)
+            taken = self.waiting.add(hashes, counts, most)
+            hashes, counts = hashes[taken:], counts[taken:]
+            if len(hashes):
+                self._flush()
+        if len(hashes) and self.cells is not None:
+            self.project(self.cells, hashes, counts)
 
-    def _take(self, hashes: np.ndarray, counts: np.ndarray) -> None:
-        if self.cells is not None and not self.patience:
-            self.project(self.cells, frozen(hashes), frozen(counts))
+    def _flush(self) -> None:
+        """Project what waits, unless it is still all that there is and fits."""
+        waiting = self.waiting
+        if self.cells is None and np.count_nonzero(waiting.counts) <= self.exact_items:
+            waiting.drop_zeros()
             return
-        self.waiting.append((hashes, counts))
-        self.waiting_size += len(hashes) + 16  # so that many tiny batches also count
-        if self.waiting_size > 2 * max(self.exact_items, self.patience):
-            self.settle(self.patience)
-
-    def settle(self, may_wait: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Combine repeats, and project them unless they fit. Returns the hashes and counts that stay."""
-        nothing = np.zeros(0, np.int64), np.zeros(0, np.int64)
-        hashes, counts = map(np.concatenate, zip(nothing, *self.waiting, strict=True))
-        if len(hashes):
-            order = np.argsort(hashes)
-            hashes = hashes[order]
-            firsts = np.flatnonzero(np.append(True, hashes[1:] != hashes[:-1]))
-            counts = np.add.reduceat(counts[order], firsts)
-            hashes, counts = hashes[firsts][counts != 0], counts[counts != 0]
-        if self.cells is None and len(hashes) > self.exact_items:
+        if self.cells is None:
             self.cells = self.blank()
-        if self.cells is not None and len(hashes) > may_wait:
-            self.project(self.cells, frozen(hashes), frozen(counts))
-            hashes, counts = nothing
-        self.waiting, self.waiting_size = [(hashes, counts)], len(hashes)
-        return hashes, counts
+        self.waiting = Counts()
+        if waiting.size:
+            self.project(self.cells, frozen(waiting.hashes), frozen(waiting.counts))
+
+    def settle(self) -> tuple[np.ndarray, np.ndarray]:
+        """Project what does not fit. Returns the hashes and counts that stay, by hash."""
+        self._flush()
+        return self.waiting.items()
 
     def add(self, other: "LinearState", sign: int) -> None:
         if other.cells is not None:
@@ -99,8 +97,10 @@ class LinearState(State):
                     self.combine(self.cells, self.folded(mine), 1)
             assert self.cells is not None
             self.combine(self.cells, self.folded(other.cells), sign)
-        for hashes, counts in other.waiting:
-            self._take(hashes, sign * counts)
+        hashes, counts = other.waiting.items()
+        self.waiting.add(hashes, sign * counts)
+        if self.waiting.size > 2 * max(self.exact_items, self.patience):
+            self._flush()
 
     def dump(self) -> Stored:
         hashes, counts = self.settle()
@@ -119,7 +119,7 @@ class LinearState(State):
             self.exact_items, self.shape = exact_items, tuple(shape)
         if cells:
             self.cells = np.frombuffer(cells, self.blank().dtype).reshape(self.shape).copy()
-        self._take(np.frombuffer(hashes, np.int64), np.frombuffer(counts, np.int64))
+        self.waiting.add(np.frombuffer(hashes, np.int64), np.frombuffer(counts, np.int64))
 
 
 class _Added(Sum):

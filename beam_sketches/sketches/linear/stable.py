@@ -108,7 +108,7 @@ def _log_moment(p: float, power: float) -> float:
 class Projections(LinearState):
     """Buckets of projections. A cell is a two's complement number in 32-bit limbs, the lowest first."""
 
-    patience = 1 << 18
+    patience = 240_000
 
     def __init__(self, exact_items: int, p: float, buckets: int, projections: int) -> None:
         super().__init__(exact_items, (buckets, projections, cell_bytes(p) // 4))
@@ -137,7 +137,8 @@ class Projections(LinearState):
     def combine(self, cells: np.ndarray, others: np.ndarray, sign: int) -> None:
         carry = np.zeros(self.shape[:2], np.int64)
         for limb in range(self.shape[2]):
-            carry += cells[:, :, limb] + sign * others[:, :, limb].astype(np.int64)
+            carry += cells[:, :, limb]
+            (np.add if sign > 0 else np.subtract)(carry, others[:, :, limb], out=carry)
             cells[:, :, limb] = carry & _LIMB
             carry >>= 32
 

@@ -48,7 +48,7 @@ class Candidates:
 
     def __init__(self, tables: list[Counters], p: float) -> None:
         self.tables, self.p = tables, p
-        parts = [rows[rows["low"] > 0] for rows in (table.rows.take(table.live()) for table in tables)]
+        parts = [table.take(np.flatnonzero(table.column("low"))) for table in tables]
         weighed = [_weighed(table, rows, p) for table, rows in zip(tables, parts, strict=True)]
         rows = np.concatenate([np.zeros(0, ROW), *parts])
         order = np.argsort(rows["key"])

@@ -7,12 +7,14 @@ to a `Summary`'s table for the moments. Neither keeps anything of an item that i
 import math
 from collections.abc import Callable
 from copy import deepcopy
+from itertools import chain
 
 import numpy as np
 
 from beam_sketches.model.estimate import Estimate, exactly
-from beam_sketches.model.hashing import frozen, hash_bytes, key_of
-from beam_sketches.sketches.counters import adding, codec, upkeep
+from beam_sketches.model.hashing import frozen, hash_bytes, hash_parts, key_of
+from beam_sketches.sketches.bulk import stretches
+from beam_sketches.sketches.counters import adding, codec
 from beam_sketches.sketches.counters.layout import KEY_BITS
 from beam_sketches.sketches.counters.table import Counters, Plan, Shape, cut_for
 from beam_sketches.sketches.sampler import race_loop
@@ -60,53 +62,75 @@ class Race(Counters):
             if self.fill > 1:
                 self.make_room(clock + at)
             elif at < end:
-                self.keep(self.live(), end - at, int(events.end[at] - events.start[at]))
+                self.extend_for(events, at)
 
     def make_room(self, clock: int, time: int = 0) -> None:
         if self.may_start:
-            self.start(clock, time)
-        if self.moments is None:
+            self.start(clock, time, evict=True)
+        elif self.moments is None:
             super().make_room(clock)
         elif self.fill > 1:
-            found, unused = np.empty((4, self.dial("rows")), np.int64), np.empty(self.dial("rows"))
-            numbers, _, bits, _ = found[:, : upkeep.weigh(self.store, found, unused)]
-            sizes = self.sizes(self.rows[numbers])
-            cut = cut_for(sizes, bits, _FILL_AFTER_EVICTION * self.dial("budget"))
-            self.race["floor"], self.race["sure"] = cut, max(cut, self.race["sure"].item())
-            self.keep(numbers[sizes > cut], len(numbers))
+            self.delete(self._slowest(self.bits()))
+            self.tidy(self.dial("rows"))
 
-    def start(self, clock: int, time: int = 0) -> None:
-        """Give each exact row the pace of its whole count. That may leave the table too full."""
-        rows, _ = self.in_order()
-        keys, counts, text, inserted = (
-            rows["key"].copy(),
-            rows["low"].copy(),
-            self.text,
-            self.dial("inserted"),
+    def _slowest(self, bits: np.ndarray) -> np.ndarray:
+        """Which rows to evict. Raises the floor to match."""
+        sizes = self.all_sizes()
+        cut = cut_for(sizes, bits, _FILL_AFTER_EVICTION * self.dial("budget"))
+        self.race["floor"], self.race["sure"] = cut, max(cut, self.race["sure"].item())
+        return sizes <= cut
+
+    def start(self, clock: int, time: int = 0, evict: bool = False) -> None:
+        """Give each exact row the pace of its whole count. Without `evict`, the table stays too full."""
+        self._draw_paces(clock + (1 << 40), time)
+        self.replan(_rows_plan(self.first_plan.budget))
+        bits = self.bits()
+        leaving = self._slowest(bits) if evict and self.fill > 1 else np.zeros(len(bits), bool)
+        keys, counts = self.column("key").copy(), self.column("low").copy()
+        self.delete(leaving)
+        self.tidy()
+        self.moments = moments = Table(shape_for(self.first_plan.budget // 2))
+        keys >>= KEY_BITS - moments.code.bits
+        moments.take_counts(keys, counts)
+        del keys, counts
+        if moments.dial("used") > moments.dial("budget"):
+            moments.make_room(clock, time)
+            moments.refill(moments.slots)
+
+    def _draw_paces(self, clock: int, time: int) -> None:
+        """Salt the coin by the rows, and give them their paces."""
+        order = self.sorted(self.live())
+        columns = (
+            self.rows[name][part].astype(np.int64) for name in ("key", "low") for part in stretches(order)
         )
-        self.race["salt"] = hash_bytes(keys.tobytes() + counts.tobytes() + str(time).encode(), 0) >> 8
-        self.moments = Table(shape_for(self.first_plan.budget // 2))
-        self.moments.take_counts(keys >> KEY_BITS - self.moments.code.bits, counts, clock, time)
-        rows["spare"] = self._paces(keys, counts, np.zeros(len(keys), np.int64), clock + (1 << 40))
-        Counters.__init__(self, _rows_plan(self.first_plan.budget))
-        self.rows, self.text, self.dials["inserted"] = rows, text, inserted
-        self.keep(np.arange(len(rows)))
+        self.race["salt"] = hash_parts(chain(columns, [str(time).encode()])) >> 8
+        for part in stretches(order):
+            keys, counts = self.rows["key"][part], self.rows["low"][part]
+            self.rows["spare"][part] = self._paces(keys, counts, np.zeros(len(part), np.int64), clock)
+            clock += len(part)
 
     def _paces(self, keys: np.ndarray, weights: np.ndarray, times: np.ndarray, clock: int) -> np.ndarray:
         race_loop.paces(
-            self.race, keys, np.array(weights), np.array(times), clock, out := np.empty_like(keys)
+            self.race, keys, np.array(weights, np.int64), np.array(times), clock, out := np.empty_like(keys)
         )
         return out
 
     def _sizes(self, keys: np.ndarray, paces: np.ndarray) -> np.ndarray:
         race_loop.sizes(
-            frozen(np.array(keys)), np.array(paces), self.first_plan.p, out := np.empty(len(keys))
+            frozen(np.array(keys)), np.array(paces, np.int64), self.first_plan.p, out := np.empty(len(keys))
         )
         return out
 
     def sizes(self, rows: np.ndarray) -> np.ndarray:
         """Each row's size."""
         return self._sizes(rows["key"], rows["spare"])
+
+    def all_sizes(self) -> np.ndarray:
+        """`sizes` of all the table's rows, deleted ones too."""
+        sizes = np.empty(self.dial("rows"))
+        for rows, out in zip(stretches(self.rows[: len(sizes)]), stretches(sizes), strict=True):
+            out[:] = self.sizes(rows)
+        return sizes
 
     def sizes_drawn(
         self, hashes: np.ndarray, weights: np.ndarray, times: np.ndarray, clock: int
@@ -181,9 +205,9 @@ class AddedRaces(Sum):
         whole.first_plan, whole.moments = self._plan_for(budget), self._moments.state(budget // 2)
         salt = hash_bytes(np.sort(dials["salt"]).tobytes(), 0) >> 8
         whole.race[0] = dials["floor"].max(), dials["sure"].max(), salt, dials["parts"].sum()
-        rows = whole.rows[: whole.dial("rows")]
-        rows["slack"] = 1
-        whole.keep(np.flatnonzero(whole.sizes(rows) > whole.race["floor"].item()))
+        whole.column("slack")[:] = 1
+        whole.delete(whole.all_sizes() <= whole.race["floor"].item())
+        whole.tidy()
         whole.make_room(0)
         return whole
 

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import bit_length, compiled, inlined, prefetch
+from beam_sketches.model.compiled import compiled, inlined
 from beam_sketches.model.hashing import U, remix, top_bits, uniform
+from beam_sketches.model.instructions import bit_length, rarely
 from beam_sketches.model.operations import INSERT
 from beam_sketches.sketches.counters.layout import KEY_BITS, NONE, row_cost
-from beam_sketches.sketches.counters.loop import admit, find, insert, lacks_room, settle
+from beam_sketches.sketches.counters.loop import admit, fetch_ahead, find, insert, lacks_room, settle
 from beam_sketches.sketches.packing import code_bits
 
 DIALS = np.dtype(
@@ -34,7 +35,6 @@ LOG_PACE_0 = 0.5 / _STEPS - _SLOWEST
 _STABLE_SALT, _BIN_BITS = 5, 7
 #: The floor drops when forgets leave less than this share of the table.
 _EMPTY = 0.2
-_LOOK_AHEAD = 8
 
 
 @inlined
@@ -102,23 +102,24 @@ def apply(
 ) -> int:
     """Apply events from `first`, and return the next one. `most` is `ceilings(p)`.
 
-    Stops after an event that takes the table over its budget, and before one that needs longer arrays.
+    Stops after an event that takes the table over its budget, and before one that needs other arrays.
     """
     table, race, slots, rows = store.dials[0], dials[0], store.slots, store.rows
     for at in range(first, len(events.op)):
-        if at + _LOOK_AHEAD < len(events.op):
-            prefetch(slots, top_bits(events.hash[U(at + _LOOK_AHEAD)], KEY_BITS) & (len(slots) - 1))
+        fetch_ahead(slots, rows, events.hash, at)
         key, value = top_bits(events.hash[U(at)], KEY_BITS), events.value[U(at)]
         number, slot = find(slots, rows, key)
-        if events.op[U(at)] != INSERT and number != NONE:
+        if rarely(events.op[U(at)] != INSERT and number != NONE):
             row = rows[U(number)]
             table.used -= row_cost(table, row)
             row.low = row.slack = 0
             settle(table, row, store.text, 0)
             if table.used < _EMPTY * table.budget:
                 race.floor = -math.inf
-        if events.op[U(at)] != INSERT or value == 0:
+        if rarely(events.op[U(at)] != INSERT or value == 0):
             continue
+        if rarely(value > table.most - table.inserted):
+            return at
         coin = _coin(race, key, events.time[U(at)], clock + at)
         # -log2(Y) is below this, which spares most insertions their logarithms.
         fastest = bit_length(value) + 54 - bit_length(top_bits(coin, 52))
@@ -130,8 +131,10 @@ def apply(
                 row.spare = max(row.spare, _pace(coin, value))
             table.used += code_bits(row.low) + code_bits(row.spare)
         else:
-            bound = most[0, U(top_bits(remix(key, _STABLE_SALT), _BIN_BITS))]
-            bound += most[1, U(top_bits(remix(key, _STABLE_SALT + 1), _BIN_BITS))]
+            bound = 0.0
+            if p < 1:
+                bound = most[0, U(top_bits(remix(key, _STABLE_SALT), _BIN_BITS))]
+                bound += most[1, U(top_bits(remix(key, _STABLE_SALT + 1), _BIN_BITS))]
             pace = _pace(coin, value) if fastest + bound > race.floor else NONE
             if pace != NONE and _size(key, pace, p) > race.floor:
                 if lacks_room(store, events.end[at] - events.start[at]):

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled, prefetch
+from beam_sketches.model.compiled import compiled
 from beam_sketches.model.hashing import S, U, hash_bytes, remix, uniform
+from beam_sketches.model.instructions import prefetch
 from beam_sketches.sketches import gate
 from beam_sketches.sketches.coin import LAST_STEP, RATES, STEP_RATIO, tails
 from beam_sketches.sketches.shard import Sum

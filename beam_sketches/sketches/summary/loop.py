@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_sketches.model.compiled import aside, compiled, inlined, prefetch
+from beam_sketches.model.compiled import aside, compiled, inlined
 from beam_sketches.model.hashing import S, U, below, remix, top_bits, uniform
+from beam_sketches.model.instructions import PAIRS, first_pair, prefetch, rarely
 from beam_sketches.model.operations import CUSTOM, INSERT, contract_count
 from beam_sketches.sketches import gate
 from beam_sketches.sketches.coin import tails
-from beam_sketches.sketches.packing import code_bits
+from beam_sketches.sketches.packing import code_bits, gains_bits
 
 CERTAIN = 0
 #: The mark of a row that the gate admitted: certain too, but after insertions that it did not see.
@@ -66,9 +67,7 @@ def step_of(mark: int) -> int:
 @inlined
 def step_code(step: int, current: int) -> int:
     """Steps as stored, the common ones small: certain, the coin's own, gated, then the rest."""
-    if step == CERTAIN:
-        return 0
-    return 1 if step == current else 2 if step == GATED else 2 + step
+    return (step != CERTAIN) * (1 if step == current else 2 + max(step, 0))
 
 
 @inlined
@@ -81,8 +80,8 @@ def cost(table: Any, slots: Any, count: int, mark: int, old: int) -> int:
     """A row's bits when stored."""
     step = step_code(step_of(mark), table.old_step if old else table.step)
     bits = table.key_cost + code_bits(count - 1) + code_bits(step)
-    if table.added and mark > 0:
-        bits += code_bits(mark >> STEP_BITS)
+    if table.added:
+        bits += code_bits(mark >> STEP_BITS) * (mark > 0)
     if len(slots.olds):
         bits += code_bits(old)
     return bits
@@ -97,6 +96,11 @@ def home(rows: np.ndarray, key: int) -> int:
 def find(rows: np.ndarray, key: int) -> Any:
     """The slot that holds the key, or the free slot where it would go."""
     slot = U(home(rows, key))
+    if not rarely(slot + U(PAIRS) >= U(len(rows))):
+        passed = first_pair(rows, slot, key)
+        slot += passed
+        if passed < U(PAIRS):
+            return slot
     while rows[slot].key != key and rows[slot].count != 0:
         slot = slot + U(1) if slot + U(1) < U(len(rows)) else U(0)
     return slot
@@ -117,21 +121,20 @@ def put(table: Any, slots: Any, slot: Any, key: int, count: int, mark: int, old:
     table.used += cost(table, slots, count, mark, old)
 
 
-@aside
-def _remove(slots: Any, hole: int) -> None:
+@inlined
+def remove(slots: Any, at: int) -> None:
     """Free a slot, moving back the rows that were displaced past it."""
     rows, marks, olds = slots
-    slot = hole
+    hole = slot = U(at)
     while True:
-        slot = slot + 1 if slot + 1 < len(rows) else 0
+        slot = slot + U(1) if slot + U(1) < U(len(rows)) else U(0)
         if rows[slot].count == 0:
             break
-        first = home(rows, rows[slot].key)
-        if (first <= hole) + (hole < slot) + (slot < first) == 2:  # the hole lies between, going round
-            rows[hole].key, rows[hole].count, marks[hole] = rows[slot].key, rows[slot].count, marks[slot]
-            if len(olds):
-                olds[hole] = olds[slot]
-            hole = slot
+        # Each row is copied to the hole, and stays there if the hole lies between its home and its slot.
+        rows[hole].key, rows[hole].count, marks[hole] = rows[slot].key, rows[slot].count, marks[slot]
+        if len(olds):
+            olds[hole] = olds[slot]
+        hole = slot if slot - U(home(rows, rows[slot].key)) >= slot - hole else hole
     rows[hole].key, rows[hole].count = 0, 0
 
 
@@ -143,7 +146,7 @@ def _contract(table: Any, slots: Any, slot: int, count: int, one_less: int, sinc
     table.rows -= 1
     table.old_rows -= old > 0
     if count == 0:
-        _remove(slots, slot)
+        remove(slots, slot)
         return
     if count == one_less and mark != GATED:
         mark = CERTAIN  # the sampled insertion no longer makes a difference
@@ -180,12 +183,13 @@ def apply(
     table, gate_state, key_bits, rows = dials[0], gate_dials[0], dials[0].key_bits, slots.rows
     hashes, ops, values = events.hash, events.op, events.value
     for at in range(first, len(ops)):
-        if at + _LOOK_AHEAD < len(ops):
-            prefetch(rows, home(rows, top_bits(hashes[U(at + _LOOK_AHEAD)], key_bits)))
+        ahead = home(rows, top_bits(hashes[U(min(at + _LOOK_AHEAD, len(ops) - 1))], key_bits))
+        prefetch(rows, ahead)
+        prefetch(rows, ahead + PAIRS - 1)
         key, op, value = top_bits(hashes[U(at)], key_bits), ops[U(at)], values[U(at)]
         slot = find(rows, key)
         count = rows[slot].count
-        if op != INSERT:
+        if rarely(op != INSERT):
             if count == 0:
                 continue
             if op == CUSTOM:
@@ -197,8 +201,10 @@ def apply(
                 return at + 1, True
         elif count:
             rows[slot].count = count + value
+            if not rarely(gains_bits(count - 1, value)):
+                continue
             table.used += code_bits(count + value - 1) - code_bits(count - 1)
-        elif value == 0:
+        elif rarely(value == 0):
             continue
         else:
             mark, passed = CERTAIN, 0
@@ -211,7 +217,7 @@ def apply(
                 put(table, slots, slot, key, value - passed, mark, 0)
             if passed:
                 gate.deposit(gate_state, cells, key, passed * gate_state.per_unit, clock + at)
-        if table.used > table.budget or table.rows > table.row_limit:
+        if rarely(table.used > table.budget or table.rows > table.row_limit):
             return at + 1, False
     return len(ops), False
 
@@ -225,3 +231,17 @@ def fill(dials: np.ndarray, slots: Any, source: Any) -> None:
         key, count = source.rows[at].key, source.rows[at].count
         if count:
             put(table, slots, find(slots.rows, key), key, count, S(source.marks[at]), old_at(source, at))
+
+
+@compiled
+def add_counts(dials: np.ndarray, slots: Any, keys: np.ndarray, counts: np.ndarray) -> None:
+    """As `fill`, with certain counts, which add up where keys are equal."""
+    table = dials[0]
+    table.used = 0
+    for at in range(len(keys)):
+        slot = find(slots.rows, keys[at])
+        before = slots.rows[slot].count
+        if before:
+            table.rows -= 1
+            table.used -= cost(table, slots, before, CERTAIN, 0)
+        put(table, slots, slot, keys[at], before + counts[at], CERTAIN, 0)

@@ -1,16 +1,18 @@
 """One shard of a `Summary`: its arrays, how they grow, its generations, and its stored form."""
 
 from functools import lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from beam_sketches.model.contractions import Contraction, contracted, look_up
-from beam_sketches.model.hashing import hash_bytes, key_of
+from beam_sketches.model.hashing import hash_bytes, hash_parts, key_of
 from beam_sketches.model.operations import FORGET, Op
 from beam_sketches.sketches import gate
+from beam_sketches.sketches.bulk import in_key_order, stretches
 from beam_sketches.sketches.coin import RATES
-from beam_sketches.sketches.packing import COLUMN_BYTES, KeyCode, pack, unpack
+from beam_sketches.sketches.packing import COLUMN_BYTES, KeyCode, pack_all, unpack
 from beam_sketches.sketches.shard import Events, State
 from beam_sketches.sketches.stored import Stored, require
 from beam_sketches.sketches.summary import loop, thinning
@@ -55,30 +57,21 @@ def shape_for(budget: int, key_bits: int = 0, width: int = 0) -> Shape:
     return Shape(code.bits, code.spread, width, bits - code.fixed)
 
 
+@lru_cache(maxsize=64)
+def _first_dials(shape: Shape) -> bytes:
+    table = np.zeros(1, loop.DIALS)
+    table["door"], table["coin_rate"], table["budget"] = 1 << shape.key_bits, 1, shape.bits
+    table["key_bits"], table["key_cost"] = shape.key_bits, KeyCode(shape.key_bits, shape.spread).per_key
+    return table.tobytes()
+
+
 class Table(State):
     """Rows within a budget of stored bits. Small counts take few bits, so more of them fit."""
 
     def __init__(self, shape: Shape) -> None:
         self.shape, self.code = shape, KeyCode(shape.key_bits, shape.spread)
         self.gate, self.slots = gate.Gate(shape.width, _GATE_SIGMAS), _NO_SLOTS
-        first = (
-            1 << shape.key_bits,
-            0,
-            0,
-            0,
-            0,
-            0,
-            0,
-            1.0,
-            0,
-            0,
-            0,
-            0,
-            shape.bits,
-            shape.key_bits,
-            self.code.per_key,
-        )
-        self.dials = np.array([first], loop.DIALS)
+        self.dials = np.frombuffer(bytearray(_first_dials(shape)), loop.DIALS)
 
     def dial(self, name: str) -> int:
         return self.dials[name].item()
@@ -122,26 +115,21 @@ class Table(State):
             self.salt_by_rows(time)
         if len(self.slots.olds):
             passed = self.dial("door") <= self.dial("old_door") and self.dial("step") >= self.dial("old_step")
-            old_bits = thinning.weigh(self.dials, self.slots)[1]
+            old_bits = thinning.weigh(self.dials, self.slots)[2]
             if passed or not 0 < old_bits <= _MOST_OLD_SHARE * self.dial("budget"):
                 self.join_generations()
-        weights = thinning.weigh(self.dials, self.slots)
-        thinning.thin(self.dials, self.slots, self.gate.dials, self.gate.cells, clock, *weights, lagging)
+        thinning.thin(self.dials, self.slots, self.gate, clock, lagging)
 
-    def take_counts(self, keys: np.ndarray, counts: np.ndarray, clock: int, time: int) -> None:
-        """Start from exact counts, which may be too many. The keys are in order, and some may be equal."""
-        firsts = np.flatnonzero(np.diff(keys, prepend=-1))
-        rows = np.zeros(len(firsts), loop.ROW)
-        rows["key"], rows["count"] = keys[firsts], np.add.reduceat(counts, firsts) if len(keys) else 0
-        self.dials["used"] = len(rows) * (self.code.per_key + 2)
-        self.refill(Slots(rows, np.zeros(len(rows), np.int32), _NO_OLDS))
-        if self.dial("used") > self.dial("budget"):
-            self.make_room(clock, time)
-            self.refill(self.slots)
+    def take_counts(self, keys: np.ndarray, counts: np.ndarray) -> None:
+        """Start from exact counts, which may be too many. Some keys may be equal."""
+        self.dials["used"] = len(keys) * (self.code.per_key + 2)
+        self.allocate(2 * len(keys) + 8)
+        loop.add_counts(self.dials, self.slots, keys, counts)
 
     def salt_by_rows(self, time: int = 0) -> None:
         """Start the coin from all that tells this stream from another."""
-        self.dials["salt"] = hash_bytes(self.sorted_rows().rows.tobytes() + str(time).encode(), 0) >> 1
+        rows = map(self.slots.rows.take, stretches(self._by_key()))
+        self.dials["salt"] = hash_parts(chain(rows, [str(time).encode()])) >> 1
 
     def _settle(self, clock: int) -> None:
         """After a contraction outside the loop."""
@@ -198,17 +186,21 @@ class Table(State):
     def allocate(self, room: int, two: bool = False) -> None:
         """Empty arrays for so many rows, or for all that the budget can hold."""
         most = int(_SLOTS_PER_ROW * max(self.dial("budget"), self.dial("used")) / (self.code.per_key + 2)) + 4
-        size = min(2 * room + 4, most)
+        # The last step is a long one, since the old arrays stand beside the new.
+        size = most if 4 * room > most else min(2 * room + 4, most)
         olds = np.zeros(size, np.int64) if two else _NO_OLDS
         self.slots = Slots(np.zeros(size, loop.ROW), np.zeros(size, np.int32), olds)
         self.dials["row_limit"] = room if size < most else size
 
+    def _by_key(self) -> np.ndarray:
+        """The slots that are taken, in the order of their keys."""
+        rows = self.slots.rows
+        return in_key_order(rows["key"], np.flatnonzero(rows["count"] != 0), self.code.bits)
+
     def sorted_rows(self) -> Slots:
         """A copy of the rows, by key."""
-        rows, marks, olds = self.slots
-        taken = np.flatnonzero(rows["count"])
-        taken = taken[np.argsort(rows["key"][taken])]
-        return Slots(rows.take(taken), marks.take(taken), olds.take(taken) if len(olds) else olds)
+        taken = self._by_key()
+        return Slots(*(column.take(taken) if len(column) else column for column in self.slots))
 
     def _currents(self, olds: np.ndarray) -> np.ndarray | int:
         """The step that each row's own is coded against."""
@@ -216,16 +208,25 @@ class Table(State):
             np.where(olds > 0, self.dial("old_step"), self.dial("step")) if len(olds) else self.dial("step")
         )
 
-    def dump(self) -> Stored:
-        rows, marks, olds = self.sorted_rows()
+    def _step_codes(self, marks: np.ndarray, olds: np.ndarray) -> np.ndarray:
+        """`loop.step_code` of each row."""
         steps = np.where(marks < 0, marks, marks & STEP_MASK)
-        choices = [steps == loop.CERTAIN, steps == self._currents(olds), steps == loop.GATED]
-        codes = [np.select(choices, [0, 1, 2], 2 + steps), olds]
-        codes += [marks[marks > 0] >> STEP_BITS] if self.dial("added") else []
+        return (steps != loop.CERTAIN) * np.where(
+            steps == self._currents(olds), np.int32(1), 2 + steps.clip(0)
+        )
+
+    def dump(self) -> Stored:
+        order, (rows, marks, olds) = self._by_key(), self.slots
         two = bool(len(self.slots.olds))
-        numbers = [len(rows), *map(self.dial, _SETTINGS), int(two)]
+        numbers = [len(order), *map(self.dial, _SETTINGS), int(two)]
         numbers += [self.dial("old_door"), self.dial("old_step")] * two
-        columns = [self.code.pack(rows["key"]), pack(rows["count"] - 1), pack(np.concatenate(codes))]
+        marks, olds = marks[order], olds[order] if two else olds
+        heads = [marks[marks > 0] >> STEP_BITS] if self.dial("added") else []
+        columns = [
+            self.code.pack(rows["key"][order]),
+            pack_all(rows["count"][part] - 1 for part in stretches(order)),
+            pack_all([self._step_codes(marks, olds), olds, *heads]),
+        ]
         return Stored(numbers + self.gate.numbers(), [*columns, self.gate.cells.tobytes()], list(self.shape))
 
     def load(self, stored: Stored) -> None:

@@ -1,17 +1,33 @@
-"""Making room in a `Summary`: the rates fall, and rows leave as if they had always been that low."""
+"""Making room in a `Summary`: the rates fall, and rows leave as if they had always been that low.
+
+A row that leaves keeps its slot, with a count of -1, until the rates are settled.
+"""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import aside, compiled, inlined
-from beam_sketches.model.hashing import S, remix, uniform
+from beam_sketches.model.compiled import compiled, inlined
+from beam_sketches.model.hashing import S, U, remix, uniform
+from beam_sketches.model.instructions import rarely
 from beam_sketches.sketches import gate
 from beam_sketches.sketches.coin import LAST_STEP, RATES, tails
-from beam_sketches.sketches.summary.loop import CERTAIN, GATED, STEP_BITS, cost, find, old_at, put, step_of
+from beam_sketches.sketches.summary.loop import (
+    CERTAIN,
+    GATED,
+    STEP_BITS,
+    STEP_MASK,
+    Slots,
+    cost,
+    old_at,
+    remove,
+    step_of,
+)
 
 FILL_AFTER_THINNING = 0.88
+_STRETCH = 512
 _DOOR_RATIO = 0.8
 _DOOR_SHARE, _COIN_SHARE, _GATE_SHARE = 0.36, 0.46, 0.25
 
@@ -32,80 +48,91 @@ def _is_heavy(table: Any, gate_state: Any, cells: np.ndarray, key: int, mark: in
 @inlined
 def _flip_again(table: Any, key: int, count: int, mark: int, coin: int) -> tuple[int, int]:
     """A row's count and mark at the current rate. A head that fails leaves the count."""
-    heads, share = 0, RATES[table.step - max(step_of(mark), CERTAIN)]
+    heads, share = 0, RATES[U(table.step - max(step_of(mark), CERTAIN))]
     for _ in range(1 + (max(mark, 0) >> STEP_BITS)):
         coin = remix(coin, key)
         heads += uniform(coin) < share
         count -= uniform(coin) >= share
-    if heads == 0 and count:
+    if count * (heads == 0):
         count -= tails(table.coin_rate, uniform(remix(coin, key)), count)
     return count, table.step | max(heads - 1, 0) << STEP_BITS
 
 
-@aside
-def _thin_once(table: Any, slots: Any, gate_state: Any, cells: np.ndarray, clock: int) -> tuple[int, int]:
-    """Bring every row down to the current rates. Returns the bits of door rows and of rows held heavy.
+@compiled
+def _lower(
+    dials: np.ndarray, slots: Any, gate_dials: np.ndarray, cells: np.ndarray, clock: int, chosen: np.ndarray
+) -> int:
+    """Bring every row down to the current rates, and return the bits of those that were too heavy for it.
 
-    Each row's coins come from its key, so the result does not depend on where the rows lie.
+    Each row's coins come from its key, so the result does not depend on where the rows lie. The rows outside
+    the door are first listed in `chosen`, which spares the CPU a branch that it could not guess.
     """
-    door_bits = heavy_bits = table.used = table.rows = table.old_rows = 0
-    rows, slot = slots.rows, 0
-    while rows[slot].count:
-        slot += 1
-    # Starting after a free slot, each row can be lifted out and put back in a single sweep.
-    for _ in range(len(rows)):
-        slot = slot + 1 if slot + 1 < len(rows) else 0
-        key, count, mark, old = rows[slot].key, rows[slot].count, S(slots.marks[slot]), old_at(slots, slot)
-        if count == 0:
-            continue
-        rows[slot].key, rows[slot].count = 0, 0
-        step = max(step_of(mark), CERTAIN)
-        size = count + (max(mark, 0) >> STEP_BITS) / RATES[step]
-        if old == 0 and key < table.door:
-            door_bits += cost(table, slots, count, mark, 0)
-        elif old == 0 and step < table.step and size * table.coin_rate < 2:
-            if _is_heavy(table, gate_state, cells, key, mark, size):
+    table, gate_state, (rows, marks, _), heavy_bits = dials[0], gate_dials[0], slots, 0
+    coin, door = remix(clock ^ table.salt, table.step), table.door
+    for base in range(0, len(rows), len(chosen)):
+        found = 0
+        for slot in range(U(base), U(min(base + len(chosen), len(rows)))):
+            chosen[U(found)] = slot
+            found += (rows[slot].count > 0) & (rows[slot].key >= door)
+        for place in range(found):
+            slot = chosen[place]
+            key, count, mark = rows[slot].key, rows[slot].count, S(marks[slot])
+            step, size = max(step_of(mark), CERTAIN), float(count)
+            if rarely(mark > STEP_MASK):
+                size += (mark >> STEP_BITS) / RATES[step]
+            if old_at(slots, slot) or step >= table.step or size * table.coin_rate >= 2:
+                continue
+            if rarely(_is_heavy(table, gate_state, cells, key, mark, size)):
                 heavy_bits += cost(table, slots, count, mark, 0)
             else:
-                count, mark = _flip_again(table, key, count, mark, remix(clock ^ table.salt, table.step))
-        if count:
-            put(table, slots, find(rows, key), key, count, mark, old)
-    return door_bits, heavy_bits
+                count, marks[slot] = _flip_again(table, key, count, mark, coin)
+                rows[slot].count = count - (count == 0)
+    return heavy_bits
 
 
 @compiled
-def weigh(dials: np.ndarray, slots: Any) -> tuple[int, int]:
-    """The bits of the door's rows, and of the old generation's."""
-    table, door_bits, old_bits = dials[0], 0, 0
+def _clear(dials: np.ndarray, slots: Any) -> None:
+    """Free the slots of the rows that left."""
     for slot in range(len(slots.rows)):
-        row, old = slots.rows[slot], old_at(slots, slot)
-        bits = cost(table, slots, row.count, S(slots.marks[slot]) * (old > 0), old) * (row.count > 0)
+        while slots.rows[slot].count < 0:
+            remove(slots, slot)
+            dials[0].rows -= 1
+
+
+@compiled
+def weigh(dials: np.ndarray, slots: Any) -> tuple[int, int, int]:
+    """The bits of all rows, of the door's, and of the old generation's."""
+    table, used, door_bits, old_bits = dials[0], 0, 0, 0
+    for at in range(len(slots.rows)):
+        row, old = slots.rows[at], old_at(slots, at)
+        bits = cost(table, slots, row.count, S(slots.marks[at]), old) * (row.count > 0)
+        used += bits
         old_bits += bits * (old > 0)
         door_bits += bits * ((old == 0) & (row.key < table.door))
-    return door_bits, old_bits
+    return used, door_bits, old_bits
 
 
-@compiled
-def thin(
-    dials: np.ndarray, slots: Any, gate_dials: np.ndarray, cells: np.ndarray, clock: int, door_bits: int,
-    old_bits: int, lagging: bool,
-) -> None:  # fmt: skip
+def thin(dials: np.ndarray, slots: Slots, by: gate.Gate, clock: int, lagging: bool) -> None:
     """Lower the rate of whichever door holds more than its share, until there is room.
 
     The old generation's rows stay as they are, and the shares are of what they leave. If many rows
     are `lagging` at higher rates, as in a new union, they come down to the current ones first.
     """
-    table, gate_state, heavy_bits = dials[0], gate_dials[0], 0
+    table, gate_state = dials.view(np.recarray)[0], by.dials.view(np.recarray)[0]
+    lower = partial(_lower, dials, slots, by.dials, by.cells, clock, np.empty(_STRETCH, U))
+    heavy_bits = lower() if lagging else 0
+    used, door_bits, old_bits = weigh(dials, slots)
     room = table.budget - old_bits
-    if lagging:
-        door_bits, heavy_bits = _thin_once(table, slots, gate_state, cells, clock)
-    while table.used - old_bits > FILL_AFTER_THINNING * room:
+    while used - old_bits > FILL_AFTER_THINNING * room:
         while door_bits > _DOOR_SHARE * room:
             table.door, door_bits = int(table.door * _DOOR_RATIO), int(door_bits * _DOOR_RATIO)
         if heavy_bits > _GATE_SHARE * room:
             gate_state.floor = math.log2(1.5 * gate_state.bar) + gate_state.exponent
-        elif table.used - old_bits - door_bits > _COIN_SHARE * room:
+        elif used - old_bits - door_bits > _COIN_SHARE * room:
             table.step = min(table.step + 1, LAST_STEP)
             table.coin_rate = RATES[table.step]
-        gate.set_bar(gate_state, cells)
-        door_bits, heavy_bits = _thin_once(table, slots, gate_state, cells, clock)
+        gate.set_bar(gate_state, by.cells)
+        heavy_bits = lower()
+        used, door_bits, _ = weigh(dials, slots)
+    table.used = used
+    _clear(dials, slots)
