@@ -7,7 +7,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 #: How many entries `first_pair` and `first_word` look at. They compare all at once, with no branch to guess.
-PAIRS, WORDS = 4, 8
+PAIRS = WORDS = 8
 
 _BIT, _LONG = ir.IntType(1), ir.IntType(64)
 

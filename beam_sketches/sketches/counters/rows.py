@@ -212,7 +212,7 @@ class Rows:
         upkeep.settle_in(self.dials, self.rows, old_text, self.text, self.slots)
 
     def _room(self, held: int, coming: int, deleted: int = 0) -> int:
-        """The length for an array that holds so many: what a full table will, and more if rows come and go."""
+        """The length for an array that holds so many: what a full table will, or more if rows go."""
         if not coming:
             return held
         fill = self.fill

@@ -19,7 +19,7 @@ from beam_sketches.sketches import gate
 from beam_sketches.sketches.coin import LAST_STEP, RATES, STEP_RATIO, tails
 from beam_sketches.sketches.shard import Sum
 from beam_sketches.sketches.summary import loop
-from beam_sketches.sketches.summary.loop import CERTAIN, GATED, STEP_BITS, STEP_MASK, Slots, cost, find, home
+from beam_sketches.sketches.summary.loop import CERTAIN, GATED, STEP_BITS, STEP_MASK, Slots, cost, fetch, find
 from beam_sketches.sketches.summary.table import FLOOR, GATE_SHARE, Table, shape_for
 from beam_sketches.sketches.summary.thinning import FILL_AFTER_THINNING
 
@@ -39,9 +39,7 @@ def _enter(slots: Any, part: Any, shift: int, lower: int, places: np.ndarray) ->
     rows, marks, _ = slots
     for at in range(len(part.rows)):
         if at + _LOOK_AHEAD < len(part.rows):
-            ahead = home(rows, part.rows[at + _LOOK_AHEAD].key >> shift)
-            prefetch(rows, ahead)
-            prefetch(marks, ahead)
+            fetch(slots, part.rows[at + _LOOK_AHEAD].key >> shift)
         key, mark = part.rows[at].key >> shift, S(part.marks[at])
         slot = places[at] = find(rows, key)
         rows[slot].key, rows[slot].count = key, 1

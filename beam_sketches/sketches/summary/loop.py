@@ -106,6 +106,16 @@ def find(rows: np.ndarray, key: int) -> Any:
     return slot
 
 
+@inlined
+def fetch(slots: Any, key: int) -> None:
+    """Start loading what `find` and `put` will need for a key."""
+    slot = home(slots.rows, key)
+    prefetch(slots.rows, slot)
+    prefetch(slots.rows, slot + PAIRS // 2)
+    prefetch(slots.rows, slot + PAIRS - 1)
+    prefetch(slots.marks, slot)
+
+
 @compiled
 def slot_of(rows: np.ndarray, key: int) -> int:
     return S(find(rows, key))
@@ -183,9 +193,7 @@ def apply(
     table, gate_state, key_bits, rows = dials[0], gate_dials[0], dials[0].key_bits, slots.rows
     hashes, ops, values = events.hash, events.op, events.value
     for at in range(first, len(ops)):
-        ahead = home(rows, top_bits(hashes[U(min(at + _LOOK_AHEAD, len(ops) - 1))], key_bits))
-        prefetch(rows, ahead)
-        prefetch(rows, ahead + PAIRS - 1)
+        fetch(slots, top_bits(hashes[U(min(at + _LOOK_AHEAD, len(ops) - 1))], key_bits))
         key, op, value = top_bits(hashes[U(at)], key_bits), ops[U(at)], values[U(at)]
         slot = find(rows, key)
         count = rows[slot].count
