@@ -1,5 +1,6 @@
 """How loops are compiled, and where the machine code is cached."""
 
+import gc
 import hashlib
 import os
 from collections.abc import Callable
@@ -10,6 +11,8 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 from numba.core.types.misc import unliteral
 
@@ -53,6 +56,28 @@ class _Cache(FunctionCache):
             return self._load_overload(sig, target_context)
 
 
+class _Code(JITCodeLibrary):
+    """A function's machine code, without LLVM's first round over it, which the last round repeats."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self.codegen._data_layout
+
+
+class _Compiler(Compiler):
+    """Numba's compiler, less two things that take a tenth of its time: that round, and garbage collection."""
+
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _Code(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(func)
+        finally:
+            if collecting:
+                gc.enable()
+
+
 def compiled(function: Function) -> Function:
     """Compile on first use, without the GIL. The function may not allocate: callers pass its arrays.
 
@@ -63,7 +88,7 @@ def compiled(function: Function) -> Function:
     configured = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(directory or "")
     try:
-        loop = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+        loop = numba.njit(function, nogil=True, no_cfunc_wrapper=True, pipeline_class=_Compiler, **_OPTIONS)
         if directory:
             loop._cache = _Cache(function)
         return loop
@@ -84,7 +109,9 @@ class _Step(CPUDispatcher):
 
 def _step(function: Any, **options: bool) -> Any:
     bare = {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return _Step(py_func=function, locals={}, targetoptions=_OPTIONS | bare | options)
+    return _Step(
+        py_func=function, locals={}, pipeline_class=_Compiler, targetoptions=_OPTIONS | bare | options
+    )
 
 
 def inlined(function: Function) -> Function:

@@ -158,7 +158,7 @@ def _take_away(store: Any, points: Any, number: int, op: int, argument: int, coi
         mass -= history.delete(table, row, points, store.timeline[0], op, argument, coin)
         settle(table, row, store.text, mass)
     else:
-        low = contract_count(op, argument, row.low)
+        low = contract_count(op, argument, S(row.low))
         likely = contract_count(op, argument, row.low + row.guess)
         high = contract_count(op, argument, row.low + row.slack)
         mass = mass if table.p else contract_count(op, argument, mass)

@@ -132,10 +132,10 @@ def put(table: Any, slots: Any, slot: Any, key: int, count: int, mark: int, old:
 
 
 @inlined
-def remove(slots: Any, at: int) -> None:
+def remove(slots: Any, at: Any) -> None:
     """Free a slot, moving back the rows that were displaced past it."""
     rows, marks, olds = slots
-    hole = slot = U(at)
+    hole = slot = at
     while True:
         slot = slot + U(1) if slot + U(1) < U(len(rows)) else U(0)
         if rows[slot].count == 0:
@@ -149,7 +149,7 @@ def remove(slots: Any, at: int) -> None:
 
 
 @aside
-def _contract(table: Any, slots: Any, slot: int, count: int, one_less: int, since: int) -> None:
+def _contract(table: Any, slots: Any, slot: Any, count: int, one_less: int, since: int) -> None:
     """Give a row a contraction's results for its count, that less one, and its new generation's part."""
     row, mark, old = slots.rows[slot], S(slots.marks[slot]), old_at(slots, slot)
     table.used -= cost(table, slots, row.count, mark, old)
@@ -165,7 +165,7 @@ def _contract(table: Any, slots: Any, slot: int, count: int, one_less: int, sinc
 
 @compiled
 def contract_row(dials: np.ndarray, slots: Any, slot: int, count: int, one_less: int, since: int) -> None:
-    _contract(dials[0], slots, slot, count, one_less, since)
+    _contract(dials[0], slots, U(slot), count, one_less, since)
 
 
 @inlined
@@ -204,7 +204,7 @@ def apply(
                 return at, False
             after, one_less = contract_count(S(op), value, count), contract_count(S(op), value, count - 1)
             since = contract_count(S(op), value, count - old_at(slots, slot))
-            _contract(table, slots, S(slot), after, one_less, since)
+            _contract(table, slots, slot, after, one_less, since)
             if cells.size and is_emptied(table):
                 return at + 1, True
         elif count:
@@ -238,7 +238,7 @@ def fill(dials: np.ndarray, slots: Any, source: Any) -> None:
     for at in range(len(source.rows)):
         key, count = source.rows[at].key, source.rows[at].count
         if count:
-            put(table, slots, find(slots.rows, key), key, count, S(source.marks[at]), old_at(source, at))
+            put(table, slots, find(slots.rows, key), key, count, S(source.marks[at]), old_at(source, U(at)))
 
 
 @compiled

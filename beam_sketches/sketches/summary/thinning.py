@@ -95,7 +95,7 @@ def _clear(dials: np.ndarray, slots: Any) -> None:
     """Free the slots of the rows that left."""
     for slot in range(len(slots.rows)):
         while slots.rows[slot].count < 0:
-            remove(slots, slot)
+            remove(slots, U(slot))
             dials[0].rows -= 1
 
 
@@ -104,7 +104,7 @@ def weigh(dials: np.ndarray, slots: Any) -> tuple[int, int, int]:
     """The bits of all rows, of the door's, and of the old generation's."""
     table, used, door_bits, old_bits = dials[0], 0, 0, 0
     for at in range(len(slots.rows)):
-        row, old = slots.rows[at], old_at(slots, at)
+        row, old = slots.rows[at], old_at(slots, U(at))
         bits = cost(table, slots, row.count, S(slots.marks[at]), old) * (row.count > 0)
         used += bits
         old_bits += bits * (old > 0)
