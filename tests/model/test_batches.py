@@ -50,6 +50,15 @@ def test_the_batch_hash_is_mmh3s(items, seed):
     assert encode_objects(items)[0].hashes(seed).tolist() == [mmh3.hash64(item, seed)[0] for item in items]
 
 
+@pytest.mark.parametrize("longest", [15, 16, 40])
+@pytest.mark.parametrize("size", [255, 256, 257, 1000])
+def test_a_long_columns_hashes_are_mmh3s(size, longest):
+    random = np.random.default_rng(size)
+    items = [random.bytes(length) for length in random.integers(0, longest + 1, size)]
+    (batch,) = batches(pa.array(items))
+    assert batch.hashes(7).tolist() == [mmh3.hash64(item, 7)[0] for item in items]
+
+
 @pytest.mark.parametrize(
     "source",
     [

@@ -32,6 +32,14 @@ def test_a_forgotten_items_text_leaves_the_bytes_and_the_memory(make, others):
     assert b"ada@" not in sketch.to_bytes()
 
 
+@pytest.mark.parametrize("shards", [1, 3])
+def test_the_top_items_are_the_first_of_a_longer_list_among_equal_counts(shards):
+    sketch = bs.HeavyHitters(shards=shards).update([f"item-{at % 9000}" for at in range(9020)])
+    ranking = sketch.top(9000)
+    assert [estimate.value for _, estimate in ranking] == [2] * 20 + [1] * 8980
+    assert all(sketch.top(k) == ranking[:k] for k in (1, 20, 21, 500))
+
+
 def test_a_seen_forget_makes_the_count_exact():
     sketch = bs.HeavyHitters(memory="2KB").update(range(9000)).update(["late"] * 500)
     assert not sketch.count("late").exact
