@@ -22,6 +22,11 @@ def to_erasure(line: str) -> Any:
     return request
 
 
+def shown(item: object) -> str:
+    """An item that cannot steer a terminal."""
+    return str(item) if str(item).isprintable() else repr(item)
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clicks")
@@ -34,7 +39,7 @@ def main(argv: list[str] | None = None) -> None:
         (
             clicks
             | transforms.FindHeavyHitters.Globally(k=10, history=True, item="user", erasures=erasures)
-            | beam.FlatMap(lambda top: (f"{user}\t{count}" for user, count in top))
+            | beam.FlatMap(lambda top: (f"{shown(user)}\t{count}" for user, count in top))
             | beam.Map(print)
         )
 

@@ -39,13 +39,18 @@ def read_changes(repository: str) -> Iterator[pa.Table]:
         yield pa.Table.from_pylist(rows)
 
 
+def shown(item: object) -> str:
+    """An item that cannot steer a terminal."""
+    return str(item) if str(item).isprintable() else repr(item)
+
+
 def describe(sketches: list, top: int) -> str:
     summary, hitters = sketches
     lines = [
         f"paths:   {summary.distinct()}",
         f"changes: {summary.total()}",
         f"entropy: {summary.entropy()}",
-        *(f"{count.value:8,.0f}  {path.decode(errors='replace')}" for path, count in hitters.top(top)),
+        *(f"{count.value:8,.0f}  {shown(path.decode(errors='replace'))}" for path, count in hitters.top(top)),
     ]
     return "\n".join(lines)
 

@@ -12,8 +12,13 @@ import beam_sketches as bs
 from beam_sketches import transforms
 
 
+def shown(item: object) -> str:
+    """An item that cannot steer a terminal."""
+    return str(item) if str(item).isprintable() else repr(item)
+
+
 def describe(sample: bs.Sample) -> str:
-    return f"{sample.item!s}\tcount {sample.count}\tprobability {sample.probability:.3g}"
+    return f"{shown(sample.item)}\tcount {sample.count}\tprobability {sample.probability:.3g}"
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -25,7 +25,7 @@ def erase(sketches: list[Any], users: list[str]) -> list[Any]:
 
 def describe(sketches: list[Any]) -> str:
     summary, hitters = sketches
-    top = ", ".join(f"{user} ({count.value})" for user, count in hitters.top(3))
+    top = ", ".join(f"{user!r} ({count.value})" for user, count in hitters.top(3))
     return f"users: {summary.distinct()}\nclicks: {summary.total()}\nmost active: {top}"
 
 

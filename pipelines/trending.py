@@ -13,7 +13,7 @@ from beam_sketches import transforms
 
 
 def describe(top: list[Any], timestamp: Any = beam.DoFn.TimestampParam) -> str:
-    return f"{float(timestamp):.0f}\t" + ", ".join(f"{item} ({count.value})" for item, count in top)
+    return f"{float(timestamp):.0f}\t" + ", ".join(f"{item!r} ({count.value})" for item, count in top)
 
 
 def main(argv: list[str] | None = None) -> None:

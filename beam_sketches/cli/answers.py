@@ -1,7 +1,6 @@
 """Putting the user's questions to sketches of any family. A result is what --json prints."""
 
 import csv
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -9,6 +8,7 @@ from functools import cache
 from typing import Any
 
 from beam_sketches.cli.errors import UsageError
+from beam_sketches.cli.messages import collecting_warnings
 from beam_sketches.formats.saved import Scope
 from beam_sketches.model.estimate import Estimate
 from beam_sketches.model.items import Item, item_text
@@ -107,10 +107,9 @@ def answer(scope: Scope, sketches: Sequence[Sketch], questions: Questions) -> tu
     }
     tally = engine.tally(sketches[0])
     result |= {"events": sum(tally), **tally._asdict()}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RuntimeWarning)
+    with collecting_warnings(warned := list[str]()):
         result |= _figures(_Panel(sketches, questions.confidence), questions)
-    return result, [str(warning.message) for warning in caught if warning.category is RuntimeWarning]
+    return result, warned
 
 
 def _figures(panel: _Panel, questions: Questions) -> Result:

@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 import unicodedata
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -48,6 +49,15 @@ def say_all(kind: str, messages: Iterable[str]) -> None:
         say(f"{kind}: {message}")
     if len(different) > _MOST_NOTES:
         say(f"{kind}: and {len(different) - _MOST_NOTES:,} more")
+
+
+@contextmanager
+def collecting_warnings(messages: list[str]) -> Iterator[None]:
+    """Adds the sketches' warnings to the list, where Python would print each with a line of source."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        yield
+    messages += [str(warning.message) for warning in caught if warning.category is RuntimeWarning]
 
 
 def silence_output() -> None:

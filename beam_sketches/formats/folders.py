@@ -33,7 +33,7 @@ def columns_in(path: str) -> dict[str, str | None]:
     }
 
 
-def table_around(paths: Sequence[str]) -> tuple[str, str] | None:
+def _table_around(paths: Sequence[str]) -> tuple[str, str] | None:
     """The kind and the folder of a table that any of these files is a part of."""
     folders = {os.path.dirname(path if storage.is_remote(path) else os.path.abspath(path)) for path in paths}
     seen: set[str] = set()
@@ -49,7 +49,7 @@ def table_around(paths: Sequence[str]) -> tuple[str, str] | None:
 
 def refuse_tables(pattern: str, paths: Sequence[str]) -> None:
     """A table's folder also holds the files of rows that were deleted."""
-    if found := table_around(paths):
+    if found := _table_around(paths):
         kind, folder = found
         raise InputError(
             f"{pattern}: {folder} is a table of {kind}, whose files also hold deleted rows; "

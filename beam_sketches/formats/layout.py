@@ -121,6 +121,11 @@ class Layout:
                 named[f"{role} {place}" if place > 1 else role] = name
         return named
 
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the user named columns, and all by number."""
+        return bool(self.named) and all(map(is_position, self.named.values()))
+
     @cached_property
     def wanted(self) -> dict[str, str]:
         """The columns to look for, by role. With `--item value`, that column is not also the value."""

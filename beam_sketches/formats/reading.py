@@ -17,7 +17,7 @@ from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import MICROS, NO_TIME
 
 # `Piece` is pickled as this module's by an earlier release.
-__all__ = ["ROW_BITS", "BadRow", "Chunk", "Piece", "Reader"]
+__all__ = ["ROW_BITS", "BadRow", "FileChunk", "Piece", "Reader"]
 
 #: An event's `seq` is its file's number above this many bits of row number.
 ROW_BITS = 40
@@ -35,7 +35,7 @@ class BadRow(NamedTuple):
 
 
 @dataclass
-class Chunk:
+class FileChunk:
     """Some events of a piece, with each one's group if groups were asked for. `table()` has them too."""
 
     batch: Batch
@@ -114,7 +114,7 @@ class Reader:
         if (note := f"{self.piece.name}: {remark}") not in self.notes:
             self.notes.append(note)
 
-    def __iter__(self) -> Generator[Chunk, None, None]:
+    def __iter__(self) -> Generator[FileChunk, None, None]:
         with closing(self._resolving(self._chunks)) as chunks:
             yield from chunks
 
@@ -151,7 +151,7 @@ class Reader:
             f"looks like a change feed; --format {feed} applies its deletes, with --item a column of its rows"
         )
 
-    def _chunks(self) -> Iterator[Chunk]:
+    def _chunks(self) -> Iterator[FileChunk]:
         piece = self.piece
         groups = None if piece.first_group is None else range(piece.first_group, piece.end_group or 0)
         with storage.open_file(piece.path) as file:
@@ -168,7 +168,7 @@ class Reader:
                     yield self._chunk(cells, self.keep_going)
         self.position = piece.size
 
-    def _chunk(self, cells: Cells, keep_going: bool) -> Chunk:
+    def _chunk(self, cells: Cells, keep_going: bool) -> FileChunk:
         try:
             done = self._converter.convert(cells, self.piece.number << ROW_BITS)
         except RowError as error:
@@ -182,7 +182,7 @@ class Reader:
             BadRow(self.piece.name, int(cells.rows[place]), cause, cells.text(place)[:_MOST_SHOWN])
             for place, cause in sorted(done.faults.items())
         ]
-        return Chunk(done.batch, done.groups, bad_rows, done.table, len(done.erasing))
+        return FileChunk(done.batch, done.groups, bad_rows, done.table, len(done.erasing))
 
     def _refusal(self, cells: Cells, done: Converted) -> InputError:
         """Setting rows aside is a remedy only where they are few, and none of them erases."""

@@ -43,7 +43,7 @@ class Scope(NamedTuple):
         return self.end or 0, self.group or ""
 
 
-class Saved(Mapping[Scope, list[Sketch]]):
+class SavedFile(Mapping[Scope, list[Sketch]]):
     """Sketches by scope. They are held as their bytes, and each look-up opens new copies."""
 
     def __init__(self, stored: dict[Scope, list[bytes]] | None = None, path: str = "") -> None:
@@ -90,7 +90,7 @@ def _checksum(records: Sequence[dict[str, Any]]) -> str:
 def save(path: str, saved: Mapping[Scope, Sequence[Sketch]]) -> None:
     """Write the file, or leave the one that was there whole."""
     stored = (
-        saved.stored if isinstance(saved, Saved) else {s: [k.to_bytes() for k in saved[s]] for s in saved}
+        saved.stored if isinstance(saved, SavedFile) else {s: [k.to_bytes() for k in saved[s]] for s in saved}
     )
     records = [dict(zip(_NAMES, (*s, stored[s]), strict=True)) for s in sorted(stored, key=Scope.order)]
     metadata = {_VERSION_KEY: str(VERSION), _CHECKSUM_KEY: _checksum(records)}
@@ -100,7 +100,7 @@ def save(path: str, saved: Mapping[Scope, Sequence[Sketch]]) -> None:
         file.write(buffer.getbuffer())
 
 
-def load(path: str) -> Saved:
+def load(path: str) -> SavedFile:
     """What `save` wrote. A file of one sketch's `to_bytes()` is read too."""
     with storage.open_file(path) as file:
         head = file.read(4)
@@ -115,7 +115,7 @@ def load(path: str) -> Saved:
         for sketches in stored.values():
             for sketch in sketches:
                 unseal(sketch)
-    return Saved(stored, path)
+    return SavedFile(stored, path)
 
 
 def _records(data: bytes) -> list[Any]:

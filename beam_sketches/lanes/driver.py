@@ -24,7 +24,7 @@ OPEN_BYTES = 16 << 20
 T = TypeVar("T")
 
 
-class Result(NamedTuple):
+class Built(NamedTuple):
     """The sketches of a scope, which the next events change. `last` marks a lane's last result."""
 
     scope: Scope
@@ -35,7 +35,7 @@ class Result(NamedTuple):
 def drive(
     plan: Plan,
     source: Source,
-    consume: Callable[[Iterator[Result]], T],
+    consume: Callable[[Iterator[Built]], T],
     *,
     grouped: bool,
     window: int | None,
@@ -65,13 +65,13 @@ class _Run:
         self._owed = dict.fromkeys([*earlier, *([] if grouped or window else [Scope()])])
         self._most_groups = max(OPEN_BYTES // sum(sketch.memory for sketch in plan.templates), 1)
 
-    def over(self, batches: Iterator[Batch]) -> Iterator[Result]:
+    def over(self, batches: Iterator[Batch]) -> Iterator[Built]:
         for batch in batches:
             yield from self._feed(batch)
         for scope in [*self._open, *self._owed]:
             yield from self._close(scope)
 
-    def _feed(self, batch: Batch) -> Iterator[Result]:
+    def _feed(self, batch: Batch) -> Iterator[Built]:
         names, by_group = self._source.groups.names, self._source.by_group
         if len(names) > self._most_groups and not by_group:
             raise OutOfOrderError
@@ -84,7 +84,7 @@ class _Run:
             replay = self._replay(scope)
             for tick in replay.feed(batch[rows]):
                 assert isinstance(tick, int)  # this plan diverts nothing and tolerates nothing
-                yield Result(scope._replace(end=tick), replay.lane.at(tick), False)
+                yield Built(scope._replace(end=tick), replay.lane.at(tick), False)
 
     def _replay(self, scope: Scope) -> Replay:
         if scope not in self._open:
@@ -97,11 +97,11 @@ class _Run:
             self._open[scope] = Replay(lane)
         return self._open[scope]
 
-    def _close(self, scope: Scope) -> Iterator[Result]:
+    def _close(self, scope: Scope) -> Iterator[Built]:
         replay = self._replay(scope)
         del self._open[scope]
         ticks = list(replay.finish())
         for tick in ticks:
-            yield Result(
+            yield Built(
                 scope._replace(end=None if tick == END else tick), replay.lane.at(tick), tick == ticks[-1]
             )

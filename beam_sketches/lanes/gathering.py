@@ -41,7 +41,7 @@ class _Pass:
     """One look at the stored reports. Those after a gap in their lane's numbers are left alone."""
 
     def __init__(self, book: Ledger, held: Bag, joining: bool) -> None:
-        records, self._book, self._held = list(held.read()), book, held
+        records, self._held = list(held.read()), held
         self._joined = {name for record in records if isinstance(record, Joined) for name in record.reports}
         self._reports = sorted((record for record in records if isinstance(record, Report)), key=_name)
         self._known = [one for one in self._reports if one.number < book.counts[one.lane]]

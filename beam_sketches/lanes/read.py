@@ -8,7 +8,7 @@ from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.files import Piece, find_files
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.probe import probe
-from beam_sketches.formats.reading import Chunk, Reader
+from beam_sketches.formats.reading import FileChunk, Reader
 from beam_sketches.formats.request import Columns, Files, request
 from beam_sketches.lanes.order import OutOfOrderError
 from beam_sketches.lanes.sources import Source
@@ -60,7 +60,7 @@ class _Events:
     def __iter__(self) -> Iterator[Any]:
         notes = dict.fromkeys(self._notes)
 
-        def chunks(file: Piece) -> Generator[Chunk, None, None]:
+        def chunks(file: Piece) -> Generator[FileChunk, None, None]:
             reader = Reader(file, self._layout, self._timed, threads=True, files=self._files)
             yield from reader
             notes.update(dict.fromkeys(reader.notes + reader.doubts()))

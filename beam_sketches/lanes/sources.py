@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.read_ahead import ahead
-from beam_sketches.formats.reading import ROW_BITS, Chunk
+from beam_sketches.formats.reading import ROW_BITS, FileChunk
 from beam_sketches.lanes.order import Key, OutOfOrderError, least_key, merge
 from beam_sketches.lanes.spill import Sorter
 from beam_sketches.lanes.windows import Groups
@@ -44,7 +44,7 @@ class Source:
     def __init__(
         self,
         files: Sequence[Piece],
-        read: Callable[[Piece], Generator[Chunk, None, None]],
+        read: Callable[[Piece], Generator[FileChunk, None, None]],
         seeds: Iterable[int] = (),
     ) -> None:
         self._files, self._read, self._seeds = files, read, tuple(seeds)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.formats.reading import Chunk
+from beam_sketches.formats.reading import FileChunk
 
 Rows = np.ndarray | slice
 
@@ -50,7 +50,7 @@ def parts(
         yield int(groups[begin]), start, slice(begin, end) if rows is None else rows[begin:end]
 
 
-def partition(chunk: Chunk, window: int | None) -> Iterator[tuple[str | None, int | None, Rows]]:
+def partition(chunk: FileChunk, window: int | None) -> Iterator[tuple[str | None, int | None, Rows]]:
     """As `parts`, with the groups by name."""
     groups = Groups()
     numbers = None if chunk.groups is None else groups.numbers(chunk.groups)

@@ -53,7 +53,9 @@ class _Cache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
+            found = self._load_overload(sig, target_context)
+            # Two processes that save a loop for different types at once may give both the same file.
+            return found if found and found.signature.args == tuple(sig) else None
 
 
 class _Code(JITCodeLibrary):

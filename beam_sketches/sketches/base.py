@@ -7,7 +7,6 @@ questions. Underscored members are for the families; the other layers go through
 import math
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import lru_cache, reduce
@@ -24,12 +23,11 @@ from beam_sketches.model.disorder import OrderWatch
 from beam_sketches.model.encoding import at_event, batches, encode_objects
 from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.events import Event, contract
-from beam_sketches.model.hashing import frozen, hash_bytes, split_by_shard
+from beam_sketches.model.hashing import hash_bytes, split_by_shard
 from beam_sketches.model.items import Item, identity
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, TIME_DELETIONS, Op
 from beam_sketches.model.quantities import (
     MAX_COUNT,
-    MICROS,
     NO_TIME,
     CountOverflowError,
     format_memory,
@@ -39,7 +37,7 @@ from beam_sketches.model.quantities import (
 from beam_sketches.sketches.backlog import Backlog
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.presence import Presence
-from beam_sketches.sketches.shard import Events, Shard, StateT, Sum, Tally, survey
+from beam_sketches.sketches.shard import Events, Shard, StateT, Sum, Tally, route, survey
 from beam_sketches.sketches.stored import (
     HEADER_BYTES,
     SHARD_BYTES,
@@ -402,7 +400,8 @@ class Sketch(ABC, Generic[StateT]):
                 self._apply(batch[at : at + piece], positions)
             return
         self._memo = None
-        jobs = [self._job(*routed) for routed in self._route(batch, positions)]
+        first_place = self.events + 1 if positions and self._timed else None
+        jobs = [self._job(*share) for share in route(batch, self.seed, self.shards, first_place)]
         # A user's contraction may raise halfway through, so those shards go first, and on a copy.
         for job in sorted(jobs, key=attrgetter("may_fail"), reverse=True):
             job.shard.state.apply(job.events, self._clock(job.index, job.shard))
@@ -428,27 +427,6 @@ class Sketch(ABC, Generic[StateT]):
             )
         may_fail = tally.contractions > 0 and CUSTOM in events.op
         return _Job(index, deepcopy(shard) if may_fail else shard, events, found, may_fail)
-
-    def _route(self, batch: Batch, positions: bool) -> Iterator[tuple[int, Events, np.ndarray]]:
-        """Each shard's events, with their times as given."""
-        if not len(batch):
-            return
-        hashes, time = batch.hashes(self.seed), batch.time
-        if positions and self._timed:
-            places = np.arange(self.events + 1, self.events + len(batch) + 1, dtype=np.int64)
-            places *= MICROS
-            np.copyto(places, time, where=time != NO_TIME)
-            time = frozen(places)
-        whole = Events(hashes, batch.op, batch.value, time, batch.data, batch.start, batch.end, batch.kind)
-        groups = split_by_shard(hashes, self.shards) if self.shards > 1 else {0: hashes}
-        for index, rows in groups.items():
-            if len(rows) == len(batch):
-                yield index, whole, batch.time
-            else:
-                part = Events(
-                    *(column if column is batch.data else frozen(column.take(rows)) for column in whole)
-                )
-                yield index, part, part.time if time is batch.time else frozen(batch.time.take(rows))
 
 
 @lru_cache(maxsize=16)

@@ -1,6 +1,7 @@
 """One shard of a sketch: the state that a family supplies, and the bookkeeping that all share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from operator import add
 from typing import Generic, NamedTuple, TypeVar
@@ -10,8 +11,9 @@ import numpy as np
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.compiled import compiled
 from beam_sketches.model.contractions import Contraction
+from beam_sketches.model.hashing import frozen, split_by_shard
 from beam_sketches.model.operations import CUSTOM, FORGET, INSERT
-from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.quantities import MICROS, NO_TIME
 from beam_sketches.sketches.stored import Stored
 
 
@@ -26,6 +28,29 @@ class Events(NamedTuple):
     start: np.ndarray
     end: np.ndarray
     kind: np.ndarray
+
+
+def route(
+    batch: Batch, seed: int, shards: int, first_place: int | None
+) -> Iterator[tuple[int, Events, np.ndarray]]:
+    """Each shard's events, and their times as given. With `first_place`, places stand in for absent times."""
+    if not len(batch):
+        return
+    hashes, time = batch.hashes(seed), batch.time
+    if first_place is not None:
+        places = np.arange(first_place, first_place + len(batch), dtype=np.int64)
+        places *= MICROS
+        np.copyto(places, time, where=time != NO_TIME)
+        time = frozen(places)
+    whole = Events(hashes, batch.op, batch.value, time, batch.data, batch.start, batch.end, batch.kind)
+    for index, rows in (split_by_shard(hashes, shards) if shards > 1 else {0: hashes}).items():
+        if len(rows) == len(batch):
+            yield index, whole, batch.time
+        else:
+            part = Events(
+                *(column if column is batch.data else frozen(column.take(rows)) for column in whole)
+            )
+            yield index, part, part.time if time is batch.time else frozen(batch.time.take(rows))
 
 
 class State(ABC):

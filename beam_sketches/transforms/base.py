@@ -208,7 +208,7 @@ class _Deliver(beam.DoFn):
         self._convert = convert
 
     def process(self, output: Any) -> Iterator[Any]:
-        placed = bounded.placed(output)
+        placed = bounded.as_placed(output)
         yield WindowedValue(self._convert(placed), just_before(placed.tick), (window_of(placed.span),))
 
 

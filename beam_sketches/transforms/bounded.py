@@ -44,7 +44,7 @@ class _Replay(beam.DoFn):
         return dump(Address(lane.key, 0, lane.span, tick)), dump(lane.share(tick))
 
 
-def placed(result: Any) -> Placed:
+def as_placed(result: Any) -> Placed:
     """A lane's own result, or one that the combiner joined."""
     if isinstance(result, Placed):
         return result

@@ -20,11 +20,6 @@ def count_events(tally: Tally) -> None:
         count(name, how_many)
 
 
-def record_state(size: int) -> None:
-    """Note how many bytes a lane holds."""
-    Metrics.distribution(NAMESPACE, "state_bytes").update(size)
-
-
 class Meter(Log):
     """A lane's `Meter` in Beam."""
 
@@ -32,7 +27,7 @@ class Meter(Log):
         count(name, how_many)
 
     def record_state(self, size: int) -> None:
-        record_state(size)
+        Metrics.distribution(NAMESPACE, "state_bytes").update(size)
 
     def remark(self, message: str) -> None:
         self.say(message)

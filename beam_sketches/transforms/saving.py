@@ -12,7 +12,7 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_sketches.formats import saved, storage
 from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.files import find_files
-from beam_sketches.formats.saved import Saved, Scope
+from beam_sketches.formats.saved import SavedFile, Scope
 from beam_sketches.lanes.plan import GLOBAL
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.windows import just_before, span_of, window_of
@@ -52,7 +52,7 @@ def _write(records: Iterable[tuple[Any, ...]], path: str) -> str:
         stored[scope] = sketches
     if len({scope.group is None for scope in stored}) > 1:
         raise ValueError("WriteSketches got elements both with keys and without")
-    saved.save(path, Saved(stored))
+    saved.save(path, SavedFile(stored))
     return path
 
 

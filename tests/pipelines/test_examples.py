@@ -78,14 +78,20 @@ def test_lp_sampling_draws_only_what_remains(tmp_path, capsys):
 
 
 def test_erasure_requests_apply_at_their_own_times(tmp_path, capsys):
-    clicks = [{"user": user, "time": time} for user in ("ann", "bob", "cy", "di") for time in range(1, 6)]
+    clicks = [
+        {"user": user, "time": time} for user in ("ann", "bob", "cy", "\x1b[2J") for time in range(1, 6)
+    ]
     requests = [
         {"user": "ann", "time": 9},
         {"user": "bob", "time": 4},
         {"user": "cy", "time": 9, "through": 2},
     ]
     erasure_requests.main([write(tmp_path / "clicks", clicks), write(tmp_path / "requests", requests)])
-    assert capsys.readouterr().out.splitlines() == ["di\t5 (exact)", "cy\t3 (exact)", "bob\t1 (exact)"]
+    assert capsys.readouterr().out.splitlines() == [
+        "'\\x1b[2J'\t5 (exact)",
+        "cy\t3 (exact)",
+        "bob\t1 (exact)",
+    ]
 
 
 def test_sliding_window_covers_exactly_its_length(tmp_path, capsys):
@@ -179,7 +185,7 @@ def test_roll_up_erases_a_user_from_every_day(tmp_path, capsys):
     assert capsys.readouterr().out.splitlines() == [
         "users: 4 (exact)",
         "clicks: 6 (exact)",
-        "most active: ann (3), u0 (1), u1 (1)",
+        "most active: 'ann' (3), 'u0' (1), 'u1' (1)",
     ]
     assert b"ann" in (tmp_path / "days").read_bytes() and b"secret" not in (tmp_path / "days").read_bytes()
 
@@ -188,7 +194,7 @@ def test_trending_lets_old_activity_fade(tmp_path, capsys):
     rows = ["1,old"] * 8 + ["25,new"] * 3
     trending.main([write(tmp_path / "log.csv", ["time,item", *rows]), "--every=10", "--half-life=10"])
     assert sorted(capsys.readouterr().out.splitlines()) == [
-        "10\told (8)",
-        "20\told (4)",
-        "30\tnew (3), old (2)",
+        "10\t'old' (8)",
+        "20\t'old' (4)",
+        "30\t'new' (3), 'old' (2)",
     ]

@@ -29,7 +29,7 @@ from beam_sketches.cli.running.scratch import scratch_in
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.probe import probe
-from beam_sketches.formats.saved import Saved, Scope, load
+from beam_sketches.formats.saved import SavedFile, Scope, load
 from beam_sketches.lanes.plan import Plan, check_ageing
 from beam_sketches.sketches import engine
 
@@ -39,7 +39,7 @@ def run(options: Namespace) -> None:
     if options.exact and options.resume:
         raise UsageError("--exact needs all the events, and those before --resume are gone")
     storage.use_options(options.beam)
-    saved = load(options.resume) if options.resume else Saved()
+    saved = load(options.resume) if options.resume else SavedFile()
     with located(patterns) as files:
         outputs = {"--save": options.save, "--html": options.html, "--bad-rows": options.bad_rows}
         check_outputs(outputs, [file.path for file in files] + (options.forget or []), options.resume)
@@ -76,7 +76,7 @@ def _patterns(options: Namespace) -> list[str]:
     return patterns
 
 
-def _job(options: Namespace, files: Sequence[Piece], saved: Saved) -> tuple[Job, list[str]]:
+def _job(options: Namespace, files: Sequence[Piece], saved: SavedFile) -> tuple[Job, list[str]]:
     """Whatever can be found wrong without reading all the events is found here."""
     layout = layout_of(options)
     templates, window = resumed_sketches(options, saved) if saved else (new_sketches(options), options.window)

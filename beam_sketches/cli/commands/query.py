@@ -1,7 +1,6 @@
 """`query`: new questions, erasures and unions, for saved sketches."""
 
 import os
-import warnings
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -9,7 +8,7 @@ from typing import NamedTuple
 
 from beam_sketches.cli.answers import Questions, Result, answer, time_text
 from beam_sketches.cli.errors import UsageError
-from beam_sketches.cli.messages import say, say_all
+from beam_sketches.cli.messages import collecting_warnings, say, say_all
 from beam_sketches.cli.output.delivery import deliver
 from beam_sketches.cli.running.erasures import Matches, Requests, read_erasures
 from beam_sketches.cli.running.inputs import check_outputs
@@ -17,7 +16,7 @@ from beam_sketches.formats import storage
 from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.files import find_files
 from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.saved import Saved, Scope, load
+from beam_sketches.formats.saved import SavedFile, Scope, load
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.union import union_each
 
@@ -27,7 +26,7 @@ class _Part(NamedTuple):
 
     scope: Scope
     path: str
-    file: Saved
+    file: SavedFile
 
 
 def run(options: Namespace) -> None:
@@ -41,7 +40,7 @@ def run(options: Namespace) -> None:
     layout = layout.parted() or layout
     requests, matches = Requests(read_erasures(options.forget, layout)), list[Matches]()
     questions = Questions.of(options).of_parts(len(layout.parts))
-    saved, results, remarks = Saved(), list[Result](), list[str]()
+    saved, results, remarks = SavedFile(), list[Result](), list[str]()
     for scope, parts in _outputs(_chosen(paths, options.since, options.until), options.union):
         lists, found = zip(*(requests.applied_to(part.file[part.scope]) for part in parts), strict=True)
         sketches = _added(parts, lists, remarks)
@@ -137,16 +136,13 @@ def _added(parts: Sequence[_Part], lists: Sequence[list[Sketch]], remarks: list[
         return lists[0]
     remarks += _copies(parts)
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", RuntimeWarning)
-            sketches = union_each(lists)
+        with collecting_warnings(remarks):
+            return union_each(lists)
     except ValueError as error:
         names = list(dict.fromkeys(part.path for part in parts))
         raise InputError(
             f"cannot add up {', '.join(names[:5])}{', ...' * (len(names) > 5)}: {error}"
         ) from error
-    remarks += [str(warning.message) for warning in caught if warning.category is RuntimeWarning]
-    return sketches
 
 
 def _copies(parts: Sequence[_Part]) -> Iterator[str]:

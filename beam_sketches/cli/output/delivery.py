@@ -14,7 +14,7 @@ from beam_sketches.cli.messages import printable, silence_output
 from beam_sketches.cli.output import page, plain
 from beam_sketches.formats import storage
 from beam_sketches.formats.reading import BadRow
-from beam_sketches.formats.saved import Saved, save
+from beam_sketches.formats.saved import SavedFile, save
 
 
 def _inert(cell: str) -> str:
@@ -46,7 +46,7 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def deliver(results: Sequence[Result], sketches: Saved, names: Sequence[str], options: Namespace) -> None:
+def deliver(results: Sequence[Result], sketches: SavedFile, names: Sequence[str], options: Namespace) -> None:
     """The sketches are saved last, so that a run that fails can be repeated without counting twice."""
     questions = Questions.of(options)
     if options.html:

@@ -6,14 +6,14 @@ from beam_sketches.cli.running.intake import Intake, Outcome, answered
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch
 from beam_sketches.formats.saved import Scope
-from beam_sketches.lanes.driver import Result, drive
+from beam_sketches.lanes.driver import Built, drive
 from beam_sketches.lanes.sources import Source
 
 
 def execute(scratch: Scratch, job: Job, inputs: Inputs) -> Outcome:
     """Build the sketches, and answer from each as soon as it is ready."""
 
-    def answer_all(results: Iterator[Result]) -> Outcome:
+    def answer_all(results: Iterator[Built]) -> Outcome:
         outcome = Outcome()
         for scope, built, last in results:
             sketches, entry = answered(scope, built, job, inputs.requests)

@@ -19,8 +19,8 @@ from beam_sketches.formats.cells import flags
 from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.layout import FEEDS
-from beam_sketches.formats.reading import BadRow, Chunk, Reader
-from beam_sketches.formats.saved import Saved, Scope
+from beam_sketches.formats.reading import BadRow, FileChunk, Reader
+from beam_sketches.formats.saved import SavedFile, Scope
 from beam_sketches.lanes import admission
 from beam_sketches.lanes.replay import MOST_TICKS
 from beam_sketches.lanes.windows import partition
@@ -54,7 +54,7 @@ class Outcome:
     """What a run found. `applied` has each stream's count of events as of its latest result."""
 
     results: dict[Scope, Result] = field(default_factory=dict)
-    sketches: Saved = field(default_factory=Saved)
+    sketches: SavedFile = field(default_factory=SavedFile)
     warnings: list[str] = field(default_factory=list)
     matches: list[Matches] = field(default_factory=list)
     applied: dict[Stream, int] = field(default_factory=dict)
@@ -97,7 +97,7 @@ class Intake:
         self._earliest, self._latest = (2**63, ""), (NO_TIME, "")
         self.receipts: dict[str, Receipt] = {}
 
-    def chunks(self, piece: Piece) -> Generator[Chunk, None, None]:
+    def chunks(self, piece: Piece) -> Generator[FileChunk, None, None]:
         """The piece's events."""
         job, name = self._job, f"{piece.number:08}-{piece.first_group or 0:08}"
         reader = Reader(piece, job.layout, job.timed, job.keep_bad_rows, threads=True, files=self._files)
@@ -137,14 +137,14 @@ class Intake:
         Progress.advance(max(position - self._shown[name], 0))
         self._shown[name] = max(self._shown[name], position)
 
-    def _late(self, chunk: Chunk) -> dict[Stream, int]:
+    def _late(self, chunk: FileChunk) -> dict[Stream, int]:
         late = {}
         for group, start, rows in partition(chunk, self._job.window) if self._last_times else ():
             if (last := self._last_times.get((group, start), NO_TIME)) != NO_TIME:
                 late[group, start] = int(np.count_nonzero(chunk.batch.time[rows] < last))
         return late
 
-    def _check(self, chunk: Chunk, reader: Reader) -> None:
+    def _check(self, chunk: FileChunk, reader: Reader) -> None:
         """An operation that the sketches cannot take is no bad row: leaving it out would falsify the rest."""
         batch = chunk.batch
         if refusals := admission.refusals(self._job.plan, batch):

@@ -10,7 +10,7 @@ from beam_sketches.cli.running.erasures import Requests
 from beam_sketches.cli.spans import span_text
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.saved import Saved
+from beam_sketches.formats.saved import SavedFile
 from beam_sketches.lanes.plan import Plan
 from beam_sketches.model.quantities import format_memory
 from beam_sketches.sketches import engine
@@ -40,7 +40,7 @@ class Inputs(NamedTuple):
     """The files of events, the sketches that they continue, and the forgets that follow them."""
 
     files: list[Piece]
-    saved: Saved
+    saved: SavedFile
     requests: Requests
 
 
@@ -78,7 +78,7 @@ def new_sketches(options: Namespace) -> list[Sketch]:
         raise UsageError(str(error)) from error
 
 
-def resumed_sketches(options: Namespace, saved: Saved) -> tuple[list[Sketch], int | None]:
+def resumed_sketches(options: Namespace, saved: SavedFile) -> tuple[list[Sketch], int | None]:
     """Empty sketches like the saved ones, and their windows' length. Flags may only repeat what they have."""
     scope, sketches = next(iter(saved.items()))
     window = None if scope.start is None or scope.end is None else scope.end - scope.start

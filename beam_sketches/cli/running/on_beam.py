@@ -12,7 +12,7 @@ from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch, json_line
 from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.saved import Saved, Scope
+from beam_sketches.formats.saved import SavedFile, Scope
 from beam_sketches.lanes.windows import partition
 from beam_sketches.model.quantities import MICROS
 from beam_sketches.transforms import BuildSketch
@@ -67,8 +67,10 @@ def _stored(element: Any) -> list[Any]:
     return _as_text(element[0], [sketch.to_bytes() for sketch in element[1]])
 
 
-def _restored(scratch: Scratch, kind: str) -> Saved:
-    return Saved({Scope(*scope): [*map(base64.b64decode, texts)] for scope, texts in scratch.records(kind)})
+def _restored(scratch: Scratch, kind: str) -> SavedFile:
+    return SavedFile(
+        {Scope(*scope): [*map(base64.b64decode, texts)] for scope, texts in scratch.records(kind)}
+    )
 
 
 def _resumed(_impulse: Any, scratch: Any) -> Iterator[Any]:

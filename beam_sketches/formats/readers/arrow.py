@@ -11,7 +11,8 @@ from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.readers.fields import as_json
 from beam_sketches.model.arrays import single
 
-_BATCH_ROWS = 262_144
+#: A table is read so many rows at a time.
+BATCH_ROWS = 262_144
 
 
 def flattened(table: Any) -> Any:
@@ -70,8 +71,8 @@ def read_orc(file: Any, layout: Layout) -> Iterator[Cells]:
 def _numbered(batches: Iterable[Any], chosen: dict[str, str], names: list[str]) -> Iterator[Cells]:
     done = 0
     for batch in batches:
-        for at in range(0, len(batch), _BATCH_ROWS):
-            yield table_cells(batch.slice(at, _BATCH_ROWS), chosen, names, done + at)
+        for at in range(0, len(batch), BATCH_ROWS):
+            yield table_cells(batch.slice(at, BATCH_ROWS), chosen, names, done + at)
         done += len(batch)
 
 

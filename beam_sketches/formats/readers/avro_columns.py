@@ -7,11 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketches.formats.cells import validate
+from beam_sketches.formats.cells import text_between, validate
 from beam_sketches.formats.layout import Layout, is_item
 from beam_sketches.formats.readers import avro_loop as loop
 from beam_sketches.formats.readers.fields import step
-from beam_sketches.model.batch import gather_bytes
 from beam_sketches.model.hashing import frozen
 
 _STEPS = {
@@ -155,25 +154,23 @@ def _column(role: str, kind: dict[str, Any], raw: np.ndarray, places: np.ndarray
         if logical is None:
             return numbers if numeric else numbers.cast(pa.string())
         raise NeedsRowsError
-    ends = np.append(0, np.cumsum(places[loop.END] - places[loop.START]))
-    data = np.empty(ends[-1], np.uint8)
-    gather_bytes(raw, places[loop.START], places[loop.END], data)
+    if (places[loop.END] - places[loop.START]).sum() >= 2**31:
+        raise NeedsRowsError
+    text = text_between(raw, places[loop.START], places[loop.END], ~absent)
     if name in ("float", "double", "boolean"):
         values = np.zeros(len(absent), {"float": "<f4", "double": "<f8", "boolean": "u1"}[name])
-        values[~absent] = data.view(values.dtype)
+        values[~absent] = np.frombuffer(text.buffers()[2], values.dtype)
         if name == "boolean" and not is_item(role):
             return pa.array(values != 0, mask=absent).cast(pa.string())
         if numeric and np.all(np.abs(values) < 2**53):
             return pa.array(values.astype(np.float64), mask=absent).cast(pa.string())
         raise NeedsRowsError
-    buffers = [pa.py_buffer(np.packbits(~absent, bitorder="little")), pa.py_buffer(ends), pa.py_buffer(data)]
-    text = pa.Array.from_buffers(pa.large_string(), len(absent), buffers)
     try:
         validate(text)
     except pa.ArrowInvalid:
         if is_item(role) and name != "string" and logical is None:
-            return text.view(pa.large_binary()).cast(pa.binary())
+            return text.view(pa.binary())
         raise
     if logical and not (logical == "uuid" and pc.all(pc.match_substring_regex(text, _UUID)).as_py()):
         raise NeedsRowsError
-    return text.cast(pa.string())
+    return text

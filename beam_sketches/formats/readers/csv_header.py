@@ -109,18 +109,17 @@ def even_delimiters(lines: Sequence[str], candidates: str = _DELIMITERS) -> list
 
 def find_header(lines: Sequence[str], layout: Layout, tabs: bool) -> Header | None:
     """How the table in these first lines is written, or None if they are all blank."""
-    numbered = bool(layout.named) and all(map(is_position, layout.named.values()))
-    if not numbered and (header := named_header(lines, layout, tabs)):
+    if not layout.is_numbered and (header := named_header(lines, layout, tabs)):
         return header
     candidates = _candidates(lines, layout, tabs)
     even = even_delimiters(lines, candidates)
-    if numbered and len(even) > 1 and "\t" not in even:
+    if layout.is_numbered and len(even) > 1 and "\t" not in even:
         raise InputError(f"the delimiter could be {' or '.join(map(repr, even))}; settle it with --delimiter")
     delimiter = "\t" if "\t" in even else (even or candidates)[0]
     rows = _rows(lines, delimiter)
     if not rows:
         return None
-    if not numbered:  # the caller will list these names as the columns that are present
+    if not layout.is_numbered:  # the caller will list these names as the columns that are present
         widths = [len(row.cells) for row in rows]
         usual = max(widths, key=widths.count)
         return _header(next(row for row in rows if len(row.cells) >= usual), delimiter)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from beam_sketches.formats.cells import Note
 from beam_sketches.formats.errors import InputError, MissingColumnError
-from beam_sketches.formats.layout import Layout, is_position
+from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.readers.csv_header import even_delimiters, named_header
 from beam_sketches.formats.readers.logs import ACCESS_LINE, names_its_columns
 from beam_sketches.formats.readers.text_blocks import is_wide
@@ -113,7 +113,7 @@ def _log_format(lines: Sequence[str]) -> str | None:
 
 def _has_words(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -> bool:
     """Whether the named columns lie between blanks. A first column alone may be a whole line."""
-    if not all(map(is_position, layout.named.values())):
+    if not layout.is_numbered:
         return names_its_columns(lines, layout) and not named_header(lines, layout, tabs=False)
     last = max(map(int, layout.named.values()))
     if even_delimiters(lines) or 2 * sum(len(line.split()) >= max(last, 2) for line in lines) <= len(lines):

@@ -91,7 +91,7 @@ class Survey:
 
     def lines(self, begin: int, end: int) -> Block:
         """Some of the lines."""
-        return Block(self._block.data[self._ends[begin] : self._ends[end]], self._block.line + begin)
+        return self._block.part(self._ends, begin, end)
 
 
 @lru_cache(maxsize=_KEY_SLOTS)

@@ -159,7 +159,7 @@ class Outlines:
 
     def lines(self, begin: int, end: int) -> Block:
         """Some of the lines."""
-        return Block(self._block.data[self._lines[begin, 0] : self._lines[end, 0]], self._block.line + begin)
+        return self._block.part(self._lines[:, 0], begin, end)
 
     def specimen(self, line: int) -> Any:
         """The line parsed, with slots for its values; None if it is blank. A ValueError if it is not JSON."""

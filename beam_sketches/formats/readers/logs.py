@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from beam_sketches.formats.cells import Cells, Faults, Note, blame
 from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.layout import Layout, find, is_position
+from beam_sketches.formats.layout import Layout, find
 from beam_sketches.formats.readers.lines import line_at
 from beam_sketches.formats.readers.splitting import BLANKS, QUOTED, TABS, Split, split_lines
 from beam_sketches.formats.readers.text_blocks import Block
@@ -37,8 +37,9 @@ def _cells(
 
 def read_access_log(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
     """The requests. The item is the host, unless another is named."""
-    defaults, names = {} if layout.item or layout.supplied & {"item"} else {"item": "host"}, list(_ACCESS)
-    chosen = {role: names[place] for role, place in _with(layout, defaults).locate(names).items()}
+    defaults: dict[str, Any] = {} if layout.item or "item" in layout.supplied else {"item": "host"}
+    names = list(_ACCESS)
+    chosen = {role: names[place] for role, place in replace(layout, **defaults).locate(names).items()}
     most = max(7, *(_ACCESS[name][0] + 1 for name in chosen.values()))
     for block in blocks:
         (split, places), faults = split_lines(block, QUOTED, most), Faults()
@@ -47,10 +48,6 @@ def read_access_log(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
         blame(faults, ~fits, "the line is not in Common or Combined Log Format")
         columns = {role: _access_column(split, name, role, fits, faults) for role, name in chosen.items()}
         yield replace(_cells(block, places, columns, faults, names), defaults=defaults)
-
-
-def _with(layout: Layout, defaults: dict[str, Any]) -> Layout:
-    return replace(layout, **defaults)
 
 
 def _access_column(split: Split, name: str, role: str, fits: np.ndarray, faults: Faults) -> Any:
@@ -99,8 +96,9 @@ def read_zeek(blocks: Iterator[Block], lines: Sequence[str], layout: Layout) -> 
     if "#fields" not in heads or heads.get("#separator", r"\x09") != r"\x09":
         raise InputError("a Zeek log has a line #fields at its start, and tabs between its fields")
     names = heads["#fields"].split("\t")
-    defaults = {"time": "ts"} if layout.time is None and "ts" in names and layout.item != "ts" else {}
-    chosen, unset = _with(layout, defaults).locate(names), heads.get("#unset_field", "-")
+    by_ts = layout.time is None and "ts" in names and layout.item != "ts"
+    defaults: dict[str, Any] = {"time": "ts"} if by_ts else {}
+    chosen, unset = replace(layout, **defaults).locate(names), heads.get("#unset_field", "-")
     for block in blocks:
         if b"#fields" in block.data:
             for fields in re.findall(rb"^#fields\t([^\r\n]*)", block.data, re.MULTILINE):
@@ -125,10 +123,9 @@ def names_its_columns(lines: Sequence[str], layout: Layout) -> bool:
 
 def read_words(blocks: Iterator[Block], lines: Sequence[str], layout: Layout, note: Note) -> Iterator[Cells]:
     """Lines whose fields lie between blanks. They may have more after the last field that is wanted."""
-    numbered = bool(layout.named) and all(map(is_position, layout.named.values()))
     if not lines:
         return
-    if numbered:
+    if layout.is_numbered:
         note("columns are given by number, so the first line is read as data")
         names = [str(place + 1) for place in range(min(max(map(int, layout.named.values())), 1000))]
     else:

@@ -7,9 +7,8 @@ import pyarrow.parquet as pq
 
 from beam_sketches.formats.cells import Cells
 from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.readers.arrow import chosen_columns, table_cells
+from beam_sketches.formats.readers.arrow import BATCH_ROWS, chosen_columns, table_cells
 
-_BATCH_ROWS = 262_144
 #: Row groups are joined until they make a piece of work of this many rows.
 PIECE_ROWS = 1_000_000
 
@@ -49,8 +48,6 @@ def read_parquet(file: Any, layout: Layout, groups: range | None) -> Iterator[Ce
     )
     done = sum(sizes[: groups.start])
     for group in groups:
-        for batch in parquet.iter_batches(
-            _BATCH_ROWS, [group], sorted({*chosen.values()}), use_threads=False
-        ):
+        for batch in parquet.iter_batches(BATCH_ROWS, [group], sorted({*chosen.values()}), use_threads=False):
             yield table_cells(batch, chosen, names, done)
             done += len(batch)

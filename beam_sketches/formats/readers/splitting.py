@@ -71,10 +71,7 @@ class Split:
 def split_lines(block: Block, how: int, most: int, comment: bytes = b"") -> tuple[Split, np.ndarray]:
     """The fields of the lines that are neither blank nor comments, and those lines' places in the block."""
     data = np.frombuffer(block.data, np.uint8)
-    ends = data == _LF
-    if b"\r" in block.data:
-        ends |= (data == _CR) & ~np.append(ends[1:], False)
-    end = np.flatnonzero(ends)
+    end = np.flatnonzero(block.line_ends())
     start = np.append(0, end[:-1] + 1)[: len(end)]
     end -= (end > start) & (data[end - 1] == _CR)
     places = np.flatnonzero((end > start) & (data[start] != (comment[0] if comment else _LF)))

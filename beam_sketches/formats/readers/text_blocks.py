@@ -43,14 +43,22 @@ class Block:
         """Whether a line ends in CR alone, which the compiled readers do not take for an end."""
         return b"\r" in self.data and _LONE_CR.search(self.data) is not None
 
-    @cached_property
-    def line_count(self) -> int:
-        """How many lines end in the block, whether by LF, CR LF or CR."""
+    def part(self, offsets: np.ndarray, begin: int, end: int) -> "Block":
+        """Some of the lines, given where each begins."""
+        return Block(self.data[offsets[begin] : offsets[end]], self.line + begin)
+
+    def line_ends(self) -> np.ndarray:
+        """Which bytes end a line: an LF, or a CR that no LF follows."""
         letters = np.frombuffer(self.data, np.uint8)
         ends = letters == ord("\n")
         if b"\r" in self.data:
             ends |= (letters == ord("\r")) & ~np.append(ends[1:], False)
-        return int(np.count_nonzero(ends))
+        return ends
+
+    @cached_property
+    def line_count(self) -> int:
+        """How many lines end in the block."""
+        return int(np.count_nonzero(self.line_ends()))
 
 
 def blocks(stream: Any, encoding: str | None, note: Note) -> Iterator[Block]:
