@@ -14,6 +14,7 @@ from beam_sketches.cli.output.delivery import deliver, write_bad_rows
 from beam_sketches.cli.running import in_process
 from beam_sketches.cli.running.erasures import Requests, read_erasures
 from beam_sketches.cli.running.exact import add_truth
+from beam_sketches.cli.running.first_run import compile_side_by_side
 from beam_sketches.cli.running.inputs import check_outputs, located
 from beam_sketches.cli.running.intake import Outcome, bad_rows_in
 from beam_sketches.cli.running.job import (
@@ -110,6 +111,8 @@ def _execute(options: Namespace, job: Job, inputs: Inputs) -> Outcome:
 
         runner = beam_runner.Runner(options.beam)
         execute, temporary = partial(on_beam.execute, runner), runner.temporary
+    elif not options.resume:
+        compile_side_by_side(job.plan.templates)
     with scratch_in(temporary) as scratch:
         outcome = execute(scratch, job, inputs)
         check_whole(outcome, job, inputs)

@@ -1,0 +1,43 @@
+"""The first run compiles the loops of two sketches side by side. Numba compiles in one thread only.
+
+The helper is this file as a program, and hands its work over through the cache. If it fails, the loops are
+compiled when they are needed, as always.
+"""
+
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from beam_sketches.model.compiled import cache_directory
+from beam_sketches.sketches import engine
+from beam_sketches.sketches.base import Sketch, from_bytes
+
+
+def compile_side_by_side(sketches: Sequence[Sketch]) -> None:
+    """Does nothing once any loop of a table is cached, or with no cache or no second core."""
+    cache = cache_directory()
+    if len(sketches) != 2 or (os.cpu_count() or 1) < 2 or not cache or any(cache.glob("*/loop.*.nbi")):
+        return
+    small: dict[str, Any] = {"memory": "16KB", "shards": 1}
+    first, second = (type(one)(**engine.parameters(one) | small) for one in sketches)
+    # Not `-m`, which would import from the user's folder.
+    command, quiet = [sys.executable, __file__, first.to_bytes().hex()], subprocess.DEVNULL
+    with suppress(OSError), subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet) as helper:
+        try:
+            _overflow(second)
+            helper.wait()
+        finally:
+            helper.kill()
+
+
+def _overflow(sketch: Sketch) -> None:
+    sketch.update(np.arange(20_000).astype(bytes))
+
+
+if __name__ == "__main__":
+    _overflow(from_bytes(bytes.fromhex(sys.argv[1])))
