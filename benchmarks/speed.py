@@ -33,6 +33,7 @@ SKETCHES = {
     "LevelSets": bs.LevelSets,
     "LevelSets(history=True)": partial(bs.LevelSets, history=True),
     "LpSampler(1)": partial(bs.LpSampler, 1),
+    "LpSampler(2)": partial(bs.LpSampler, 2),
     "Reservoir": bs.Reservoir,
 }
 INSERT_ONLY = {"CountSketch": bs.CountSketch, "StableSketch(1)": partial(bs.StableSketch, 1)}
@@ -146,13 +147,13 @@ def flatness() -> dict[str, list[int]]:
 
 
 def working_memory() -> dict[str, list[float]]:
-    """Traced allocations over `memory`: those held at the end, and the peak."""
+    """Traced allocations over `memory`: those held at the end, the peak, and the peak with saving."""
     figures, forgetting, inserting = {}, workloads.zipf().table, workloads.zipf(operations=0).table
     for name, make in (SKETCHES | INSERT_ONLY).items():
         feed = partial(
             _in_batches, make, (inserting if name in INSERT_ONLY else forgetting).to_batches(65_536)
         )
-        memory = feed().memory
+        memory = bs.from_bytes(feed().to_bytes()).memory  # which compiles all that is needed
         figures[name] = [round(size / memory, 1) for size in _traced(feed)]
     return figures
 
@@ -164,13 +165,14 @@ def _in_batches(make: Any, parts: list[Any]) -> bs.Sketch:
     return sketch
 
 
-def _traced(job: Any) -> tuple[int, int]:
+def _traced(feed: Any) -> tuple[int, int, int]:
     tracemalloc.start()
-    result = job()
-    sizes = tracemalloc.get_traced_memory()
+    sketch = feed()
+    held, peak = tracemalloc.get_traced_memory()
+    sketch.to_bytes()
+    saving = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    del result
-    return sizes
+    return held, peak, saving
 
 
 def start_up() -> dict[str, float]:
