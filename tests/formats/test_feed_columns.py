@@ -44,6 +44,7 @@ def outcome(path, **layout):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("writer", WRITERS, ids=lambda writer: writer.__name__)
 def test_columns_give_what_messages_give(write, monkeypatch, writer):
     monkeypatch.setattr(feeds, "_AT_ONCE", 16)

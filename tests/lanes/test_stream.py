@@ -89,6 +89,7 @@ def test_events_within_a_windows_grace_give_one_corrected_result(story, seed):
     story.check([*{result[:3]: result for result in results}.values()])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ageing", [{}, {"retain": 30}, {"halve_every": 15}], ids=str)
 @pytest.mark.parametrize("family", [bs.Summary, bs.HeavyHitters])
 def test_when_the_store_is_rewritten_changes_no_byte_of_a_sketch_that_overflows(family, ageing):

@@ -140,6 +140,7 @@ def test_a_purge(size):
             assert len({draw.item for draw in sampler.sample()} & counts.keys()) == 20
 
 
+@pytest.mark.long
 @sizes(quick=30, full=40, scale=0.05)
 @pytest.mark.parametrize("survivors", [0, 0.03])
 def test_many_heavy_items_after_a_purge(size, survivors):
@@ -253,6 +254,7 @@ def test_contract_all_is_refused_where_a_contraction_is_and_fails_whole():
     )
 
 
+@pytest.mark.long
 @sizes(quick=20, full=40, scale=0.1)
 @pytest.mark.parametrize("kind", ["zipf", "regulars"])
 def test_repeated_halving(kind, size):

@@ -46,6 +46,7 @@ def test_bytes_do_not_depend_on_batches_saves_or_questions(make, seed, shards, c
     assert whole.events == 4000
 
 
+@pytest.mark.long
 @every_family
 @laws
 @given(
@@ -211,6 +212,7 @@ def digests():
     return "".join(sketch.update(stream(sketch, 3000, 2000)).to_bytes()[-4:].hex() for sketch in sketches)
 
 
+@pytest.mark.long
 def test_bytes_do_not_depend_on_pythons_hash_seed_and_beam_is_not_loaded():
     code = f"import sys, {__name__} as m; print(m.digests(), 'apache_beam' in sys.modules)"
     expected = digests()

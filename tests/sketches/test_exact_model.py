@@ -59,6 +59,7 @@ def test_a_stream_that_fits_is_exact(make, events, shards):
             assert len({draw.item for draw in draws}) == min(len(counts), 3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("history", [False, True])
 @pytest.mark.parametrize("confidence", [0.95, 0.9999])
 def test_beyond_memory_heavy_hitters_intervals_hold(history, confidence):

@@ -59,6 +59,7 @@ def first_draws(make, events, seeds):
     return [draw.item for seed in range(seeds) for draw in make(seed).update(events).sample()[:1]]
 
 
+@pytest.mark.long
 @seed_counts
 @every_p
 @pytest.mark.parametrize(
@@ -71,12 +72,14 @@ def test_the_first_draw(name, memory, shards, p, seeds):
     assert_fits(f"LpSampler({p}), {name}", *by_count(draws, stream(name), p))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("p", "wrong"), [(0.25, 0.5), (0.5, 1), (1, 1.5), (1.5, 1), (2, 1.5)])
 def test_the_same_test_rejects_the_wrong_p(p, wrong):
     draws = first_draws(lambda seed: bs.LpSampler(wrong, seed=seed), stream("few"), 1500)
     assert fit(*by_count(draws, stream("few"), p)) < FALSE_FAILURE
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("p", [0.05, 0.001])
 def test_a_tiny_p_does_not_overflow(p):
     events = stream("crowd, forgets") + [bs.insert(-1, 2**60)]
@@ -144,6 +147,7 @@ def test_the_continuous_sampler_at_several_moments(sampler, p, seeds):
         assert_fits(f"{sampler}({p}) at event {moment}", *by_count(items, events[:moment], p))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*too few remaining items")
 @pytest.mark.parametrize("shards", [1, 2])
 @pytest.mark.parametrize("sampler", SAMPLERS)
@@ -159,6 +163,7 @@ def test_changes_are_exactly_those_of_sampling_after_each_event(sampler, shards)
         assert running == stepped
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_the_number_of_items_shown_grows_like_the_logarithm(sampler):
     """Among n singletons the leader changes H(n) times on average: each tenfold adds about ln 10."""

@@ -29,6 +29,7 @@ def days(make, count=4, length=3000, seed=0, **options):
     return [one.update(stream(one, length, 2000, seed=10 * seed + n)) for n, one in enumerate(sketches)]
 
 
+@pytest.mark.long
 @every_addable
 @quick
 @given(st.integers(0, 999), st.sampled_from([1, 3]), st.sampled_from([None, "3KB", "4KB", "64KB"]))
@@ -221,6 +222,7 @@ def sums_of(sketch):
     return {p: sketch.moment(p) for p in (0, 0.5, 1, 2)} | {"H": sketch.entropy()}
 
 
+@pytest.mark.long
 @sizes(quick=10, full=100, scale=0.2)
 @pytest.mark.parametrize("kind", workloads.MONTHS[:3])
 def test_a_month_of_summaries(kind, size):

@@ -24,6 +24,7 @@ def is_wide(sketch):
     return [state.rows.dtype["low"].itemsize == 8 for state in sketch._states] == [True]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", ["heavy", "heavy-history", "sampler"])
 def test_rows_that_widen_halfway_give_the_bytes_of_rows_that_were_always_wide(family, monkeypatch):
     sketch = FAMILIES[family](memory="16KB")
@@ -43,6 +44,7 @@ def test_rows_that_widen_halfway_give_the_bytes_of_rows_that_were_always_wide(fa
     assert wide.update(huge + after) == sketch
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("count", [NARROW_COUNT - 2, NARROW_COUNT - 1, NARROW_COUNT, 2**31, 2**32])
 @pytest.mark.parametrize("size", [1, NARROW_ITEM, NARROW_ITEM + 1, 2**16])
 def test_counts_and_items_at_the_limit_of_narrow_rows_stay_whole(count, size):

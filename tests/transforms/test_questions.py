@@ -12,6 +12,7 @@ from tests.transforms.harness import apply, as_table, history, run
 SIZE = {"memory": "64KB", "seed": 3, "shards": 2}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("question", "arguments", "family", "ask"),
     [

@@ -44,6 +44,7 @@ def counts_in(sketch):
     return {item: count.value for item, count in sketch.top(1000)}
 
 
+@pytest.mark.long
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.sampled_from(SPANS))
 def test_a_stream_gives_the_exact_models_counts_at_every_tick(seed, spans):
@@ -59,6 +60,7 @@ def test_a_stream_gives_the_exact_models_counts_at_every_tick(seed, spans):
     assert found == [(tick, model(events, tick, **spans)) for tick in range(10, 81, 10)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("spans", [{"retain": 30}, {"halve_every": 25}])
 def test_bounded_input_and_a_test_stream_give_the_same_overflowed_bytes(spans):
     events = history(6000, items=10**5, seconds=60)

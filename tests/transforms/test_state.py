@@ -79,6 +79,7 @@ def test_a_window_that_one_lane_has_closed_still_gives_the_other_lanes_events():
     assert 0 < partial.events < 30 and whole.events == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("every", [None, 10])
 def test_state_stays_flat_over_ten_times_the_events_and_items(every):
     cluster, sizes = Cluster(SUMMARY, every), []
