@@ -11,7 +11,7 @@ import numpy as np
 
 from beam_sketches.model.compiled import compiled, inlined
 from beam_sketches.model.hashing import S, U, remix, uniform
-from beam_sketches.model.instructions import rarely
+from beam_sketches.model.instructions import bit_length, rarely
 from beam_sketches.sketches import gate
 from beam_sketches.sketches.coin import LAST_STEP, RATES, tails
 from beam_sketches.sketches.summary.loop import (
@@ -21,13 +21,15 @@ from beam_sketches.sketches.summary.loop import (
     STEP_MASK,
     Slots,
     cost,
+    find,
+    home,
     old_at,
-    remove,
     step_of,
 )
 
 FILL_AFTER_THINNING = 0.88
 _STRETCH = 512
+_REMEMBERED = 63
 _DOOR_RATIO = 0.8
 _DOOR_SHARE, _COIN_SHARE, _GATE_SHARE = 0.36, 0.46, 0.25
 
@@ -92,11 +94,31 @@ def _lower(
 
 @compiled
 def _clear(dials: np.ndarray, slots: Any) -> None:
-    """Free the slots of the rows that left."""
-    for slot in range(len(slots.rows)):
-        while slots.rows[slot].count < 0:
-            remove(slots, U(slot))
-            dials[0].rows -= 1
+    """Free the slots of the rows that left, and move each other row to the free slot nearest its home.
+
+    One turn of the table, from a free slot. Bit n of `free` says whether the slot n before this one is free,
+    so that no branch depends on a row.
+    """
+    (rows, marks, olds), slot, free, kept = slots, U(0), U(0), 0
+    while rows[slot].count:
+        slot += U(1)
+    for _ in range(len(rows)):
+        key, count = rows[slot].key, max(rows[slot].count, 0)
+        rows[slot].key, rows[slot].count, free = 0, 0, free << U(1) | U(1)
+        away = (slot - U(home(rows, key))) * U(count > 0)
+        if rarely(away >= U(_REMEMBERED)):
+            to = find(rows, key)
+            back = min(U(S(slot - to) % len(rows)), U(_REMEMBERED))
+        else:
+            back = U(bit_length(S(free & (U(2) << away) - U(1))) - 1)
+            to = slot - back
+        rows[to].key, rows[to].count, marks[to] = key * (count > 0), count, marks[slot]
+        if len(olds):
+            olds[to] = olds[slot]
+        free ^= U(count > 0) << back
+        kept += count > 0
+        slot = slot + U(1) if slot + U(1) < U(len(rows)) else U(0)
+    dials[0].rows = kept
 
 
 @compiled
