@@ -24,9 +24,9 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP
 import beam_sketches as bs
 from beam_sketches import transforms
 from beam_sketches.lanes.plan import GLOBAL, Plan
-from beam_sketches.transforms import metrics
 from beam_sketches.transforms.bounded import _Replay
 from beam_sketches.transforms.encode import Encoder, address
+from beam_sketches.transforms.metrics import Meter
 from benchmarks import logs, workloads
 from benchmarks.beam_speed import cpu_seconds
 
@@ -44,7 +44,7 @@ def flat_state(seconds: int, rate: int = 10_000, lag: int = 2, memory: str = "64
     options = PipelineOptions(["--runner=BundleBasedDirectRunner", "--streaming"])
     sizes: list[int] = []
     # This runner loses the metrics of all but a step's first bundle, so they are caught on their way.
-    with patch.object(metrics, "record_state", sizes.append), beam.Pipeline(options=options) as pipeline:
+    with patch.object(Meter, "record_state", sizes.append), beam.Pipeline(options=options) as pipeline:
         events = pipeline | stream.advance_watermark_to_infinity()
         _ = events | transforms.EstimateDistinct.Globally(memory=memory, shards=1, every=10)
     return {"events": seconds * rate, "memory": memory, "most_state_bytes": max(sizes)}
@@ -84,7 +84,7 @@ def running_results(path: Path, memory: str = "128KB") -> dict[str, Any]:
 
 def _measure(build: Callable[[Any], Any]) -> dict[str, Any]:
     sizes: list[int] = [0]
-    with patch.object(metrics, "record_state", sizes.append):
+    with patch.object(Meter, "record_state", sizes.append):
         seconds = cpu_seconds(build)
     return {
         "cpu_seconds": round(seconds, 1),
