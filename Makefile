@@ -18,7 +18,7 @@ test-long: setup
 	$(BIN)/pytest -n 2 -m "long and not slow"
 
 test-slow: setup
-	$(BIN)/pytest -n 2 -m slow -rP tests/sketches tests/transforms
+	$(BIN)/pytest -n 2 -m slow -rP --ignore tests/packaging
 
 lint: setup
 	$(BIN)/ruff check .
