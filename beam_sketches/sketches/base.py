@@ -134,7 +134,7 @@ class Sketch(ABC, Generic[StateT]):
     @property
     def events(self) -> int:
         """How many events were applied."""
-        return sum(self._tally)
+        return sum(self._input_tally)
 
     def update(self: SketchT, events: Any) -> SketchT:
         """Apply events in the order given, and return this sketch. If any is refused, nothing changes.
@@ -210,7 +210,7 @@ class Sketch(ABC, Generic[StateT]):
         """The stored form, which `from_bytes` opens in this and every later release."""
         shards = [
             {"index": index, "tally": list(shard.tally), "weight": shard.weight, "last_time": shard.last_time}
-            | {"sweeps": shard.sweeps}
+            | {"sweeps": shard.sweeps, "skipped_forgets": shard.skipped_forgets}
             | shard.state.dump()._asdict()
             for index, shard in sorted(self._shards.items())
         ]
@@ -307,6 +307,11 @@ class Sketch(ABC, Generic[StateT]):
     @property
     def _tally(self) -> Tally:
         return reduce(Tally.plus, [shard.tally for shard in self._shards.values()] or [Tally()])
+
+    @property
+    def _input_tally(self) -> Tally:
+        """As `_tally`, with the forgets that never had to reach a state."""
+        return self._tally.plus(Tally(forgets=sum(shard.skipped_forgets for shard in self._shards.values())))
 
     @property
     def _weight(self) -> int:
@@ -457,7 +462,7 @@ def from_bytes(data: bytes) -> Any:
             require(min(entry["weight"], *entry["tally"]) >= 0, "a negative count")
             shard = Shard(sketch._new_state(), Tally(*entry["tally"]), entry["weight"], entry["last_time"])
             shard.state.load(Stored(entry["numbers"], entry["columns"], entry.get("shape")))
-            shard.sweeps = entry.get("sweeps", 0)
+            shard.sweeps, shard.skipped_forgets = entry.get("sweeps", 0), entry.get("skipped_forgets", 0)
             sketch._shards[entry["index"]] = shard
     except FormatError:
         raise

@@ -19,7 +19,7 @@ from beam_sketches.model.contractions import scale
 from beam_sketches.model.hashing import key_of, split_by_shard
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches.base import Sketch, SketchT
-from beam_sketches.sketches.shard import Tally
+from beam_sketches.sketches.shard import Shard, Tally
 from beam_sketches.sketches.union import union
 
 # What a sketch is.
@@ -50,6 +50,11 @@ def names_items(sketch: Sketch) -> bool:
     return sketch._names_items
 
 
+def surely_fits(sketch: Sketch) -> int:
+    """So many events, whatever they are, leave a `Summary` or a `HeavyHitters` without history exact."""
+    return sketch._budget // 64
+
+
 # What it has taken.
 
 
@@ -60,7 +65,7 @@ def is_new(sketch: Sketch) -> bool:
 
 def tally(sketch: Sketch) -> Tally:
     """How many events of each kind were applied."""
-    return sketch._tally
+    return sketch._input_tally
 
 
 def last_time(sketches: Sequence[Sketch]) -> int:
@@ -100,6 +105,18 @@ def apply(sketch: Sketch, batch: Batch) -> None:
     sketch._apply(batch, positions=True)
 
 
+def recount(sketch: Sketch, insertions: int, forgets: int, last_time: int) -> None:
+    """Give the sketch its input's counts of events and latest time, in place of those that it applied."""
+    if (insertions or forgets) and not sketch._shards:
+        sketch._shards[0] = Shard(sketch._new_state())
+    applied = sketch._tally
+    for place, (_, shard) in enumerate(sorted(sketch._shards.items())):
+        # Which shards the dropped events belonged to is not known, so the first one counts them all.
+        if applied.insertions != insertions:
+            shard.tally = shard.tally._replace(insertions=0 if place else insertions)
+        shard.skipped_forgets, shard.last_time = 0 if place else forgets - applied.forgets, last_time
+
+
 def is_changed_by(sketch: Sketch, batch: Batch) -> bool:
     """Whether these erasures would change more than its count of events."""
     twin = deepcopy(sketch)
@@ -128,6 +145,11 @@ def require_alike(sketch: Sketch, other: object) -> None:
 def absorb(sketch: SketchT, other: SketchT) -> None:
     """Merge in place. `other` is unchanged, but may share state with `sketch` afterwards."""
     sketch._absorb(other)
+
+
+def require_addable(sketch: Sketch) -> None:
+    """Refuse a sketch whose like could ever be refused by `union`."""
+    sketch._require_addable()
 
 
 # Retention: a ring of parts, one for each tick.

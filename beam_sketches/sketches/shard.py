@@ -114,12 +114,21 @@ class Shard(Generic[StateT]):
     last_time: int = NO_TIME
     #: How many times all counts were contracted at once.
     sweeps: int = 0
+    #: The input's forgets less those in `tally`, where combining dropped the forgotten insertions beforehand.
+    #: Only the count of events reads it. It is negative if forgets were applied to several parts.
+    skipped_forgets: int = 0
 
     def count(self, tally: Tally, weight: int, last_time: int) -> None:
         """Take note of more events."""
         self.tally = self.tally.plus(tally)
         self.weight += weight
         self.last_time = max(self.last_time, last_time)
+
+    def count_all_of(self, other: "Shard") -> None:
+        """Take over the bookkeeping of a shard whose state was added to this one's."""
+        self.count(other.tally, other.weight, other.last_time)
+        self.sweeps += other.sweeps
+        self.skipped_forgets += other.skipped_forgets
 
 
 @compiled

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import fastavro
 
-VERSION = 2
+VERSION = 3
 _TAG = b"BSK"
 
 #: No header (version, tag, family, parameters, checksum) is longer.
@@ -42,7 +42,8 @@ def _schema(shard: dict[str, Any]) -> Any:
     return fastavro.parse_schema(_record("Sketch", fields))
 
 
-_SCHEMAS = {1: _schema(_SHARD), 2: _schema(_SHARD | {"shape": _LONGS, "sweeps": "long"})}
+_SHARD_2 = _SHARD | {"shape": _LONGS, "sweeps": "long"}
+_SCHEMAS = {1: _schema(_SHARD), 2: _schema(_SHARD_2), 3: _schema(_SHARD_2 | {"skipped_forgets": "long"})}
 
 
 class FormatError(ValueError):
@@ -67,10 +68,10 @@ def require(condition: object, what: str) -> None:
 
 
 def seal(record: dict[str, Any]) -> bytes:
-    """The bytes of a sketch's record."""
-    buffer = io.BytesIO()
-    buffer.write(bytes([VERSION]) + _TAG)
-    fastavro.schemaless_writer(buffer, _SCHEMAS[VERSION], record)
+    """The bytes of a sketch's record, in version 2 unless it needs what version 3 adds."""
+    version, buffer = 3 if any(shard["skipped_forgets"] for shard in record["shards"]) else 2, io.BytesIO()
+    buffer.write(bytes([version]) + _TAG)
+    fastavro.schemaless_writer(buffer, _SCHEMAS[version], record)
     body = buffer.getvalue()
     return body + zlib.crc32(body).to_bytes(4, "little")
 

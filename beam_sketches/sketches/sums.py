@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -209,6 +209,22 @@ class SumSketch(Sketch[StateT], family=False):
             return exactly(max(0.0, value) if len(evidence.counts) > 1 else 0.0)
         spread = evidence.spread(lambda counts: by_mass * counts + by_other * other(counts))
         return bounded(value, spread.reach(z), most=most)
+
+
+class ExactCounts(SumSketch, family=False):
+    """Answers from a few known counts as an exact sketch does, without the cost of making one."""
+
+    def __init__(self, counts: Iterable[int]) -> None:
+        self._memo, self._shards = Census([np.fromiter(counts, np.int64)]), {}
+
+    def _known_total(self, p: float) -> None:
+        return None
+
+    def _evidence(self) -> Evidence:
+        return self._memo
+
+    def _new_state(self) -> NoReturn:
+        raise TypeError("known counts take no events")
 
 
 def moment_from(evidence: Evidence, p: float, z: float, inserted: int) -> Estimate:

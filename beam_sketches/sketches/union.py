@@ -27,12 +27,13 @@ def require_addable(parts: Sequence[Any], caller: str) -> None:
             )
 
 
-def union_each(lists: Sequence[Sequence[Sketch]], memory: int | str | None = None) -> list[Sketch]:
-    """The union of the lists' first sketches, of their second ones, and so on."""
+def union_each(lists: Sequence[Sequence[Sketch]], memory: int | list[int] | None = None) -> list[Sketch]:
+    """The union of the lists' first sketches, of their second ones, and so on. Each may have its `memory`."""
     for other in lists:
         if len(other) != len(lists[0]):
             raise ValueError(f"cannot add {list(lists[0])} and {list(other)}: they are not as many")
-    return [union(parts, memory) for parts in zip(*lists, strict=True)]
+    sizes = memory if isinstance(memory, list) else [memory] * len(lists[0])
+    return [union(parts, size) for size, *parts in zip(sizes, *lists, strict=True)]
 
 
 def union(sketches: Iterable[SketchT], memory: int | str | None = None) -> SketchT:
@@ -70,6 +71,5 @@ def union(sketches: Iterable[SketchT], memory: int | str | None = None) -> Sketc
     for index, some in shards.items():
         shard = whole._shards[index] = Shard(sums.pop(index).state(whole._budget))
         for one in some:
-            shard.count(one.tally, one.weight, one.last_time)
-            shard.sweeps += one.sweeps
+            shard.count_all_of(one)
     return whole

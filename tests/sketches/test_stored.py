@@ -4,6 +4,7 @@ import dataclasses
 import json
 import random
 import zlib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.sketches import stored
+from beam_sketches.sketches import engine, stored
 from beam_sketches.sketches.packing import pack, unpack
 from tests.sketches.families import FAMILIES, answers, every_family, stream
 
@@ -24,6 +25,19 @@ every_fixture = pytest.mark.parametrize("path", sorted(FIXTURES.glob("v*/*.bin")
 def build(family, size):
     sketch = FAMILIES[family](memory="3KB", seed=7, shards=2)
     return sketch.update(stream(sketch, LENGTHS[size], 2500, seed=7))
+
+
+def build_combined(family):
+    """Version 3: as `combine=True` leaves a sketch, with events that never reached it."""
+    sketch = FAMILIES[family](memory="3KB", seed=7, shards=2)
+    engine.recount(sketch.update(stream(sketch, 5000, 2500, seed=7, others=0)), 7000, 40, 9 * 10**9)
+    return sketch
+
+
+EXAMPLES = {
+    "v2": {f"{family}.{size}": partial(build, family, size) for family in FAMILIES for size in LENGTHS},
+    "v3": {f"{family}.combined": partial(build_combined, family) for family in ("summary", "heavy", "race")},
+}
 
 
 def as_json(sketch):
@@ -43,14 +57,11 @@ def test_every_released_format_opens_and_answers_as_it_did(path):
     assert sketch.update(["more"]).events == expected["events"] + 1
 
 
-@pytest.mark.parametrize("size", LENGTHS)
-@pytest.mark.parametrize("family", FAMILIES)
-def test_the_current_version_still_writes_its_fixtures(family, size):
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in EXAMPLES for name in EXAMPLES[v]])
+def test_the_current_versions_still_write_their_fixtures(version, name):
     """A failure means that the same events now give other bytes: that needs a new format version."""
-    assert (
-        build(family, size).to_bytes()
-        == (FIXTURES / f"v{stored.VERSION}" / f"{family}.{size}.bin").read_bytes()
-    )
+    data = EXAMPLES[version][name]().to_bytes()
+    assert (f"v{data[0]}", data) == (version, (FIXTURES / version / f"{name}.bin").read_bytes())
 
 
 def test_cut_damaged_and_foreign_bytes_are_refused():
@@ -61,7 +72,7 @@ def test_cut_damaged_and_foreign_bytes_are_refused():
     for at in range(4, len(data)):
         with pytest.raises(ValueError, match="damaged"):
             bs.from_bytes(data[:at] + bytes([data[at] ^ 16]) + data[at + 1 :])
-    with pytest.raises(ValueError, match="version 9, newer than the version 2"):
+    with pytest.raises(ValueError, match="version 9, newer than the version 3"):
         bs.from_bytes(b"\x09" + data[1:])
     with pytest.raises(ValueError, match="not a sketch"):
         bs.from_bytes(b"\x80\x04\x95 a pickle")
@@ -94,12 +105,13 @@ def test_packed_numbers_come_back(numbers, order):
 
 
 if __name__ == "__main__":
-    folder = FIXTURES / f"v{stored.VERSION}"
-    folder.mkdir(parents=True, exist_ok=True)
-    index = folder / "answers.json"
-    known = json.loads(index.read_text()) if index.exists() else {}
-    for name in sorted({f"{family}.{size}" for family in FAMILIES for size in LENGTHS} - known.keys()):
-        example = build(*name.split("."))
-        (folder / f"{name}.bin").write_bytes(example.to_bytes())
-        known[name] = as_json(example)
-    index.write_text("{\n" + ",\n".join(f'"{name}": {json.dumps(known[name])}' for name in known) + "\n}\n")
+    for version, examples in EXAMPLES.items():
+        (folder := FIXTURES / version).mkdir(parents=True, exist_ok=True)
+        index = folder / "answers.json"
+        known = json.loads(index.read_text()) if index.exists() else {}
+        for name in sorted(examples.keys() - known.keys()):
+            (folder / f"{name}.bin").write_bytes((example := examples[name]()).to_bytes())
+            known[name] = as_json(example)
+        index.write_text(
+            "{\n" + ",\n".join(f'"{name}": {json.dumps(known[name])}' for name in known) + "\n}\n"
+        )

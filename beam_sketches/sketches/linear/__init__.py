@@ -191,4 +191,4 @@ class LinearSketch(Sketch[LinearT], family=False):
         for theirs in other._shards.values():
             mine = self._shards.setdefault(0, Shard(self._new_state()))
             mine.state.add(theirs.state, sign)
-            mine.count(theirs.tally, theirs.weight, theirs.last_time)
+            mine.count_all_of(theirs)
