@@ -15,6 +15,7 @@ NAMES = [
     "adding",
     "compact",
     "beam_speed",
+    "combining",
     "beam_state",
     "stream_bytes",
 ]

@@ -74,7 +74,7 @@ def _pair(line: str) -> tuple[str, tuple[int, bool]]:
     return item, (int(seq), op == "forget")
 
 
-def _compare(events: int, pipelines: dict[str, Build], runs: int) -> dict[str, Any]:
+def compare(events: int, pipelines: dict[str, Build], runs: int) -> dict[str, Any]:
     """Each pipeline's rate, and the first one's rate over each other's. Runs take turns, against drift."""
     rounds = [{name: seconds(build) for name, build in pipelines.items()} for _ in range(runs)]
     wall, cpu = ({name: min(times[name][kind] for times in rounds) for name in pipelines} for kind in (0, 1))
@@ -90,7 +90,7 @@ def _compare(events: int, pipelines: dict[str, Build], runs: int) -> dict[str, A
 def from_parquet(directory: Path, rows: int, runs: int) -> dict[str, Any]:
     """The log in one Parquet file. The peer reads its item column alone and ignores forgets.
 
-    The floor only decodes the file, and groups as many bytes as we do.
+    The floor only decodes the file, and groups as many bytes as the ordered way does.
     """
     path = str(logs.write_parquet(directory / "events.parquet", logs.log(rows)))
 
@@ -106,14 +106,16 @@ def from_parquet(directory: Path, rows: int, runs: int) -> dict[str, Any]:
         groups = pipeline | beam.Impulse() | beam.FlatMap(shares) | beam.GroupByKey()
         return groups | beam.MapTuple(lambda _, chunks: sum(map(len, chunks)))
 
+    def distinct(pipeline: Any, combine: bool) -> Any:
+        return pipeline | transforms.ReadEvents(path) | transforms.EstimateDistinct.Globally(combine=combine)
+
     pipelines = {
-        "EstimateDistinct": lambda p: (
-            p | transforms.ReadEvents(path) | transforms.EstimateDistinct.Globally()
-        ),
+        "EstimateDistinct, combined": partial(distinct, combine=True),
+        "EstimateDistinct": partial(distinct, combine=False),
         "the floor": floor,
         "Count.PerElement": count_rows,
     }
-    return _compare(rows, pipelines, runs)
+    return compare(rows, pipelines, runs)
 
 
 def one_at_a_time(directory: Path, scale: float, runs: int) -> dict[str, Any]:
@@ -141,7 +143,7 @@ def one_at_a_time(directory: Path, scale: float, runs: int) -> dict[str, Any]:
             events, lambda lines: lines | beam.Map(_pair) | exact | beam.combiners.Count.Globally()
         ),
     }
-    return {"items": _compare(len(table), bare, runs), "events": _compare(len(head), forgetting, runs)}
+    return {"items": compare(len(table), bare, runs), "events": compare(len(head), forgetting, runs)}
 
 
 def _dicts(count: int) -> Iterator[dict[str, Any]]:
@@ -161,7 +163,7 @@ def own_rows(count: int, runs: int) -> dict[str, Any]:
             rows(p) | beam.Map(itemgetter("user_id")) | ApproximateUnique.Globally(error=0.02)
         ),
     }
-    return _compare(count, pipelines, runs)
+    return compare(count, pipelines, runs)
 
 
 def _ten_each(keys: int) -> Iterator[tuple[int, bs.Event]]:
@@ -191,7 +193,7 @@ def many_keys(keys: int, runs: int) -> dict[str, Any]:
         "shards=8": partial(per_key, shards=8),
         "erasures": partial(per_key, erase=True),
     }
-    return _compare(10 * keys, pipelines, runs)
+    return compare(10 * keys, pipelines, runs)
 
 
 def run(scale: float = 1, runs: int = 2) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The *log* workload as files: a click log with forgets, in order and in the ways that logs lose order."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 import duckdb
@@ -37,6 +38,34 @@ def shuffled(rows: int) -> Iterator[pa.Table]:
     return (whole.take(order[at : at + _ROWS_AT_ONCE]) for at in range(0, rows, _ROWS_AT_ONCE))
 
 
+def in_shuffled_parts(rows: int) -> Iterator[pa.Table]:
+    """A log too long to shuffle whole: each row is given the time of a random one."""
+    random = np.random.default_rng(4)
+    for table in log(rows):
+        times = _START + random.integers(0, rows, len(table)) * _STEP
+        yield table.set_column(0, "time", pa.array(times, pa.timestamp("us")))
+
+
+def _with_sites(table: pa.Table, sites: np.ndarray) -> pa.Table:
+    return table.append_column(
+        "site", pc.binary_join_element_wise("site", pa.array(sites).cast("string"), "-")
+    )
+
+
+def with_hot_key(rows: int, at_once: int = _ROWS_AT_ONCE, keys: int = 1000) -> Iterator[pa.Table]:
+    """The *hot key* workload: the log with a `site`, of which one has half of the rows."""
+    random = np.random.default_rng(5)
+    for table in log(rows, at_once):
+        yield _with_sites(table, random.integers(1, keys, len(table)) * (random.random(len(table)) < 0.5))
+
+
+def with_small_groups(groups: int, each: int = 5) -> Iterator[pa.Table]:
+    """The log with a `site` for so many rows each, which lie at random places."""
+    sites, done = np.random.default_rng(6).permutation(groups * each) // each, 0
+    for table in log(groups * each):
+        yield _with_sites(table, sites[done : (done := done + len(table))])
+
+
 def with_late_rows(rows: int, late: int = 1000) -> Iterator[pa.Table]:
     """The log with a few rows moved to random later places."""
     random, places = np.random.default_rng(2), np.arange(rows, dtype=np.float64)
@@ -48,10 +77,19 @@ def with_late_rows(rows: int, late: int = 1000) -> Iterator[pa.Table]:
 
 def write_parquet(path: Path, tables: Iterable[pa.Table]) -> Path:
     """With PyArrow's defaults, and a row group for each table."""
-    with pq.ParquetWriter(path, next(log(1)).schema) as writer:
-        for table in tables:
+    tables = iter(tables)
+    with pq.ParquetWriter(path, (first := next(tables)).schema) as writer:
+        for table in chain([first], tables):
             writer.write_table(table)
     return path
+
+
+def write_parts(folder: Path, tables: Iterable[pa.Table]) -> Path:
+    """A Parquet file for each table."""
+    folder.mkdir()
+    for number, table in enumerate(tables):
+        write_parquet(folder / f"part-{number:02}.parquet", [table])
+    return folder
 
 
 def write_servers(folder: Path, rows: int, servers: int = 50) -> Path:

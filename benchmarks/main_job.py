@@ -43,7 +43,8 @@ def report(*words: Any) -> Command:
     return [sys.executable, "-m", "beam_sketches", "report", *words]
 
 
-def _duckdb(path: Path) -> Command:
+def duckdb(path: Path) -> Command:
+    """The exact query on a file or a folder."""
     query = EXACT.format(path / "*.parquet" if path.is_dir() else path)
     return [sys.executable, "-c", "import duckdb, sys; print(duckdb.sql(sys.argv[1]).fetchall())", query]
 
@@ -89,14 +90,14 @@ def run(rows: int = ROWS, rounds: int = 3) -> dict[str, Any]:
         for name in [*names, "late-rows.parquet", "overlapping"]:
             _measure(report(folder / name, "--save", folder / "saved.avro"))  # which also compiles the loops
             saved.add((folder / "saved.avro").read_bytes())
-            figures[name] = compare(report(folder / name), _duckdb(folder / name), rounds)
+            figures[name] = compare(report(folder / name), duckdb(folder / name), rounds)
         figures["all give the same bytes"] = len(saved) == 1
 
         tenfold = folder / "tenfold.parquet"
-        figures["tenfold.parquet"] = compare(report(tenfold), _duckdb(tenfold), 1)
+        figures["tenfold.parquet"] = compare(report(tenfold), duckdb(tenfold), 1)
         (folder / "ordered.jsonl").unlink()
         text = logs.write_text(folder / "ordered.csv", tenfold)
-        figures["tenfold.csv"] = compare(report(text), _duckdb(text), 1)
+        figures["tenfold.csv"] = compare(report(text), duckdb(text), 1)
 
         avro, beam = report(folder / "tenth.avro"), [sys.executable, "-c", "import apache_beam"]
         _measure(avro)

@@ -146,6 +146,14 @@ def lower_bound(alpha: float, block: int) -> Workload:
     return each(items).then(each(items[block:], FORGET))
 
 
+def mostly_forgotten(scale: float = 1) -> Workload:
+    """2 M items of 1 to 20 insertions, of which 95% are forgotten at the end."""
+    random, items = np.random.default_rng(7), np.arange(int(2_000_000 * scale))
+    return each(items.repeat(random.integers(1, 21, len(items)))).then(
+        each(items[len(items) // 20 :], FORGET)
+    )
+
+
 MONTHS = ("zipf", "regulars", "log-normal", "slow needles")
 
 

@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import tempfile
+from copy import deepcopy
 from pathlib import Path
 
 
@@ -47,6 +48,10 @@ def use_every_sketch() -> None:
     for sketch, events, ask in uses:
         with beam.Pipeline(FnApiRunner(), argv=[]) as pipeline:
             pipeline | beam.Create(events) | BuildSketch.Globally(sketch) | beam.Map(ask)
+    for sketch in bs.Summary(**size), bs.HeavyHitters(**size):
+        with beam.Pipeline(FnApiRunner(), argv=[]) as pipeline:
+            pipeline | beam.Create(forgotten) | BuildSketch.Globally(sketch, combine=True)
+        bs.union([deepcopy(sketch).update(places + start) for start in (0, 1000)], size["memory"])
 
 
 def read_every_format() -> None:

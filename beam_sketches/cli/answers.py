@@ -1,23 +1,28 @@
 """Putting the user's questions to sketches of any family. A result is what --json prints."""
 
 import csv
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from functools import cache
+from functools import cache, lru_cache
+from operator import neg
 from typing import Any
 
 from beam_sketches.cli.errors import UsageError
 from beam_sketches.cli.messages import collecting_warnings
 from beam_sketches.formats.saved import Scope
-from beam_sketches.model.estimate import Estimate
-from beam_sketches.model.items import Item, item_text
+from beam_sketches.model.estimate import Estimate, exactly
+from beam_sketches.model.items import Item, Kind, decode_item, identity, item_text
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.sums import ExactCounts
 
 Result = dict[str, Any]
 
 _TOP = 10
+#: The kinds of item whose text is not just their bytes.
+_SPELLED_OUT = (int(Kind.BYTES), int(Kind.COMPOSITE))
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -101,15 +106,71 @@ class _Panel:
 
 def answer(scope: Scope, sketches: Sequence[Sketch], questions: Questions) -> tuple[Result, list[str]]:
     """The result, and the sketches' warnings that their memory was too small for a question."""
-    result: Result = {} if scope.group is None else {"group": scope.group}
-    result |= {
-        name: time_text(at) for name, at in (("start", scope.start), ("end", scope.end)) if at is not None
-    }
-    tally = engine.tally(sketches[0])
-    result |= {"events": sum(tally), **tally._asdict()}
     with collecting_warnings(warned := list[str]()):
-        result |= _figures(_Panel(sketches, questions.confidence), questions)
-    return result, warned
+        figures = _figures(_Panel(sketches, questions.confidence), questions)
+    return _heading(scope, *engine.tally(sketches[0])) | figures, warned
+
+
+def _heading(
+    scope: Scope, insertions: int, forgets: int, contractions: int = 0, deletions: int = 0
+) -> Result:
+    result: Result = {} if scope.group is None else {"group": scope.group}
+    if scope.start is not None:
+        result["start"] = time_text(scope.start)
+    if scope.end is not None:
+        result["end"] = time_text(scope.end)
+    return result | {
+        "events": insertions + forgets + contractions + deletions,
+        "insertions": insertions,
+        "forgets": forgets,
+        "contractions": contractions,
+        "deletions": deletions,
+    }
+
+
+class CountedAnswers:
+    """The results that an exact `Summary` and `HeavyHitters` would give, from a scope's counts."""
+
+    def __init__(self, questions: Questions) -> None:
+        self._questions, self._top = questions, _TOP if questions.top is None else questions.top
+        self._asked = [(item_text(item), identity(item)) for item in questions.count or ()]
+        self._of_sums = replace(questions, top=None, count=None, heavy=None)
+        # Small groups have few different lists of counts, so their results share these figures.
+        self._sums = lru_cache(maxsize=4096)(self._sums_of)
+
+    def check(self, largest: int) -> None:
+        """Raise now whatever a question would raise for a count so large."""
+        self._sums((-largest,))
+
+    def _sums_of(self, negated: tuple[int, ...]) -> Result:
+        return _figures(_Panel([ExactCounts(map(neg, negated))], self._questions.confidence), self._of_sums)
+
+    def of(self, scope: Scope, insertions: int, forgets: int, ranked: list[tuple[int, bytes, int]]) -> Result:
+        """`ranked` is sorted, and has each item's negated count, its bytes and its kind."""
+        result = _heading(scope, insertions, forgets)
+        result.update(self._sums(tuple([entry[0] for entry in ranked])))
+        histogram = result.pop("histogram", None)
+        result["top"] = _exactly_listed(ranked[: self._top])
+        if self._asked:
+            counts = {identity(decode_item(data, kind)): -count for count, data, kind in ranked}
+            result["counts"] = _listed([(text, exactly(counts.get(key, 0))) for text, key in self._asked])
+        if eps := self._questions.heavy:
+            least = eps * math.hypot(*(count for count, _, _ in ranked)) * (1 - 1e-12)
+            result["heavy"] = _exactly_listed([entry for entry in ranked if -entry[0] >= least])
+        return result if histogram is None else result | {"histogram": histogram}
+
+
+def _exactly_listed(ranked: list[tuple[int, bytes, int]]) -> list[Result]:
+    return [
+        {
+            "item": item_text(decode_item(data, kind)) if kind in _SPELLED_OUT else data.decode(),
+            "value": -count,
+            "low": -count,
+            "high": -count,
+            "exact": True,
+        }
+        for count, data, kind in ranked
+    ]
 
 
 def _figures(panel: _Panel, questions: Questions) -> Result:

@@ -101,6 +101,7 @@ def _add_sketching(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add("--memory", type=_memory, metavar="SIZE", help="the most that each sketch stores (default: 1MB)")
     add("--seed", type=_count, metavar="N", help="the seed of every random choice (default: 0)")
     add("--shards", type=_positive, metavar="N", help="parts that workers can build in parallel (default: 1)")
+    add("--combine", action="store_true", help="read twice and on all cores, in place of sorting")
     add("--resume", metavar="F.avro", help="continue from saved sketches")
     either = group.add_mutually_exclusive_group().add_argument
     either("--window", type=_duration, metavar="SPAN", help="a result for each window, such as 1d")

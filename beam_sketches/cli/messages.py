@@ -66,13 +66,13 @@ def silence_output() -> None:
 
 
 class Progress:
-    """While entered, shows on a terminal how much of the input this process has read."""
+    """While entered, shows on a terminal how much of some work is done, and how many results there are."""
 
     showing: "Progress | None" = None
 
     def __init__(self, total: int, doing: str, then: str) -> None:
         self._total, self._done, self._doing, self._then = total, 0, doing, then
-        self._stop = threading.Event()
+        self.results, self._stop = 0, threading.Event()
         self._thread = threading.Thread(target=self._draw, daemon=True)
 
     @classmethod
@@ -80,6 +80,18 @@ class Progress:
         """Count bytes as read. On a worker in another process there is no bar, and nothing happens."""
         if bar := cls.showing:
             bar._done += size
+
+    @classmethod
+    def result_printed(cls) -> None:
+        """Count one step of a bar whose work is the results."""
+        if bar := cls.showing:
+            bar._done += 1
+
+    @classmethod
+    def count_results(cls, count: int) -> None:
+        """Note how many results have been worked out."""
+        if bar := cls.showing:
+            bar.results = count
 
     def __enter__(self) -> None:
         if sys.stderr.isatty():
@@ -99,6 +111,7 @@ class Progress:
             share, pause = min(self._done / max(self._total, 1), 1), REDRAW
             bar = f"[{'#' * int(share * _BAR):.<{_BAR}}]"
             stage = f"{self._doing} {share:.0%}" if share < 1 else self._then
+            stage += f", {self.results:,} results" * (self.results > 1)
             line = f"{bar} {stage}, {time.monotonic() - began:.0f} s"[
                 : shutil.get_terminal_size().columns - 1
             ]

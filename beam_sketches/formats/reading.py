@@ -5,6 +5,8 @@ from contextlib import closing, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import pyarrow as pa
+
 from beam_sketches.formats import storage
 from beam_sketches.formats.cells import Cells
 from beam_sketches.formats.columns.events import Converted, Converter
@@ -44,6 +46,15 @@ class FileChunk:
     table: Callable[[], Any]
     #: How many of the bad rows are, or read like, forgets.
     bad_forgets: int = 0
+
+
+def _has_untyped_times(cells: Cells) -> bool:
+    """Whether times are text or numbers: in their own columns, or as the values of deletions by time."""
+    roles = ("time", "value") if "op" in cells.columns else ("time",)
+    return any(
+        role.startswith(roles) and not pa.types.is_timestamp(column.type)
+        for role, column in cells.columns.items()
+    )
 
 
 @dataclass
@@ -155,14 +166,14 @@ class Reader:
         piece = self.piece
         groups = None if piece.first_group is None else range(piece.first_group, piece.end_group or 0)
         with storage.open_file(piece.path) as file:
-            if piece.first_group:
-                # The start of the file settles its unit of time and its order of dates for every piece.
-                for cells in self.opening.cells(file):
-                    self._chunk(cells, keep_going=True)
-                    break
+            unsettled = bool(piece.first_group)
             parts = ((cells, file.tell()) for cells in self.opening.cells(file, groups) if len(cells.rows))
             with ahead(parts, 1) if self.threads else nullcontext(parts) as coming:
                 for cells, position in coming:
+                    # The start of the file settles its unit of time and its order of dates for every piece.
+                    if unsettled and _has_untyped_times(cells) and (first := self.first_cells()):
+                        self._chunk(first, keep_going=True)
+                    unsettled = False
                     if groups is None:
                         self.position = min(position, piece.size)
                     yield self._chunk(cells, self.keep_going)

@@ -1,8 +1,9 @@
 """Temporary files. They hold users' items, so nobody else may read them and none may stay behind."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 
 
 @contextmanager
@@ -43,3 +44,28 @@ class Spool:
         """Free the disk."""
         with suppress(OSError):  # what a full disk left unwritten is not needed now
             self._file.close()
+
+
+class Shelf:
+    """Blocks of bytes that are held in memory up to `MEMORY_BYTES`, and beyond that in a `Spool`."""
+
+    MEMORY_BYTES = 64 << 20
+
+    def __init__(self, purpose: str) -> None:
+        self._purpose, self._size = purpose, 0
+        self._spool: Spool | None = None
+
+    def __enter__(self) -> "Shelf":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._spool:
+            self._spool.close()
+
+    def put(self, block: bytes) -> Callable[[], bytes]:
+        """Hold a block. Returns the way to get it back, until the `with` block is left."""
+        self._size += len(block)
+        if self._size <= self.MEMORY_BYTES:
+            return lambda: block
+        self._spool = self._spool or Spool(self._purpose)
+        return partial(self._spool.read, self._spool.append(block), len(block))

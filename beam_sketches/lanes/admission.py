@@ -9,7 +9,7 @@ import numpy as np
 
 from beam_sketches.lanes.plan import GLOBAL, WILD, Plan
 from beam_sketches.lanes.records import EVERYWHERE, Span
-from beam_sketches.model.arrays import Rejects
+from beam_sketches.model.arrays import Rejects, reject
 from beam_sketches.model.batch import Batch, constant
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, FORGET, INSERT
 from beam_sketches.model.quantities import MAX_COUNT, MAX_TIME, MICROS, NO_TIME
@@ -35,9 +35,13 @@ def refusals(plan: Plan, batch: Batch) -> Rejects:
         error = ValueError(
             "retention keeps an item's count in parts, one for each tick, so it takes no contractions"
         )
-        rejects = (
-            dict.fromkeys(np.flatnonzero(np.isin(batch.op, list(CONTRACTIONS))).tolist(), error) | rejects
+        reject(rejects, np.flatnonzero(np.isin(batch.op, list(CONTRACTIONS))), error)
+    if plan.combine and batch.op.max(initial=INSERT) > FORGET:
+        error = ValueError(
+            "contractions and deletions by time need the events in order, "
+            "so leave out combine=True (--combine on the command line)"
         )
+        reject(rejects, np.flatnonzero(batch.op > FORGET), error)
     return rejects
 
 

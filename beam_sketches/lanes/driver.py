@@ -1,20 +1,23 @@
 """The in-process driver: files in, sketches out, in fixed memory and without Beam.
 
 It has one lane for each group and window, and keeps only a few open. A window closes when the order has
-passed it. With many groups, the events are taken group by group.
+passed it. With many groups, the events are taken group by group, and small groups need no lane.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
+from itertools import compress
 from typing import NamedTuple, TypeVar
 
 from beam_sketches.formats.saved import Scope
+from beam_sketches.lanes import small
 from beam_sketches.lanes.order import OutOfOrderError
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.lanes.replay import Replay
 from beam_sketches.lanes.ring import open_lane
+from beam_sketches.lanes.small import Small
 from beam_sketches.lanes.sources import Source
-from beam_sketches.lanes.windows import parts
-from beam_sketches.model.batch import GROUP, Batch
+from beam_sketches.lanes.windows import parts, run_bounds
+from beam_sketches.model.batch import GROUP, Batch, constant
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
@@ -32,10 +35,15 @@ class Built(NamedTuple):
     last: bool
 
 
+def most_open(plan: Plan) -> int:
+    """How many sets of the plan's sketches may be worked on side by side."""
+    return max(OPEN_BYTES // sum(sketch.memory for sketch in plan.templates), 1)
+
+
 def drive(
     plan: Plan,
     source: Source,
-    consume: Callable[[Iterator[Built]], T],
+    consume: Callable[[Iterator[Built | Small]], T],
     *,
     grouped: bool,
     window: int | None,
@@ -63,21 +71,28 @@ class _Run:
         self._open: dict[Scope, Replay] = {}
         #: The scopes that get a result even with no events.
         self._owed = dict.fromkeys([*earlier, *([] if grouped or window else [Scope()])])
-        self._most_groups = max(OPEN_BYTES // sum(sketch.memory for sketch in plan.templates), 1)
+        self._most_groups, self._most_small = most_open(plan), small.most_events(plan)
 
-    def over(self, batches: Iterator[Batch]) -> Iterator[Built]:
+    def over(self, batches: Iterator[Batch]) -> Iterator[Built | Small]:
         for batch in batches:
             yield from self._feed(batch)
         for scope in [*self._open, *self._owed]:
             yield from self._close(scope)
 
-    def _feed(self, batch: Batch) -> Iterator[Built]:
-        names, by_group = self._source.groups.names, self._source.by_group
-        if len(names) > self._most_groups and not by_group:
+    def _scope(self, number: int, start: int | None) -> Scope:
+        group = self._source.groups.names[number] if self._grouped else None
+        return (
+            Scope(group) if start is None or not self._window else Scope(group, start, start + self._window)
+        )
+
+    def _feed(self, batch: Batch) -> Iterator[Built | Small]:
+        by_group = self._source.by_group
+        if len(self._source.groups.names) > self._most_groups and not by_group:
             raise OutOfOrderError
+        if self._most_small and (by_group or (self._window and not self._grouped)):
+            batch = yield from self._without_small(batch)
         for number, start, rows in parts(batch.time, batch.extra.get(GROUP), self._window):
-            end = None if start is None or self._window is None else start + self._window
-            scope = Scope(names[number] if self._grouped else None, start, end)
+            scope = self._scope(number, start)
             for passed in [other for other in self._open if by_group or other.group == scope.group]:
                 if passed != scope:
                     yield from self._close(passed)
@@ -85,6 +100,30 @@ class _Run:
             for tick in replay.feed(batch[rows]):
                 assert isinstance(tick, int)  # this plan diverts nothing and tolerates nothing
                 yield Built(scope._replace(end=tick), replay.lane.at(tick), False)
+
+    def _without_small(self, batch: Batch) -> Generator[Small, None, Batch]:
+        """Of events that come scope after scope, give the small scopes, and return the other events."""
+        zeros = constant(len(batch), 0)
+        numbers = batch.extra.get(GROUP, zeros)
+        starts = batch.time // self._window * self._window if self._window else zeros
+        bounds = run_bounds(numbers, starts)
+        chosen = small.are_small(batch, bounds, self._most_small)
+        chosen[[0, -1]] = False  # these may have events in other batches
+        firsts = bounds[:-1][chosen]
+        scopes = [*map(self._scope, numbers[firsts].tolist(), starts[firsts].tolist())]
+        if self._earlier:
+            chosen[chosen] = new = [scope not in self._earlier for scope in scopes]
+            scopes = list(compress(scopes, new))
+        if not scopes:
+            return batch
+        yield Small(scopes, *small.chosen_runs(batch, bounds, chosen), False, self._sketched)
+        return small.chosen_runs(batch, bounds, ~chosen)[1]
+
+    def _sketched(self, events: Batch) -> list[Sketch]:
+        sketches = [*map(engine.empty_like, self._plan.templates)]
+        for sketch in sketches:
+            engine.apply(sketch, events)
+        return sketches
 
     def _replay(self, scope: Scope) -> Replay:
         if scope not in self._open:

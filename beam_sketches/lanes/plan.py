@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,14 @@ END = 2**62
 GLOBAL: Span = (NO_TIME, END)
 #: Two times of one stream that lie further apart than these ten years are taken for a broken clock.
 WILD = 3650 * 86_400 * MICROS
+
+
+class Sliding(NamedTuple):
+    """Windows of `size` that overlap. One starts at `offset`, and at every `period` before and after."""
+
+    size: int
+    period: int
+    offset: int
 
 
 @dataclass(frozen=True)
@@ -44,19 +52,26 @@ class Plan:
     expire_after: int | None = None
     #: The sketches that an earlier release built for the same options, which a running job goes on with.
     former: list[Sketch] = field(default_factory=list)
+    #: Whether events are sketched where they are, in no order (see `beam_sketches.combining`).
+    combine: bool = False
+    #: With `combine`: the windows if they overlap, and whether there are earlier sketches to continue.
+    sliding: Sliding | None = None
+    continued: bool = False
     #: Unpickling these on a worker makes the users' contractions known there.
     contractions: tuple[Contraction, ...] = field(default_factory=registered)
 
     @cached_property
     def part_templates(self) -> list[Sketch]:
-        """With `retain`, the sketches of one tick. They share the memory."""
-        return [engine.part_of(sketch, (self.retain or 1) // (self.every or 1)) for sketch in self.templates]
+        """The sketches of one tick. With `retain`, those of a result share the memory."""
+        if not (self.retain and self.every):
+            return self.templates
+        return [engine.part_of(sketch, self.retain // self.every) for sketch in self.templates]
 
     @cached_property
     def lanes(self) -> int:
         """One for each shard, if the sketches split items alike and keys do not spread the work."""
         layouts = {(sketch.seed, sketch.shards) for sketch in self.templates if not engine.is_linear(sketch)}
-        return layouts.pop()[1] if len(layouts) == 1 and self.key_coder is None else 1
+        return layouts.pop()[1] if len(layouts) == 1 and self.key_coder is None and not self.combine else 1
 
     @cached_property
     def seed(self) -> int:
@@ -71,12 +86,18 @@ class Plan:
     @cached_property
     def seeds(self) -> tuple[int, ...]:
         """The seeds of all the hashes that a lane uses. Seed 0 breaks ties in the order."""
-        return tuple(sorted({0, *(sketch.seed for sketch in self.templates)}))
+        return tuple(sorted({sketch.seed for sketch in self.templates} | (set() if self.combine else {0})))
 
     @cached_property
     def needs_text(self) -> bool:
         """Whether a result, a late event or a dead letter can name an item."""
-        return self.divert or self.tolerant or any(map(engine.names_items, self.templates))
+        asides = (self.divert or self.tolerant) and not self.combine
+        return asides or any(map(engine.names_items, self.templates))
+
+    @cached_property
+    def folds(self) -> bool:
+        """With `combine`, whether a result is put together from spans of time that follow one another."""
+        return bool(self.every or self.sliding or self.continued)
 
     def with_key(self, key: bytes, value: Any) -> Any:
         """An output element."""
@@ -106,6 +127,25 @@ class Plan:
         if span == GLOBAL:
             return range(first, last + 1, self.every)
         return chain(range(first, span[1], self.every), [span[1]])
+
+
+def check_combining(templates: list[Sketch], halve_every: int | None, flag: str, spell: Any = str) -> None:
+    """Refuse what cannot be counted without order. `flag` is how the user asked for that."""
+    way_out = f"leave out {flag} to have the events put in order"
+    if halve_every:
+        raise ValueError(
+            f"{flag} cannot take {spell('halve_every')}, which needs the events in order; {way_out}"
+        )
+    for sketch in templates:
+        if engine.keeps_times(sketch):
+            raise ValueError(
+                f"{flag} cannot build {engine.description(sketch)}, whose history is for deletions by time, "
+                f"which need the events in order; {way_out}"
+            )
+        try:
+            engine.require_addable(sketch)
+        except ValueError as error:
+            raise ValueError(f"{flag} adds sketches up, but {error}; {way_out}") from error
 
 
 def check_ageing(

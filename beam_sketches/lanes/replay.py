@@ -8,8 +8,8 @@ import numpy as np
 from beam_sketches.lanes.erasures import ErasureList, among, during
 from beam_sketches.lanes.lane import Aside, Lane, Meter
 from beam_sketches.lanes.order import in_order
-from beam_sketches.lanes.plan import END, GLOBAL, WILD
-from beam_sketches.lanes.records import EVERYWHERE, Chunk, Saved, events_of
+from beam_sketches.lanes.plan import END, GLOBAL, WILD, Plan
+from beam_sketches.lanes.records import EVERYWHERE, Chunk, Saved, Span, events_of
 from beam_sketches.lanes.spill import Sorter
 from beam_sketches.model.batch import NO_EVENTS, Batch
 from beam_sketches.model.hashing import split_by_shard
@@ -21,6 +21,8 @@ _UNPACKED_AT_ONCE, _CHUNK_BYTES = 512 << 10, 256
 #: More running results than this, over a wild span of time, are taken for a mistake.
 MOST_TICKS = 1_000_000
 _TO_ORDER = "give every event a time, or pass the requests as erasures="
+ACT_AT_THE_END = f"operations with no time act at the end of every result; {_TO_ORDER}"
+MISS_TIMED_EVENTS = f"a forget with no time does not erase its item's events that have one; {_TO_ORDER}"
 
 
 class Replay:
@@ -55,13 +57,17 @@ class Replay:
         return self._ticks()
 
     def _ticks(self) -> Iterable[int]:
-        plan, reach = self.lane.plan, self._last - self._first
-        if plan.every and self.lane.span == GLOBAL and reach > max(WILD, MOST_TICKS * plan.every):
-            raise ValueError(
-                f"{plan.label} would give {reach // plan.every:,} results between the times "
-                f"{self._first // MICROS} and {self._last // MICROS}; one of them is likely wrong"
-            )
-        return self.lane.plan.schedule(self.lane.span, self._first, self._last, self.lane.floor)
+        return checked_schedule(self.lane.plan, self.lane.span, self._first, self._last, self.lane.floor)
+
+
+def checked_schedule(plan: Plan, span: Span, first: int, last: int, floor: int) -> Iterable[int]:
+    """As `Plan.schedule`, unless one wrong time would flood the output."""
+    if plan.every and span == GLOBAL and last - first > max(WILD, MOST_TICKS * plan.every):
+        raise ValueError(
+            f"{plan.label} would give {(last - first) // plan.every:,} results between the times "
+            f"{first // MICROS} and {last // MICROS}; one of them is likely wrong"
+        )
+    return plan.schedule(span, first, last, floor)
 
 
 class _Survey:
@@ -161,14 +167,12 @@ def _without_order(lane: Lane, batches: Iterator[Batch], meter: Meter, move: boo
         if count and move:
             first = batch[:count].hashed(lane.plan.seeds)
             lane.at_end = Batch.concat([lane.at_end, first]) if len(lane.at_end) else first.compacted()
-            meter.remark(f"operations with no time act at the end of every result; {_TO_ORDER}")
+            meter.remark(ACT_AT_THE_END)
             batch = batch[count:]
         elif not move:
             hashes = np.union1d(hashes, batch[np.flatnonzero(batch.op[:count] != INSERT)].hashes(0))
             if np.isin(batch[count:].hashes(0), hashes).any():
-                meter.remark(
-                    f"a forget with no time does not erase its item's events that have one; {_TO_ORDER}"
-                )
+                meter.remark(MISS_TIMED_EVENTS)
                 yield from chain([batch], batches)
                 return
         if len(batch):

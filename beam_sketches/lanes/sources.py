@@ -51,6 +51,8 @@ class Source:
         self.groups = Groups()
         #: Whether the way in use gives all of one group's events before the next group's.
         self.by_group = False
+        #: Whether the events had to be sorted, and were too many for that to be done in memory.
+        self.used_disk = False
 
     def in_order(self, consume: Callable[[Iterator[Batch]], T]) -> T:
         """What `consume` makes of the events in order.
@@ -111,6 +113,7 @@ class Source:
                         self.by_group = GROUP in batch.extra
                         sorter = stack.enter_context(Sorter(self.by_group))
                     sorter.add(batch)
+                    self.used_disk = sorter.used_disk
             yield (batch.hashed(self._seeds) for batch in sorter or ())
 
     def _merged(self, arrivals: Any) -> AbstractContextManager[Iterator[Batch]]:

@@ -56,6 +56,11 @@ class Sorter:
         for level in self._levels:
             level.spool.close()
 
+    @property
+    def used_disk(self) -> bool:
+        """Whether the events so far were too many to be sorted in memory."""
+        return bool(self._levels)
+
     def add(self, batch: Batch) -> None:
         """Take events. All batches must have the same `extra` columns."""
         for part in slices(batch):

@@ -21,12 +21,20 @@ class Groups:
     def numbers(self, column: Any) -> np.ndarray:
         """The number of each group in an Arrow array."""
         coded = column.dictionary_encode()
-        names = coded.dictionary.to_pylist()
-        for name in names:
-            if name not in self._numbers:
-                self._numbers[name] = len(self.names)
-                self.names.append(name)
-        return np.array([self._numbers[name] for name in names], np.int64).take(coded.indices.to_numpy())
+        numbers = np.fromiter(map(self.number, coded.dictionary.to_pylist()), np.int64)
+        return numbers.take(coded.indices.to_numpy())
+
+    def number(self, name: str) -> int:
+        """The number of one group."""
+        if (number := self._numbers.setdefault(name, len(self.names))) == len(self.names):
+            self.names.append(name)
+        return number
+
+
+def run_bounds(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Where each run of rows that are equal in both columns begins, and where the last one ends."""
+    changes = (first[1:] != first[:-1]) | (second[1:] != second[:-1])
+    return np.concatenate([[0], np.flatnonzero(changes) + 1, [len(first)]])
 
 
 def parts(
@@ -44,8 +52,7 @@ def parts(
     if np.any(np.where(steps[0] != 0, *steps) < 0):
         rows = np.lexsort((starts, groups))
         groups, starts = groups[rows], starts[rows]
-        steps = np.diff(groups), np.diff(starts)
-    for begin, end in pairwise([0, *(np.flatnonzero(steps[0] | steps[1]) + 1).tolist(), len(times)]):
+    for begin, end in pairwise(run_bounds(groups, starts).tolist()):
         start = int(starts[begin]) if window else None
         yield int(groups[begin]), start, slice(begin, end) if rows is None else rows[begin:end]
 

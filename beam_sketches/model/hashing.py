@@ -30,6 +30,11 @@ def hash_bytes(data: bytes, seed: int) -> int:
     return mmh3.hash64(data, seed, signed=True)[0]
 
 
+def packed_hashes(items: Iterable[bytes], seed: int) -> bytes:
+    """Each item's `hash_bytes` as eight little-endian bytes, end to end."""
+    return b"".join([mmh3.mmh3_x64_128_digest(item, seed)[:8] for item in items])
+
+
 def hash_parts(parts: Iterable[Any]) -> int:
     """`hash_bytes`, under the seed 0, of bytes and arrays end to end."""
     hasher = mmh3.mmh3_x64_128()

@@ -6,21 +6,22 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import apache_beam as beam
-from apache_beam.transforms.window import GlobalWindows
+from apache_beam.transforms.window import GlobalWindows, SlidingWindows
 from apache_beam.typehints import trivial_inference
 from apache_beam.typehints.typehints import normalize
 from apache_beam.utils.timestamp import Duration
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.lanes.lane import LATE, Placed
-from beam_sketches.lanes.plan import Plan
+from beam_sketches.lanes.plan import Plan, Sliding
 from beam_sketches.model.events import Event
 from beam_sketches.model.quantities import MICROS
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms import bounded, streaming
+from beam_sketches.transforms import bounded, combining, streaming
 from beam_sketches.transforms.elements import Reading
 from beam_sketches.transforms.encode import Encode, EncodeInitial, EncodeWindowed
+from beam_sketches.transforms.encode_unordered import EncodeUnordered, EncodeUnorderedWindowed
 from beam_sketches.transforms.lane import outputs_of
 from beam_sketches.transforms.options import Settings
 from beam_sketches.transforms.records import ADDRESSED
@@ -86,6 +87,7 @@ class Sketching(beam.PTransform):
             "sketches": ", ".join(map(engine.description, self._sketches)),
             "wait": settings.wait / MICROS,
             "on_late": settings.on_late,
+            **({"combine": True} if settings.combine else {}),
             **{name: span / MICROS for name, span in settings.spans.items()},
             **(settings.layout.named if settings.layout else {}),
         }
@@ -100,7 +102,8 @@ class Sketching(beam.PTransform):
         if plan.bounded:
             # Like CombineGlobally, this gives a result for empty input too.
             always = not self._keyed and not plan.windowed
-            results, late, failed = bounded.replay(plan, records, always, erasures)
+            count = combining.combine if plan.combine else bounded.replay
+            results, late, failed = count(plan, records, always, erasures)
         else:
             results, late, failed = streaming.apply_in_order(plan, records, erasures, settings.pin_steps)
 
@@ -136,7 +139,8 @@ class Sketching(beam.PTransform):
         if windows.is_merging():
             raise ValueError(
                 f"{self.label} cannot take {type(windows).__name__} windows: windows that merge would "
-                "have to merge sketches of the same items; use fixed or sliding windows"
+                "have to merge sketches of the same items; use fixed or sliding windows, or for insertions "
+                f"alone beam.CombinePerKey({type(self).__qualname__.partition('.')[0]}.CombineFn(...))"
             )
         if settings.initial is not None and settings.initial.windowing.windowfn != windows:
             raise ValueError(
@@ -152,6 +156,12 @@ class Sketching(beam.PTransform):
             key_coder = beam.coders.registry.get_coder(key_type).as_deterministic_coder(self.label)
         lateness = -(-events.windowing.allowed_lateness.micros // 1000) * 1000 if windowed else 0
         ends = events.is_bounded and (settings.erasures is None or settings.erasures.is_bounded)
+        ends = ends if settings.bounded is None else settings.bounded
+        if settings.combine and not ends:
+            raise ValueError(
+                f"{self.label} has combine=True, which reads all forgets first, but its input never ends; "
+                "leave that out to have a stream put in order, or for insertions alone use the CombineFn"
+            )
         return Plan(
             label=self.label,
             templates=self._sketches,
@@ -160,13 +170,16 @@ class Sketching(beam.PTransform):
             grace=max(lateness - settings.wait, 0),
             divert=settings.on_late == "divert",
             tolerant=bool(self._bad_tag),
-            bounded=ends if settings.bounded is None else settings.bounded,
+            bounded=ends,
             windowed=windowed,
             former=self._former,
             every=settings.spans.get("every"),
             retain=settings.spans.get("retain"),
             halve_every=settings.spans.get("halve_every"),
             expire_after=settings.spans.get("expire_after"),
+            combine=settings.combine,
+            sliding=_sliding(windows) if settings.combine else None,
+            continued=settings.initial is not None,
         )
 
     def _encode(self, plan: Plan, events: Any) -> tuple[list[Any], Any, list[Any]]:
@@ -174,7 +187,10 @@ class Sketching(beam.PTransform):
         settings = self._settings
         confined = (self._keyed or plan.windowed) and settings.erasures is None
         reading = Reading(settings.layout, confined=confined, unordered=timeless_reads(events) > 1)
-        encoder = (EncodeWindowed if plan.windowed else Encode)(plan, reading)
+        if plan.combine:
+            encoder: Encode = (EncodeUnorderedWindowed if plan.windowed else EncodeUnordered)(plan, reading)
+        else:
+            encoder = (EncodeWindowed if plan.windowed else Encode)(plan, reading)
         encoded, _, bad = outputs_of(plan, events, "Encode", encoder, ADDRESSED, settings.pin_steps)
         sources, erasures, refused = [encoded], None, [bad]
         if settings.initial is not None:
@@ -193,8 +209,14 @@ class Sketching(beam.PTransform):
         return sources, erasures, refused
 
 
+def _sliding(windows: Any) -> Sliding | None:
+    if not isinstance(windows, SlidingWindows) or windows.size <= windows.period:
+        return None
+    return Sliding(windows.size.micros, windows.period.micros, windows.offset.micros)
+
+
 class TwoForms:
-    """The name that a transform's `Globally` and `PerKey` stand under."""
+    """The name that a transform's `Globally` and `PerKey` stand under, and its `CombineFn` if it has one."""
 
     def __init__(self, *_: Any, **__: Any) -> None:
         name = type(self).__name__

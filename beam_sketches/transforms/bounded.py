@@ -15,7 +15,7 @@ from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.lanes.records import Address, Chunk, events_of
 from beam_sketches.lanes.replay import replay_unordered
 from beam_sketches.lanes.ring import open_lane
-from beam_sketches.transforms.combine import JoinSketches
+from beam_sketches.transforms.join import JoinSketches
 from beam_sketches.transforms.lane import merged, outputs_of, tagged
 from beam_sketches.transforms.metrics import Meter
 from beam_sketches.transforms.records import ADDRESSED, dump, load

@@ -1,6 +1,6 @@
 """`BuildSketch`: the sketch itself, to save or to ask many questions of."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any
 
@@ -10,7 +10,20 @@ from typing_extensions import Unpack
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.base import Sketching, TwoForms
-from beam_sketches.transforms.options import Shared
+from beam_sketches.transforms.combine_fn import SketchingFn
+from beam_sketches.transforms.options import Fields, Shared
+
+
+def _templates(sketch: Any) -> tuple[list[Sketch], Callable[[list[Sketch]], Any]]:
+    """Empty sketches like those given, and what makes a result of their shape from a list."""
+    several = isinstance(sketch, list | tuple)
+    sketches = list(sketch) if several else [sketch]
+    if not sketches or not all(isinstance(one, Sketch) for one in sketches):
+        raise TypeError(f"BuildSketch takes a sketch, such as Summary(), or a list, not {sketch!r:.200}")
+    for one in sketches:
+        if not engine.is_new(one):
+            raise ValueError(f"BuildSketch takes empty sketches; to continue {one!r}, pass it as initial")
+    return [engine.empty_like(one) for one in sketches], list if several else itemgetter(0)
 
 
 class _Build(Sketching):
@@ -24,17 +37,9 @@ class _Build(Sketching):
         on_late: str = "apply",
         **options: Unpack[Shared],
     ) -> None:
-        several = isinstance(sketch, list | tuple)
-        sketches: list[Any] = list(sketch) if isinstance(sketch, list | tuple) else [sketch]
-        if not sketches or not all(isinstance(one, Sketch) for one in sketches):
-            raise TypeError(f"BuildSketch takes a sketch, such as Summary(), or a list, not {sketch!r:.200}")
-        for one in sketches:
-            if not engine.is_new(one):
-                raise ValueError(f"BuildSketch takes empty sketches; to continue {one!r}, pass it as initial")
         super().__init__(
-            [engine.empty_like(one) for one in sketches],
-            list if several else itemgetter(0),
-            beam.typehints.List[Sketch] if several else type(sketch),
+            *_templates(sketch),
+            beam.typehints.List[Sketch] if isinstance(sketch, list | tuple) else type(sketch),
             every=every,
             wait=wait,
             on_late=on_late,
@@ -65,6 +70,8 @@ class BuildSketch(TwoForms):
         erasures: A PCollection of items or forgets, which act in every key and every open window.
         bounded: Whether the input ends, if the PCollection says otherwise.
         expire_after: Seconds after its last event at which a stream lets a key's state go.
+        combine: On bounded input, sketch the events on the workers that read them, and add the sketches up.
+            It takes insertions and forgets only, and estimates may differ from run to run.
         key_type, pin_steps: Keep a running job's state through a change of type hints, or of outputs.
     """
 
@@ -75,3 +82,9 @@ class BuildSketch(TwoForms):
         """(key, event) pairs in, (key, sketch) pairs out."""
 
         _keyed = True
+
+    class CombineFn(SketchingFn):
+        """A `beam.CombineFn`: insertions in, a sketch out."""
+
+        def __init__(self, sketch: Sketch | Sequence[Sketch], **fields: Unpack[Fields]) -> None:
+            super().__init__(*_templates(sketch), **fields)

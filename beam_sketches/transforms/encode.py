@@ -105,6 +105,9 @@ class Encoder:
         for (window, sort), buffer in buffers.items():
             yield from self._singles(buffer, sort, window)
 
+    def _windows(self, window: Any) -> tuple:
+        return (window,)
+
     def _span(self, window: Any) -> Span:
         return span_of(window)
 
@@ -138,29 +141,35 @@ class Encoder:
         yield from self._chunks(self._shuffled(batch), runs, None, int(stamps.min()), window)
 
     def _table(self, key: bytes, table: Any, micros: int, window: Any) -> Iterator[Any]:
-        stamp = as_times([micros])
-        encoded = isinstance(table, Batch)
-        numbered = encoded or "seq" in table.schema.names
         for at in range(0, max(len(table), 1), CHUNK_EVENTS):
-            part = table[at : at + CHUNK_EVENTS]
-            try:
-                batch, rejects = self._elements.table(part)
-            except (TypeError, ValueError) as error:
-                yield self._bad(self._with_key(key, part), error, micros, window, "a table")
-                continue
-            batch, refused = self._admit(batch, stamp, window, table=True, numbered=numbered)
-            if rejects or refused:
-                places = np.delete(np.arange(len(part)), list(rejects))
-                for place, why in _by_place(rejects, refused, places):
-                    # take() copies the row, where a slice would carry the whole table along.
-                    row = part.event(place) if encoded else part.take([place])
-                    name = "" if encoded else f"row {at + place + 1} of a table"
-                    yield self._bad(self._with_key(key, row), why, micros, window, name)
-                batch = _without(batch, refused)
-            # An empty table is a heartbeat: it calls for the result that covers its timestamp.
-            if len(batch) or (not len(table) and (window == _GLOBAL_WINDOW or micros > MIN_TIMESTAMP.micros)):
-                times = batch.time if len(batch) else stamp
-                yield from self._spread(key, batch, times, micros, window)
+            yield from self._slice(key, table[at : at + CHUNK_EVENTS], at, micros, window)
+
+    def _slice(self, key: bytes, part: Any, at: int, micros: int, window: Any) -> Iterator[Any]:
+        """The rows of a table from row `at` on."""
+        stamp, encoded = as_times([micros]), isinstance(part, Batch)
+        try:
+            batch, rejects = self._elements.table(part)
+        except (TypeError, ValueError) as error:
+            yield self._bad(self._with_key(key, part), error, micros, window, "a table")
+            return
+        numbered = encoded or "seq" in part.schema.names
+        batch, refused = self._admit(batch, stamp, window, table=True, numbered=numbered)
+        if refused and len(self._windows(window)) > 1:  # a row may lie outside only some of them
+            for one in self._windows(window):
+                yield from self._slice(key, part, at, micros, (one,))
+            return
+        if rejects or refused:
+            places = np.delete(np.arange(len(part)), list(rejects))
+            for place, why in _by_place(rejects, refused, places):
+                # take() copies the row, where a slice would carry the whole table along.
+                row = part.event(place) if encoded else part.take([place])
+                name = "" if encoded else f"row {at + place + 1} of a table"
+                yield self._bad(self._with_key(key, row), why, micros, window, name)
+            batch = _without(batch, refused)
+        # An empty table is a heartbeat: it calls for the result that covers its timestamp.
+        if len(batch) or (not len(part) and (window == _GLOBAL_WINDOW or micros > MIN_TIMESTAMP.micros)):
+            times = batch.time if len(batch) else stamp
+            yield from self._spread(key, batch, times, micros, window)
 
     def _spread(self, key: bytes, batch: Batch, times: np.ndarray, stamp: int, window: Any) -> Iterator[Any]:
         """One key's events over its lanes. Lanes with no share still learn which results are due."""
@@ -171,7 +180,7 @@ class Encoder:
             shares = split_by_shard(batch.hashes(plan.seed), plan.lanes)
         lanes = range(plan.lanes) if plan.every or not plan.bounded or not shares else shares
         runs = {(key, lane): shares.get(lane, _NO_ROWS) for lane in lanes}
-        return self._chunks(batch, runs, self._news(times, batch.op, span_of(window)), stamp, window)
+        return self._chunks(batch, runs, self._news(times, batch.op, self._span(window)), stamp, window)
 
     def _shuffled(self, batch: Batch) -> Batch:
         """The events as they cross the shuffle: with no text, unless something can name an item."""
@@ -195,8 +204,9 @@ class Encoder:
 
     def _bad(self, element: Any, error: Exception, stamp: int, window: Any, place: str = "") -> Any:
         record = bad_record(self._plan, element, error, place)
-        metrics.count("bad_elements")
-        return beam.pvalue.TaggedOutput(BAD, WindowedValue(record, Timestamp(micros=stamp), (window,)))
+        windows = self._windows(window)
+        metrics.count("bad_elements", len(windows))
+        return beam.pvalue.TaggedOutput(BAD, WindowedValue(record, Timestamp(micros=stamp), windows))
 
 
 def _by_place(rejects: Rejects, refused: Rejects, places: np.ndarray) -> list[tuple[int, Exception]]:

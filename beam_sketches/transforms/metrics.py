@@ -6,6 +6,8 @@ from beam_sketches.model.remarks import Log
 from beam_sketches.sketches.shard import Tally
 
 NAMESPACE = "beam_sketches"
+#: For a combiner, which counts too often to look the counter up each time.
+INSERTIONS = Metrics.counter(NAMESPACE, "insertions")
 
 
 def count(name: str, how_many: int = 1) -> None:

@@ -8,7 +8,7 @@ import apache_beam as beam
 
 from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.request import Columns, layout_from
-from beam_sketches.lanes.plan import check_ageing
+from beam_sketches.lanes.plan import check_ageing, check_combining
 from beam_sketches.model.encoding import encode_objects
 from beam_sketches.model.events import forget
 from beam_sketches.model.quantities import MICROS, flag, to_micros
@@ -16,22 +16,28 @@ from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
 
-class Shared(TypedDict, total=False):
-    """The keywords of `Settings`, beyond `every`, `wait` and `on_late`."""
+class Fields(TypedDict, total=False):
+    """The keywords that name the fields of rows and tables."""
 
-    retain: float | None
-    halve_every: float | None
     item: Columns | None
     op: str | None
     value: str | None
     time: str | None
     forget_when: str | Iterable[str]
     time_format: str | None
+
+
+class Shared(Fields, total=False):
+    """The keywords of `Settings`, beyond `every`, `wait` and `on_late`."""
+
+    retain: float | None
+    halve_every: float | None
     erasures: Any
     bounded: bool | None
     expire_after: float | None
     key_type: Any
     pin_steps: bool
+    combine: bool
 
 
 class Settings:
@@ -59,6 +65,7 @@ class Settings:
         expire_after: Any = None,
         key_type: Any = None,
         pin_steps: bool = False,
+        combine: bool = False,
     ) -> None:
         if on_late not in ("apply", "divert"):
             raise ValueError(f'on_late must be "apply" or "divert", not {on_late!r}')
@@ -73,6 +80,13 @@ class Settings:
             )
         spans = {"every": every, "retain": retain, "halve_every": halve_every, "expire_after": expire_after}
         self.spans = {name: _duration(span, name, 1000) for name, span in spans.items() if span is not None}
+        self.combine = flag(combine, "combine")
+        if combine:
+            check_combining(sketches, self.spans.get("halve_every"), "combine=True")
+            if initial is not None and on_late == "divert":
+                raise ValueError(
+                    "combine=True cannot divert events that are older than initial; leave one of them out"
+                )
         check_ageing(
             sketches, self.spans.get("every"), self.spans.get("retain"), self.spans.get("halve_every")
         )
@@ -82,13 +96,25 @@ class Settings:
             )
         if erasures is not None and (refusals := engine.refusals(sketches, encode_objects([forget("")])[0])):
             raise ValueError(f"erasures are forgets, but {refusals[0]}")
-        columns = {"item": item, "op": op, "value": value, "time": time}
-        layout = layout_from(columns, forget_when, time_format=time_format)
-        self.layout = None if layout == Layout() else layout
+        self.layout = layout_named(item, op, value, time, forget_when, time_format)
         self.wait, self.on_late = _duration(wait, "wait", 0), on_late
         self.initial, self.erasures, self.key_type = initial, erasures, key_type
         self.bounded = None if bounded is None else flag(bounded, "bounded")
         self.pin_steps = flag(pin_steps, "pin_steps")
+
+
+def layout_named(
+    item: Columns | None = None,
+    op: str | None = None,
+    value: str | None = None,
+    time: str | None = None,
+    forget_when: str | Iterable[str] = (),
+    time_format: str | None = None,
+) -> Layout | None:
+    """The layout that `Fields` give; None if they name nothing."""
+    columns = {"item": item, "op": op, "value": value, "time": time}
+    layout = layout_from(columns, forget_when, time_format=time_format)
+    return None if layout == Layout() else layout
 
 
 def _duration(seconds: Any, name: str, least: int) -> int:

@@ -15,10 +15,11 @@ from beam_sketches.model.estimate import Estimate, Sample, check_confidence
 from beam_sketches.model.quantities import real_number, whole_number
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.base import Sketching, TwoForms
+from beam_sketches.transforms.combine_fn import SketchingFn
 from beam_sketches.transforms.options import Shared
 
 METHODS = ("auto", "summary", "sampler", "levels", "reservoir", "stable")
-#: `Globally` spreads its work over so many shards. `PerKey` has its keys for that.
+#: `Globally` spreads its work over so many shards. Keys and combining do that in other ways.
 SHARDS = 8
 
 
@@ -34,7 +35,13 @@ class Options(Shared, total=False):
     on_late: str
 
 
-class _Question(Sketching):
+def _ask(question: Callable[[Sketch], Any], sketches: list[Sketch]) -> Any:
+    return question(sketches[0])
+
+
+class _Question:
+    """Makes the sketch for a question, for the transform or the combiner that this class is mixed with."""
+
     def __init__(
         self,
         family: Callable[..., Sketch],
@@ -48,13 +55,22 @@ class _Question(Sketching):
         **options: Any,
     ) -> None:
         make, former = partial(family, memory=memory, seed=seed), []
-        if shards is None and self._keyed:
+        in_lanes = isinstance(self, Sketching) and not options.get("combine")
+        keyed = isinstance(self, _PerKey)
+        if shards is None and in_lanes and keyed:
             with suppress(ValueError):  # too little memory for the shards that PerKey once had by default
                 former = [make(shards=SHARDS)]
-        sketch = make(shards=(1 if self._keyed else SHARDS) if shards is None else shards)
-        ask = methodcaller(*question, confidence=check_confidence(confidence))
-        ask(sketch)  # A question that the sketch refuses fails now, not on a worker.
-        super().__init__([sketch], lambda sketches: ask(sketches[0]), answer_type, former=former, **options)
+        sketch = make(shards=(SHARDS if in_lanes and not keyed else 1) if shards is None else shards)
+        answer = partial(_ask, methodcaller(*question, confidence=check_confidence(confidence)))
+        answer([sketch])  # A question that the sketch refuses fails now, not on a worker.
+        if isinstance(self, SketchingFn):
+            SketchingFn.__init__(self, [sketch], answer, asks=True, **options)
+        elif isinstance(self, Sketching):
+            Sketching.__init__(self, [sketch], answer, answer_type, former=former, **options)
+
+
+class _PerKey(Sketching):
+    _keyed = True
 
 
 def _for_sums(history: bool) -> Callable[..., Sketch]:
@@ -116,20 +132,22 @@ class EstimateDistinct(TwoForms):
 
         events | EstimateDistinct.Globally()
         events | EstimateDistinct.Globally(memory="128KB", every=60)
-        pairs | EstimateDistinct.PerKey(history=True)
+        pairs | EstimateDistinct.PerKey(erasures=requests, combine=True)
+        rows | beam.GroupBy("site").aggregate_field("user", EstimateDistinct.CombineFn(), "users")
 
     Order, windows, state, field names, `erasures`, `every` and the other options are as for `BuildSketch`.
-    All questions also take `memory`, `seed`, `shards` (8, or 1 with keys) and `confidence`.
-    `history=True` admits prefix and suffix deletions.
+    All questions also take `memory`, `seed`, `shards` (8, or 1 with keys or combining) and
+    `confidence`. `history=True` admits prefix and suffix deletions.
     """
 
-    class Globally(_Distinct):
+    class Globally(_Distinct, Sketching):
         """Events in, an `Estimate` out."""
 
-    class PerKey(_Distinct):
+    class PerKey(_Distinct, _PerKey):
         """(key, event) pairs in, (key, `Estimate`) pairs out."""
 
-        _keyed = True
+    class CombineFn(_Distinct, SketchingFn):
+        """A `beam.CombineFn`: insertions in, an `Estimate` out."""
 
 
 class EstimateMoment(TwoForms):
@@ -142,13 +160,14 @@ class EstimateMoment(TwoForms):
     only). "auto" is "summary", or "levels" with `history=True`.
     """
 
-    class Globally(_Moment):
+    class Globally(_Moment, Sketching):
         """Events in, an `Estimate` out."""
 
-    class PerKey(_Moment):
+    class PerKey(_Moment, _PerKey):
         """(key, event) pairs in, (key, `Estimate`) pairs out."""
 
-        _keyed = True
+    class CombineFn(_Moment, SketchingFn):
+        """A `beam.CombineFn`: insertions in, an `Estimate` out."""
 
 
 class EstimateEntropy(TwoForms):
@@ -157,13 +176,14 @@ class EstimateEntropy(TwoForms):
     events | EstimateEntropy.Globally(every=60)
     """
 
-    class Globally(_Entropy):
+    class Globally(_Entropy, Sketching):
         """Events in, an `Estimate` out."""
 
-    class PerKey(_Entropy):
+    class PerKey(_Entropy, _PerKey):
         """(key, event) pairs in, (key, `Estimate`) pairs out."""
 
-        _keyed = True
+    class CombineFn(_Entropy, SketchingFn):
+        """A `beam.CombineFn`: insertions in, an `Estimate` out."""
 
 
 class FindHeavyHitters(TwoForms):
@@ -172,13 +192,14 @@ class FindHeavyHitters(TwoForms):
     events | FindHeavyHitters.Globally(k=10)
     """
 
-    class Globally(_HeavyHitters):
+    class Globally(_HeavyHitters, Sketching):
         """Events in, a list of (item, `Estimate`) pairs out."""
 
-    class PerKey(_HeavyHitters):
+    class PerKey(_HeavyHitters, _PerKey):
         """(key, event) pairs in, (key, list) pairs out."""
 
-        _keyed = True
+    class CombineFn(_HeavyHitters, SketchingFn):
+        """A `beam.CombineFn`: insertions in, a list of (item, `Estimate`) pairs out."""
 
 
 class SampleLp(TwoForms):
@@ -187,10 +208,11 @@ class SampleLp(TwoForms):
     events | SampleLp.Globally(0.5, k=100)
     """
 
-    class Globally(_Sample):
+    class Globally(_Sample, Sketching):
         """Events in, a list of `Sample` out."""
 
-    class PerKey(_Sample):
+    class PerKey(_Sample, _PerKey):
         """(key, event) pairs in, (key, list) pairs out."""
 
-        _keyed = True
+    class CombineFn(_Sample, SketchingFn):
+        """A `beam.CombineFn`: insertions in, a list of `Sample` out."""

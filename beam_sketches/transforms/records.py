@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 from apache_beam import coders, typehints
 
+from beam_sketches.combining.parts import Part
+from beam_sketches.combining.waiting import PackedEvents
 from beam_sketches.lanes.records import Address, Chunk, Cursor, Joined, Ledger, Member, Overdue, Report, Saved
 from beam_sketches.sketches.stored import FormatError
 
@@ -17,7 +19,7 @@ VERSION = 2
 ADDRESSED = typehints.KV[bytes, bytes]
 
 _INT, _BYTES, _BOOL = coders.VarIntCoder(), coders.BytesCoder(), coders.BooleanCoder()
-_SPAN, _INTS = coders.TupleCoder([_INT, _INT]), coders.ListCoder(_INT)
+_SPAN, _INTS, _BLOBS = coders.TupleCoder([_INT, _INT]), coders.ListCoder(_INT), coders.ListCoder(_BYTES)
 
 
 class Fragment(NamedTuple):
@@ -37,7 +39,7 @@ def _list_of(*fields: Any) -> Any:
 _FIELDS: dict[Any, tuple[bytes, list[list[Any]]]] = {
     Address: (b"A", [[_BYTES, _INT, _SPAN, _INT]]),
     Chunk: (b"C", [[_SPAN, _INTS, _BOOL, _INT, _BYTES], [coders.TupleSequenceCoder(_INT)]]),
-    Saved: (b"S", [[_SPAN, _INT, coders.ListCoder(_BYTES)], [coders.TupleSequenceCoder(_INT)]]),
+    Saved: (b"S", [[_SPAN, _INT, _BLOBS], [coders.TupleSequenceCoder(_INT)]]),
     Cursor: (
         b"U",
         [
@@ -51,6 +53,8 @@ _FIELDS: dict[Any, tuple[bytes, list[list[Any]]]] = {
     Joined: (b"J", [[], [_list_of(_INT, _INT)]]),
     Member: (b"M", [[], [_BYTES, _INT, _BOOL]]),
     Fragment: (b"F", [[], [_BYTES, _INT, _INT, _BYTES]]),
+    Part: (b"P", [[_INT, _INT, _INT, _INT, _BYTES, _BLOBS, _BYTES, _BOOL]]),
+    PackedEvents: (b"E", [[coders.ListCoder(_SPAN), _BLOBS, _INTS, _BYTES, _INT, _INT]]),
 }
 
 

@@ -6,11 +6,12 @@ import apache_beam as beam
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from apache_beam.transforms.window import FixedWindows, SlidingWindows
+from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows, TimestampedValue
 from hypothesis import Phase, given, settings
 
 import beam_sketches as bs
 from beam_sketches.transforms import BuildSketch, EstimateDistinct, ReadEvents
+from tests.combining import stories
 from tests.exact import Story
 from tests.lanes.jobs import JOBS
 from tests.portable.sources import follow, reads
@@ -29,6 +30,8 @@ STREAMING = on("flink-streaming", "prism-streaming")
 
 SKETCHES = [bs.Summary(memory="32KB", shards=4), bs.HeavyHitters(memory="64KB", shards=4)]
 EVENTS = history(40_000, items=30_000, seconds=200)
+#: Between them, these stories have sliding windows, ticks, retention, requests and earlier sketches.
+STORY_SEEDS = [21, 4]
 
 
 def expected(events=EVENTS, **times):
@@ -107,6 +110,53 @@ def test_windows_keys_resuming_and_bad_elements(on_runner):
     assert outcome.values(1) == [expected(events[:1000] + today)]
     assert [element for element, _ in outcome.values(2)] == [2.5]
     assert outcome.values(3) == [local(linear, insertions)]
+
+
+@EVERYWHERE
+def test_combining_and_a_combiner_in_sessions(on_runner, tmp_path):
+    pq.write_table(as_table(EVENTS), path := tmp_path / "events.parquet", row_group_size=5000)
+    chosen = [stories.story(seed) for seed in STORY_SEEDS]
+    visits = [("ann", "a", 0), ("ann", "b", 8), ("ann", "a", 16), ("ann", "c", 40), ("bob", "a", 5)]
+    visits += [("cy", number, 100 + number % 7) for number in range(20_000)]
+
+    def build(pipeline):
+        stamped = (
+            pipeline
+            | "Visits" >> beam.Create([visits])
+            | beam.FlatMap(lambda all_of: (TimestampedValue(visit[:2], visit[2]) for visit in all_of))
+        )
+        sessions = stamped | beam.WindowInto(Sessions(10))
+        return (
+            sessions | beam.CombinePerKey(EstimateDistinct.CombineFn(memory="16KB")),
+            pipeline | ReadEvents(path) | BuildSketch.Globally(SKETCHES, combine=True),
+            *(told.apply(pipeline, str(place), [True])[0] for place, told in enumerate(chosen)),
+        )
+
+    sessions, (whole,), *told = on_runner(build).outputs
+    assert [(one.window, one.value[0]) for one in sessions] == [
+        ((0, 26), "ann"), ((5, 15), "bob"), ((40, 50), "ann"), ((100, 116), "cy"),
+    ]  # fmt: skip
+    assert [one.value[1].value for one in sessions] == [2, 1, 1, pytest.approx(20_000, rel=0.15)]
+    exact = local(bs.Summary(), EVENTS)
+    assert (whole.value[0].events, whole.value[0].total()) == (exact.events, exact.total())
+    assert whole.value[0].distinct().value == pytest.approx(exact.distinct().value, rel=0.1)
+    assert told == [run(partial(one.apply, ways=[False])).main for one in chosen]
+
+
+# Prism gives a stream's session before all its events have come, for Beam's own Count too.
+@on("flink-streaming")
+def test_a_combiner_in_sessions_of_an_unbounded_stream(on_runner, tmp_path):
+    events = [bs.insert(f"page-{time % 4}", time=time) for time in (*range(30), *range(100, 103))]
+    path = write_log(tmp_path / "log.parquet", events, parts=5)
+
+    def build(pipeline):
+        visits = follow(pipeline, path) | beam.FlatMap(one_by_one) | beam.WithKeys("ann")
+        return visits | beam.WindowInto(Sessions(20)) | beam.CombinePerKey(EstimateDistinct.CombineFn())
+
+    assert [(one.window, one.value[1].value) for one in on_runner(build).main] == [
+        ((0, 49), 4),
+        ((100, 122), 3),
+    ]
 
 
 @STREAMING

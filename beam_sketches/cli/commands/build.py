@@ -30,8 +30,8 @@ from beam_sketches.cli.running.scratch import scratch_in
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.probe import probe
-from beam_sketches.formats.saved import SavedFile, Scope, load
-from beam_sketches.lanes.plan import Plan, check_ageing
+from beam_sketches.formats.saved import SavedFile, load
+from beam_sketches.lanes.plan import Plan, check_ageing, check_combining
 from beam_sketches.sketches import engine
 
 
@@ -47,21 +47,20 @@ def run(options: Namespace) -> None:
         job, notes = _job(options, files, saved)
         inputs = Inputs(files, saved, Requests(read_erasures(options.forget, job.layout)))
         size = sum(file.size for file in files)
-        with Progress(size, "reading", "sketching"):
+        with Progress(size * (2 if options.combine and not options.beam else 1), "reading", "sketching"):
             outcome = _execute(options, job, inputs)
+        results = outcome.results
+        if options.every:
+            results.drop_timeless()  # with no event there is no tick
         if options.exact:
             with Progress(size, "reading again", "counting exactly"):
-                add_truth(outcome.results, files, job, inputs.requests.items)
+                add_truth(results, files, job, inputs.requests.items)
     late = Counter[Any]()
     for (group, start), count in outcome.listed("late"):
         late[group, start] += count
-    results = [
-        outcome.results[scope]
-        | ({"late": late[scope[:2]]} if options.resume else {})
-        | ({"bad_rows": outcome.total("bad_rows")} if options.bad_rows else {})
-        for scope in sorted(outcome.results, key=Scope.order)
-        if scope.end is not None or not options.every  # with no event there is no tick
-    ]
+    bad_rows = {"bad_rows": outcome.total("bad_rows")} if options.bad_rows else {}
+    if options.resume or bad_rows:
+        results.more = lambda scope: ({"late": late[scope[:2]]} if options.resume else {}) | bad_rows
     remark(outcome, job.layout, notes, options.bad_rows, quiet=options.json or not results)
     if options.forget:
         inputs.requests.report(outcome.matches)
@@ -87,13 +86,16 @@ def _job(options: Namespace, files: Sequence[Piece], saved: SavedFile) -> tuple[
             "--retain cannot continue from saved sketches, which do not say when their insertions were"
         )
     try:
+        if options.combine:
+            check_combining(templates, options.halve_every, "--combine", _flag)
         check_ageing(templates, **spans, spell=_flag)
     except ValueError as error:
         raise UsageError(str(error)) from error
     needs = {"window": window, **spans, "history": any(map(engine.keeps_times, templates))}
     for name in filter(needs.get, needs):
         layout = needing_times(layout, _flag(name))
-    lenient, plan = bool(options.bad_rows), Plan("beam-sketches", templates, **spans)
+    plan = Plan("beam-sketches", templates, **spans, combine=options.combine, continued=bool(saved))
+    lenient = bool(options.bad_rows)
     layout, timed, notes = probe(files, layout, lenient)
     questions = Questions.of(options).of_parts(len(layout.parts))
     return Job(layout, timed, plan, window, questions, lenient, bool(options.save)), notes

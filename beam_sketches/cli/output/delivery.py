@@ -5,16 +5,22 @@ import io
 import json
 import math
 import os
+import sys
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 from typing import Any
 
 from beam_sketches.cli.answers import Questions, Result
-from beam_sketches.cli.messages import printable, silence_output
+from beam_sketches.cli.messages import Progress, printable, silence_output
 from beam_sketches.cli.output import page, plain
+from beam_sketches.cli.results import Results
 from beam_sketches.formats import storage
 from beam_sketches.formats.reading import BadRow
 from beam_sketches.formats.saved import SavedFile, save
+
+_JSON = json.JSONEncoder(allow_nan=False, check_circular=False)
+_LINES_AT_ONCE = 1000
 
 
 def _inert(cell: str) -> str:
@@ -46,7 +52,28 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def deliver(results: Sequence[Result], sketches: SavedFile, names: Sequence[str], options: Namespace) -> None:
+def _json_line(result: Result) -> str:
+    Progress.result_printed()
+    try:
+        return _JSON.encode(result)
+    except ValueError:
+        return _JSON.encode(_finite(result))
+
+
+def _print(lines: Iterator[str], results: int) -> None:
+    """On a terminal the bar makes way for the first line. Elsewhere it stays until the last."""
+    with Progress(results, "working out the results", "writing"):
+        first = list(islice(lines, 1 if sys.stdout.isatty() else 0))
+        while not first and (some := list(islice(lines, _LINES_AT_ONCE))):
+            print("\n".join(some))
+    for line in chain(first, lines):
+        print(line)
+    sys.stdout.flush()
+
+
+def deliver(
+    results: list[Result] | Results, sketches: SavedFile, names: Sequence[str], options: Namespace
+) -> None:
     """The sketches are saved last, so that a run that fails can be repeated without counting twice."""
     questions = Questions.of(options)
     if options.html:
@@ -54,12 +81,15 @@ def deliver(results: Sequence[Result], sketches: SavedFile, names: Sequence[str]
             len(names) > 3
         )
         with storage.replacing(options.html) as file:
-            file.write(page.render(results, title or "Report", questions.confidence).encode())
-    if not questions.histogram:
-        results = [{key: part for key, part in result.items() if key != "histogram"} for result in results]
-    lines = [json.dumps(_finite(r)) for r in results] if options.json else [plain.render(results, questions)]
+            file.write(
+                page.render(results := list(results), title or "Report", questions.confidence).encode()
+            )
+        if not questions.histogram:
+            results = [
+                {key: part for key, part in result.items() if key != "histogram"} for result in results
+            ]
     try:
-        print(*lines, sep="\n", end="\n" * bool(lines), flush=True)
+        _print(map(_json_line, results) if options.json else plain.render(results, questions), len(results))
     except BrokenPipeError:  # as with `| head`, which is no reason to lose the run
         if not options.save:
             raise

@@ -1,7 +1,8 @@
 """Results as words and tables, which the terminal and the page both show."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from beam_sketches.cli.answers import Result
@@ -21,7 +22,7 @@ class Table(NamedTuple):
     """Cells of plain text. The columns numbered in `words` align left, and the others right."""
 
     head: list[str]
-    rows: list[list[str]]
+    rows: Iterable[list[str]]
     words: frozenset[int] = frozenset({0})
 
 
@@ -30,6 +31,7 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+@lru_cache(maxsize=4096, typed=True)
 def number(value: float, exact: bool = True) -> str:
     """An estimate keeps fewer decimals than an exact answer."""
     if type(value) is int and abs(value) < 10**21:
@@ -138,18 +140,18 @@ def tally_text(result: Result) -> str:
     return f"{plural(result['events'], 'event')}: {', '.join(kinds)}"
 
 
-def remarks(results: Sequence[Result]) -> list[str]:
+def remarks(results: Iterable[Result]) -> list[str]:
     """What the run as a whole left out or applied out of order."""
-    lines = []
-    if results and "late" in results[0]:
+    lines, first = [], next(iter(results), {})
+    if "late" in first:
         late = sum(
             {(result.get("group"), result.get("start")): result["late"] for result in results}.values()
         )
         lines.append(
             f"{plural(late, 'late event')} (older than the saved sketch's last, and applied after it)"
         )
-    if results and "bad_rows" in results[0]:
-        lines.append(f"{plural(results[0]['bad_rows'], 'bad row')} left out")
+    if "bad_rows" in first:
+        lines.append(f"{plural(first['bad_rows'], 'bad row')} left out")
     return lines
 
 
@@ -160,23 +162,32 @@ def _brief(figure: Result) -> str:
     return f"{estimate(figure)} +/-{number(reach, False)}"
 
 
-def overview(results: Sequence[Result]) -> Table:
-    """One row for each result."""
-    first = results[0]
+def overview(results: Iterable[Result]) -> Table:
+    """One row for each result, made as it is read. The results are gone over more than once."""
+    first = next(iter(results))
     time = ("start", "From (UTC)") if "start" in first else ("end", "Before (UTC)")
     keys = [(name, title) for name, title in (time, ("group", "Group"), ("file", "File")) if name in first]
-    midnights = all(result.get(time[0], "T00:00:00Z").endswith("T00:00:00Z") for result in results)
+    midnights = time[0] in first and all(result[time[0]].endswith("T00:00:00Z") for result in results)
     head = [title for _, title in keys] + ["Events", "Forgets"] + [label for label, _ in headlines(first)]
     with_top = any(result.get("top") for result in results)
-    rows = []
-    for result in results:
+    sums = [name for name in _HEADLINES if name in first]
+
+    def row_of(result: Result) -> list[str]:
         row = [
             item_label(result[name])
             if name != time[0]
             else result[name][: -10 if midnights else -1].replace("T", " ")
             for name, _ in keys
         ]
-        row += [f"{result['events']:,}", f"{result['forgets']:,}", *(_brief(f) for _, f in headlines(result))]
-        top = [f"{item_label(f['item'])} ({_brief(f)})" for f in result.get("top", [])[:1]] or [""]
-        rows.append(row + top * with_top)
-    return Table(head + ["Top item"] * with_top, rows, frozenset({*range(len(keys)), len(head)}))
+        row += f"{result['events']:,}", f"{result['forgets']:,}"
+        row += [_brief(result[name]) for name in sums]
+        if "moments" in result:
+            row += [_brief(figure) for figure in result["moments"].values()]
+        if with_top:
+            top = result.get("top")
+            row.append(f"{item_label(top[0]['item'])} ({_brief(top[0])})" if top else "")
+        return row
+
+    return Table(
+        head + ["Top item"] * with_top, map(row_of, results), frozenset({*range(len(keys)), len(head)})
+    )

@@ -9,13 +9,14 @@ import numpy as np
 
 from beam_sketches.cli.messages import say, say_all
 from beam_sketches.cli.running.inputs import located
+from beam_sketches.combining.cutoffs import without
 from beam_sketches.formats import storage
 from beam_sketches.formats.errors import InputError, MissingColumnError
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.layout import Layout, is_position
 from beam_sketches.formats.reading import Reader
 from beam_sketches.lanes.lane import erase_from
-from beam_sketches.model.batch import constant
+from beam_sketches.model.batch import Batch, constant
 from beam_sketches.model.encoding import encode_objects
 from beam_sketches.model.events import forget
 from beam_sketches.model.items import Item, item_text
@@ -81,12 +82,37 @@ class Requests:
         self.items = list(owners)
         self._owners, self._count = np.array(list(owners.values()), np.int64), len(listed)
         self._forgets = encode_objects([forget(item) for item in self.items])[0]
+        self._by_hash: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._met = np.zeros(len(listed), bool)
 
-    def applied_to(self, sketches: Sequence[Sketch]) -> tuple[list[Sketch], Matches]:
-        """The sketches after the forgets, which come at the time of their last event."""
+    def erased_among(self, events: Batch, seed: int) -> Batch:
+        """Sifted events, with a count of 0 for the listed items. Several threads may call it at once."""
+        if not len(self._forgets):
+            return events
+        if seed not in self._by_hash:
+            order = np.argsort(hashes := self._forgets.hashes(seed))
+            self._by_hash[seed] = hashes[order], self._owners[order]
+        (listed, owners), hashes = self._by_hash[seed], events.hashes(seed)
+        places = listed.searchsorted(hashes).clip(max=len(listed) - 1)
+        erased = (listed[places] == hashes) & (events.value > 0)
+        self._met[owners[places[erased]]] = True
+        return without(events, erased)
+
+    def applied_to(self, sketches: Sequence[Sketch], erased: bool = False) -> tuple[list[Sketch], Matches]:
+        """The sketches after the forgets, which come at the time of their last event.
+
+        If the sketches' events went through `erased_among`, the forgets are only counted.
+        """
         forgets = self._forgets
         if not len(forgets):
             return list(sketches), ([], [])
+        if erased:
+            sketches, tally = deepcopy(list(sketches)), engine.tally(sketches[0])
+            for sketch in sketches:
+                engine.recount(
+                    sketch, tally.insertions, tally.forgets + len(forgets), engine.last_time([sketch])
+                )
+            return sketches, ([], [])
         if refusals := engine.refusals(sketches, forgets):
             raise InputError(f"--forget: {refusals[0]}")
         present, absent = np.any([engine.holds(sketch, forgets) for sketch in sketches], axis=0)
@@ -99,7 +125,7 @@ class Requests:
         if not self._count:
             say("warning: --forget lists no item")
             return
-        found, unknown = set[int](), set[int]()
+        found, unknown = set(np.flatnonzero(self._met).tolist()), set[int]()
         for some, others in matches:
             found.update(some)
             unknown.update(others)

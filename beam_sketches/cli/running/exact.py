@@ -2,16 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from copy import deepcopy
 from math import fsum, log2
 
 import numpy as np
 
 from beam_sketches.cli.answers import Result
 from beam_sketches.cli.messages import Progress
+from beam_sketches.cli.results import Results
 from beam_sketches.cli.running.job import Job
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.reading import Reader
-from beam_sketches.formats.saved import Scope
 from beam_sketches.lanes.order import in_order
 from beam_sketches.lanes.windows import partition
 from beam_sketches.model.batch import NO_EVENTS, SLICE, Batch
@@ -74,7 +75,7 @@ class _Ledger:
         self._insertions[item] = kept
 
 
-def add_truth(results: dict[Scope, Result], files: Sequence[Piece], job: Job, erased: Iterable[Item]) -> None:
+def add_truth(results: Results, files: Sequence[Piece], job: Job, erased: Iterable[Item]) -> None:
     """Give every figure of the results a `truth`."""
     streams: dict[tuple[str | None, int | None], list[Batch]] = defaultdict(list)
     for file in files:
@@ -83,7 +84,7 @@ def add_truth(results: dict[Scope, Result], files: Sequence[Piece], job: Job, er
                 streams[group, start].append(chunk.batch[rows])
         Progress.advance(file.size)
     scopes = defaultdict(list)
-    for scope in sorted(results, key=Scope.order):
+    for scope in results.scopes:
         scopes[scope.group, scope.start].append(scope)
     gone, retain = {item_text(item) for item in erased}, job.plan.retain
     for key, ticks in scopes.items():
@@ -100,7 +101,9 @@ def add_truth(results: dict[Scope, Result], files: Sequence[Piece], job: Job, er
             if scope.end is not None:
                 ledger.halve_through(scope.end - 1)
             named = ((item_text(item), count) for item, count in ledger.counts.items() if count)
-            _annotate(results[scope], {item: count for item, count in named if item not in gone})
+            result = deepcopy(results.of(scope))
+            _annotate(result, {item: count for item, count in named if item not in gone})
+            results.add(scope, result)
 
 
 def _annotate(result: Result, counts: dict[str, int]) -> None:

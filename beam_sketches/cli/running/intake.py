@@ -3,14 +3,14 @@
 from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
 
-from beam_sketches.cli.answers import Result, answer
+from beam_sketches.cli.answers import Questions, Result, answer
 from beam_sketches.cli.messages import Progress
+from beam_sketches.cli.results import Results
 from beam_sketches.cli.running.erasures import Matches, Requests
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch, json_line
@@ -49,22 +49,24 @@ class Receipt(NamedTuple):
     tables: list[str]
 
 
-@dataclass
 class Outcome:
-    """What a run found. `applied` has each stream's count of events as of its latest result."""
+    """What a run found."""
 
-    results: dict[Scope, Result] = field(default_factory=dict)
-    sketches: SavedFile = field(default_factory=SavedFile)
-    warnings: list[str] = field(default_factory=list)
-    matches: list[Matches] = field(default_factory=list)
-    applied: dict[Stream, int] = field(default_factory=dict)
-    receipts: list[Receipt] = field(default_factory=list)
+    def __init__(self, questions: Questions) -> None:
+        self.results, self.sketches = Results(questions), SavedFile()
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.matches: list[Matches] = []
+        self.receipts: list[Receipt] = []
+        #: Each stream's count of events as of its latest result, and the events of streams with no sketch.
+        self.applied: dict[Stream, int] = {}
+        self.counted = 0
 
     def enter(
         self, scope: Scope, result: Result, warnings: list[str], matches: Matches, applied: int
     ) -> None:
         """Take note of what `answered` gave."""
-        self.results[scope] = result
+        self.results.add(scope, result)
         self.warnings += warnings
         self.matches += [matches] if any(matches) and [matches] != self.matches[-1:] else []
         self.applied[scope[:2]] = max(self.applied.get(scope[:2], 0), applied)
@@ -79,10 +81,10 @@ class Outcome:
 
 
 def answered(
-    scope: Scope, built: list[Sketch], job: Job, requests: Requests
+    scope: Scope, built: list[Sketch], job: Job, requests: Requests, erased: bool = False
 ) -> tuple[list[Sketch], list[Any]]:
     """The sketches with the listed items erased, and the arguments of `Outcome.enter`."""
-    sketches, matches = requests.applied_to(built)
+    sketches, matches = requests.applied_to(built, erased)
     return sketches, [scope, *answer(scope, sketches, job.questions), matches, built[0].events]
 
 
@@ -96,11 +98,13 @@ class Intake:
         self._shown: Counter[str] = Counter()
         self._earliest, self._latest = (2**63, ""), (NO_TIME, "")
         self.receipts: dict[str, Receipt] = {}
+        #: Whether any operation was neither an insertion nor a forget.
+        self.needs_order = False
 
-    def chunks(self, piece: Piece) -> Generator[FileChunk, None, None]:
-        """The piece's events."""
+    def chunks(self, piece: Piece, threads: bool = True) -> Generator[FileChunk, None, None]:
+        """The piece's events. With `threads`, other cores help to read them."""
         job, name = self._job, f"{piece.number:08}-{piece.first_group or 0:08}"
-        reader = Reader(piece, job.layout, job.timed, job.keep_bad_rows, threads=True, files=self._files)
+        reader = Reader(piece, job.layout, job.timed, job.keep_bad_rows, threads, files=self._files)
         late: Counter[Stream] = Counter()
         events = bad_rows = bad_forgets = 0
         with closing(iter(reader)) as chunks:
@@ -147,6 +151,7 @@ class Intake:
     def _check(self, chunk: FileChunk, reader: Reader) -> None:
         """An operation that the sketches cannot take is no bad row: leaving it out would falsify the rest."""
         batch = chunk.batch
+        self.needs_order |= bool(batch.op.max(initial=FORGET) > FORGET)
         if refusals := admission.refusals(self._job.plan, batch):
             raise InputError(f"{reader.place(batch.seq[min(refusals)])}: {refusals[min(refusals)]}")
         if chunk.groups is not None and FORGET in batch.op[flags(pc.equal(chunk.groups, ""))]:

@@ -98,7 +98,9 @@ def _expand(pipeline: Any, job: Job, inputs: Inputs, scratch: Scratch) -> None:
     build = BuildSketch.PerKey if job.layout.group else BuildSketch.Globally
     spans = {name: getattr(job.plan, name) for name in ("every", "retain", "halve_every")}
     seconds: dict[str, Any] = {name: span and Decimal(span) / MICROS for name, span in spans.items()}
-    built = windowed("Events", events) | build(job.plan.templates, initial, **seconds)
+    built = windowed("Events", events) | build(
+        job.plan.templates, initial, combine=job.plan.combine, **seconds
+    )
     results = built | "Scope" >> beam.ParDo(_Scoped(job, requests)).with_output_types(Any)
     _ = (
         results
@@ -117,7 +119,8 @@ def execute(runner: Runner, scratch: Scratch, job: Job, inputs: Inputs) -> Outco
     """Run the pipeline to its end, and gather what it left in `scratch`."""
     with runner.pipeline() as pipeline:
         _expand(pipeline, job, inputs, scratch)
-    outcome = Outcome(sketches=_restored(scratch, "sketches"))
+    outcome = Outcome(job.questions)
+    outcome.sketches = _restored(scratch, "sketches")
     outcome.receipts = [Receipt(*fields) for fields in scratch.records("receipt")]
     if len({receipt.file for receipt in outcome.receipts}) < len(inputs.files):
         raise InputError("the workers' results did not come back; give a --temp_location that they share")

@@ -17,7 +17,7 @@ def check_whole(outcome: Outcome, job: Job, inputs: Inputs) -> None:
     if job.layout.table is None:
         require_one_table(list(dict.fromkeys(outcome.listed("tables"))))
     read = outcome.total("events") + sum(inputs.saved[scope][0].events for scope in inputs.saved)
-    if (applied := sum(outcome.applied.values())) != read and not job.plan.retain:
+    if (applied := sum(outcome.applied.values()) + outcome.counted) != read and not job.plan.retain:
         raise InputError(
             f"{read:,} events were read, but the results hold {applied:,}: the runner lost or repeated some, "
             "as Beam's --direct_running_mode=multi_threading does; nothing is reported or saved"
@@ -30,7 +30,7 @@ def remark(outcome: Outcome, layout: Layout, notes: list[str], bad_file: str | N
         dict.fromkeys(_guesses(receipt.guessed) for receipt in outcome.receipts if receipt.guessed)
     )[:3]:
         say(line)
-    say_all("note", notes + outcome.listed("notes"))
+    say_all("note", notes + outcome.notes + outcome.listed("notes"))
     say_all("warning", outcome.listed("warnings")[:1] + outcome.warnings)
     _remark_on_words(layout, {*outcome.listed("words")})
     bad, forgets = outcome.total("bad_rows"), outcome.total("bad_forgets")
