@@ -38,8 +38,9 @@ def read_parquet(file: Any, layout: Layout, groups: range | None) -> Iterator[Ce
     parquet = pq.ParquetFile(
         file,
         metadata=described.metadata,
+        # Asking for `described.schema` would make a cycle, which keeps each piece's footer in memory.
         read_dictionary=[
-            name for role, name in chosen.items() if role == "op" and name in described.schema.names
+            name for role, name in chosen.items() if role == "op" and name in described.schema_arrow.names
         ],
         coerce_int96_timestamp_unit="us",  # nanoseconds would wrap after the year 2262
         pre_buffer=False,
