@@ -49,6 +49,24 @@ def test_resuming_gives_the_bytes_of_one_run(cli, flags):
     assert not all(result["distinct"]["exact"] for result in whole)
 
 
+@pytest.mark.parametrize("flags", ["", "--combine", "--group site", "--window 1d"])
+@pytest.mark.parametrize("how", ["forget", "request", None])
+def test_a_backfill_that_may_bring_an_erased_item_back_gets_a_warning(cli, flags, how):
+    operation = "forget" if how == "forget" else "insert"
+    Path("first.csv").write_text(
+        f"time,op,item,site\n2024-03-01,insert,ann,x\n2024-03-05,{operation},ann,x\n"
+    )
+    Path("backfill.csv").write_text("time,item,site\n2024-03-02,ann,y\n2024-03-06,bob,y\n")
+    Path("erased.txt").write_text("ann\n")
+    assert not cli(
+        f"report first.csv --save saved.avro {flags}", *["--forget=erased.txt"] * (how == "request")
+    ).code
+    said = cli(f"report backfill.csv --resume saved.avro --save saved.avro {flags}").err
+    assert ("1 of the insertions may be older than a forget" in said and "--forget FILE" in said) == bool(how)
+    assert not cli("query saved.avro --forget erased.txt --save saved.avro").code
+    assert b"ann" not in Path("saved.avro").read_bytes()
+
+
 def test_late_events_are_applied_and_counted(cli):
     saved_sketches(*(family().update([bs.insert("a", time=50)]) for family in (bs.Summary, bs.HeavyHitters)))
     Path("t.csv").write_text("time,op,item\n10,forget,a\n50,insert,b\n")

@@ -25,7 +25,7 @@ from beam_sketches.lanes import admission
 from beam_sketches.lanes.replay import MOST_TICKS
 from beam_sketches.lanes.windows import partition
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.operations import FORGET
+from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
@@ -42,6 +42,8 @@ class Receipt(NamedTuple):
     bad_rows: int
     bad_forgets: int
     late: list[tuple[Stream, int]]
+    #: How many insertions may precede a forget that the resumed sketches have applied.
+    backfilled: int
     notes: list[str]
     warnings: list[str]
     words: list[str]
@@ -88,13 +90,20 @@ def answered(
     return sketches, [scope, *answer(scope, sketches, job.questions), matches, built[0].events]
 
 
+def _time_and_forgets(sketches: list[Sketch]) -> tuple[int, int]:
+    return engine.last_time(sketches), engine.tally(sketches[0]).forgets
+
+
 class Intake:
     """Reads pieces, leaving bad rows in `scratch` and `receipts` here. A piece may be read again."""
 
     def __init__(self, job: Job, inputs: Inputs, scratch: Scratch) -> None:
         saved, self._job, self._scratch, self._resumed = inputs.saved, job, scratch, bool(inputs.saved)
         self._files = inputs.files if job.layout.format in FEEDS else []
-        self._last_times = {scope[:2]: engine.last_time(saved[scope]) for scope in saved} if job.timed else {}
+        held = {scope[:2]: _time_and_forgets(saved[scope]) for scope in saved} if job.timed else {}
+        self._last_times = {stream: time for stream, (time, _) in held.items()}
+        # A saved sketch does not say when its forgets were, nor which were requests for all groups.
+        self._erased_by = max((time for time, forgot in held.values() if forgot), default=NO_TIME)
         self._shown: Counter[str] = Counter()
         self._earliest, self._latest = (2**63, ""), (NO_TIME, "")
         self.receipts: dict[str, Receipt] = {}
@@ -106,7 +115,7 @@ class Intake:
         job, name = self._job, f"{piece.number:08}-{piece.first_group or 0:08}"
         reader = Reader(piece, job.layout, job.timed, job.keep_bad_rows, threads, files=self._files)
         late: Counter[Stream] = Counter()
-        events = bad_rows = bad_forgets = 0
+        events = bad_rows = bad_forgets = backfilled = 0
         with closing(iter(reader)) as chunks:
             for number, chunk in enumerate(chunks):
                 self._check(chunk, reader)
@@ -116,6 +125,11 @@ class Intake:
                     with self._scratch.writing("bad", f"{name}-{number:08}") as file:
                         file.write(b"".join(map(json_line, chunk.bad_rows)))
                 late.update(self._late(chunk))
+                if self._erased_by != NO_TIME:
+                    batch = chunk.batch
+                    backfilled += int(
+                        np.count_nonzero((batch.op == INSERT) & (batch.time <= self._erased_by))
+                    )
                 yield chunk
                 self._show(name, reader.position)
         self._show(name, piece.size)
@@ -130,6 +144,7 @@ class Intake:
             bad_rows,
             bad_forgets,
             [*late.items()],
+            backfilled,
             reader.notes,
             warnings=[reader.early_times] if reader.early_times else [],
             words=[*reader.words],

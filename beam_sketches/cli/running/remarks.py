@@ -33,6 +33,12 @@ def remark(outcome: Outcome, layout: Layout, notes: list[str], bad_file: str | N
     say_all("note", notes + outcome.notes + outcome.listed("notes"))
     say_all("warning", outcome.listed("warnings")[:1] + outcome.warnings)
     _remark_on_words(layout, {*outcome.listed("words")})
+    if backfilled := outcome.total("backfilled"):
+        say(
+            f"warning: {backfilled:,} of the insertions may be older than a forget or request that the "
+            "resumed sketches have applied, and so bring erased items back; to erase those again, list them "
+            "in --forget FILE, here or in `query --save`"
+        )
     bad, forgets = outcome.total("bad_rows"), outcome.total("bad_forgets")
     if forgets:
         say(
