@@ -1,4 +1,4 @@
-# The tests on real runners. They need Linux, and Java 11+ with Maven (Flink, Kafka) or Go (Prism).
+# The tests on real runners. They need Linux, and a JDK 11+ with Maven (Flink, Kafka) or Go (Prism).
 
 TOOLS := .tools
 FLINK := 1.20
@@ -11,7 +11,7 @@ FLINK_HOME := $(TOOLS)/flink-$(FLINK)-beam-$(FLINK_BEAM)
 KAFKA_HOME := $(TOOLS)/kafka-$(KAFKA)-flink-$(FLINK)-beam-$(FLINK_BEAM)
 PRISM := $(TOOLS)/prism-$(PRISM_BEAM)/prism
 
-.PHONY: test-flink test-kafka test-prism test-staging
+.PHONY: test-flink test-kafka test-cluster test-prism test-staging
 
 $(FLINK_HOME)/lib/.complete: scripts/flink/pom.xml
 $(KAFKA_HOME)/broker/.complete: scripts/kafka/broker.xml
@@ -25,7 +25,7 @@ $(FLINK_HOME)/lib/.complete $(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.
 
 $(FLINK_HOME)/venv/.installed: setup.py
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable . apache-beam==$(FLINK_BEAM) hypothesis kafka-python pytest
+	$(@D)/bin/pip install --quiet --editable . apache-beam==$(FLINK_BEAM) hypothesis pytest
 	touch $@
 
 $(PRISM):
@@ -35,9 +35,9 @@ test-flink: $(FLINK_HOME)/lib/.complete $(FLINK_HOME)/venv/.installed
 	FLINK_JARS=$(abspath $(FLINK_HOME)/lib) scripts/on-loopback \
 		$(FLINK_HOME)/venv/bin/pytest -m portable -k flink tests/portable/test_runners.py
 
-test-kafka: $(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete $(FLINK_HOME)/venv/.installed
+test-kafka test-cluster: test-%: $(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete $(FLINK_HOME)/venv/.installed
 	KAFKA_JARS=$(abspath $(KAFKA_HOME)/broker) FLINK_JARS=$(abspath $(KAFKA_HOME)/flink) scripts/on-loopback \
-		$(FLINK_HOME)/venv/bin/pytest -m portable tests/portable/test_kafka.py
+		$(FLINK_HOME)/venv/bin/pytest -m portable tests/portable/test_$*.py
 
 test-prism: setup $(PRISM)
 	PRISM=$(abspath $(PRISM)) scripts/on-loopback $(BIN)/pytest -m portable -k prism tests/portable/test_runners.py

@@ -23,6 +23,7 @@ setup(
     install_requires=[
         "apache-beam>=2.65",
         "fastavro[codecs]>=1.9",
+        "kafka-python>=2.2",
         "mmh3>=5",
         "numba>=0.60",
         "numpy>=1.26",

@@ -1,98 +1,118 @@
-"""The bytes that a stream writes to state and shuffles: `python -m benchmarks stream_bytes`.
+"""What a stream writes to state, shuffles and asks of its runner: `python -m benchmarks stream_bytes`.
 
-The streaming steps run on the tests' lists, which count what a runner would be given.
+The pipeline runs on the tests' runner, which counts what a real one would charge for.
 """
 
-from dataclasses import replace
+from collections import Counter
 from typing import Any
-from unittest.mock import patch
 
-import pyarrow as pa
-from apache_beam.transforms.window import GlobalWindow
+import numpy as np
 
 import beam_sketches as bs
-from beam_sketches.transforms.encode import Encoder
-from tests.transforms import cluster
+from tests.streams.job import Job
 
 MEGABYTE = 2**20
+CALLS = "reads", "writes", "timer settings"
 
 
-class _Counted(cluster.Cluster):
-    """A job whose `Summary` of 1 MB is full, and the bytes that it has moved since."""
-
-    def __init__(self, shards: int, every: int, wait: int = 0) -> None:
-        super().__init__(bs.Summary(shards=shards), every)
-        self.plan = replace(self.plan, wait=wait * 10**6)
-        self.written, self.shuffled = list[int](), 0
-        self.table(0, range(1_000_000))
-        self.pass_time(every + wait)
-        self.written, self.shuffled = [], 0
-
-    def table(self, second: int, items: range) -> None:
-        table = pa.table({"item": pa.array(items, pa.int64())})
-        for chunk in Encoder(self.plan).take(table, second * 10**6, GlobalWindow()):
-            with self._counting():
-                self.deliver(chunk.value)
-
-    def pass_time(self, second: int) -> None:
-        with self._counting():
-            self.advance(second)
-            self.shuffled += sum(len(report) for _, report in self.reports)
-            self.gather()
-        self.results.clear()
-
-    def _counting(self) -> Any:
-        def add(bag: list[bytes], value: bytes) -> None:
-            self.written.append(len(value))
-            bag.append(value)
-
-        return patch.object(cluster.Bag, "add", add)
-
-    def figures(self) -> dict[str, float]:
-        sizes = {
-            "written": sum(self.written),
-            "shuffled": self.shuffled,
-            "longest value": max(self.written, default=0),
-        }
-        return {f"{name} MB": round(size / MEGABYTE, 3) for name, size in sizes.items()}
+def _full(shards: int, every: int, wait: int = 0) -> Job:
+    """A job whose `Summary` of 1 MB is full, and whose costs are counted from now."""
+    job = Job(bs.Summary(shards=shards), every=every, wait=wait)
+    job.table(0, range(1_000_000))
+    job.advance(every + wait)
+    job.runner.cost.clear()
+    return job
 
 
-def trickle(shards: int, every: int) -> dict[str, float]:
+def _pass_time(job: Job, second: int) -> None:
+    job.advance(second)
+    job.results.clear()
+
+
+def _megabytes(job: Job) -> dict[str, float]:
+    names = "bytes written", "bytes shuffled", "longest value"
+    return {f"{name.removeprefix('bytes ')} MB": round(job.runner.cost[name] / MEGABYTE, 3) for name in names}
+
+
+def few_events(shards: int, every: int) -> dict[str, float]:
     """Twenty events, one a second."""
-    job = _Counted(shards, every)
+    job = _full(shards, every)
     for second in range(every, every + 20):
-        job.table(second, range(second, second + 1))
-        job.pass_time(second + 1)
-    return job.figures()
+        job.table(second, [second])
+        _pass_time(job, second + 1)
+    return _megabytes(job)
 
 
 def quiet(heartbeats: bool) -> dict[str, float]:
     """200 ticks with no event, which come with heartbeats or with the next event."""
-    job = _Counted(8, 60)
+    job = _full(8, 60)
     for tick in range(1, 201) if heartbeats else [201]:
         job.table(60 * tick, range(0 if heartbeats else 1))
-        job.pass_time(60 * tick + 60)
-    return job.figures()
+        _pass_time(job, 60 * tick + 60)
+    return _megabytes(job)
 
 
 def waiting() -> dict[str, float]:
     """Two hours of 250 events a second, of which the last hour waits."""
-    job = _Counted(1, 60, wait=3600)
+    job = _full(1, 60, wait=3600)
     for second in range(3660, 3660 + 7200, 20):
         job.table(second, range(second * 250, (second + 20) * 250))
-        job.pass_time(second)
-    return job.figures()
+        _pass_time(job, second)
+    return _megabytes(job)
+
+
+def _costs(cost: Counter[str], each: int = 1) -> dict[str, float]:
+    figures = {name: cost[name] for name in ("records", *CALLS, "bytes shuffled", "bytes read")}
+    figures["calls"] = sum(cost[name] for name in CALLS)
+    return {name: round(value / each, 2) for name, value in figures.items()}
+
+
+def _with_keys(keys: int) -> Job:
+    """Each key has five items, of ten times as many as there are keys. Costs count from the first tick."""
+    job, random = Job(bs.Summary(), keyed=True, every=60, erasures=True), np.random.default_rng(0)
+    for key in range(keys):
+        job.table(0, random.integers(0, 10 * keys, 5), str(key), turns=0)
+    _pass_time(job, 60)
+    job.runner.cost.clear()
+    return job
+
+
+def trickle(events: int, keys: int = 0) -> dict[str, float]:
+    """The cost of each event, at 100 a second in bundles of one. With keys, a request follows each event."""
+    job = _with_keys(keys) if keys else Job(bs.Summary(shards=8), every=60)
+    for number, (item, key, erased) in enumerate(np.random.default_rng(1).integers(0, 10**9, (events, 3))):
+        time, items = 60 + number / 100, 10 * keys or 10**9
+        job.send([bs.insert(int(item % items), time=time)], str(key % max(keys, 1)))
+        if keys:
+            job.erase([bs.forget(int(erased % items), time=time)])
+        job.advance(time)
+    _pass_time(job, 120 + events // 6000 * 60)
+    return _costs(job.runner.cost, events)
+
+
+def requests(how_many: int, keys: int, bundles: int) -> dict[str, float]:
+    """The whole cost of requests between two ticks."""
+    job, items = _with_keys(keys), np.random.default_rng(2).integers(0, 10 * keys, how_many)
+    for number, part in enumerate(np.array_split(items, bundles)):
+        job.erase([bs.forget(item, time=60 + 60 * number / bundles) for item in part.tolist()])
+    _pass_time(job, 120)
+    return _costs(job.runner.cost)
 
 
 def run() -> dict[str, Any]:
     """All the figures."""
     return {
         **{
-            f"20 events, {shards} shard(s), every={every}": trickle(shards, every)
+            f"20 events, {shards} shard(s), every={every}": few_events(shards, every)
             for shards in (1, 8)
             for every in (60, 1)
         },
         "200 quiet ticks": quiet(heartbeats=False),
         "200 heartbeats": quiet(heartbeats=True),
         "an hour waits": waiting(),
+        "trickle, 8 shards": trickle(6000),
+        "trickle, 10,000 keys": trickle(1000, keys=10_000),
+        "a request": requests(1, 10_000, 1),
+        "1,000 requests in one bundle": requests(1000, 10_000, 1),
+        "1,000 requests in a bundle each": requests(1000, 10_000, 1000),
     }

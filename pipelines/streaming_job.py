@@ -2,7 +2,8 @@
 
 A message is an object with "item" and optionally "op", "value" and "seq"; its time is its timestamp.
 One on the erasure topic needs only "item". Messages that are not such events go to a dead-letter topic.
-With --debezium COLUMN the events are Debezium's changes of a table. Late events are applied on arrival.
+With --debezium COLUMN the events are Debezium's changes of a table. Late events are applied on arrival;
+with --remember, a late insertion is dropped if its item was erased since.
 """
 
 import argparse
@@ -16,6 +17,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 import beam_sketches as bs
 from beam_sketches import transforms
+from beam_sketches.transforms.kafka import ReadTopic
 
 
 def parse(message: bytes) -> Any:
@@ -74,6 +76,7 @@ def statistics(messages: Any, args: argparse.Namespace, requests: Any = None) ->
         every=args.every,
         wait=args.wait,
         erasures=erasures,
+        remember=args.remember,
         bounded=False,
     )
     sketches, refused = rows | build.with_exception_handling()
@@ -99,6 +102,13 @@ def parse_arguments(argv: list[str] | None) -> tuple[argparse.Namespace, list[st
     )
     parser.add_argument("--every", type=int, default=60, help="seconds between results")
     parser.add_argument("--wait", type=int, default=0, help="seconds to hold events beyond the watermark")
+    parser.add_argument("--remember", type=int, help="seconds for which an erasure stops late insertions")
+    parser.add_argument(
+        "--drainable",
+        action="store_true",
+        help="take Kafka's watermark from Beam: the job can be drained, but an empty partition stalls it, "
+        "and Flink's stop with a savepoint loses its state",
+    )
     parser.add_argument("--memory", default="1MB", help="the size of each of the two sketches")
     parser.add_argument("--shards", type=int, default=8)
     parser.add_argument("--top", type=int, default=10)
@@ -121,7 +131,7 @@ def with_key(message: bytes) -> tuple[bytes, bytes]:
 @beam.ptransform_fn
 def FromKafka(begin: Any, topic: str, args: argparse.Namespace) -> Any:
     config = {"bootstrap.servers": args.bootstrap_servers, "auto.offset.reset": "earliest"}
-    # Under this policy a partition with nothing to read follows the clock, and does not stall the watermark.
+    # Under this policy an idle partition follows the clock, once it has had a record.
     policy = ReadFromKafka.create_time_policy
     source = ReadFromKafka(config, [topic], timestamp_policy=policy, expansion_service=args.expansion_service)
     return begin | "Read" >> source | beam.FlatMap(payload)
@@ -137,8 +147,10 @@ def ToKafka(messages: Any, topic: str, args: argparse.Namespace) -> Any:
 
 def read(name: str, args: argparse.Namespace) -> Any:
     """A transform that gives the bytes of a topic's or a subscription's messages."""
-    if args.topic:
+    if args.topic and args.drainable:
         return FromKafka(name, args)
+    if args.topic:
+        return ReadTopic(args.bootstrap_servers, name, args.expansion_service)
     return beam.io.ReadFromPubSub(subscription=name, timestamp_attribute=args.timestamp_attribute)
 
 

@@ -7,6 +7,7 @@ follow the events, however large the sketches are and however long events wait.
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
 from typing import Any, Protocol
@@ -21,7 +22,7 @@ from beam_sketches.lanes.records import EVERYWHERE, Chunk, Overdue, Saved, Span,
 from beam_sketches.lanes.ring import open_lane
 from beam_sketches.model.batch import NO_EVENTS, Batch
 from beam_sketches.model.operations import INSERT
-from beam_sketches.model.quantities import MICROS, NO_TIME
+from beam_sketches.model.quantities import MAX_COUNT, MICROS, NO_TIME
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import from_bytes
 
@@ -29,6 +30,7 @@ from beam_sketches.sketches.base import from_bytes
 _RECORD_BYTES = 1024
 #: An erased item's hash and count leave the store within this time. Its text leaves at once.
 _ERASED_WITHIN = 3600 * MICROS
+_TURN = attrgetter("time", "number")
 
 
 class Bag(Protocol):
@@ -53,6 +55,8 @@ class Playback:
         erasures = during(journal.events(EVERYWHERE), span, self.lane.floor)
         self._events = among(journal.events(span), erasures, plan)
         self._overdue = [one for one in journal.overdue if one.chunk.span in (span, EVERYWHERE)]
+        #: Such a key's one result is halved as of its last event, which no request must move.
+        self._own_clock = bool(plan.key_coder and plan.halve_every and not plan.every and span == GLOBAL)
 
     def count(self, name: str, how_many: int = 1) -> None:
         self._counts[name] += how_many
@@ -71,19 +75,28 @@ class Playback:
         while self._overdue and (self._overdue[0].time < time + overdue_too or time >= lane.span[1]):
             overdue = self._overdue.pop(0)
             self._advance(overdue.time)
-            lane.reach(overdue.time)
             batch = in_order(events_of([overdue.chunk]))
             if overdue.chunk.span == EVERYWHERE:
                 batch = among(NO_EVENTS, during(batch, lane.span), lane.plan)
-            self._asides += lane.apply(batch)
+            else:
+                lane.reach(overdue.time)
+            self._asides += lane.apply(self._timed(batch))
         self._advance(time)
         return lane
 
     def _advance(self, time: int) -> None:
         due = len(self._events) if time >= self.lane.span[1] else int(self._events.time.searchsorted(time))
         if due:
-            self._asides += self.lane.advance(self._events[:due])
+            self._asides += self.lane.advance(self._timed(self._events[:due]))
             self._events = self._events[due:]
+
+    def _timed(self, batch: Batch) -> Batch:
+        """With its own clock, a key takes each request at the time of the event before it, if any."""
+        if not self._own_clock:
+            return batch
+        last, requests = engine.last_time(self.lane.sketches), (batch.seq == MAX_COUNT) & (batch.op != INSERT)
+        own = np.maximum(np.maximum.accumulate(np.where(requests, NO_TIME, batch.time)), last)
+        return replace(batch, time=np.where(requests, own, batch.time))[own != NO_TIME]
 
     def commit(self, meter: Meter) -> Iterator[Aside]:
         """The late and the bad, now that these events will not be played again."""
@@ -98,16 +111,21 @@ class Journal:
 
     def __init__(self, plan: Plan, key: bytes, sketches: Bag, pending: Bag) -> None:
         self.plan, self.key, self._sketches, self._pending = plan, key, sketches, pending
-        self.saved: dict[Span, list[Saved]] = defaultdict(list)
         self._chunks: dict[Span, list[Chunk]] = defaultdict(list)
         self._events: dict[Span, Batch] = {}
         records = list(pending.read())
-        for record in sketches.read():
-            self.saved[record.span].append(record)
         for record in records:
             if isinstance(record, Chunk):
                 self._chunks[record.span].append(record)
-        self.overdue = sorted((one for one in records if isinstance(one, Overdue)), key=attrgetter("number"))
+        self.overdue = sorted((one for one in records if isinstance(one, Overdue)), key=_TURN)
+
+    @cached_property
+    def saved(self) -> dict[Span, list[Saved]]:
+        """Each window's stored sketches."""
+        saved = defaultdict(list)
+        for record in self._sketches.read():
+            saved[record.span].append(record)
+        return saved
 
     def floor(self, span: Span) -> int:
         """The last time in the sketches that the window continues."""
@@ -118,6 +136,11 @@ class Journal:
         if span not in self._events:
             self._events[span] = in_order(events_of(self._chunks.get(span, [])))
         return self._events[span]
+
+    def waiting(self, span: Span, since: int) -> np.ndarray:
+        """The times of the window's events from `since` on."""
+        times = self.events(span).time
+        return times[times.searchsorted(since) :]
 
     def _sketch_bytes(self, span: Span) -> int:
         return sum(len(data) for record in self.saved.get(span, []) for data in record.sketches)
@@ -161,10 +184,11 @@ class Journal:
         times = times[(times >= since) & (times != NO_TIME)]
         return int(np.partition(times, len(times) // 2)[len(times) // 2]) if len(times) else None
 
-    def is_changed_by(self, erasures: Batch) -> bool:
-        """Whether the global window may have any of these items."""
+    def is_changed_by(self, erasures: Batch, time: int) -> bool:
+        """Whether the global window may have any of these items by this time."""
+        events = self.events(GLOBAL)
         for batch in (
-            self.events(GLOBAL),
+            events[events.time <= time],
             *(events_of([o.chunk]) for o in self.overdue if o.chunk.span == GLOBAL),
         ):
             if len(batch) and np.isin(erasures.hashes(0), batch.hashes(0)).any():
@@ -172,15 +196,26 @@ class Journal:
         stored = (from_bytes(data) for record in self.saved.get(GLOBAL, []) for data in record.sketches)
         return any(engine.is_changed_by(sketch, erasures) for sketch in stored)
 
+    def applied_by(self, time: int) -> Iterator[Batch]:
+        """The events that act before this time, or late and at it.
+
+        A roster remembers the requests that came in time, so a key does not.
+        """
+        for span in self._chunks:
+            if span != EVERYWHERE or not self.plan.period:
+                yield self.events(span)[: int(self.events(span).time.searchsorted(time))]
+        yield from (events_of([one.chunk]) for one in self.overdue if one.time <= time)
+
     def rewrite(self, lanes: dict[Span, Lane | None], time: int) -> int:
         """Keep only these windows: their lanes, which hold all before `time`, and their other events.
 
         A window with no lane keeps its sketches. Returns how many overdue records still wait.
         """
+        saved = self.saved
         self._sketches.clear()
         self._pending.clear()
         for span, lane in lanes.items():
-            for record in self.saved.get(span, []) if lane is None else [lane.saved()]:
+            for record in saved.get(span, []) if lane is None else [lane.saved()]:
                 self._sketches.add(record)
         for span in (*lanes, EVERYWHERE):
             events = self.events(span)

@@ -10,7 +10,7 @@ from beam_sketches.lanes.plan import END, Plan
 from beam_sketches.lanes.records import Saved, Span
 from beam_sketches.lanes.windows import parts
 from beam_sketches.model.batch import NO_EVENTS, Batch
-from beam_sketches.model.operations import FORGET
+from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch, from_bytes
@@ -161,6 +161,9 @@ class Lane:
         if self.plan.divert:
             yield from diverted(self.key, self.span, batch)
             batch = batch[batch.op == FORGET]
+        elif self.plan.remember:  # the sketches that it continues do not say what they forgot
+            self._count("dropped_events", int((batch.op == INSERT).sum()))
+            batch = batch[batch.op != INSERT]
         yield from self.apply(batch)
 
     def apply(self, batch: Batch) -> Iterator[Aside]:

@@ -44,9 +44,14 @@ class Owed:
         """A job that was updated finds ticks of its former `every`."""
         return self._plan.tick_after(tick - 1, span)
 
+    def has(self, span: Span, tick: int) -> bool:
+        """Whether this tick is owed."""
+        return any(first <= tick <= last for first, last in self._runs.get(span, []))
+
     def add(self, span: Span, ticks: Iterable[int]) -> list[int]:
-        """Open the window if it is new, and owe these ticks too. Returns them as this plan has them."""
+        """Open the window if it is new, and owe these ticks too. Returns the new ones among them."""
         ticks = sorted({self._aligned(tick, span) for tick in ticks if not self._is_no_tick(tick)})
+        ticks = [tick for tick in ticks if not self.has(span, tick)]
         runs = [run for run in self._runs.get(span, []) if run != _NO_TICKS] + [(t, t) for t in ticks]
         longest = min(MOST_QUIET * (self._plan.every or 0), max(WILD, self._plan.every or 0))
         merged: list[tuple[int, int]] = []

@@ -11,14 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_sketches.lanes.records import Span
+from beam_sketches.lanes.records import END, Span
 from beam_sketches.model.contractions import Contraction, registered
 from beam_sketches.model.quantities import MICROS, NO_TIME
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
-#: The end of the global window, after every event.
-END = 2**62
 GLOBAL: Span = (NO_TIME, END)
 #: Two times of one stream that lie further apart than these ten years are taken for a broken clock.
 WILD = 3650 * 86_400 * MICROS
@@ -50,6 +48,9 @@ class Plan:
     #: How much longer than `wait` a stream's windows take events.
     grace: int = 0
     expire_after: int | None = None
+    remember: int | None = None
+    #: For how long a stream's rosters gather requests. None if it has no rosters (see `lanes.roster`).
+    period: int | None = None
     #: The sketches that an earlier release built for the same options, which a running job goes on with.
     former: list[Sketch] = field(default_factory=list)
     #: Whether events are sketched where they are, in no order (see `beam_sketches.combining`).
@@ -106,6 +107,14 @@ class Plan:
     def tick_after(self, time: int, span: Span) -> int:
         """The window's first tick that covers an event at this time."""
         return min((time // self.every + 1) * self.every, span[1]) if self.every else span[1]
+
+    def round_up(self, time: int) -> int:
+        """The first end of a period from this time on. Without periods, the time itself."""
+        return min(-(-time // self.period) * self.period if self.period else time, END)
+
+    def round_down(self, time: int) -> int:
+        """The last end of a period up to this time."""
+        return time // self.period * self.period if self.period and time < END else time
 
     def ticks_of(self, times: np.ndarray, span: Span) -> list[int]:
         """The first tick after each of the times, in order. Bounded input needs the outer two only."""

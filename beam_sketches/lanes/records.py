@@ -12,6 +12,8 @@ from beam_sketches.model.quantities import NO_TIME
 
 #: A window's start and end.
 Span = tuple[int, int]
+#: The end of the global window, after every event.
+END = 2**62
 #: The span of erasures, which belong to no one window.
 EVERYWHERE: Span = (NO_TIME, NO_TIME)
 
@@ -61,6 +63,20 @@ class Overdue(NamedTuple):
     chunk: Chunk
 
 
+class Delayed(NamedTuple):
+    """Events that a roster got when it had reached `frontier`, and knew the erasures from `horizon` on."""
+
+    frontier: int
+    horizon: int
+    chunk: Chunk
+
+
+class Erased(NamedTuple):
+    """Remembered erasures: an item's hash and a time for each, as little-endian 64-bit numbers."""
+
+    entries: bytes
+
+
 class Cursor(NamedTuple):
     """A streaming lane's progress, of which `lanes.stream` says more.
 
@@ -68,6 +84,7 @@ class Cursor(NamedTuple):
     `owed` has the runs of ticks still to give. `marks` are the fields of `Marks`, or none in version 1.
     `ended` has the windows that gave their result and still take events, each with whether it has since.
     `sent` has a digest of the sketches that the gathering step keeps for each window.
+    `memory` is what a `Memory` stores, with `remember`.
     """
 
     frontier: int
@@ -77,12 +94,14 @@ class Cursor(NamedTuple):
     marks: tuple[int, ...] = ()
     ended: Sequence[tuple[Span, bool]] = ()
     sent: Sequence[tuple[Span, int]] = ()
+    memory: tuple[int, ...] = ()
 
 
 class Marks(NamedTuple):
-    """Events before `settled` are late, and `overdue` records of them wait. `newest` is the latest time met.
+    """Events before `settled` are late, and `overdue` records of them wait.
 
-    The alarms were set for the options whose digest is `options`.
+    A key expires by `newest`, the time of its last event that the frontier has passed. The alarms were set
+    for the options whose digest is `options`.
     """
 
     settled: int
@@ -133,12 +152,69 @@ class Ledger(NamedTuple):
     early: list[tuple[int, int, int]]
 
 
+class Announced(NamedTuple):
+    """An announcer's frontier, and the windows and ticks that it has announced, each with `erases`."""
+
+    frontier: int
+    calls: list[tuple[Span, int, bool]]
+
+
 class Member(NamedTuple):
-    """A key's lane, which needs the erasures that come before `until`. A `renewal` has had those so far."""
+    """A key's lane, which needs the erasures that come before `until`.
+
+    `items` has the fingerprints of its items, or nothing if it may hold any. Only version 2 used `renewal`.
+    """
 
     address: bytes
     until: int
     renewal: bool = False
+    items: bytes = b""
+
+
+class Members(NamedTuple):
+    """Many members as one record."""
+
+    members: Sequence[tuple[bytes, int, bool, bytes]]
+
+
+class Passing(NamedTuple):
+    """A lane's record on its way through a roster, with a `Member`'s fields.
+
+    `earliest` is the time of its first event, and `forgot` that of its last forget.
+    """
+
+    address: bytes
+    until: int
+    items: bytes
+    earliest: int
+    forgot: int
+    chunk: Chunk | Saved
+
+
+class Fresh(NamedTuple):
+    """Word to a roster that its job has had rosters from the start, so it has seen all its keys' items."""
+
+    is_fresh: bool = True
+
+
+class RosterCursor(NamedTuple):
+    """A roster's progress. It has reached `frontier`, and its alarm is set for `target`.
+
+    It will look for members to let go at `sweep`. It had `size` members when it last did, and has `added`
+    records since. `newest_sent` is the time of the last request that went out and is still kept. With
+    `by_item`, a request goes only to the keys that may hold its item. `lapse` is the last alarm that was set
+    for a forget, and `memory` is what a `Memory` stores.
+    """
+
+    frontier: int
+    target: int
+    sweep: int = END
+    size: int = 0
+    added: int = 0
+    newest_sent: int = NO_TIME
+    by_item: bool = False
+    lapse: int = NO_TIME
+    memory: tuple[int, ...] = ()
 
 
 def chunk_of(span: Span, batch: Batch) -> Chunk:

@@ -1,66 +1,225 @@
-"""Gets a stream's erasures to every key. A roster lists some of the keys' lanes, and is sent all erasures.
+"""Gets a stream's erasures to its keys. Each key's events pass through a roster, which is sent all requests.
 
-An erasure goes at once to the lanes that are listed. It is also kept until the watermark has passed it,
-for lanes that are listed later. No output comes from a timer, which some runners would let be overtaken.
+A roster gathers the requests of one `period`. When the watermark passes its end, each key that may hold
+some of the items is sent those in one message. The lanes' clocks move by the same periods, so none has gone
+past a request by then.
+
+A key cannot know of a request that it was not sent. So the roster also looks at events that are older than
+requests which have gone out. It sends such a request after them if it can still take its place in the order,
+drops the insertions that it remembers an erasure for, and tells the lane that the rest are late.
 """
 
 from collections.abc import Iterator
+from typing import Protocol
 
+import numpy as np
+
+from beam_sketches.lanes import members
 from beam_sketches.lanes.journal import Bag
+from beam_sketches.lanes.lane import Meter
+from beam_sketches.lanes.memory import Memory, lapse_of
+from beam_sketches.lanes.order import slices
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import Chunk, Member, Saved, events_of
+from beam_sketches.lanes.records import (
+    EVERYWHERE,
+    Chunk,
+    Delayed,
+    Fresh,
+    Member,
+    Members,
+    Passing,
+    RosterCursor,
+    Saved,
+    chunk_of,
+    events_of,
+)
+from beam_sketches.model.batch import Batch
+from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import NO_TIME
 
 #: How many rosters share a transform's keys. Stored state depends on it.
 ROSTERS = 16
+#: Members are merged once so many were added, and as many as the last merge left.
+_LEAST_ADDED = 1024
+
+#: Lanes' addresses, and a record for each of them.
+Message = tuple[list[bytes], Chunk | Saved | Delayed]
 
 
-def needed_until(plan: Plan, record: Chunk | Saved) -> int:
-    """Until when a lane that takes this record may hold any of it."""
-    if record.span != GLOBAL:
-        return record.span[1] + plan.grace
-    if plan.expire_after is None:
-        return END
-    newest = record.floor if isinstance(record, Saved) else int(events_of([record]).time.max(initial=NO_TIME))
-    if newest == NO_TIME:
-        return END
-    # Rounded up, so that a busy key is listed anew only now and then.
-    return (newest // plan.expire_after + 2) * plan.expire_after + (plan.every or 0)
+def passing(plan: Plan, address: bytes, record: Chunk | Saved) -> Passing:
+    """A lane's record, with all that its roster needs to know of it as a rule."""
+    if isinstance(record, Saved):
+        member = members.member(plan, address, record.span, record.floor, None)
+        return Passing(address, member.until, member.items, END, NO_TIME, record)
+    batch = events_of([record])
+    insertions, newest = batch[batch.op == INSERT], int(batch.time.max(initial=NO_TIME))
+    # Any event keeps its key from expiring, so a chunk with no insertions is listed too.
+    member = members.member(plan, address, record.span, newest, insertions if len(insertions) else batch)
+    until, forgot = (
+        member.until if len(batch) else NO_TIME,
+        batch.time[batch.op == FORGET].max(initial=NO_TIME),
+    )
+    return Passing(address, until, member.items, int(batch.time.min(initial=END)), int(forgot), record)
+
+
+class RosterStore(Protocol):
+    """One roster's state and alarms. `sent` has the requests that went out and are not yet settled."""
+
+    cursor: RosterCursor | Member | None
+    members: Bag
+    gathered: Bag
+    sent: Bag
+    remembered: Bag
+    #: Whether an alarm's output reaches the lanes before their own alarms for that time fire.
+    holds_watermark: bool
+
+    def wake_at(self, time: int, name: str = "") -> None:
+        """Set the alarm of this name."""
 
 
 class Roster:
-    """The lanes in `members`, and the `erasures` that the watermark has not passed."""
+    """One element's or one firing's work on a roster's state."""
 
-    def __init__(self, plan: Plan, members: Bag, erasures: Bag) -> None:
-        self._plan, self._members, self._erasures = plan, members, erasures
+    def __init__(self, plan: Plan, store: RosterStore, meter: Meter) -> None:
+        self._plan, self._store, self._meter = plan, store, meter
+        self._stored = stored = store.cursor
+        if isinstance(stored, Member):  # version 2 kept only the time of its alarm, and sent requests at once
+            stored = RosterCursor(NO_TIME, END, sweep=stored.until, newest_sent=END)
+        self._now = stored or RosterCursor(NO_TIME, END)
+        self._memory = Memory(plan, store.remembered, self._now.memory, self._settled)
 
-    def receive(self, record: Member | Chunk) -> Iterator[tuple[bytes, Chunk]]:
-        """The erasures to send now, each with its lane's address."""
-        if isinstance(record, Member):
-            self._members.add(record)
-            yield from (
-                (record.address, chunk) for chunk in (() if record.renewal else self._erasures.read())
-            )
-        elif record.size:
-            self._erasures.add(record)
-            yield from ((address, record) for address in {member.address for member in self._members.read()})
+    @property
+    def _settled(self) -> int:
+        return max(self._now.frontier - self._plan.grace, NO_TIME)
 
-    def until(self, record: Member | Chunk) -> int:
-        """When the record can be let go."""
-        if isinstance(record, Member):
-            return record.until
-        return int(events_of([record]).time.max(initial=0)) + 1 + self._plan.grace
+    def _change(self, **fields: int) -> None:
+        self._now = self._now._replace(**fields)  # type: ignore[arg-type]
 
-    def prune(self, passed: int) -> int:
-        """Let go what the watermark has passed. Returns when to do so again; `END` for never."""
-        times = []
-        for bag in (self._members, self._erasures):
-            records = [(self.until(record), record) for record in bag.read()]
-            ends = sorted(until for until, _ in records if passed < until < END)
-            times += ends[len(ends) // 2 :][:1]
-            if any(until <= passed for until, _ in records):
-                bag.clear()
-                for until, record in records:
-                    if until > passed:
-                        bag.add(record)
-        return min(times, default=END)
+    def receive(self, record: Passing | Chunk | Member | Fresh) -> Iterator[Message]:
+        """Take a key's record, or requests."""
+        if isinstance(record, Passing):
+            yield from self._pass_on(record)
+        elif isinstance(record, Fresh):
+            self._change(by_item=True)
+        elif isinstance(record, Member):  # which version 2 left on its way here
+            self._list(record)
+        elif len(requests := events_of([record])):
+            if self._store.holds_watermark:
+                self._store.gathered.add(record)
+            else:
+                yield from self._send(requests, members.merged(self._store.members.read()))
+                self._store.sent.add(record)
+                self._change(newest_sent=max(self._now.newest_sent, int(requests.time.max())))
+            self._aim_at(min(self._next_for(requests), int(requests.time.min()) + 1))
+        self._finish()
+
+    def fire(self, passed: int) -> Iterator[Message]:
+        """Send the requests that the watermark has passed, and let go what is no longer needed."""
+        store, frontier = self._store, max(self._now.frontier, self._plan.round_down(passed))
+        gathered, sent = events_of([*store.gathered.read()]), events_of([*store.sent.read()])
+        due, waiting = gathered[gathered.time < frontier], gathered[gathered.time >= frontier]
+        listed = members.merged(store.members.read()) if len(due) or self._now.sweep <= frontier else None
+        if listed is not None and len(due):
+            yield from self._send(due, listed)
+            _replace(store.gathered, [waiting])
+        self._change(frontier=frontier, target=END)
+        if listed is not None:
+            self._relist(listed, only_if_needed=True)
+        kept = [batch[batch.time >= self._settled] for batch in (sent, due) if len(batch)]
+        if len(due) or sum(map(len, kept)) < len(sent):
+            _replace(store.sent, kept)
+        self._change(newest_sent=max([NO_TIME, *(int(batch.time.max(initial=NO_TIME)) for batch in kept)]))
+        self._memory.prune(frontier)
+        self._aim_at(min([self._now.sweep, *map(self._next_for, [waiting, *kept])]))
+        self._finish()
+
+    def _next_for(self, requests: Batch) -> int:
+        """The next start or end of these requests' periods, or when the first of them is settled."""
+        plan, frontier, times = self._plan, self._now.frontier, requests.time
+        first = int(times.min(initial=END))
+        if first >= frontier:
+            start = plan.round_down(first)
+            return start if start > frontier else first + 1
+        return min(first + 1 + plan.grace, self._next_for(requests[times >= frontier]))
+
+    def _send(self, requests: Batch, listed: list[Member]) -> Iterator[Message]:
+        self._memory.add([requests])
+        for part in slices(requests):
+            for addresses, share in members.shares(listed, part, self._now.by_item):
+                yield addresses, self._as_message(share)
+
+    def _as_message(self, requests: Batch) -> Chunk | Delayed:
+        ticks = [] if self._plan.windowed else self._plan.ticks_of(requests.time, GLOBAL)
+        chunk = chunk_of(EVERYWHERE, requests)._replace(ticks=ticks, erases=True)
+        return Delayed(self._now.frontier, NO_TIME, chunk) if requests.time.min() < self._settled else chunk
+
+    def _pass_on(self, record: Passing) -> Iterator[Message]:
+        plan, chunk, frontier = self._plan, record.chunk, self._now.frontier
+        if record.until != NO_TIME:
+            # A late event is in the next result, whatever its time.
+            until = max(record.until, frontier + (plan.every or 0) + (plan.period or 0))
+            self._list(Member(record.address, min(until, END), items=record.items))
+        if plan.remember and plan.expire_after and record.forgot != NO_TIME:
+            self._outlast(record.forgot)
+        if isinstance(chunk, Chunk) and record.earliest <= self._now.newest_sent:
+            sent = events_of([*self._store.sent.read()])
+            sent = sent[sent.time >= record.earliest]
+            if len(sent) and len(missed := sent[np.isin(sent.hashes(0), events_of([chunk]).hashes(0))]):
+                yield [record.address], self._as_message(missed)
+        if isinstance(chunk, Chunk) and record.earliest < frontier:
+            if plan.remember and record.earliest < self._settled:
+                chunk = self._without_erased(chunk)
+            yield [record.address], Delayed(frontier, self._memory.horizon, chunk)
+        else:
+            yield [record.address], chunk
+
+    def _outlast(self, forgot: int) -> None:
+        """When an expired key lets a forget go, the roster must know that what preceded it is too late."""
+        if (lapse := self._plan.round_up(lapse_of(self._plan, forgot))) != self._now.lapse:
+            self._store.wake_at(lapse, str(lapse))
+            self._change(lapse=lapse)
+            # While a bundle runs, Flink moves the watermark up to the earliest alarm that the last one set.
+            # That must not be beyond the alarm that sends requests.
+            if self._now.target < END:
+                self._store.wake_at(self._now.target)
+
+    def _without_erased(self, chunk: Chunk) -> Chunk:
+        batch, recent = events_of([chunk]), events_of([*self._store.gathered.read()])
+        erased = self._memory.erases(batch, [recent], self._settled)
+        for name in ("late_events", "suppressed_events"):
+            self._meter.count(name, int(erased.sum()))
+        return chunk_of(chunk.span, batch[~erased])._replace(ticks=chunk.ticks, erases=chunk.erases)
+
+    def _list(self, member: Member) -> None:
+        self._store.members.add(member)
+        self._change(added=self._now.added + 1, sweep=min(self._now.sweep, member.until))
+        if self._now.added > max(self._now.size, _LEAST_ADDED):
+            self._relist(members.merged(self._store.members.read()))
+        self._aim_at(self._now.sweep)
+
+    def _relist(self, listed: list[Member], only_if_needed: bool = False) -> None:
+        """Store the members that are still needed. The next sweep is when half of them are not."""
+        kept = [one for one in listed if one.until > self._now.frontier]
+        ends = sorted(one.until for one in kept if one.until < END)
+        self._change(sweep=ends[len(ends) // 2] if ends else END)
+        if not only_if_needed or len(kept) < len(listed) or self._now.added > self._now.size:
+            self._store.members.clear()
+            if kept:
+                self._store.members.add(Members(kept))
+            self._change(size=len(kept), added=0)
+
+    def _aim_at(self, time: int) -> None:
+        if (time := self._plan.round_up(time)) < self._now.target:
+            self._change(target=time)
+            self._store.wake_at(time)
+
+    def _finish(self) -> None:
+        self._aim_at(self._memory.lapse)
+        if (cursor := self._now._replace(memory=self._memory.stored())) != self._stored:
+            self._store.cursor = cursor
+
+
+def _replace(bag: Bag, batches: list[Batch]) -> None:
+    bag.clear()
+    for batch in filter(len, batches):
+        bag.add(chunk_of(EVERYWHERE, batch))

@@ -1,6 +1,7 @@
 """The pipeline that every transform expands to: encode, apply in order, join, answer."""
 
 import copy
+import math
 from collections import namedtuple
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, TypeVar
@@ -9,7 +10,7 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows, SlidingWindows
 from apache_beam.typehints import trivial_inference
 from apache_beam.typehints.typehints import normalize
-from apache_beam.utils.timestamp import Duration
+from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.lanes.lane import LATE, Placed
@@ -30,6 +31,8 @@ from beam_sketches.transforms.surroundings import timeless_reads, warn_of_lossy_
 from beam_sketches.transforms.windows import just_before, window_of
 
 SketchingT = TypeVar("SketchingT", bound="Sketching")
+
+_MINUTE = 60 * MICROS
 
 register_schemas()
 
@@ -162,6 +165,9 @@ class Sketching(beam.PTransform):
                 f"{self.label} has combine=True, which reads all forgets first, but its input never ends; "
                 "leave that out to have a stream put in order, or for insertions alone use the CombineFn"
             )
+        spans = settings.spans
+        # Without rosters, a key that has expired could not tell that an insertion is too late to be checked.
+        rosters = settings.erasures is not None or {"remember", "expire_after"} <= spans.keys()
         return Plan(
             label=self.label,
             templates=self._sketches,
@@ -173,10 +179,12 @@ class Sketching(beam.PTransform):
             bounded=ends,
             windowed=windowed,
             former=self._former,
-            every=settings.spans.get("every"),
-            retain=settings.spans.get("retain"),
-            halve_every=settings.spans.get("halve_every"),
-            expire_after=settings.spans.get("expire_after"),
+            every=spans.get("every"),
+            retain=spans.get("retain"),
+            halve_every=spans.get("halve_every"),
+            expire_after=spans.get("expire_after"),
+            remember=spans.get("remember"),
+            period=_period(spans.get("every"), windows) if rosters and self._keyed and not ends else None,
             combine=settings.combine,
             sliding=_sliding(windows) if settings.combine else None,
             continued=settings.initial is not None,
@@ -207,6 +215,17 @@ class Sketching(beam.PTransform):
             for records in sources if erasures is None else [*sources, erasures]:
                 records.is_bounded = settings.bounded
         return sources, erasures, refused
+
+
+def _period(every: int | None, windows: Any) -> int:
+    """The longest span, up to a minute, at whose multiples all ticks and windows end."""
+    bounds = (getattr(windows, name, None) for name in ("size", "period", "offset"))
+    period = math.gcd(
+        every or 0, *(bound.micros for bound in bounds if isinstance(bound, Duration | Timestamp))
+    )
+    if not 0 < period <= _MINUTE:
+        period = math.gcd(period, _MINUTE)
+    return math.lcm(period, 1000)  # runners keep timers to the millisecond
 
 
 def _sliding(windows: Any) -> Sliding | None:

@@ -1,105 +1,97 @@
 """Beam's state and timers behind `lanes.roster`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.userstate import on_timer
+from apache_beam.transforms.userstate import RuntimeTimer, on_timer
 
-from beam_sketches.lanes.plan import END, Plan
-from beam_sketches.lanes.records import Member
-from beam_sketches.lanes.roster import ROSTERS, Roster, needed_until
+from beam_sketches.lanes.plan import Plan
+from beam_sketches.lanes.roster import ROSTERS, Message, Roster, passing
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.transforms import state
+from beam_sketches.transforms.metrics import Meter
 from beam_sketches.transforms.records import ADDRESSED, dump, load
 
-_LISTED, _TARGET = map(state.value_param, ("listed", "target"))
+_TARGET = state.value_param("target")
 _MEMBERS, _ERASURES = map(state.bag_param, ("members", "erasures"))
-_LAPSE, _PRUNE = map(state.timer_param, ("lapse", "prune"))
+_GATHERED, _REMEMBERED = map(state.bag_param, ("gathered", "remembered"))
+_PRUNE = state.timer_param("prune")
 
 
-def _need(record: tuple[bytes, bytes], plan: Plan) -> tuple[bytes, bytes]:
-    return record[0], dump(Member(b"", needed_until(plan, load(record[1]))))
+class _Store(state.WithCursor):
+    """A `RosterStore` in Beam."""
 
+    def __init__(self, wait: int, cursor: Any, timer: Any, *bags: Any) -> None:
+        super().__init__(cursor)
+        self._wait, self._timer = wait, timer
+        self.members, self.sent, self.gathered, self.remembered = state.bags(bags)
+        # Only BundleBasedDirectRunner has this class of timer, and it lets the watermark overtake them.
+        self.holds_watermark = not isinstance(timer, RuntimeTimer)
 
-class _List(beam.DoFn):
-    """Tells a lane's roster of it once, and again only when it must stay listed for longer."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-
-    def process(
-        self, element: tuple[bytes, bytes], listed: Any = _LISTED, lapse: Any = _LAPSE
-    ) -> Iterator[Any]:
-        address, need, known = element[0], load(element[1]), state.read_value(listed)
-        if known is None or need.until > known.until:
-            listed.write(element[1])
-            if need.until < END or known is not None:
-                lapse.set(state.alarm(need.until, self._plan.wait))
-            yield (
-                bytes([hash_bytes(address, 0) % ROSTERS]),
-                dump(Member(address, need.until, known is not None)),
-            )
-
-    @on_timer(_LAPSE.timer_spec)
-    def _on_lapse(
-        self, timestamp: Any = beam.DoFn.TimestampParam, listed: Any = _LISTED, lapse: Any = _LAPSE
-    ) -> None:
-        known = state.read_value(listed)
-        if known is None or known.until <= state.passed(timestamp, self._plan.wait):
-            listed.clear()
-        else:  # wait was raised
-            lapse.set(state.alarm(known.until, self._plan.wait))
+    def wake_at(self, time: int, name: str = "") -> None:
+        self._timer.set(state.alarm(time, self._wait), dynamic_timer_tag=name)
 
 
 class _Spread(beam.DoFn):
-    """A `Roster`. `target` holds the time that its timer is set for."""
+    """A `Roster` for each key."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan = plan
+        self._plan, self._meter = plan, Meter(plan.label)
 
     def process(
         self,
         element: tuple[bytes, bytes],
+        cursor: Any = _TARGET,
+        timer: Any = _PRUNE,
         members: Any = _MEMBERS,
-        erasures: Any = _ERASURES,
-        target: Any = _TARGET,
-        prune: Any = _PRUNE,
+        sent: Any = _ERASURES,
+        gathered: Any = _GATHERED,
+        remembered: Any = _REMEMBERED,
     ) -> Iterator[tuple[bytes, bytes]]:
-        roster, record = Roster(self._plan, state.Records(members), state.Records(erasures)), load(element[1])
-        for address, chunk in roster.receive(record):
-            yield address, element[1] if chunk is record else dump(chunk)
-        aim = state.read_value(target)
-        if (until := roster.until(record)) < (aim.until if aim else END):
-            self._aim_at(until, target, prune)
+        roster = self._roster(cursor, timer, members, sent, gathered, remembered)
+        return _addressed(roster.receive(load(element[1])))
 
     @on_timer(_PRUNE.timer_spec)
-    def _on_prune(
+    def _on_time(
         self,
         timestamp: Any = beam.DoFn.TimestampParam,
+        cursor: Any = _TARGET,
+        timer: Any = _PRUNE,
         members: Any = _MEMBERS,
-        erasures: Any = _ERASURES,
-        target: Any = _TARGET,
-        prune: Any = _PRUNE,
-    ) -> None:
-        roster = Roster(self._plan, state.Records(members), state.Records(erasures))
-        target.clear()
-        if (until := roster.prune(state.passed(timestamp, self._plan.wait))) < END:
-            self._aim_at(until, target, prune)
+        sent: Any = _ERASURES,
+        gathered: Any = _GATHERED,
+        remembered: Any = _REMEMBERED,
+    ) -> Iterator[tuple[bytes, bytes]]:
+        roster = self._roster(cursor, timer, members, sent, gathered, remembered)
+        return _addressed(roster.fire(state.passed(timestamp, self._plan.wait)))
 
-    def _aim_at(self, time: int, target: Any, prune: Any) -> None:
-        target.write(dump(Member(b"", time)))
-        prune.set(state.alarm(time, self._plan.wait))
+    def _roster(self, *handles: Any) -> Roster:
+        return Roster(self._plan, _Store(self._plan.wait, *handles), self._meter)
+
+
+def _addressed(messages: Iterable[Message]) -> Iterator[tuple[bytes, bytes]]:
+    for addresses, record in messages:
+        data = dump(record)
+        yield from ((address, data) for address in addresses)
+
+
+def _to_its_roster(record: tuple[bytes, bytes], plan: Plan) -> tuple[bytes, bytes]:
+    address, data = record
+    return bytes([hash_bytes(address, 0) % ROSTERS]), dump(passing(plan, address, load(data)))
 
 
 def _to_all(record: tuple[bytes, bytes]) -> Iterator[tuple[bytes, bytes]]:
     return ((bytes([roster]), record[1]) for roster in range(ROSTERS))
 
 
-def to_every_key(plan: Plan, records: Any, erasures: Any) -> Any:
-    """The erasures' chunks, addressed to each lane that the records go to."""
-    needs = records | "Need" >> beam.Map(_need, plan).with_output_types(ADDRESSED)
-    members = needs | "List" >> beam.ParDo(_List(plan)).with_output_types(ADDRESSED)
-    copies = erasures | "Copy" >> beam.FlatMap(_to_all).with_output_types(ADDRESSED)
-    news = (members, copies) | "News" >> beam.Flatten()
-    return news | "Spread" >> beam.ParDo(_Spread(plan)).with_output_types(ADDRESSED)
+def through_rosters(plan: Plan, records: Any, erasures: Any, from_guard: Any) -> Any:
+    """The keys' records, and the erasures addressed to each key that needs them."""
+    news = [
+        records | "Need" >> beam.Map(_to_its_roster, plan).with_output_types(ADDRESSED),
+        from_guard | "CopyFresh" >> beam.FlatMap(_to_all).with_output_types(ADDRESSED),
+    ]
+    if erasures is not None:
+        news.append(erasures | "Copy" >> beam.FlatMap(_to_all).with_output_types(ADDRESSED))
+    spread = beam.ParDo(_Spread(plan)).with_output_types(ADDRESSED)
+    return news | "News" >> beam.Flatten() | "Spread" >> spread

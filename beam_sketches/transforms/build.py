@@ -70,6 +70,8 @@ class BuildSketch(TwoForms):
         erasures: A PCollection of items or forgets, which act in every key and every open window.
         bounded: Whether the input ends, if the PCollection says otherwise.
         expire_after: Seconds after its last event at which a stream lets a key's state go.
+        remember: Seconds for which a stream remembers a forget or a request, and drops a late insertion
+            from before it. An insertion that is later than that is diverted or dropped.
         combine: On bounded input, sketch the events on the workers that read them, and add the sketches up.
             It takes insertions and forgets only, and estimates may differ from run to run.
         key_type, pin_steps: Keep a running job's state through a change of type hints, or of outputs.

@@ -172,13 +172,13 @@ class Encoder:
             yield from self._spread(key, batch, times, micros, window)
 
     def _spread(self, key: bytes, batch: Batch, times: np.ndarray, stamp: int, window: Any) -> Iterator[Any]:
-        """One key's events over its lanes. Lanes with no share still learn which results are due."""
+        """One key's events over its lanes. In a stream, an announcer tells the others what is due."""
         plan, batch = self._plan, self._shuffled(batch)
         if plan.lanes == 1:
             shares = {0: np.arange(len(batch))}
         else:
             shares = split_by_shard(batch.hashes(plan.seed), plan.lanes)
-        lanes = range(plan.lanes) if plan.every or not plan.bounded or not shares else shares
+        lanes = range(plan.lanes) if plan.bounded and (plan.every or not shares) else shares or [0]
         runs = {(key, lane): shares.get(lane, _NO_ROWS) for lane in lanes}
         return self._chunks(batch, runs, self._news(times, batch.op, self._span(window)), stamp, window)
 

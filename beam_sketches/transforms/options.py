@@ -35,6 +35,7 @@ class Shared(Fields, total=False):
     erasures: Any
     bounded: bool | None
     expire_after: float | None
+    remember: float | None
     key_type: Any
     pin_steps: bool
     combine: bool
@@ -66,6 +67,7 @@ class Settings:
         key_type: Any = None,
         pin_steps: bool = False,
         combine: bool = False,
+        remember: Any = None,
     ) -> None:
         if on_late not in ("apply", "divert"):
             raise ValueError(f'on_late must be "apply" or "divert", not {on_late!r}')
@@ -79,13 +81,15 @@ class Settings:
                 "expire_after and key_type are about keys, so they need the transform's PerKey form"
             )
         spans = {"every": every, "retain": retain, "halve_every": halve_every, "expire_after": expire_after}
+        spans["remember"] = remember
         self.spans = {name: _duration(span, name, 1000) for name, span in spans.items() if span is not None}
         self.combine = flag(combine, "combine")
         if combine:
             check_combining(sketches, self.spans.get("halve_every"), "combine=True")
-            if initial is not None and on_late == "divert":
+            if initial is not None and (on_late == "divert" or remember is not None):
                 raise ValueError(
-                    "combine=True cannot divert events that are older than initial; leave one of them out"
+                    "combine=True cannot divert or drop events that are older than initial, as "
+                    'on_late="divert" and remember would; leave one of them out'
                 )
         check_ageing(
             sketches, self.spans.get("every"), self.spans.get("retain"), self.spans.get("halve_every")

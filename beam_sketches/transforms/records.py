@@ -10,10 +10,27 @@ from apache_beam import coders, typehints
 
 from beam_sketches.combining.parts import Part
 from beam_sketches.combining.waiting import PackedEvents
-from beam_sketches.lanes.records import Address, Chunk, Cursor, Joined, Ledger, Member, Overdue, Report, Saved
+from beam_sketches.lanes.records import (
+    Address,
+    Announced,
+    Chunk,
+    Cursor,
+    Delayed,
+    Erased,
+    Fresh,
+    Joined,
+    Ledger,
+    Member,
+    Members,
+    Overdue,
+    Passing,
+    Report,
+    RosterCursor,
+    Saved,
+)
 from beam_sketches.sketches.stored import FormatError
 
-VERSION = 2
+VERSION = 3
 
 #: The type of an (address, record) pair.
 ADDRESSED = typehints.KV[bytes, bytes]
@@ -31,6 +48,19 @@ class Fragment(NamedTuple):
     data: bytes
 
 
+class Partition(NamedTuple):
+    """How far a Kafka partition was read: to `offset`, and `looked_at` when that was last checked.
+
+    `reached` is its newest record's time, `held` the watermark it allows, and `opened` when it was found.
+    """
+
+    offset: int
+    looked_at: int = -1
+    reached: int = 0
+    held: int = 0
+    opened: int = 0
+
+
 def _list_of(*fields: Any) -> Any:
     return coders.ListCoder(coders.TupleCoder(fields))
 
@@ -45,13 +75,22 @@ _FIELDS: dict[Any, tuple[bytes, list[list[Any]]]] = {
         [
             [_INT, _INT, _INT, _list_of(_SPAN, _INT, _INT)],
             [coders.TupleSequenceCoder(_INT), _list_of(_SPAN, _BOOL), _list_of(_SPAN, _INT)],
+            [coders.TupleSequenceCoder(_INT)],
         ],
     ),
     Report: (b"R", [[_INT, _INT, _INT, _BYTES, _BOOL], [_INT]]),
     Ledger: (b"L", [[_INTS, _INTS, _list_of(_INT, _INT, _INT)]]),
     Overdue: (b"O", [[], [_INT, _INT, _BYTES]]),
     Joined: (b"J", [[], [_list_of(_INT, _INT)]]),
-    Member: (b"M", [[], [_BYTES, _INT, _BOOL]]),
+    Member: (b"M", [[], [_BYTES, _INT, _BOOL], [_BYTES]]),
+    Members: (b"B", [[], [], [_list_of(_BYTES, _INT, _BOOL, _BYTES)]]),
+    Passing: (b"G", [[], [], [_BYTES, _INT, _BYTES, _INT, _INT, _BYTES]]),
+    Delayed: (b"D", [[], [], [_INT, _INT, _BYTES]]),
+    Erased: (b"X", [[], [], [_BYTES]]),
+    Partition: (b"K", [[], [], [_INT] * 5]),
+    Fresh: (b"H", [[], [], [_BOOL]]),
+    RosterCursor: (b"T", [[], [], [*[_INT] * 6, _BOOL, _INT, coders.TupleSequenceCoder(_INT)]]),
+    Announced: (b"N", [[], [], [_INT, _list_of(_SPAN, _INT, _BOOL)]]),
     Fragment: (b"F", [[], [_BYTES, _INT, _INT, _BYTES]]),
     Part: (b"P", [[_INT, _INT, _INT, _INT, _BYTES, _BLOBS, _BYTES, _BOOL]]),
     PackedEvents: (b"E", [[coders.ListCoder(_SPAN), _BLOBS, _INTS, _BYTES, _INT, _INT]]),
@@ -63,11 +102,13 @@ def _forms(tag: bytes, additions: list[list[Any]]) -> list[tuple[bytes, int, Any
     forms, fields = [], []
     for version, more in enumerate(additions, 1):
         fields += more
-        if fields:
+        if more:
             forms.append((bytes([version]) + tag, len(fields), coders.TupleCoder(fields).get_impl()))
     return forms
 
 
+#: The records that have another as their `chunk`.
+_WRAPPERS = Overdue, Delayed, Passing
 _WRITERS = {kind: _forms(*layout) for kind, layout in _FIELDS.items()}
 _READERS = {head: (kind, coder) for kind, forms in _WRITERS.items() for head, _, coder in forms}
 
@@ -77,7 +118,7 @@ def dump(record: Any) -> bytes:
     if isinstance(record, Report):
         saved: Any = dump(record.saved) if record.saved else b""
         record = record._replace(saved=saved, says=int(record.says))
-    elif isinstance(record, Overdue):
+    elif isinstance(record, _WRAPPERS):
         record = record._replace(chunk=dump(record.chunk))  # type: ignore[arg-type]
     head, size, coder = next(form for form in _WRITERS[type(record)] if not any(record[form[1] :]))
     return head + coder.encode(record[:size])
@@ -94,6 +135,6 @@ def load(data: bytes) -> Any:
         raise FormatError(f"the pipeline's state is damaged: no record starts with {data[:2]!r}")
     kind, coder = _READERS[data[:2]]
     record = kind(*coder.decode(data[2:]))
-    if kind is Overdue:
+    if kind in _WRAPPERS:
         return record._replace(chunk=load(record.chunk))
     return record._replace(saved=load(record.saved) if record.saved else None) if kind is Report else record

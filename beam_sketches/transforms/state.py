@@ -2,13 +2,14 @@
 
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.transforms.userstate import BagStateSpec, ReadModifyWriteStateSpec, TimerSpec
 
+from beam_sketches.lanes.journal import Bag
 from beam_sketches.lanes.plan import END
 from beam_sketches.sketches.stored import FormatError
 from beam_sketches.transforms.records import Fragment, dump, load
@@ -38,6 +39,24 @@ def read_value(state: Any) -> Any:
     """The record in a value, or None."""
     stored = state.read()
     return load(stored) if stored else None
+
+
+class WithCursor:
+    """A store whose `cursor` is a record in one value, or None."""
+
+    def __init__(self, cursor: Any) -> None:
+        self._cursor = cursor
+
+    @property
+    def cursor(self) -> Any:
+        return read_value(self._cursor)
+
+    @cursor.setter
+    def cursor(self, cursor: Any) -> None:
+        if cursor is None:
+            self._cursor.clear()
+        else:
+            self._cursor.write(dump(cursor))
 
 
 def alarm(time: int, wait: int) -> Any:
@@ -79,3 +98,8 @@ class Records:
 
     def clear(self) -> None:
         self._bag.clear()
+
+
+def bags(handles: Iterable[Any]) -> list[Bag]:
+    """Beam's bags as bags of records."""
+    return [Records(handle) for handle in handles]

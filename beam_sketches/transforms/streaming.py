@@ -11,49 +11,43 @@ import apache_beam as beam
 from apache_beam.transforms.userstate import on_timer
 
 from beam_sketches.lanes.gathering import gather
-from beam_sketches.lanes.journal import Bag
 from beam_sketches.lanes.plan import Plan
-from beam_sketches.lanes.records import Address, Cursor, Report
+from beam_sketches.lanes.records import Address, Report
 from beam_sketches.lanes.stream import Output, Visit
 from beam_sketches.transforms import state
-from beam_sketches.transforms.broadcast import to_every_key
+from beam_sketches.transforms.announce import announcements
+from beam_sketches.transforms.broadcast import through_rosters
 from beam_sketches.transforms.guard import guard
 from beam_sketches.transforms.lane import merged, outputs_of, tagged
 from beam_sketches.transforms.metrics import Meter
 from beam_sketches.transforms.records import ADDRESSED, dump, load
+from beam_sketches.transforms.step_ids import keep_step_ids
 
 _CURSOR, _LEDGER = map(state.value_param, ("cursor", "ledger"))
-_SKETCHES, _PENDING, _REPORTS = map(state.bag_param, ("sketches", "pending", "reports"))
+_SKETCHES, _PENDING = map(state.bag_param, ("sketches", "pending"))
+_REMEMBERED, _REPORTS = map(state.bag_param, ("remembered", "reports"))
 _TICK, _FOLD = map(state.timer_param, ("tick", "fold"))
 
 
-class _Store:
+class _Store(state.WithCursor):
     """A lane's `Store` in Beam."""
 
-    def __init__(self, wait: int, cursor: Any, sketches: Any, pending: Any, tick: Any, fold: Any) -> None:
-        self._wait, self._cursor, self._tick, self._fold = wait, cursor, tick, fold
-        self.sketches: Bag = state.Records(sketches)
-        self.pending: Bag = state.Records(pending)
-
-    @property
-    def cursor(self) -> Cursor | None:
-        return state.read_value(self._cursor)
-
-    @cursor.setter
-    def cursor(self, cursor: Cursor | None) -> None:
-        if cursor is None:
-            self._cursor.clear()
-        else:
-            self._cursor.write(dump(cursor))
+    def __init__(self, plan: Plan, cursor: Any, tick: Any, fold: Any, *bags: Any) -> None:
+        super().__init__(cursor)
+        self._plan, self._tick, self._fold = plan, tick, fold
+        self.sketches, self.pending, self.remembered = state.bags(bags)
 
     def wake_for(self, tick: int) -> None:
-        self._tick.set(state.alarm(tick, self._wait), dynamic_timer_tag=str(tick))
+        self._tick.set(self._alarm(tick), dynamic_timer_tag=str(tick))
 
     def cancel(self, tick: int) -> None:
         self._tick.clear(dynamic_timer_tag=str(tick))
 
     def fold_at(self, time: int) -> None:
-        self._fold.set(state.alarm(time, self._wait))
+        self._fold.set(self._alarm(time))
+
+    def _alarm(self, time: int) -> Any:
+        return state.alarm(self._plan.round_up(time), self._plan.wait)
 
 
 class _ApplyInOrder(beam.DoFn):
@@ -70,8 +64,9 @@ class _ApplyInOrder(beam.DoFn):
         pending: Any = _PENDING,
         tick: Any = _TICK,
         fold: Any = _FOLD,
+        remembered: Any = _REMEMBERED,
     ) -> Iterator[Any]:
-        visit = self._visit(element[0], cursor, sketches, pending, tick, fold)
+        visit = self._visit(element[0], cursor, tick, fold, sketches, pending, remembered)
         return _addressed(element[0], visit.receive(load(element[1])))
 
     def _on_time(
@@ -83,15 +78,18 @@ class _ApplyInOrder(beam.DoFn):
         pending: Any = _PENDING,
         tick: Any = _TICK,
         fold: Any = _FOLD,
+        remembered: Any = _REMEMBERED,
     ) -> Iterator[Any]:
         passed = state.passed(timestamp, self._plan.wait)
-        return _addressed(address, self._visit(address, cursor, sketches, pending, tick, fold).fire(passed))
+        return _addressed(
+            address, self._visit(address, cursor, tick, fold, sketches, pending, remembered).fire(passed)
+        )
 
     on_timer(_TICK.timer_spec)(_on_time)
     on_timer(_FOLD.timer_spec)(_on_time)
 
     def _visit(self, address: bytes, *handles: Any) -> Visit:
-        return Visit(self._plan, load(address), _Store(self._plan.wait, *handles), self._meter)
+        return Visit(self._plan, load(address), _Store(self._plan, *handles), self._meter)
 
 
 def _addressed(lane: bytes, outputs: Iterable[Output]) -> Iterator[Any]:
@@ -116,14 +114,23 @@ class _Gather(beam.DoFn):
 
 
 def apply_in_order(plan: Plan, sources: list[Any], erasures: Any, pinned: bool) -> tuple[Any, Any, Any]:
-    """The results, late events and bad events of some (address, record) pairs. `erasures` are such too."""
+    """The results, late events and bad events of some (address, record) pairs. `erasures` are such too.
+
+    Flink names a stateful step's operator after the PCollection that it reads, and numbers several readers
+    in no fixed order. So each such step is the only reader of an input whose name no option changes.
+    """
     records = merged(sources)
-    guard(plan, records, pinned)
+    keep_step_ids(records.pipeline)
     if erasures is not None:
         erasures = merged([erasures], "UnwindowErasures")
-        if plan.key_coder is not None:
-            erasures = to_every_key(plan, records, erasures)
-        records = (records, erasures) | "WithErasures" >> beam.Flatten()
+    from_guard = guard(plan, records, pinned, has_erasures=erasures is not None)
+    if plan.period:
+        inputs = [through_rosters(plan, records, erasures, from_guard)]
+    else:
+        inputs = [records, from_guard] + ([] if erasures is None else [erasures])
+    if plan.lanes > 1:
+        inputs.append(announcements(plan, records, erasures))
+    records = inputs | "WithErasures" >> beam.Flatten()
     if plan.lanes == 1:
         return outputs_of(plan, records, "Order", _ApplyInOrder(plan), Any, pinned)
     reports, late, bad = outputs_of(plan, records, "Order", _ApplyInOrder(plan), ADDRESSED, pinned)

@@ -20,6 +20,12 @@ def timeless_reads(events: Any) -> int:
     return sum(isinstance(read, ReadPiece) and read.timed is False for read in reads)
 
 
+def is_resumed(pipeline: Any) -> bool:
+    """Whether the job is to go on from another's state: a savepoint of Flink's, or an update on Dataflow."""
+    given = pipeline.options.get_all_options(drop_default=True, retain_unknown_options=True)
+    return bool(given.get("savepoint_path") or given.get("update"))
+
+
 def warn_of_lossy_runner(pipeline: Any, label: str) -> None:
     """Elements that a runner drops before a transform cannot be missed there."""
     if pipeline.options.view_as(DirectOptions).direct_running_mode == "multi_threading":

@@ -1,68 +1,21 @@
-"""Starts the runners that `make test-flink` and `make test-prism` install."""
+"""Starts the runners and the broker that the targets of runners.mk install."""
 
-import os
-import socket
 import subprocess
-import time
-from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 
 import pytest
 
+from tests.portable.cluster import standalone
+from tests.portable.servers import (
+    KAFKA_PORT,
+    PARTITIONS,
+    flink_job_server,
+    free_port,
+    installed,
+    java,
+    serving,
+)
 from tests.transforms.harness import run
-
-# Flink's serializers reach into these, which Java 17 closes by default.
-OPENS = [
-    f"--add-opens=java.base/java.{name}=ALL-UNNAMED" for name in ("lang", "util", "nio", "util.concurrent")
-]
-
-
-def installed(variable, target):
-    if variable not in os.environ:
-        pytest.fail(f"{variable} is not set; run these tests with `make {target}`")
-    return os.environ[variable]
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-def java(jars, directory, main, *arguments):
-    options = [*OPENS, "-Xmx3g", "-XX:TieredStopAtLevel=1", f"-Djava.io.tmpdir={directory}"]
-    return ["java", *options, "-cp", f"{jars}/*", main, *map(str, arguments)]
-
-
-@contextmanager
-def serving(command, port, log):
-    """The endpoint of a server, while it runs."""
-    with log.open("wb") as output, subprocess.Popen(command, stdout=output, stderr=output) as server:
-        try:
-            deadline = time.monotonic() + 120
-            while not listens(port):
-                assert server.poll() is None and time.monotonic() < deadline, log.read_text()
-                time.sleep(0.2)
-            yield f"127.0.0.1:{port}"
-        finally:
-            server.kill()
-
-
-def flink_job_server(jars, directory):
-    """It runs each job on a Flink cluster inside its own process."""
-    port = free_port()
-    command = java(
-        *(jars, directory, "org.apache.beam.runners.flink.FlinkJobServerDriver"),
-        *("--flink-master=[local]", "--job-host=127.0.0.1", f"--job-port={port}"),
-        *("--artifact-port=0", "--expansion-port=0", f"--artifacts-dir={directory}/artifacts"),
-    )
-    return serving(command, port, Path(directory, "flink.log"))
-
-
-def listens(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 @pytest.fixture(scope="session")
@@ -72,6 +25,61 @@ def flink(tmp_path_factory):
         installed("FLINK_JARS", "test-flink"), tmp_path_factory.mktemp("flink")
     ) as endpoint:
         yield [f"--job_endpoint={endpoint}", "--environment_type=LOOPBACK", "--parallelism=2"]
+
+
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    jars, directory = installed("KAFKA_JARS", "test-kafka"), tmp_path_factory.mktemp("kafka")
+    port, controller = KAFKA_PORT, free_port()
+    settings = {
+        "process.roles": "broker,controller",
+        "node.id": 1,
+        "controller.quorum.voters": f"1@127.0.0.1:{controller}",
+        "controller.listener.names": "CONTROLLER",
+        "listeners": f"PLAINTEXT://127.0.0.1:{port},CONTROLLER://127.0.0.1:{controller}",
+        "log.dirs": directory / "data",
+        "num.partitions": PARTITIONS,
+        "log.retention.ms": -1,
+        "transaction.state.log.replication.factor": 1,
+        "transaction.state.log.min.isr": 1,
+        "offsets.topic.replication.factor": 1,
+    }
+    config = directory / "server.properties"
+    config.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+    format_ = java(jars, directory, "kafka.tools.StorageTool", "format", "-t", "A" * 21 + "Q", "-c", config)
+    subprocess.run(format_, check=True, capture_output=True)
+    with serving(java(jars, directory, "kafka.Kafka", config), port, directory / "kafka.log") as endpoint:
+        yield endpoint
+
+
+@pytest.fixture(scope="session")
+def expansion(tmp_path_factory):
+    """The connector runs inside Flink, as one of its own sources, so it needs no container and no staging."""
+    directory, port = tmp_path_factory.mktemp("expansion"), free_port()
+    (directory / "nothing.jar").write_bytes(b"PK\x05\x06" + bytes(18))
+    command = java(
+        *(installed("FLINK_JARS", "test-kafka"), directory),
+        *(
+            "org.apache.beam.sdk.expansion.service.ExpansionService",
+            port,
+            "--defaultEnvironmentType=EMBEDDED",
+        ),
+        *("--experiments=use_deprecated_read", f"--filesToStage={directory}/nothing.jar"),
+    )
+    with serving(command, port, directory / "expansion.log") as endpoint:
+        yield endpoint
+
+
+@pytest.fixture(scope="session")
+def flink_cluster(tmp_path_factory):
+    with standalone(installed("FLINK_JARS", "test-cluster"), tmp_path_factory.mktemp("cluster")) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def cluster(flink_cluster):
+    yield flink_cluster
+    flink_cluster.cancel()
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from beam_sketches.model.tables import encode_table
 from beam_sketches.transforms import BuildSketch, EstimateDistinct, FindHeavyHitters, SampleLp
 from tests.lanes.jobs import report
 from tests.statistics import assert_accurate, sizes
-from tests.transforms.cluster import Cluster
+from tests.streams.job import Job
 from tests.transforms.harness import apply, history, shuffled, stream
 
 SPANS = [{"retain": 10}, {"retain": 30}, {"halve_every": 10}, {"halve_every": 4}, {"halve_every": 25}]
@@ -48,15 +48,15 @@ def counts_in(sketch):
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.sampled_from(SPANS))
 def test_a_stream_gives_the_exact_models_counts_at_every_tick(seed, spans):
-    events, cluster = (
+    events, job = (
         history(400, items=12, seconds=80, forgets=0.02, seed=seed),
-        Cluster(HITTERS, 10, **spans),
+        Job(HITTERS, every=10, **spans),
     )
     for at in range(0, 400, 25):
-        cluster.send(shuffled(events[at : at + 25]))
-        cluster.advance(events[at + 24].time)
-    cluster.advance()
-    found = [(tick, counts_in(sketch)) for tick, sketch in cluster.gather()]
+        job.send(shuffled(events[at : at + 25]))
+        job.advance(events[at + 24].time)
+    job.advance()
+    found = job.answers(counts_in)
     assert found == [(tick, model(events, tick, **spans)) for tick in range(10, 81, 10)]
 
 
@@ -83,19 +83,18 @@ def test_halving_without_ticks_reaches_every_shard_and_ends_with_the_window():
 
 
 def test_a_forget_reaches_every_retained_tick_even_when_late_and_state_is_flat():
-    cluster, held = Cluster(bs.HeavyHitters(memory="48KB", shards=2), 1, retain=6), []
+    job, held = Job(bs.HeavyHitters(memory="48KB", shards=2), every=1, retain=6), []
     for second in range(60):
-        cluster.send(
+        job.send(
             [bs.insert(item, time=second) for item in ("secret", *range(100 * second, 100 * second + 40))]
         )
-        cluster.advance(second + 1)
-        cluster.gather()
-        held.append(sum(map(len, cluster.stored())))
-    assert max(held[20:]) < 1.1 * max(held[:20]) and counts_in(cluster.gather()[-1][1])["secret"] == 6
-    cluster.send([bs.forget("secret", time=2), bs.insert("late", time=58), bs.insert("expired", time=3)])
-    cluster.advance(61)
-    last = counts_in(cluster.gather()[-1][1])
-    assert b"secret" not in b"".join(cluster.stored()) and last.keys() & {"secret", "late", "expired"} == {
+        job.advance(second + 1)
+        held.append(sum(map(len, job.runner.stored())))
+    assert max(held[20:]) < 1.1 * max(held[:20]) and counts_in(job.results[-1].value)["secret"] == 6
+    job.send([bs.forget("secret", time=2), bs.insert("late", time=58), bs.insert("expired", time=3)])
+    job.advance(61)
+    last = counts_in(job.results[-1].value)
+    assert b"secret" not in b"".join(job.runner.stored()) and last.keys() & {"secret", "late", "expired"} == {
         "late"
     }
 
@@ -161,12 +160,12 @@ def test_mistakes_on_the_command_line_name_the_flags(tmp_path, capsys):
     ("before", "after"), [({}, {"retain": 20}), ({"retain": 20}, {}), ({"retain": 20}, {"retain": 30})]
 )
 def test_a_running_job_cannot_change_its_retention(before, after):
-    cluster = Cluster(bs.Summary(), 10, **before)
-    cluster.send([bs.insert("a", time=1), bs.insert("a", time=11)])
-    cluster.advance(10)
-    cluster.plan = Cluster(bs.Summary(), 10, **after).plan
+    job = Job(bs.Summary(), every=10, **before)
+    job.send([bs.insert("a", time=1), bs.insert("a", time=11)])
+    job.advance(10)
+    job.update(retain=after.get("retain"))
     with pytest.raises(ValueError, match="retain|must be alike"):
-        cluster.advance()
+        job.advance()
 
 
 @sizes(quick=12, full=40, scale=0.1)
