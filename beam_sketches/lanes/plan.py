@@ -51,6 +51,8 @@ class Plan:
     remember: int | None = None
     #: For how long a stream's rosters gather requests. None if it has no rosters (see `lanes.roster`).
     period: int | None = None
+    #: Whether they can: what an alarm sends must reach the lanes before their own alarms for that time fire.
+    gathers: bool = True
     #: The sketches that an earlier release built for the same options, which a running job goes on with.
     former: list[Sketch] = field(default_factory=list)
     #: Whether events are sketched where they are, in no order (see `beam_sketches.combining`).

@@ -70,8 +70,6 @@ class RosterStore(Protocol):
     gathered: Bag
     sent: Bag
     remembered: Bag
-    #: Whether an alarm's output reaches the lanes before their own alarms for that time fire.
-    holds_watermark: bool
 
     def wake_at(self, time: int, name: str = "") -> None:
         """Set the alarm of this name."""
@@ -104,7 +102,7 @@ class Roster:
         elif isinstance(record, Member):  # which version 2 left on its way here
             self._list(record)
         elif len(requests := events_of([record])):
-            if self._store.holds_watermark:
+            if self._plan.gathers:
                 self._store.gathered.add(record)
             else:
                 yield from self._send(requests, members.merged(self._store.members.read()))

@@ -27,7 +27,7 @@ from beam_sketches.transforms.lane import outputs_of
 from beam_sketches.transforms.options import Settings
 from beam_sketches.transforms.records import ADDRESSED
 from beam_sketches.transforms.schemas import choose_coders, register_schemas
-from beam_sketches.transforms.surroundings import timeless_reads, warn_of_lossy_runner
+from beam_sketches.transforms.surroundings import timeless_reads, timers_hold_watermark, warn_of_lossy_runner
 from beam_sketches.transforms.windows import just_before, window_of
 
 SketchingT = TypeVar("SketchingT", bound="Sketching")
@@ -185,6 +185,7 @@ class Sketching(beam.PTransform):
             expire_after=spans.get("expire_after"),
             remember=spans.get("remember"),
             period=_period(spans.get("every"), windows) if rosters and self._keyed and not ends else None,
+            gathers=timers_hold_watermark(events.pipeline),
             combine=settings.combine,
             sliding=_sliding(windows) if settings.combine else None,
             continued=settings.initial is not None,

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.userstate import RuntimeTimer, on_timer
+from apache_beam.transforms.userstate import on_timer
 
 from beam_sketches.lanes.plan import Plan
 from beam_sketches.lanes.roster import ROSTERS, Message, Roster, passing
@@ -26,8 +26,6 @@ class _Store(state.WithCursor):
         super().__init__(cursor)
         self._wait, self._timer = wait, timer
         self.members, self.sent, self.gathered, self.remembered = state.bags(bags)
-        # Only BundleBasedDirectRunner has this class of timer, and it lets the watermark overtake them.
-        self.holds_watermark = not isinstance(timer, RuntimeTimer)
 
     def wake_at(self, time: int, name: str = "") -> None:
         self._timer.set(state.alarm(time, self._wait), dynamic_timer_tag=name)

@@ -7,6 +7,10 @@ from apache_beam.options.pipeline_options import DirectOptions
 
 from beam_sketches.transforms.read import ReadPiece
 
+_LOCAL_RUNNERS = tuple(
+    f"apache_beam.runners.{name}" for name in ("direct", "interactive", "portability.fn_api")
+)
+
 
 def timeless_reads(events: Any) -> int:
     """How many `ReadEvents` of files with no times lead to a PCollection."""
@@ -18,6 +22,11 @@ def timeless_reads(events: Any) -> int:
             waiting += step.inputs
     reads = (getattr(step.transform, "fn", None) for step in steps)
     return sum(isinstance(read, ReadPiece) and read.timed is False for read in reads)
+
+
+def timers_hold_watermark(pipeline: Any) -> bool:
+    """Whether a timer's output reaches the next step in time. On Beam's local runners it may not."""
+    return not type(pipeline.runner).__module__.startswith(_LOCAL_RUNNERS)
 
 
 def is_resumed(pipeline: Any) -> bool:

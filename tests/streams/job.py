@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 import pyarrow as pa
 from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners import PipelineRunner
 from apache_beam.transforms.window import FixedWindows, GlobalWindow, SlidingWindows
 
 from beam_sketches.transforms import BuildSketch
@@ -47,7 +48,9 @@ class Job:
     def update(self, **options):
         """Put a pipeline with these changes in place of the one that runs."""
         self.options |= options
-        self.pipeline = beam.Pipeline("BundleBasedDirectRunner", _Options([]))
+        self.pipeline = beam.Pipeline(
+            "DirectRunner" if self.runner.direct else PipelineRunner(), _Options([])
+        )
         self.runner.load(self.pipeline, self._build(**self.options))
 
     def _build(

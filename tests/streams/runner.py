@@ -76,10 +76,6 @@ class _Timer:
         self._changes[(*self._name, dynamic_timer_tag)] = None
 
 
-class _DirectTimer(_Timer, userstate.RuntimeTimer):
-    """The class of timer that `BundleBasedDirectRunner` gives to a DoFn."""
-
-
 class Step(userstate.UserStateContext):
     """A leaf of the pipeline. `state` is by key and name, and `timers` by key, family and tag."""
 
@@ -103,7 +99,7 @@ class Step(userstate.UserStateContext):
         return _Cell(values, self.cost, isinstance(spec, userstate.BagStateSpec))
 
     def get_timer(self, spec, key, *_):
-        return (_DirectTimer if self.direct else _Timer)(self._timer_changes, (key, spec.name), self.cost)
+        return _Timer(self._timer_changes, (key, spec.name), self.cost)
 
     def attempt(self, elements=(), timer=None):
         """Run one bundle. Nothing lasts until `commit`."""

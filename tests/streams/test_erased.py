@@ -9,10 +9,10 @@ from apache_beam.transforms.window import TimestampedValue
 import beam_sketches as bs
 from beam_sketches.lanes.members import MOST_ITEMS
 from beam_sketches.lanes.roster import ROSTERS
-from beam_sketches.transforms import BuildSketch, EstimateDistinct, FindHeavyHitters
+from beam_sketches.transforms import BuildSketch, EstimateDistinct, EstimateMoment, FindHeavyHitters
 from tests.exact import counts_in
 from tests.streams.job import INITIAL, Job
-from tests.transforms.harness import run, script
+from tests.transforms.harness import LOCAL_RUNNERS, history, run, script
 
 HITTERS = bs.HeavyHitters(memory="64KB", shards=2)
 keys = pytest.mark.parametrize("keyed", [False, True])
@@ -153,6 +153,24 @@ def test_on_the_direct_runner_a_new_key_gets_no_erased_item_back():
         (50, "old", []),
         (60, "new", ["bob"]),
     ]
+
+
+@pytest.mark.parametrize("runner", LOCAL_RUNNERS)
+@keys
+def test_on_the_local_runners_input_that_is_taken_for_a_stream_gives_the_bounded_results(runner, keyed):
+    events, form = (
+        history(300, items=8, seconds=60),
+        EstimateMoment.PerKey if keyed else EstimateMoment.Globally,
+    )
+    requests = [bs.forget(f"item-{number}", time=7 * number) for number in range(1, 8)]
+
+    def build(pipeline, bounded):
+        elements = pipeline | beam.Create([(one.seq % 3, one) if keyed else one for one in events])
+        return elements | form(
+            1, every=10, erasures=pipeline | "Requests" >> beam.Create(requests), bounded=bounded
+        )
+
+    assert run(partial(build, bounded=False), runner).main == run(partial(build, bounded=True)).main
 
 
 def test_requests_go_once_a_tick_and_only_to_keys_that_may_have_their_items():
