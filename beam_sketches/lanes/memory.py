@@ -21,11 +21,13 @@ _STEPS = 8
 _MOST_RECORDS = 64
 
 
+def _step(plan: Plan) -> int:
+    return max((plan.remember or 0) // _STEPS, 1)
+
+
 def lapse_of(plan: Plan, time: int) -> int:
     """The frontier at which an erasure of this time is let go."""
-    remember = plan.remember or 0
-    step = max(remember // _STEPS, 1)
-    return min(-(-(time + remember) // step) * step + plan.grace, END)
+    return min(-(-(time + (plan.remember or 0)) // _step(plan)) * _step(plan) + plan.grace, END)
 
 
 def _entries(batches: Iterable[Batch]) -> np.ndarray:
@@ -62,14 +64,12 @@ class Memory:
         """Let go the erasures whose time is over."""
         if self.lapse == END or (self.lapse > frontier and self._plan.remember):
             return
-        entries = self._read()[0]
-        times, places = np.unique(entries[:, 1], return_inverse=True)
-        kept = np.array([lapse_of(self._plan, time) > frontier for time in times.tolist()], bool)
-        self.horizon = max([self.horizon, *(times[~kept][-1:] + 1).tolist()])
+        plan, entries, self.lapse = self._plan, self._read()[0], END
         self._bag.clear()
-        self.lapse = END
-        if self._plan.remember:
-            self._write(entries[kept[places]])
+        if plan.remember and frontier < END:
+            last_gone = (frontier - plan.grace) // _step(plan) * _step(plan) - plan.remember
+            self.horizon = max(self.horizon, last_gone + 1)
+            self._write(entries[entries[:, 1] > last_gone])
 
     def erases(self, late: Batch, recent: Iterable[Batch], settled: int) -> np.ndarray:
         """Which late events are insertions that precede an erasure. `recent` has those not yet added."""

@@ -78,7 +78,7 @@ class Erased(NamedTuple):
 
 
 class Cursor(NamedTuple):
-    """A streaming lane's progress, of which `lanes.stream` says more.
+    """A streaming lane's progress, of which `lanes.progress` says more.
 
     It has reached `frontier`, will next look at its events at `target`, and has sent `reports` reports.
     `owed` has the runs of ticks still to give. `marks` are the fields of `Marks`, or none in version 1.

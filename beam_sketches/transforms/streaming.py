@@ -12,8 +12,9 @@ from apache_beam.transforms.userstate import on_timer
 
 from beam_sketches.lanes.gathering import gather
 from beam_sketches.lanes.plan import Plan
+from beam_sketches.lanes.progress import Output
 from beam_sketches.lanes.records import Address, Report
-from beam_sketches.lanes.stream import Output, Visit
+from beam_sketches.lanes.stream import Visit
 from beam_sketches.transforms import state
 from beam_sketches.transforms.announce import announcements
 from beam_sketches.transforms.broadcast import through_rosters
