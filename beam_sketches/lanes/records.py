@@ -64,11 +64,15 @@ class Overdue(NamedTuple):
 
 
 class Delayed(NamedTuple):
-    """Events that a roster got when it had reached `frontier`, and knew the erasures from `horizon` on."""
+    """Events that a roster got when it had reached `frontier`, and knew the erasures from `horizon` on.
+
+    `missed` has requests for their items that went out earlier. A result must not come between the two.
+    """
 
     frontier: int
     horizon: int
     chunk: Chunk
+    missed: Chunk | None = None
 
 
 class Erased(NamedTuple):

@@ -5,7 +5,7 @@ some of the items is sent those in one message. The lanes' clocks move by the sa
 past a request by then.
 
 A key cannot know of a request that it was not sent. So the roster also looks at events that are older than
-requests which have gone out. It sends such a request after them if it can still take its place in the order,
+requests which have gone out. It sends such a request with them if it can still take its place in the order,
 drops the insertions that it remembers an erasure for, and tells the lane that the rest are late.
 """
 
@@ -144,12 +144,12 @@ class Roster:
         self._memory.add([requests])
         for part in slices(requests):
             for addresses, share in members.shares(listed, part, self._now.by_item):
-                yield addresses, self._as_message(share)
+                chunk, is_late = self._as_chunk(share), share.time.min() < self._settled
+                yield addresses, Delayed(self._now.frontier, NO_TIME, chunk) if is_late else chunk
 
-    def _as_message(self, requests: Batch) -> Chunk | Delayed:
+    def _as_chunk(self, requests: Batch) -> Chunk:
         ticks = [] if self._plan.windowed else self._plan.ticks_of(requests.time, GLOBAL)
-        chunk = chunk_of(EVERYWHERE, requests)._replace(ticks=ticks, erases=True)
-        return Delayed(self._now.frontier, NO_TIME, chunk) if requests.time.min() < self._settled else chunk
+        return chunk_of(EVERYWHERE, requests)._replace(ticks=ticks, erases=True)
 
     def _pass_on(self, record: Passing) -> Iterator[Message]:
         plan, chunk, frontier = self._plan, record.chunk, self._now.frontier
@@ -159,17 +159,23 @@ class Roster:
             self._list(Member(record.address, min(until, END), items=record.items))
         if plan.remember and plan.expire_after and record.forgot != NO_TIME:
             self._outlast(record.forgot)
-        if isinstance(chunk, Chunk) and record.earliest <= self._now.newest_sent:
-            sent = events_of([*self._store.sent.read()])
-            sent = sent[sent.time >= record.earliest]
-            if len(sent) and len(missed := sent[np.isin(sent.hashes(0), events_of([chunk]).hashes(0))]):
-                yield [record.address], self._as_message(missed)
-        if isinstance(chunk, Chunk) and record.earliest < frontier:
-            if plan.remember and record.earliest < self._settled:
-                chunk = self._without_erased(chunk)
-            yield [record.address], Delayed(frontier, self._memory.horizon, chunk)
-        else:
+        if isinstance(chunk, Saved) or record.earliest >= max(frontier, self._now.newest_sent + 1):
             yield [record.address], chunk
+            return
+        if plan.remember and record.earliest < self._settled:
+            chunk = self._without_erased(chunk)
+        yield (
+            [record.address],
+            Delayed(frontier, self._memory.horizon, chunk, self._missed(chunk, record.earliest)),
+        )
+
+    def _missed(self, chunk: Chunk, earliest: int) -> Chunk | None:
+        """The requests that went out before these events came, and can still take their place after them."""
+        if earliest > self._now.newest_sent:
+            return None
+        sent = events_of([*self._store.sent.read()])
+        missed = sent[(sent.time >= earliest) & np.isin(sent.hashes(0), events_of([chunk]).hashes(0))]
+        return self._as_chunk(missed) if len(missed) else None
 
     def _outlast(self, forgot: int) -> None:
         """When an expired key lets a forget go, the roster must know that what preceded it is too late."""

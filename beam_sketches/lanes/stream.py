@@ -39,6 +39,8 @@ class Visit:
         else:
             delayed = message if isinstance(message, Delayed) else Delayed(NO_TIME, NO_TIME, message)
             urgent = yield from arrival.take(delayed)
+            if delayed.missed:
+                urgent |= yield from arrival.take(Delayed(NO_TIME, NO_TIME, delayed.missed))
         if urgent or self._now.updated:
             yield from self._work(self._now.journal(), self._now.frontier)
         elif self._now.stored or self._now.owed.windows() or self._now.ended or self._now.target < END:

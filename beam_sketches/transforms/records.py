@@ -85,7 +85,7 @@ _FIELDS: dict[Any, tuple[bytes, list[list[Any]]]] = {
     Member: (b"M", [[], [_BYTES, _INT, _BOOL], [_BYTES]]),
     Members: (b"B", [[], [], [_list_of(_BYTES, _INT, _BOOL, _BYTES)]]),
     Passing: (b"G", [[], [], [_BYTES, _INT, _BYTES, _INT, _INT, _BYTES]]),
-    Delayed: (b"D", [[], [], [_INT, _INT, _BYTES]]),
+    Delayed: (b"D", [[], [], [_INT, _INT, _BYTES, _BYTES]]),
     Erased: (b"X", [[], [], [_BYTES]]),
     Partition: (b"K", [[], [], [_INT] * 5]),
     Fresh: (b"H", [[], [], [_BOOL]]),
@@ -107,19 +107,19 @@ def _forms(tag: bytes, additions: list[list[Any]]) -> list[tuple[bytes, int, Any
     return forms
 
 
-#: The records that have another as their `chunk`.
-_WRAPPERS = Overdue, Delayed, Passing
+#: The fields that hold another record, or None.
+_NESTED = {Report: ["saved"], Overdue: ["chunk"], Passing: ["chunk"], Delayed: ["chunk", "missed"]}
 _WRITERS = {kind: _forms(*layout) for kind, layout in _FIELDS.items()}
 _READERS = {head: (kind, coder) for kind, forms in _WRITERS.items() for head, _, coder in forms}
 
 
 def dump(record: Any) -> bytes:
     """A record's bytes."""
+    if names := _NESTED.get(type(record)):
+        inner = {name: getattr(record, name) for name in names}
+        record = record._replace(**{name: dump(one) if one else b"" for name, one in inner.items()})
     if isinstance(record, Report):
-        saved: Any = dump(record.saved) if record.saved else b""
-        record = record._replace(saved=saved, says=int(record.says))
-    elif isinstance(record, _WRAPPERS):
-        record = record._replace(chunk=dump(record.chunk))  # type: ignore[arg-type]
+        record = record._replace(says=int(record.says))
     head, size, coder = next(form for form in _WRITERS[type(record)] if not any(record[form[1] :]))
     return head + coder.encode(record[:size])
 
@@ -135,6 +135,7 @@ def load(data: bytes) -> Any:
         raise FormatError(f"the pipeline's state is damaged: no record starts with {data[:2]!r}")
     kind, coder = _READERS[data[:2]]
     record = kind(*coder.decode(data[2:]))
-    if kind in _WRAPPERS:
-        return record._replace(chunk=load(record.chunk))
-    return record._replace(saved=load(record.saved) if record.saved else None) if kind is Report else record
+    if names := _NESTED.get(kind):
+        inner = {name: getattr(record, name) for name in names}
+        return record._replace(**{name: load(one) if one else None for name, one in inner.items()})
+    return record

@@ -32,10 +32,15 @@ def test_stories(first):
     simulate(range(first, first + BLOCK))
 
 
+@pytest.mark.parametrize("seed", [3129])
+def test_stories_that_once_went_wrong(seed):
+    simulate([seed])
+
+
 #: Each fault, as a change to the code and the options of the stories in which it shows.
 FAULTS = {
     "a key's first event is never late": (
-        (roster, "Delayed", lambda frontier, horizon, chunk: chunk),
+        (roster, "Delayed", lambda frontier, horizon, chunk, missed=None: chunk),
         {"erasures": True, "on_late": "divert"},
     ),
     "a request moves a quiet key's sketch past its ticks": (

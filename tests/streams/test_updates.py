@@ -132,6 +132,20 @@ def test_erasures_that_are_added_reach_the_items_from_before(keyed, caplog):
     assert job.answers() == [(10, 1)] and ("erasures were added" in caplog.text) == keyed
 
 
+@pytest.mark.parametrize(
+    ("edit", "total"), [({"erasures": False}, 3), ({"wait": 0}, 2), ({"every": 5}, 2)], ids=str
+)
+def test_a_job_with_keys_goes_on_through_an_edit_while_a_request_waits(edit, total):
+    job = Job(SUMMARY, keyed=True, every=10, wait=30, erasures=True)
+    job.send([bs.insert("a", time=1), bs.insert("b", time=2)], "key")
+    job.erase([bs.forget("a", time=3)])
+    job.update(**edit)
+    job.advance(50)
+    job.send([bs.insert("c", time=12)], "key")
+    job.advance()
+    assert job.answers()[-1][1] == total
+
+
 @pytest.mark.parametrize("state_is_lost", [False, True])
 def test_a_resumed_job_says_so_if_it_finds_no_state(state_is_lost, monkeypatch, caplog):
     job = Job(SUMMARY)
