@@ -41,6 +41,9 @@ from beam_sketches.model.quantities import NO_TIME
 ROSTERS = 16
 #: Members are merged once so many were added, and as many as the last merge left.
 _LEAST_ADDED = 1024
+#: Requests go out a millisecond before their period ends. On Prism, a lane's alarm for the end itself would
+#: not wait for them.
+_EARLY = 1000
 
 #: Lanes' addresses, and a record for each of them.
 Message = tuple[list[bytes], Chunk | Saved | Delayed]
@@ -104,18 +107,20 @@ class Roster:
         elif len(requests := events_of([record])):
             if self._plan.gathers:
                 self._store.gathered.add(record)
+                self._aim_to_send(requests)
             else:
                 yield from self._send(requests, members.merged(self._store.members.read()))
                 self._store.sent.add(record)
                 self._change(newest_sent=max(self._now.newest_sent, int(requests.time.max())))
-            self._aim_at(min(self._next_for(requests), int(requests.time.min()) + 1))
+            self._aim_at(self._next_for(requests))
         self._finish()
 
     def fire(self, passed: int) -> Iterator[Message]:
         """Send the requests that the watermark has passed, and let go what is no longer needed."""
         store, frontier = self._store, max(self._now.frontier, self._plan.round_down(passed))
         gathered, sent = events_of([*store.gathered.read()]), events_of([*store.sent.read()])
-        due, waiting = gathered[gathered.time < frontier], gathered[gathered.time >= frontier]
+        is_due = gathered.time < max(frontier, self._plan.round_down(passed + _EARLY))
+        due, waiting = gathered[is_due], gathered[~is_due]
         listed = members.merged(store.members.read()) if len(due) or self._now.sweep <= frontier else None
         if listed is not None and len(due):
             yield from self._send(due, listed)
@@ -129,6 +134,7 @@ class Roster:
         self._change(newest_sent=max([NO_TIME, *(int(batch.time.max(initial=NO_TIME)) for batch in kept)]))
         self._memory.prune(frontier)
         self._aim_at(min([self._now.sweep, *map(self._next_for, [waiting, *kept])]))
+        self._aim_to_send(waiting)
         self._finish()
 
     def _next_for(self, requests: Batch) -> int:
@@ -212,8 +218,12 @@ class Roster:
                 self._store.members.add(Members(kept))
             self._change(size=len(kept), added=0)
 
-    def _aim_at(self, time: int) -> None:
-        if (time := self._plan.round_up(time)) < self._now.target:
+    def _aim_to_send(self, requests: Batch) -> None:
+        if len(requests):
+            self._aim_at(int(requests.time.min()) + 1, _EARLY)
+
+    def _aim_at(self, time: int, early: int = 0) -> None:
+        if (time := self._plan.round_up(time) - early) < self._now.target:
             self._change(target=time)
             self._store.wake_at(time)
 
