@@ -9,7 +9,8 @@ the broker had nothing more.
 Python cannot place a hold directly. A timer on the clock holds the timestamp of the call that set it, and a
 timer on the watermark is called with its own time. So `look` finds the time to hold and sets `hold` for it,
 which sets `look` again. Flink lets go of a timer's hold as soon as it fires, before the next one is set, so
-each `hold` also sets `anchor`, which lies too far ahead to fire.
+each `hold` also sets `anchor`, which lies too far ahead to fire. A timer on the clock that fires while a stop
+is under way is dropped, so `look` also has spare settings, which start it again once the job is resumed.
 """
 
 import logging
@@ -37,6 +38,7 @@ from beam_sketches.transforms.surroundings import is_resumed
 #: A partition that holds the watermark so many seconds behind the clock is named in the log, this often.
 COMPLAIN_AFTER = 60
 _LOOK_EVERY, _NEVER = 1, 100 * 365 * 86_400
+_SPARE_LOOKS = 20, 300
 
 _LOGGER = logging.getLogger("beam_sketches")
 _PARTITION, _HOLD = state.value_param("partition"), state.timer_param("hold")
@@ -86,6 +88,11 @@ def _openings(_: Any, servers: str, topic: str) -> list[tuple[int, None]]:
 
 def _by_partition(record: Any) -> tuple[int, _Record]:
     return record.partition, (record.offset, record.timestamp, record.value)
+
+
+def _set_spares(look: Any) -> None:
+    for seconds in _SPARE_LOOKS:
+        look.set(Timestamp.now() + seconds, dynamic_timer_tag=str(seconds))
 
 
 class _HoldWatermark(beam.DoFn):
@@ -141,6 +148,7 @@ class _HoldWatermark(beam.DoFn):
         held = max(held, known.held)
         stored.write(dump(known._replace(looked_at=known.offset, held=held)))
         self._report(number, (now - (held or known.opened)) // MICROS, cause)
+        _set_spares(look)
         if held > known.held:
             hold.set(Timestamp(micros=held // 1000 * 1000))
         else:
@@ -149,6 +157,7 @@ class _HoldWatermark(beam.DoFn):
     @on_timer(_HOLD.timer_spec)
     def _hold(self, look: Any = _LOOK, anchor: Any = _ANCHOR) -> None:
         look.set(Timestamp.now() + _LOOK_EVERY)
+        _set_spares(look)
         anchor.set(Timestamp.now() + _NEVER)
 
     @on_timer(_ANCHOR.timer_spec)

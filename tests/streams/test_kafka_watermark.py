@@ -39,7 +39,8 @@ class Partition:
         """The watermark once the step has looked again."""
         self.now, look, hold = self.now + seconds, Mock(), Mock()
         self.step._look(2, self, look, hold)
-        assert look.set.call_count + hold.set.call_count == 1
+        spares = [call for call in look.set.call_args_list if call.kwargs]
+        assert spares and look.set.call_count - len(spares) + hold.set.call_count == 1
         self.held = hold.set.call_args.args[0] if hold.set.called else self.held
         return self.held
 
