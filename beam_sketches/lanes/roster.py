@@ -58,10 +58,8 @@ def passing(plan: Plan, address: bytes, record: Chunk | Saved) -> Passing:
     insertions, newest = batch[batch.op == INSERT], int(batch.time.max(initial=NO_TIME))
     # Any event keeps its key from expiring, so a chunk with no insertions is listed too.
     member = members.member(plan, address, record.span, newest, insertions if len(insertions) else batch)
-    until, forgot = (
-        member.until if len(batch) else NO_TIME,
-        batch.time[batch.op == FORGET].max(initial=NO_TIME),
-    )
+    until = member.until if len(batch) else NO_TIME
+    forgot = batch.time[batch.op == FORGET].max(initial=NO_TIME)
     return Passing(address, until, member.items, int(batch.time.min(initial=END)), int(forgot), record)
 
 

@@ -55,12 +55,8 @@ class _Compare(beam.DoFn):
     """Its one output tells the rosters of a new job that it is new."""
 
     def __init__(self, plan: Plan, has_erasures: bool, resumed: bool) -> None:
-        self._plan, self._has_erasures, self._resumed, self._log = (
-            plan,
-            has_erasures,
-            resumed,
-            Log(plan.label),
-        )
+        self._plan, self._has_erasures, self._resumed = plan, has_erasures, resumed
+        self._log = Log(plan.label)
 
     def process(self, element: tuple[bytes, bytes], facts: Any = _FACTS) -> Iterator[tuple[bytes, bytes]]:
         before, now = json.loads(facts.read() or b"{}"), json.loads(element[1])

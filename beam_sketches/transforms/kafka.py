@@ -51,11 +51,9 @@ class Broker:
     """Asks how far a topic's partitions go. It joins no group and writes nothing."""
 
     def __init__(self, servers: str, topic: str) -> None:
-        self._consumer, self._topic = (
-            KafkaConsumer(
-                bootstrap_servers=servers, request_timeout_ms=15_000, allow_auto_create_topics=False
-            ),
-            topic,
+        self._topic = topic
+        self._consumer = KafkaConsumer(
+            bootstrap_servers=servers, request_timeout_ms=15_000, allow_auto_create_topics=False
         )
 
     def partitions(self) -> list[int]:

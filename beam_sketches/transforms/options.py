@@ -80,8 +80,13 @@ class Settings:
             raise ValueError(
                 "expire_after and key_type are about keys, so they need the transform's PerKey form"
             )
-        spans = {"every": every, "retain": retain, "halve_every": halve_every, "expire_after": expire_after}
-        spans["remember"] = remember
+        spans = {
+            "every": every,
+            "retain": retain,
+            "halve_every": halve_every,
+            "expire_after": expire_after,
+            "remember": remember,
+        }
         self.spans = {name: _duration(span, name, 1000) for name, span in spans.items() if span is not None}
         self.combine = flag(combine, "combine")
         if combine:
