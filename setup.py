@@ -21,14 +21,17 @@ setup(
     packages=find_packages(include=["beam_sketches", "beam_sketches.*"]),
     package_data={"": ["py.typed", "*.css", "*.yaml", "**/*.yaml"]},
     install_requires=[
-        "apache-beam>=2.65",
+        "apache-beam>=2.65,<3",
+        "cloudpickle>=2.2.1",
         "fastavro[codecs]>=1.9",
         "kafka-python>=2.2",
         "mmh3>=5",
+        "msgspec>=0.18.6",
         "numba>=0.60",
         "numpy>=1.26",
         "pyarrow>=16",
         "python-dateutil>=2.8",
+        "tqdm>=4.66",
         "typing-extensions>=4.1",
     ],
     extras_require={
@@ -36,7 +39,7 @@ setup(
             *("build", "duckdb", "hypothesis", "pandas", "polars", "pytest", "pytest-xdist", "scipy"),
             *("docstring-parser", "jinja2", "jsonschema"),  # Beam YAML imports these
         ],
-        "lint": ["import-linter", "mypy", "ruff", "types-python-dateutil"],
+        "lint": ["import-linter", "mypy", "ruff", "types-python-dateutil", "types-tqdm"],
         "bench": ["datasketches", "matplotlib"],
     },
     entry_points={"console_scripts": ["beam-sketches = beam_sketches.cli.main:run"]},

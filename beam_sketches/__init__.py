@@ -1,7 +1,8 @@
 """Streaming statistics that can forget. The Beam transforms are in `beam_sketches.transforms`."""
 
+from beam_sketches.earlier_paths import keep_earlier_paths
 from beam_sketches.formats.load import load
-from beam_sketches.lanes.read import read
+from beam_sketches.in_process.read import read
 from beam_sketches.model.contractions import Contraction, cap, contraction, power, scale, subtract
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event, contract, delete_prefix, delete_suffix, forget, insert
@@ -16,6 +17,8 @@ from beam_sketches.sketches.reservoir import Reservoir
 from beam_sketches.sketches.sampler import LpSampler
 from beam_sketches.sketches.summary import Summary
 from beam_sketches.sketches.union import union
+
+keep_earlier_paths()
 
 __version__ = "0.1.0"
 

@@ -24,9 +24,13 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP
 import beam_sketches as bs
 from beam_sketches import transforms
 from beam_sketches.lanes.plan import GLOBAL, Plan
-from beam_sketches.transforms.bounded import _Replay
-from beam_sketches.transforms.encode import Encoder, address
-from beam_sketches.transforms.metrics import Meter
+from beam_sketches.lanes.routing import address_of
+from beam_sketches.model.remarks import Log
+from beam_sketches.transforms.bounded.ordered import _Replay
+from beam_sketches.transforms.common.elements import ElementOptions
+from beam_sketches.transforms.common.encode import Encoder
+from beam_sketches.transforms.common.metrics import BeamMeter
+from beam_sketches.transforms.common.records import dump
 from benchmarks import logs, workloads
 from benchmarks.beam_speed import cpu_seconds
 
@@ -44,7 +48,7 @@ def flat_state(seconds: int, rate: int = 10_000, lag: int = 2, memory: str = "64
     options = PipelineOptions(["--runner=BundleBasedDirectRunner", "--streaming"])
     sizes: list[int] = []
     # This runner loses the metrics of all but a step's first bundle, so they are caught on their way.
-    with patch.object(Meter, "record_state", sizes.append), beam.Pipeline(options=options) as pipeline:
+    with patch.object(BeamMeter, "record_state", sizes.append), beam.Pipeline(options=options) as pipeline:
         events = pipeline | stream.advance_watermark_to_infinity()
         _ = events | transforms.EstimateDistinct.Globally(memory=memory, shards=1, every=10)
     return {"events": seconds * rate, "memory": memory, "most_state_bytes": max(sizes)}
@@ -84,7 +88,7 @@ def running_results(path: Path, memory: str = "128KB") -> dict[str, Any]:
 
 def _measure(build: Callable[[Any], Any]) -> dict[str, Any]:
     sizes: list[int] = [0]
-    with patch.object(Meter, "record_state", sizes.append):
+    with patch.object(BeamMeter, "record_state", sizes.append):
         seconds = cpu_seconds(build)
     return {
         "cpu_seconds": round(seconds, 1),
@@ -104,16 +108,16 @@ def _lane(rows: int, sketch: Any) -> int:
     plan, random = Plan("lane", [sketch]), np.random.default_rng(0)
 
     def chunks() -> Iterator[bytes]:
-        encoder = Encoder(plan)
+        encoder = Encoder(plan, ElementOptions(), Log(plan.label))
         for table in logs.log(rows, at_once=100_000):
             scattered = table.set_column(0, "time", pa.array(random.random(len(table))))
             yield from (
-                chunk.value[1] for chunk in encoder.take(scattered, MIN_TIMESTAMP.micros, GlobalWindow())
+                chunk.value[1] for chunk in encoder.take(scattered, MIN_TIMESTAMP.micros, (GlobalWindow(),))
             )
 
     step = _Replay(plan)
     step.start_bundle()
-    (result,) = step.process((address(plan, b"", 0, GLOBAL), chunks()))
+    (result,) = step.process((dump(address_of(plan, b"", 0, GLOBAL)), chunks()))
     assert result.value[0].events == rows
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
 

@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 import beam_sketches as bs
-from beam_sketches.model.encoding import batches
+from beam_sketches.ingest.iterables import batches
 from benchmarks import workloads
 from benchmarks.timing import best_times
 

@@ -54,25 +54,20 @@ def use_every_sketch() -> None:
         bs.union([deepcopy(sketch).update(places + start) for start in (0, 1000)], size["memory"])
 
 
-def read_every_format() -> None:
-    """The readers that have loops of their own."""
+def read_avro() -> None:
+    """Avro's reader has a loop of its own."""
     import fastavro
 
     import beam_sketches as bs
 
     schema = {"type": "record", "name": "Event", "fields": [{"name": "item", "type": "string"}]}
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "events.jsonl").write_text('{"item": "a"}\n' * 1000)
         with Path(folder, "events.avro").open("wb") as file:
             fastavro.writer(file, schema, [{"item": "a"}])
         bs.Summary().update(bs.read(folder))
-        Path(folder, "words.log").write_text("a b\n")
-        bs.Summary().update(bs.read(Path(folder, "words.log"), item=2))
-        Path(folder, "feed.json").write_text('{"op": "c", "after": {"id": 1}}\n' * 5000)
-        bs.Summary().update(bs.read(Path(folder, "feed.json"), format="debezium", item="id"))
 
 
 if __name__ == "__main__":
     round_modification_times()
     use_every_sketch()
-    read_every_format()
+    read_avro()

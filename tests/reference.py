@@ -8,8 +8,8 @@ from pathlib import Path
 import beam_sketches as bs
 from beam_sketches import transforms
 from beam_sketches.transforms.base import Sketching
-from beam_sketches.transforms.options import Shared
-from beam_sketches.transforms.questions import Options
+from beam_sketches.transforms.options import SharedOptions
+from beam_sketches.transforms.questions import QuestionOptions
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
 HEAD = """# Reference
@@ -63,9 +63,10 @@ def page():
     fields = {
         one: [field.name for field in dataclasses.fields(one) if field.name[0] != "_"] for one in values
     }
+    shared = SharedOptions.__annotations__
     options = (
-        f"The `options` are {_words(Shared.__annotations__)}. The transforms that ask a question also take "
-        f"{_words(name for name in Options.__annotations__ if name not in Shared.__annotations__)}. "
+        f"The `options` are {_words(shared)}. The transforms that ask a question also take "
+        f"{_words(name for name in QuestionOptions.__annotations__ if name not in shared)}. "
         "See [Beam transforms](beam.md) and [your own rows](rows-and-erasures.md)."
     )
     handling = Sketching.with_exception_handling

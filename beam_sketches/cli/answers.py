@@ -9,14 +9,14 @@ from functools import cache, lru_cache
 from operator import neg
 from typing import Any
 
-from beam_sketches.cli.errors import UsageError
 from beam_sketches.cli.messages import collecting_warnings
 from beam_sketches.formats.saved import Scope
+from beam_sketches.model.errors import UsageError
 from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.items import Item, Kind, decode_item, identity, item_text
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.sums import ExactCounts
+from beam_sketches.sketches.common.sums import ExactCounts
 
 Result = dict[str, Any]
 

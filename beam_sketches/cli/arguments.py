@@ -9,10 +9,9 @@ from typing import Any, NoReturn
 
 from beam_sketches import __version__
 from beam_sketches.cli.messages import printable
-from beam_sketches.cli.spans import parse_span
-from beam_sketches.formats.columns.times import parse_time
-from beam_sketches.formats.layout import FORMATS
-from beam_sketches.model.quantities import MICROS, parse_memory
+from beam_sketches.ingest.layout import FORMATS
+from beam_sketches.ingest.times import parse_time
+from beam_sketches.model.quantities import MICROS, parse_memory, parse_span
 
 _LONGEST = 1000 * 365 * 86_400 * MICROS
 

@@ -11,9 +11,8 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from beam_sketches.cli.arguments import parse
-from beam_sketches.cli.errors import UsageError
 from beam_sketches.cli.messages import explaining_compilation, say, silence_output
-from beam_sketches.formats.errors import BadRowError
+from beam_sketches.model.errors import BadRowError, UsageError
 
 FAILED, MISUSED = 1, 2
 

@@ -1,28 +1,24 @@
 """Standard error: messages, the progress bar, and text that is safe to show on a terminal."""
 
 import os
-import shutil
 import sys
-import threading
-import time
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import ClassVar
 
 from numba.core import event
+from tqdm import tqdm
 
-from beam_sketches.model.compiled import cache_directory
+from beam_sketches.jit import cache_directory
 
-#: Seconds before the progress bar appears, and between its redrawings.
-DELAY, REDRAW = 1.0, 0.2
-_BAR = 24
+#: Seconds before the progress bar appears.
+DELAY = 1.0
+_BAR = "{l_bar}{bar:24}| {elapsed}{postfix}"
 _MOST_NOTES = 5
 _HIDDEN = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 _JOINERS = "\u200c\u200d"  # part of the spelling of emoji and of Persian
-_ERASE_LINE = "\r\x1b[K"
-_lock = threading.Lock()
 
 
 def printable(text: str) -> str:
@@ -37,9 +33,10 @@ def printable(text: str) -> str:
 
 def say(message: str) -> None:
     """One line for the user, apart from the results."""
-    with _lock:
-        erase = _ERASE_LINE if Progress.showing else ""
-        print(f"{erase}beam-sketches: {printable(message)}", file=sys.stderr, flush=True)
+    if ProgressBar.bar is not None:
+        ProgressBar.bar.clear()
+    sys.stderr.write(f"beam-sketches: {printable(message)}\n")
+    sys.stderr.flush()
 
 
 def say_all(kind: str, messages: Iterable[str]) -> None:
@@ -65,64 +62,46 @@ def silence_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-class Progress:
-    """While entered, shows on a terminal how much of some work is done, and how many results there are."""
+class ProgressBar:
+    """While entered, shows on a terminal how much of some work is done, and how many results there are.
 
-    showing: "Progress | None" = None
+    On a worker in another process there is no bar, and its methods do nothing.
+    """
 
-    def __init__(self, total: int, doing: str, then: str) -> None:
-        self._total, self._done, self._doing, self._then = total, 0, doing, then
-        self.results, self._stop = 0, threading.Event()
-        self._thread = threading.Thread(target=self._draw, daemon=True)
+    bar: ClassVar[tqdm | None] = None
+
+    def __init__(self, total: int, doing: str) -> None:
+        self._total, self._doing = total, doing
+
+    def __enter__(self) -> None:
+        if sys.stderr.isatty():
+            ProgressBar.bar = tqdm(
+                desc=self._doing, total=self._total, bar_format=_BAR, delay=DELAY, leave=False, miniters=0
+            )
+
+    def __exit__(self, *_: object) -> None:
+        if ProgressBar.bar is not None:
+            ProgressBar.bar.close()
+            ProgressBar.bar = None
 
     @classmethod
-    def advance(cls, size: int) -> None:
-        """Count bytes as read. On a worker in another process there is no bar, and nothing happens."""
-        if bar := cls.showing:
-            bar._done += size
-
-    @classmethod
-    def result_printed(cls) -> None:
-        """Count one step of a bar whose work is the results."""
-        if bar := cls.showing:
-            bar._done += 1
+    def advance(cls, size: int = 1) -> None:
+        """Count some bytes as read, or a result as printed."""
+        if cls.bar is not None:
+            cls.bar.update(size)
 
     @classmethod
     def count_results(cls, count: int) -> None:
         """Note how many results have been worked out."""
-        if bar := cls.showing:
-            bar.results = count
-
-    def __enter__(self) -> None:
-        if sys.stderr.isatty():
-            Progress.showing = self
-            self._thread.start()
-
-    def __exit__(self, *_: object) -> None:
-        if Progress.showing is self:
-            self._stop.set()
-            self._thread.join()
-            Progress.showing = None
-            print(_ERASE_LINE, end="", file=sys.stderr, flush=True)
-
-    def _draw(self) -> None:
-        began, pause = time.monotonic(), DELAY
-        while not self._stop.wait(pause):
-            share, pause = min(self._done / max(self._total, 1), 1), REDRAW
-            bar = f"[{'#' * int(share * _BAR):.<{_BAR}}]"
-            stage = f"{self._doing} {share:.0%}" if share < 1 else self._then
-            stage += f", {self.results:,} results" * (self.results > 1)
-            line = f"{bar} {stage}, {time.monotonic() - began:.0f} s"[
-                : shutil.get_terminal_size().columns - 1
-            ]
-            with _lock:
-                print(_ERASE_LINE + line, end="", file=sys.stderr, flush=True)
+        if cls.bar is not None and count > 1:
+            cls.bar.set_postfix_str(f"{count:,} results", refresh=False)
+            cls.bar.update(0)
 
 
 class _CompilationNotice(event.Listener):
     said = False
 
-    def on_start(self, _event: Any) -> None:
+    def on_start(self, _event: event.Event) -> None:
         if not self.said:
             self.said = True
             if cache_directory():
@@ -130,7 +109,7 @@ class _CompilationNotice(event.Listener):
             else:
                 say("compiling the inner loops; set NUMBA_CACHE_DIR to a writable place to do it once")
 
-    def on_end(self, _event: Any) -> None:
+    def on_end(self, _event: event.Event) -> None:
         pass
 
 

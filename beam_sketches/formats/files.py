@@ -8,8 +8,8 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from beam_sketches.formats import folders, storage
-from beam_sketches.formats.errors import BadRowError, InputError, PlacedError
 from beam_sketches.formats.readers.parquet import split_parquet
+from beam_sketches.model.errors import BadRowError, InputError, PlacedError
 
 
 class Piece(NamedTuple):

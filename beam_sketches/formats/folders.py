@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from urllib.parse import unquote
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.errors import InputError
+from beam_sketches.model.errors import InputError
 
 #: What each kind of table keeps beside its data, and what reads it.
 _TABLES = {

@@ -2,37 +2,35 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import pyarrow as pa
 
 from beam_sketches.formats import folders, storage
 from beam_sketches.formats.cells import Cells, Note
-from beam_sketches.formats.errors import InputError
+from beam_sketches.formats.feeds.dialects import feed_of
+from beam_sketches.formats.feeds.reader import Feed, Messages, messages_in
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.layout import FEEDS, Layout, find
 from beam_sketches.formats.readers import logs
 from beam_sketches.formats.readers.arrow import read_ipc, read_orc
 from beam_sketches.formats.readers.avro import read_avro
-from beam_sketches.formats.readers.changes import feed_of
 from beam_sketches.formats.readers.csv_header import HEAD_LINES
 from beam_sketches.formats.readers.csv_rows import read_delimited
 from beam_sketches.formats.readers.detection import binary_format, text_format
-from beam_sketches.formats.readers.feeds import Feed, Messages, messages_in
 from beam_sketches.formats.readers.json_arrays import is_document, read_json_document
 from beam_sketches.formats.readers.json_lines import read_json_lines
 from beam_sketches.formats.readers.lines import first_lines, read_lines
 from beam_sketches.formats.readers.parquet import read_parquet
 from beam_sketches.formats.readers.text_blocks import blocks
+from beam_sketches.ingest.layout import FEEDS, Layout, find
+from beam_sketches.model.errors import InputError
 
 
 class Opening:
     """Gives a piece's cells. `files` are all of the run's, which a change feed may need to read again."""
 
-    def __init__(
-        self, piece: Piece, layout: Layout, note: Note, threads: bool, files: Sequence[Piece]
-    ) -> None:
-        self._piece, self._note, self._threads, self._files = piece, note, threads, files
+    def __init__(self, piece: Piece, layout: Layout, note: Note, files: Sequence[Piece]) -> None:
+        self._piece, self._note, self._files = piece, note, files
         self._in_folders = folders.columns_in(piece.path)
         names = list(self._in_folders)
         places = {role: find(name, names) for role, name in layout.wanted.items()}
@@ -78,7 +76,7 @@ class Opening:
             return read_parquet(whole, layout, None)
         return read_orc(whole, layout) if kind == "orc" else read_ipc(whole, True, layout)
 
-    def _text(self, stream: Any, suffix: str) -> Iterator[Cells]:
+    def _text(self, stream: BinaryIO, suffix: str) -> Iterator[Cells]:
         layout, note = self._layout, self._note
         lines, text = first_lines(blocks(stream, layout.encoding, note), HEAD_LINES)
         kind = text_format(lines, suffix, layout, note)
@@ -92,9 +90,7 @@ class Opening:
             return self.feed.read(text, document)
         if kind == "jsonl":
             self.looks_like = feed_of(lines)
-            return (
-                read_json_document(text, layout) if document else read_json_lines(text, layout, self._threads)
-            )
+            return (read_json_document if document else read_json_lines)(text, layout)
         if kind == "clf":
             return logs.read_access_log(text, layout)
         if kind == "zeek":
@@ -111,4 +107,7 @@ class Opening:
             with storage.open_file(piece.path) as file:
                 stream = storage.decompressed(file, storage.codec_of(file, piece.name))
                 lines, text = first_lines(blocks(stream, self._layout.encoding, lambda _: None), HEAD_LINES)
-                yield from ((piece is self._piece, part) for part in messages_in(text, is_document(lines)))
+                yield from (
+                    (piece is self._piece, part)
+                    for part in messages_in(text, is_document(lines), str(self._layout.format))
+                )

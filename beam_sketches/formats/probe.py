@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from beam_sketches.formats.cells import Cells, Faults, is_text
-from beam_sketches.formats.columns.events import Converter
-from beam_sketches.formats.errors import InputError, RowError
+from beam_sketches.formats.cells import Cells
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.layout import FEEDS, Layout, find
 from beam_sketches.formats.reading import Reader
+from beam_sketches.ingest.columns import as_arrow
+from beam_sketches.ingest.layout import FEEDS, Layout, find, parts_of
+from beam_sketches.ingest.times import Clock, joined_times
+from beam_sketches.model.arrays import is_text
+from beam_sketches.model.errors import InputError, RowError
 from beam_sketches.model.quantities import NO_TIME
 
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([AP]M|Z|[-+]\d\d:?\d\d)?\s*", re.IGNORECASE)
@@ -47,7 +49,7 @@ def _with_times(file: Piece, layout: Layout, cells: Cells, notes: list[str]) -> 
     """A time of day goes with a date. A column that holds no times is left out, where order cannot matter."""
     if "time" not in cells.columns or isinstance(layout.time, tuple) or layout.format in FEEDS:
         return layout
-    names, column = list(cells.names), cells.columns["time"].slice(0, _ROWS)
+    names, column = list(cells.names), as_arrow(cells.columns["time"][:_ROWS], "time", {})
     own, date = find(cells.defaults.get("time", layout.wanted["time"]), names), find("date", names)
     name, needless = (
         "time" if own is None else names[own],
@@ -97,11 +99,9 @@ def _has_times(cells: Cells | None, layout: Layout) -> bool:
     """Whether any of the first rows has a time that can be read."""
     if cells is None:
         return False
-    given = {
-        role: column.slice(0, _ROWS) for role, column in cells.columns.items() if role.startswith("time")
-    }
+    parts = [part[:_ROWS] for part in parts_of(cells.columns, "time")]
     try:
-        times = Converter(layout).operations(given, len(given["time"]), None, Faults())["time"]
+        times = Clock(layout.time_format).read("time", joined_times(parts, {}), {})
     except RowError:  # they are times, whose order of day and month the whole file may yet show
         return True
     except InputError:

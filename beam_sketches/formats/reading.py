@@ -1,30 +1,37 @@
 """A piece of a file as chunks of events, with what the user should know of how it was read."""
 
+import re
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, nullcontext
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeVar
 
 import pyarrow as pa
 
 from beam_sketches.formats import storage
 from beam_sketches.formats.cells import Cells
-from beam_sketches.formats.columns.events import Converted, Converter
-from beam_sketches.formats.errors import BadRowError, InputError, MissingColumnError, PlacedError, RowError
 from beam_sketches.formats.files import Piece, naming
-from beam_sketches.formats.layout import FEEDS, ROLES, Layout, find
 from beam_sketches.formats.opening import Opening
 from beam_sketches.formats.read_ahead import ahead
+from beam_sketches.ingest.columns import as_words
+from beam_sketches.ingest.conventions import FILES
+from beam_sketches.ingest.events import Ingest
+from beam_sketches.ingest.groups import read_groups
+from beam_sketches.ingest.layout import FEEDS, ROLES, Layout, find
+from beam_sketches.ingest.names import erasing_word, fold
+from beam_sketches.model.arrays import accepted
 from beam_sketches.model.batch import Batch
+from beam_sketches.model.errors import BadRowError, InputError, MissingColumnError, PlacedError, RowError
+from beam_sketches.model.export import as_table
+from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import MICROS, NO_TIME
-
-# `Piece` is pickled as this module's by an earlier release.
-__all__ = ["ROW_BITS", "BadRow", "FileChunk", "Piece", "Reader"]
 
 #: An event's `seq` is its file's number above this many bits of row number.
 ROW_BITS = 40
 _MOST_SHOWN = 100_000
 _FIRST_DAYS = 7 * 86_400 * MICROS
+
+T = TypeVar("T")
 
 
 class BadRow(NamedTuple):
@@ -41,9 +48,9 @@ class FileChunk:
     """Some events of a piece, with each one's group if groups were asked for. `table()` has them too."""
 
     batch: Batch
-    groups: Any
+    groups: pa.Array | None
     bad_rows: list[BadRow]
-    table: Callable[[], Any]
+    table: Callable[[], pa.Table]
     #: How many of the bad rows are, or read like, forgets.
     bad_forgets: int = 0
 
@@ -52,7 +59,7 @@ def _has_untyped_times(cells: Cells) -> bool:
     """Whether times are text or numbers: in their own columns, or as the values of deletions by time."""
     roles = ("time", "value") if "op" in cells.columns else ("time",)
     return any(
-        role.startswith(roles) and not pa.types.is_timestamp(column.type)
+        role.startswith(roles) and (isinstance(column, list) or not pa.types.is_timestamp(column.type))
         for role, column in cells.columns.items()
     )
 
@@ -86,13 +93,13 @@ class Reader:
         self._begin()
 
     def _begin(self) -> None:
-        self._converter = Converter(self.layout)
-        self.opening = Opening(self.piece, self.layout, self.note, self.threads, self.files)
+        self._ingest, self._spellings = Ingest(self.layout, FILES), dict(self.layout.group_spellings)
+        self.opening = Opening(self.piece, self.layout, self.note, self.files)
 
     @property
     def words(self) -> set[str]:
         """The words met in the op column, if the layout maps any."""
-        return self._converter.words
+        return self._ingest.words
 
     @property
     def early_times(self) -> str | None:
@@ -138,7 +145,7 @@ class Reader:
         with storage.open_file(self.piece.path) as file:
             yield from self.opening.cells(file)
 
-    def _resolving(self, read: Callable[[], Iterator[Any]]) -> Generator[Any, None, None]:
+    def _resolving(self, read: Callable[[], Iterator[T]]) -> Generator[T, None, None]:
         """Reads again where a name that no column has turns out to be a list of columns."""
         while True:
             try:
@@ -180,27 +187,47 @@ class Reader:
         self.position = piece.size
 
     def _chunk(self, cells: Cells, keep_going: bool) -> FileChunk:
+        columns, rejects, groups = cells.columns, dict(cells.rejects), None
         try:
-            done = self._converter.convert(cells, self.piece.number << ROW_BITS)
+            batch = self._ingest.events(columns, rejects, cells.decimal)
         except RowError as error:
             raise PlacedError(f"{self._at(cells.rows[error.place])}: {error}") from None
-        if done.faults and not keep_going:
-            raise self._refusal(cells, done)
+        if "group" in columns:
+            groups = read_groups(columns["group"], self._spellings, rejects)
+        places = cells.rows if cells.order is None else cells.order
+        batch = replace(batch, seq=places + (self.piece.number << ROW_BITS))
+        erasing = sum(self._may_erase(cells, batch, row) for row in rejects)
+        if rejects and not keep_going:
+            # Setting rows aside is a remedy only where they are few, and none of them erases.
+            kind = PlacedError if erasing or len(rejects) > max(len(batch) / 2, 1) else BadRowError
+            raise kind(f"{self._at(cells.rows[min(rejects)])}: {rejects[min(rejects)]}")
+        if rejects:
+            good = accepted(len(batch), rejects)
+            batch, groups = batch[good], None if groups is None else groups.take(good)
         self._remark_on(cells)
-        if len(done.batch):
-            self._check_times(done.batch, "time" in cells.columns)
+        if len(batch):
+            self._check_times(batch, "time" in columns)
         bad_rows = [
-            BadRow(self.piece.name, int(cells.rows[place]), cause, cells.text(place)[:_MOST_SHOWN])
-            for place, cause in sorted(done.faults.items())
+            BadRow(self.piece.name, int(cells.rows[row]), str(rejects[row]), cells.text(row)[:_MOST_SHOWN])
+            for row in sorted(rejects)
         ]
-        return FileChunk(done.batch, done.groups, bad_rows, done.table, len(done.erasing))
 
-    def _refusal(self, cells: Cells, done: Converted) -> InputError:
-        """Setting rows aside is a remedy only where they are few, and none of them erases."""
-        first = min(done.faults)
-        most = len(done.faults) > max(len(done.batch), 1)
-        kind = PlacedError if done.erasing or most else BadRowError
-        return kind(f"{self._at(cells.rows[first])}: {done.faults[first]}")
+        def table() -> pa.Table:
+            items: pa.Array = self._ingest.items(columns, {})
+            items = items.take(good) if rejects else items
+            return as_table(items, batch, "op" in columns, "value" in columns)
+
+        return FileChunk(batch, groups, bad_rows, table, erasing)
+
+    def _may_erase(self, cells: Cells, batch: Batch, row: int) -> bool:
+        """Whether a bad row is, or reads like, a forget."""
+        if batch.op[row] != Op.INSERT:
+            return True
+        if row in cells.rejects:
+            words = re.findall(r"\w+", cells.text(row)[:10_000])
+        else:
+            words = as_words(cells.columns.get("op", [])[row : row + 1], "op", {}).drop_null().to_pylist()
+        return bool(erasing_word(words) or {*map(fold, self.layout.forget_when)} & {*map(fold, words)})
 
     def _remark_on(self, cells: Cells) -> None:
         layout, self.width = self.layout, len(cells.names)

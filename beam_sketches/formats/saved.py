@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import fastavro
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.errors import InputError
+from beam_sketches.model.errors import InputError
 from beam_sketches.sketches.base import Sketch, from_bytes
 from beam_sketches.sketches.stored import FormatError, unseal
 

@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 
 import pyarrow as pa
 
-from beam_sketches.formats.errors import InputError
+from beam_sketches.model.errors import InputError
 
 _CODECS = {
     "gzip": rb"\x1f\x8b",

@@ -1,5 +1,4 @@
-"""Events are put in order and fed to sketches, window by window and tick by tick. Nothing here knows Beam.
+"""What the three ways to count share: the plan, the order of events, and the lane. Nothing here knows Beam.
 
-A lane is a part of a stream that is ordered by itself: one key's events, or one shard of them. The
-transforms and the in-process `driver` are two ways to feed the same lanes.
+A lane is a part of the input that is put in order by itself: one key's events, or one shard of them.
 """

@@ -3,7 +3,7 @@
 import time
 import traceback
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -19,12 +19,11 @@ _GIVE_A_TIME = "give it time=, or give the element a timestamp (beam.window.Time
 _YEAR = WILD // 10
 
 
-def as_times(stamps: Any) -> np.ndarray:
+def as_times(stamps: np.ndarray) -> np.ndarray:
     """Element timestamps as event times. The ends of Beam's time, as from `beam.Create`, are no time.
 
     Beam cuts a timestamp to the millisecond wherever it encodes the element, so that is done to all.
     """
-    stamps = np.asarray(stamps, np.int64)
     return np.where(np.abs(stamps) <= MAX_TIME, stamps - np.fmod(stamps, 1000), NO_TIME)
 
 
@@ -35,18 +34,18 @@ def refusals(plan: Plan, batch: Batch) -> Rejects:
         error = ValueError(
             "retention keeps an item's count in parts, one for each tick, so it takes no contractions"
         )
-        reject(rejects, np.flatnonzero(np.isin(batch.op, list(CONTRACTIONS))), error)
+        reject(rejects, np.isin(batch.op, list(CONTRACTIONS)), error)
     if plan.combine and batch.op.max(initial=INSERT) > FORGET:
         error = ValueError(
             "contractions and deletions by time need the events in order, "
             "so leave out combine=True (--combine on the command line)"
         )
-        reject(rejects, np.flatnonzero(batch.op > FORGET), error)
+        reject(rejects, batch.op > FORGET, error)
     return rejects
 
 
 def admit(
-    plan: Plan, batch: Batch, stamps: np.ndarray, span: Span, *, table: bool, numbered: bool
+    plan: Plan, batch: Batch, stamps: np.ndarray, span: Span, table: bool, numbered: bool
 ) -> tuple[Batch, Rejects]:
     """The batch with `stamps` for its missing times, and the reason for each row that cannot be applied.
 
@@ -55,10 +54,7 @@ def admit(
     if np.any(stamps != NO_TIME):
         batch = replace(batch, time=np.where(batch.time == NO_TIME, stamps, batch.time))
     rejects = refusals(plan, batch)
-
-    def refuse(rows: np.ndarray, why: str) -> None:
-        for row in np.flatnonzero(rows).tolist():
-            rejects.setdefault(row, ValueError(why))
+    refuse = partial(reject, rejects)
 
     if not plan.bounded and len(batch):
         refuse(
@@ -106,12 +102,17 @@ def admit(
     return batch, rejects
 
 
-def bad_record(plan: Plan, element: Any, error: Exception, place: str = "") -> tuple[Any, tuple]:
+def bad_record(plan: Plan, element: object, error: Exception, place: str = "") -> tuple[object, tuple]:
     """An element of the dead-letter output, in Beam's form. Raises if the transform has no such output."""
     if not plan.tolerant:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        rescue = (
-            "" if plan.bounded else " (with_exception_handling() and pin_steps=True let a running job go on)"
+        rescue = " (with_exception_handling() and pin_steps=True let a running job go on)" * (
+            not plan.bounded
         )
-        raise kind(f"{plan.label} cannot take {place or f'{element!r:.200}'}: {error}{rescue}") from error
+        raise refusal(plan, element, error, place, rescue) from error
     return element, (type(error), repr(error), traceback.format_exception(error))
+
+
+def refusal(plan: Plan, element: object, error: Exception, place: str, advice: str = "") -> Exception:
+    """The error that a bad element fails its pipeline with. `place` names the element, if it is not empty."""
+    kind = TypeError if isinstance(error, TypeError) else ValueError
+    return kind(f"{plan.label} cannot take {place or f'{element!r:.200}'}: {error}{advice}")

@@ -34,14 +34,14 @@ class Aside(NamedTuple):
     placed: Placed
 
 
-class Counts(Protocol):
+class EventCounter(Protocol):
     """Where a lane counts what it meets."""
 
     def count(self, name: str, how_many: int = 1) -> None:
         """Add to a counter."""
 
 
-class Meter(Counts, Protocol):
+class Meter(EventCounter, Protocol):
     """Where whatever feeds a lane reports."""
 
     def record_state(self, size: int) -> None:
@@ -81,7 +81,12 @@ class Lane:
     """
 
     def __init__(
-        self, plan: Plan, key: bytes, span: Span, saved: Iterable[Saved] = (), meter: Counts | None = None
+        self,
+        plan: Plan,
+        key: bytes,
+        span: Span,
+        saved: Iterable[Saved] = (),
+        meter: EventCounter | None = None,
     ) -> None:
         self.plan, self.key, self.span, self._meter = plan, key, span, meter
         self.floor = NO_TIME

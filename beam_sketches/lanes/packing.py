@@ -11,13 +11,12 @@ from itertools import pairwise
 
 import numpy as np
 
+from beam_sketches.jit import S, U, compiled, inlined
+from beam_sketches.jit.instructions import prefetch
+from beam_sketches.jit.varint import read_varint, write_varint
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.compiled import compiled, inlined
-from beam_sketches.model.hashing import S, U
-from beam_sketches.model.instructions import prefetch
 from beam_sketches.model.items import Kind
 from beam_sketches.model.operations import Op
-from beam_sketches.model.varint import read_varint, write_varint
 from beam_sketches.sketches.stored import FormatError
 
 _LONGEST_HEAD = 41

@@ -3,11 +3,11 @@
 A tick is the time of a result, which covers the events before it. Times are microseconds.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,6 +20,15 @@ from beam_sketches.sketches.base import Sketch
 GLOBAL: Span = (NO_TIME, END)
 #: Two times of one stream that lie further apart than these ten years are taken for a broken clock.
 WILD = 3650 * 86_400 * MICROS
+#: Groups are built side by side while the `memory` of all their sketches is within this.
+OPEN_BYTES = 16 << 20
+
+
+class KeyCoder(Protocol):
+    """A deterministic coder of Beam's."""
+
+    def encode(self, key: object) -> bytes: ...
+    def decode(self, data: bytes) -> object: ...
 
 
 class Sliding(NamedTuple):
@@ -36,7 +45,7 @@ class Plan:
 
     label: str
     templates: list[Sketch]
-    key_coder: Any = None
+    key_coder: KeyCoder | None = None
     every: int | None = None
     wait: int = 0
     divert: bool = False
@@ -49,13 +58,13 @@ class Plan:
     grace: int = 0
     expire_after: int | None = None
     remember: int | None = None
-    #: For how long a stream's rosters gather requests. None if it has no rosters (see `lanes.roster`).
+    #: For how long a stream's rosters gather requests. None if it has no rosters (see `streaming.roster`).
     period: int | None = None
     #: Whether they can: what an alarm sends must reach the lanes before their own alarms for that time fire.
     gathers: bool = True
     #: The sketches that an earlier release built for the same options, which a running job goes on with.
     former: list[Sketch] = field(default_factory=list)
-    #: Whether events are sketched where they are, in no order (see `beam_sketches.combining`).
+    #: Whether events are sketched where they are, in no order (see `bounded.combining`).
     combine: bool = False
     #: With `combine`: the windows if they overlap, and whether there are earlier sketches to continue.
     sliding: Sliding | None = None
@@ -102,7 +111,16 @@ class Plan:
         """With `combine`, whether a result is put together from spans of time that follow one another."""
         return bool(self.every or self.sliding or self.continued)
 
-    def with_key(self, key: bytes, value: Any) -> Any:
+    @cached_property
+    def most_open(self) -> int:
+        """How many sets of the sketches one process works on side by side."""
+        return max(OPEN_BYTES // sum(sketch.memory for sketch in self.templates), 1)
+
+    def key_bytes(self, key: object) -> bytes:
+        """A key as lanes know it."""
+        return b"" if self.key_coder is None else self.key_coder.encode(key)
+
+    def with_key(self, key: bytes, value: object) -> object:
         """An output element."""
         return value if self.key_coder is None else (self.key_coder.decode(key), value)
 
@@ -140,7 +158,9 @@ class Plan:
         return chain(range(first, span[1], self.every), [span[1]])
 
 
-def check_combining(templates: list[Sketch], halve_every: int | None, flag: str, spell: Any = str) -> None:
+def check_combining(
+    templates: list[Sketch], halve_every: int | None, flag: str, spell: Callable[[str], str] = str
+) -> None:
     """Refuse what cannot be counted without order. `flag` is how the user asked for that."""
     way_out = f"leave out {flag} to have the events put in order"
     if halve_every:
@@ -160,7 +180,11 @@ def check_combining(templates: list[Sketch], halve_every: int | None, flag: str,
 
 
 def check_ageing(
-    templates: list[Sketch], every: int | None, retain: int | None, halve_every: int | None, spell: Any = str
+    templates: list[Sketch],
+    every: int | None,
+    retain: int | None,
+    halve_every: int | None,
+    spell: Callable[[str], str] = str,
 ) -> None:
     """Refuse retention or decay that these sketches cannot have. `spell` words an option's name."""
     if retain and halve_every:

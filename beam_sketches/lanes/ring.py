@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from beam_sketches.lanes.lane import Aside, Counts, Lane, Placed, erase_from, periods
+from beam_sketches.lanes.lane import Aside, EventCounter, Lane, Placed, erase_from, periods
 from beam_sketches.lanes.plan import END, Plan
 from beam_sketches.lanes.records import Saved, Span
 from beam_sketches.model.batch import Batch
@@ -15,7 +15,12 @@ class Ring(Lane):
     """An insertion goes to the part of its own tick, and an erasure to every part."""
 
     def __init__(
-        self, plan: Plan, key: bytes, span: Span, saved: Iterable[Saved] = (), meter: Counts | None = None
+        self,
+        plan: Plan,
+        key: bytes,
+        span: Span,
+        saved: Iterable[Saved] = (),
+        meter: EventCounter | None = None,
     ) -> None:
         self._parts: dict[int, list[Sketch]] = {}
         super().__init__(plan, key, span, saved, meter)
@@ -67,7 +72,7 @@ class Ring(Lane):
 
 
 def open_lane(
-    plan: Plan, key: bytes, span: Span, saved: Iterable[Saved] = (), meter: Counts | None = None
+    plan: Plan, key: bytes, span: Span, saved: Iterable[Saved] = (), meter: EventCounter | None = None
 ) -> Lane:
     """A lane that takes events. A plain `Lane` joins the shares of a result."""
     return (Ring if plan.retain else Lane)(plan, key, span, saved, meter)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled
+from beam_sketches.jit import compiled, frozen
 from beam_sketches.model.events import Event, restore
-from beam_sketches.model.hashing import frozen, hash_column
+from beam_sketches.model.hashing import hash_column
 from beam_sketches.model.items import TYPE_BYTES, Item, Kind, decode_item
 from beam_sketches.model.quantities import NO_TIME
 
@@ -153,10 +153,6 @@ class Batch:
     def words_at(self, places: np.ndarray) -> np.ndarray:
         """The numbers of four bytes that begin at these places of `data`."""
         return self.data[places[:, None] + np.arange(4)].view("<u4").ravel().astype(np.int64)
-
-    def with_items_of(self, other: "Batch") -> "Batch":
-        """These operations, on the items of as many other events."""
-        return self._with(data=other.data, start=other.start, end=other.end, kind=other.kind)
 
     def with_column(self, name: int | str, column: np.ndarray) -> "Batch":
         """The events with one more `extra` column."""

@@ -7,10 +7,10 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
+import cloudpickle
 import numpy as np
-from numba import cloudpickle
 
-from beam_sketches.model.compiled import compiled
+from beam_sketches.jit import compiled
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.operations import DENOMINATOR_BITS, Op, contract_count
 from beam_sketches.model.quantities import is_number, real_number, whole_number

@@ -1,9 +1,10 @@
 """Answers, each with its interval."""
 
+import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from beam_sketches.model.items import Item
+from beam_sketches.model.items import WHOLE_FLOATS, Item
 from beam_sketches.model.quantities import real_number
 
 
@@ -18,10 +19,13 @@ class Estimate:
 
     def __post_init__(self) -> None:
         # Beam's row coder carries the numbers as floats, and counts must come back as the integers they were.
-        if type(self.value) is float and self.value.is_integer() and abs(self.value) < 2**53:
-            numbers = {"value": self.value, "low": self.low, "high": self.high}
-            if all(number % 1 == 0 for number in numbers.values()):
-                vars(self).update({name: int(number) for name, number in numbers.items()})
+        if type(self.value) is not float or self.value % 1 or self.low % 1 or self.high % 1:
+            return
+        if abs(self.value) < WHOLE_FLOATS:
+            vars(self).update(value=int(self.value), low=int(self.low), high=int(self.high))
+        elif self.exact:  # a float may have rounded the count
+            step = math.ulp(self.value)
+            vars(self).update(low=self.value - step, high=self.value + step, exact=False)
 
     def __float__(self) -> float:
         return float(self.value)

@@ -1,4 +1,4 @@
-"""Batches to Arrow tables: the inverse of `tables`."""
+"""Batches to Arrow tables: the inverse of `ingest`."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,15 +15,16 @@ from beam_sketches.model.operations import DENOMINATOR_BITS, TIME_DELETIONS, Op
 from beam_sketches.model.quantities import MICROS, NO_TIME
 
 
-def as_table(**columns: Any) -> Any:
-    """A table of `encode_columns`' arguments, where `op` and `time` are as a batch has them."""
-    if "op" in columns:
-        columns["op"] = pa.DictionaryArray.from_arrays(
-            columns["op"].view(np.int8), [op.name.lower() for op in Op]
-        )
-    if "time" in columns:
-        columns["time"] = pa.array(columns["time"], pa.timestamp("us", "UTC"))
-    return pa.table(columns)
+def as_table(items: pa.Array, batch: Batch, ops: bool = True, values: bool = True) -> pa.Table:
+    """A table of the events, which all have times or none, with `items` for their items."""
+    columns = {"item": items}
+    if ops:
+        columns["op"] = pa.DictionaryArray.from_arrays(batch.op.view(np.int8), [op.name.lower() for op in Op])
+    if values:
+        columns["value"] = _values(batch)
+    if len(batch) and batch.time[0] != NO_TIME:
+        columns["time"] = pa.array(batch.time, pa.timestamp("us", "UTC"))
+    return pa.table(columns | {"seq": batch.seq})
 
 
 def composite(parts: list[Any]) -> Any:
@@ -37,8 +38,7 @@ def tables_of(batch: Batch) -> Iterator[Any]:
     changes = np.flatnonzero((batch.kind[1:] != batch.kind[:-1]) | (types[1:] != types[:-1])) + 1
     for begin, end in pairwise([0, *changes.tolist(), len(batch)]):
         part = batch[begin:end].compacted()
-        times = {} if part.time[0] == NO_TIME else {"time": part.time}
-        yield as_table(item=_items(part), op=part.op, value=_values(part), **times, seq=part.seq)
+        yield as_table(_items(part), part)
 
 
 def _parts(batch: Batch) -> Iterator[Any]:

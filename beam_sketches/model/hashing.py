@@ -11,13 +11,9 @@ from typing import Any
 import mmh3
 import numpy as np
 
-from beam_sketches.model.compiled import compiled, inlined
-from beam_sketches.model.instructions import load_word
+from beam_sketches.jit import S, U, compiled, frozen, inlined
+from beam_sketches.jit.instructions import load_word
 
-# Casts for compiled code. Numba turns a mix of signed and unsigned integers into a float, and checks
-# a signed index for wrapping.
-U: Any = np.uint64
-S: Any = np.int64
 _C1, _C2 = U(0x87C37B91114253D5), U(0x4CF5AD432745937F)
 _GOLDEN = U(0x9E3779B97F4A7C15)
 _SHARD_SALT = 1
@@ -173,12 +169,3 @@ def split_by_shard(hashes: np.ndarray, shards: int) -> dict[int, np.ndarray]:
     group_by_shard(frozen(hashes), bounds, order)
     edges = bounds.tolist()
     return {s: order[edges[s] : edges[s + 1]] for s in range(shards) if edges[s] < edges[s + 1]}
-
-
-def frozen(array: np.ndarray) -> np.ndarray:
-    """A read-only view. Numba compiles once per mutability, so inputs always take this form."""
-    if not array.flags.writeable:
-        return array
-    view = array.view()
-    view.flags.writeable = False
-    return view

@@ -4,6 +4,8 @@ A composite item is the byte 0xFF, which begins no text, then each part behind i
 types. The types are left out of its hash.
 """
 
+import reprlib
+from datetime import date, datetime, timezone
 from decimal import Decimal
 from enum import IntEnum
 from uuid import UUID
@@ -18,7 +20,8 @@ COMPOSITE_MARK = b"\xff"
 #: The bytes of a part's length, and of all the parts' types, at two bits each.
 LENGTH_BYTES = TYPE_BYTES = 4
 MOST_PARTS = 16
-WHAT_ITEMS_ARE = "an item is text, bytes or an integer"
+WHAT_ITEMS_ARE = "an item is text, bytes, a whole number, a UUID or a date"
+TIMES_AS_ITEMS = "a time that is an item must be whole microseconds of the years 1 to 9999"
 
 
 class Kind(IntEnum):
@@ -56,11 +59,28 @@ def _check_part(item: object) -> str | bytes | int:
         return int(item)
     if isinstance(item, UUID):
         return str(item)
-    if isinstance(item, float | np.floating):
-        if abs(float(item)) < WHOLE_FLOATS and item == int(item):
-            return int(item)
-        raise TypeError(f"{WHAT_ITEMS_ARE}, and the float {item} is no whole number below 2**53")
-    raise TypeError(f"{WHAT_ITEMS_ARE}, not {type(item).__name__}: {item!r:.80}")
+    if isinstance(item, float | np.floating | Decimal):
+        return _check_number(item)
+    if isinstance(item, date) and item == item:  # as pandas' NaT is not
+        return _check_date(item)
+    raise TypeError(f"{WHAT_ITEMS_ARE}, not {type(item).__name__}: {reprlib.repr(item):.80}")
+
+
+def _check_number(number: float | np.floating | Decimal) -> int | str:
+    """A decimal is the text of its digits. One with a point or an exponent may have been a float."""
+    if isinstance(number, Decimal) and number.as_tuple().exponent == 0:
+        return str(number) if number else "0"
+    finite = number.is_finite() if isinstance(number, Decimal) else True
+    if finite and abs(float(number)) < WHOLE_FLOATS and number == int(number):
+        return str(int(number)) if isinstance(number, Decimal) else int(number)
+    raise TypeError(f"{WHAT_ITEMS_ARE}, and {number!s:.80} is no whole number below 2**53")
+
+
+def _check_date(day: date) -> str:
+    """ISO 8601, in UTC if it has a zone."""
+    if getattr(day, "nanosecond", 0):
+        raise ValueError(f"{TIMES_AS_ITEMS}, and {day} is not")
+    return (day.astimezone(timezone.utc) if isinstance(day, datetime) and day.tzinfo else day).isoformat()
 
 
 def encode_item(item: Item) -> tuple[bytes, Kind]:

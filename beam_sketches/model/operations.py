@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from beam_sketches.model.compiled import aside
+from beam_sketches.jit import aside
 
 # Compiled loops compare against these plain numbers. They are also stored, so they never change.
 INSERT, FORGET, SCALE, CAP, SUBTRACT, POWER, CUSTOM, DELETE_PREFIX, DELETE_SUFFIX = range(9)
@@ -26,11 +26,6 @@ CONTRACTIONS = frozenset({Op.SCALE, Op.CAP, Op.SUBTRACT, Op.POWER, Op.CUSTOM})
 TIME_DELETIONS = frozenset({Op.DELETE_PREFIX, Op.DELETE_SUFFIX})
 #: The operations that a table or a file can name.
 OP_NAMES = {op.name.lower(): op for op in Op if op != Op.CUSTOM}
-
-
-def unknown_operation(word: object) -> str:
-    """What to say of a word that is not among `OP_NAMES`."""
-    return f"unknown operation {word!r:.80}; the operations are {', '.join(OP_NAMES)}"
 
 
 #: A fraction travels as one integer: its numerator above this many bits of denominator.

@@ -19,6 +19,8 @@ NO_TIME = -(2**63)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 _UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30}
+_SECONDS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1}
+_SPANS = {unit: seconds * MICROS for unit, seconds in _SECONDS.items()} | {"ms": 1000}
 
 
 class CountOverflowError(OverflowError, ValueError):
@@ -112,3 +114,15 @@ def format_memory(size: int) -> str:
         if size % _UNITS[unit] == 0:
             return f"{size // _UNITS[unit]}{unit.upper()}B"
     return f"{size}B"
+
+
+def parse_span(text: str) -> int:
+    """Microseconds from text such as "15m", or 0 if the text is no span."""
+    found = re.fullmatch(rf"(\d+(?:\.\d+)?) *({'|'.join(_SPANS)})?", text.strip())
+    return int(Decimal(found[1]) * _SPANS[found[2] or "s"]) if found else 0
+
+
+def span_text(micros: int) -> str:
+    """The inverse of `parse_span`."""
+    whole = (f"{micros // size}{unit}" for unit, size in _SPANS.items() if not micros % size)
+    return next(whole, f"{micros / MICROS}s")

@@ -16,11 +16,12 @@ from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 
+from beam_sketches.ingest.iterables import at_event, batches
+from beam_sketches.ingest.objects import batch_of
 from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.contractions import Contraction
 from beam_sketches.model.disorder import OrderWatch
-from beam_sketches.model.encoding import at_event, batches, encode_objects
 from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.events import Event, contract
 from beam_sketches.model.hashing import hash_bytes, split_by_shard
@@ -34,19 +35,10 @@ from beam_sketches.model.quantities import (
     parse_memory,
     whole_number,
 )
+from beam_sketches.sketches import stored
 from beam_sketches.sketches.backlog import Backlog
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.presence import Presence
-from beam_sketches.sketches.shard import Events, Shard, StateT, Sum, Tally, route, survey
-from beam_sketches.sketches.stored import (
-    HEADER_BYTES,
-    SHARD_BYTES,
-    FormatError,
-    Stored,
-    require,
-    seal,
-    unseal,
-)
+from beam_sketches.sketches.shard import Presence, Shard, ShardEvents, StateT, Sum, Tally, route, survey
 
 MAX_SHARDS = 65_536
 #: Sketches that keep times take the most working memory, so their columns are made so many events at a time.
@@ -56,12 +48,12 @@ SketchT = TypeVar("SketchT", bound="Sketch")
 
 
 @dataclass
-class _Job:
+class _ShardWork:
     """One shard's part of a batch, checked and ready to apply."""
 
     index: int
     shard: Shard
-    events: Events
+    events: ShardEvents
     survey: tuple[Tally, int, int]
     may_fail: bool
 
@@ -214,7 +206,7 @@ class Sketch(ABC, Generic[StateT]):
             | shard.state.dump()._asdict()
             for index, shard in sorted(self._shards.items())
         ]
-        return seal({"family": self._family, "parameters": self._parameters(), "shards": shards})
+        return stored.seal({"family": self._family, "parameters": self._parameters(), "shards": shards})
 
     def __eq__(self, other: object) -> bool:
         return self.to_bytes() == other.to_bytes() if isinstance(other, Sketch) else NotImplemented
@@ -277,7 +269,7 @@ class Sketch(ABC, Generic[StateT]):
     @staticmethod
     def _memory_for(budget: int, shards: int) -> int:
         """The `memory` that leaves each shard's state `budget` bytes."""
-        return HEADER_BYTES + shards * (SHARD_BYTES + budget)
+        return stored.HEADER_BYTES + shards * (stored.SHARD_BYTES + budget)
 
     def _require_memory(self, budget: int) -> None:
         if self._budget < budget:
@@ -288,7 +280,7 @@ class Sketch(ABC, Generic[StateT]):
 
     @property
     def _budget(self) -> int:
-        return (self._memory - HEADER_BYTES) // self._shard_count - SHARD_BYTES
+        return (self._memory - stored.HEADER_BYTES) // self._shard_count - stored.SHARD_BYTES
 
     @property
     def _family(self) -> str:
@@ -422,7 +414,7 @@ class Sketch(ABC, Generic[StateT]):
         """The number from which a shard's next event draws its coins."""
         return (hash_bytes(index.to_bytes(4, "little"), self._seed) >> 2) + sum(shard.tally)
 
-    def _job(self, index: int, events: Events, given_times: np.ndarray) -> _Job:
+    def _job(self, index: int, events: ShardEvents, given_times: np.ndarray) -> _ShardWork:
         shard = self._shards.get(index) or Shard(self._new_state())
         tally, weight, _ = found = survey(events, given_times)
         if shard.weight + weight > MAX_COUNT:
@@ -431,12 +423,12 @@ class Sketch(ABC, Generic[StateT]):
                 f"and these bring it to {shard.weight + weight}"
             )
         may_fail = tally.contractions > 0 and CUSTOM in events.op
-        return _Job(index, deepcopy(shard) if may_fail else shard, events, found, may_fail)
+        return _ShardWork(index, deepcopy(shard) if may_fail else shard, events, found, may_fail)
 
 
 @lru_cache(maxsize=16)
 def _one_contraction(event: Event) -> Batch:
-    return encode_objects([event])[0]
+    return batch_of([event])
 
 
 def _advice(op: Op) -> str:
@@ -449,23 +441,25 @@ def _advice(op: Op) -> str:
 
 def from_bytes(data: bytes) -> Any:
     """The sketch whose `to_bytes()` gave `data`."""
-    record = unseal(data)
+    record = stored.unseal(data)
     if record["family"] not in _families:
-        raise FormatError(f"this release has no sketch named {record['family']!r}; upgrade beam-sketches")
+        raise stored.FormatError(
+            f"this release has no sketch named {record['family']!r}; upgrade beam-sketches"
+        )
     try:
         sketch = _families[record["family"]](**record["parameters"])
         for entry in record["shards"]:
-            require(
+            stored.require(
                 0 <= entry["index"] < sketch.shards and entry["index"] not in sketch._shards,
                 "a shard's number",
             )
-            require(min(entry["weight"], *entry["tally"]) >= 0, "a negative count")
+            stored.require(min(entry["weight"], *entry["tally"]) >= 0, "a negative count")
             shard = Shard(sketch._new_state(), Tally(*entry["tally"]), entry["weight"], entry["last_time"])
-            shard.state.load(Stored(entry["numbers"], entry["columns"], entry.get("shape")))
+            shard.state.load(stored.Stored(entry["numbers"], entry["columns"], entry.get("shape")))
             shard.sweeps, shard.skipped_forgets = entry.get("sweeps", 0), entry.get("skipped_forgets", 0)
             sketch._shards[entry["index"]] = shard
-    except FormatError:
+    except stored.FormatError:
         raise
     except (TypeError, ValueError, IndexError, OverflowError) as error:
-        raise FormatError(f"the sketch's bytes are damaged: {error}") from error
+        raise stored.FormatError(f"the sketch's bytes are damaged: {error}") from error
     return sketch

@@ -85,7 +85,7 @@ def holds(sketch: Sketch, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
                 sample = sketch._presence(state)
                 keys = key_of(hashes[rows], sample.bits)
                 present[rows] |= np.isin(keys, sample.keys)
-                absent[rows] = keys < sample.door
+                absent[rows] = keys < sample.theta
     return present, absent & ~present
 
 

@@ -1,6 +1,6 @@
 """`HeavyHitters`: the largest counts, and any item's count, under every operation (paper §5.1, §5.2).
 
-One table of counters behind a gate. Its errors are a share of the l2 norm of the light items, where
+One table of counters behind a prefilter. Its errors are a share of the l2 norm of the light items, where
 a Misra-Gries or Count-Min sketch errs by a share of the stream's length.
 """
 
@@ -15,17 +15,17 @@ from beam_sketches.model.estimate import Estimate, check_confidence, exactly, z_
 from beam_sketches.model.hashing import key_of
 from beam_sketches.model.items import Item, encode_item
 from beam_sketches.model.quantities import real_number, whole_number
-from beam_sketches.sketches.bulk import stretches
-from beam_sketches.sketches.counters.adding import Added
+from beam_sketches.sketches.common.bulk import stretches
+from beam_sketches.sketches.counters.adding import AddedCounters
 from beam_sketches.sketches.counters.counts import estimates, high_counts, likely_counts
 from beam_sketches.sketches.counters.layout import ALL_KEYS, KEY_BITS, NONE
 from beam_sketches.sketches.counters.sketch import GeneralSketch
-from beam_sketches.sketches.counters.table import Counters, Plan
+from beam_sketches.sketches.counters.table import Counters, CounterSpec
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.presence import Presence
+from beam_sketches.sketches.shard import Presence
 
-_GATE_SHARE = 0.65
-_DOOR_SHARE = 0.15
+_PREFILTER_SHARE = 0.65
+_THETA_SHARE = 0.15
 
 Ranking = list[tuple[Item, Estimate]]
 
@@ -41,13 +41,13 @@ class HeavyHitters(GeneralSketch[Counters]):
     _names_items = True
 
     def _new_state(self) -> Counters:
-        return Counters(self._plan(self._budget))
+        return Counters(self._spec(self._budget))
 
-    def _plan(self, budget: int) -> Plan:
-        return Plan(budget, _GATE_SHARE, _DOOR_SHARE, named=True, history=self.history)
+    def _spec(self, budget: int) -> CounterSpec:
+        return CounterSpec(budget, _PREFILTER_SHARE, _THETA_SHARE, named=True, history=self.history)
 
-    def _sum(self, states: list[Counters]) -> Added:
-        return Added(states, self._plan)
+    def _sum(self, states: list[Counters]) -> AddedCounters:
+        return AddedCounters(states, self._spec)
 
     def _presence(self, state: Counters) -> Presence:
         return state.presence()
@@ -73,7 +73,7 @@ class HeavyHitters(GeneralSketch[Counters]):
         number, key = table.row_of(item_hash), key_of(item_hash, KEY_BITS)
         if number != NONE:
             return estimates(table, table.take(np.array([number])), confidence)[0]
-        if key < table.dial("door"):
+        if key < table["theta"]:
             return exactly(0)
         return Estimate(0, 0, int(table.consult(np.array([key]), 1 - confidence)[1][0]))
 
@@ -99,11 +99,11 @@ class HeavyHitters(GeneralSketch[Counters]):
         found: Ranking = []
         for table, rows in self._named_rows():
             found += _pairs(table, rows[high_counts(table, rows, confidence) >= threshold], confidence)
-        bar = max((table.unseen for table in self._states), default=0)
-        if bar > threshold:
+        unseen = max((table.unseen for table in self._states), default=0)
+        if unseen > threshold:
             warnings.warn(
                 f"heavy({eps:g}, p={p:g}) asks for counts from {threshold:.3g}, but {self._description} "
-                f"may miss counts below about {bar:.3g}; use more memory, or HeavyHitters.sized",
+                f"may miss counts below about {unseen:.3g}; use more memory, or HeavyHitters.sized",
                 RuntimeWarning,
                 stacklevel=2,
             )
@@ -113,14 +113,14 @@ class HeavyHitters(GeneralSketch[Counters]):
         return [(table, _named(table)) for table in self._states]
 
     def _least_norm(self, p: float, z: float) -> float:
-        """A lower bound on the lp norm: large rows as they are, and the rest from the sample at the door."""
+        """A lower bound on the lp norm: large rows as they are, and the rest from the sample below theta."""
         shards = self._named_rows()
         unit = max((float(rows["low"].max(initial=1)) for _, rows in shards), default=1.0)
         certain = estimate = variance = 0.0
         for table, rows in shards:
-            terms, rate = (rows["low"] / unit) ** p, max(table.dial("door"), 1) / ALL_KEYS
-            large = rows["low"] >= (2 * 2**table.gate.log_bar if table.gate.is_open else 0)
-            sampled = terms[~large & (rows["key"] < table.dial("door"))]
+            terms, rate = (rows["low"] / unit) ** p, max(table["theta"], 1) / ALL_KEYS
+            large = rows["low"] >= (2 * 2**table.prefilter.log_threshold if table.prefilter.is_open else 0)
+            sampled = terms[~large & (rows["key"] < table["theta"])]
             certain += terms.sum()
             estimate += terms[large].sum() + sampled.sum() / rate
             variance += sampled @ sampled * (1 - rate) / rate**2

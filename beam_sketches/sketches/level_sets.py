@@ -1,7 +1,7 @@
 """`LevelSets`: any sum over the items, under every operation (paper §5.1.3, Algorithm 1).
 
 Level d runs heavy hitters on the items of depth d or more, one in 2**d of all. The deepest level
-counts its items exactly; when it overflows it is copied to a new level with a gate, and halved.
+counts its items exactly; when it overflows it is copied to a new level with a prefilter, and halved.
 
 The paper gives each band of counts to one level. Here each level corrects the one above it: with
 y_d an item's φ as level d sees it (0 without a row), the estimate is the sum over items of
@@ -17,61 +17,55 @@ from typing import Any
 
 import numpy as np
 
+from beam_sketches.sketches.common import sums
+from beam_sketches.sketches.common.levels import AddedLevels, Levels, depth
 from beam_sketches.sketches.counters.counts import likely_counts
 from beam_sketches.sketches.counters.layout import ROW
 from beam_sketches.sketches.counters.loop import ADMISSION_RISK
 from beam_sketches.sketches.counters.sketch import GeneralSketch
 from beam_sketches.sketches.counters.table import Counters
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.levels import AddedLevels, Levels, depth
-from beam_sketches.sketches.presence import Presence
-from beam_sketches.sketches.sums import (
-    Census,
-    Evidence,
-    Phi,
-    Spread,
-    SumSketch,
-    crossing_variance,
-    typical_jump,
-)
+from beam_sketches.sketches.shard import Presence
 
 _LARGEST = 16
 
 
 def _narrow(table: Counters, rows: np.ndarray) -> None:
-    """A row's slack allows for the worst of every dropped gate. An item that a gate admitted met few others.
+    """A row's slack allows for the worst of every dropped prefilter. An item that one admitted met few.
 
-    A row with little from the gate may have come by the coin, as an item does that is too slow for the gates.
+    A row with little from the prefilter may have come by the coin, as an item does that is too slow.
     """
-    usual = rows["guess"] + math.ceil(table.gate.margin(ADMISSION_RISK))
-    by_gate = 4 * rows["guess"] >= 2**table.gate.log_bar
-    rows["slack"] = np.minimum(rows["slack"], np.where(by_gate, usual, usual + math.ceil(table.unseen / 3)))
+    usual = rows["guess"] + math.ceil(table.prefilter.margin(ADMISSION_RISK))
+    by_prefilter = 4 * rows["guess"] >= 2**table.prefilter.log_threshold
+    rows["slack"] = np.minimum(
+        rows["slack"], np.where(by_prefilter, usual, usual + math.ceil(table.unseen / 3))
+    )
 
 
-class _LevelEvidence(Evidence):
+class _LevelEvidence(sums.Evidence):
     """The rows of all levels and shards, each with its weight in the telescoping sum."""
 
     def __init__(self, shards: list[Levels]) -> None:
         parts = [(np.zeros(0, ROW), np.zeros(0), np.zeros(0), np.zeros(0, bool))]
         for shard in shards:
             for table, deeper in zip(
-                [*shard.gated, shard.exact], [*shard.gated, shard.exact, None][1:], strict=True
+                [*shard.filtered, shard.exact], [*shard.filtered, shard.exact, None][1:], strict=True
             ):
                 rows = table.by_key()
-                if table.dial("aged"):
+                if table["aged"]:
                     _narrow(table, rows)
                 own = np.full(len(rows), 2.0 ** depth(table))
-                taken_back = (rows["key"] < deeper.dial("limit")) * 2.0 ** depth(deeper) if deeper else 0
+                taken_back = (rows["key"] < deeper["limit"]) * 2.0 ** depth(deeper) if deeper else 0
                 parts.append((rows, own, own - taken_back, np.full(len(rows), deeper is None)))
         self.rows, self.thinning, self.weights, self.deepest = map(np.concatenate, zip(*parts, strict=True))
         self.counts = likely_counts(self.rows)
         self.items = np.unique(self.rows["key"], return_inverse=True)[1]
         self.sparsest = max((2.0 ** depth(shard.exact) for shard in shards), default=1.0)
 
-    def total(self, phi: Phi) -> float:
+    def total(self, phi: sums.Phi) -> float:
         return math.fsum(self.weights * phi(self.counts))
 
-    def spread(self, phi: Phi) -> Spread:
+    def spread(self, phi: sums.Phi) -> sums.Spread:
         values = phi(self.counts)
         terms = np.bincount(self.items, self.weights * values)
         variances = terms**2 - np.bincount(self.items, self.weights * values**2)
@@ -86,17 +80,19 @@ class _LevelEvidence(Evidence):
         step = phi(counts + np.minimum((self.rows["slack"][largest] + 2) // 3, counts)) - values[largest]
         doubt = self.thinning[largest] @ step**2
         shifts, weights = self.rows["slack"][upper] / 3, np.full(len(upper), self.sparsest)
-        doubt += sum(crossing_variance(phi, self.counts[upper], way * shifts, weights) for way in (-1, 1))
+        doubt += sum(
+            sums.crossing_variance(phi, self.counts[upper], way * shifts, weights) for way in (-1, 1)
+        )
         # The deepest level is in doubt only from merged checkpoints, and nothing corrects that.
         least = float(phi(np.ones(1, np.int64))[0]) * (self.sparsest - 1)
-        return Spread(
+        return sums.Spread(
             max(float(variances.sum()), 0) + float(doubt),
-            typical_jump(jumps, variances, least),
+            sums.typical_jump(jumps, variances, least),
             *(float((self.thinning * side)[self.deepest].sum()) for side in (under, over)),
         )
 
 
-class LevelSets(GeneralSketch[Levels], SumSketch[Levels]):
+class LevelSets(GeneralSketch[Levels], sums.SumSketch[Levels]):
     """Moments and entropy under forgets and any contraction; with `history`, time deletions too.
 
     >>> LevelSets(history=True).update(["a", "a", "a", delete_prefix("a", 1)]).moment(2)
@@ -119,8 +115,8 @@ class LevelSets(GeneralSketch[Levels], SumSketch[Levels]):
         p = max(goal.p or 0, 1)
         return 60 * p * p * (8 if options.get("history") else 1) * goal.draws * goal.dilution(p)
 
-    def _evidence(self) -> Evidence:
+    def _evidence(self) -> sums.Evidence:
         shards = self._states
-        if any(shard.gated or shard.exact.column("slack").any() for shard in shards):
+        if any(shard.filtered or shard.exact.column("slack").any() for shard in shards):
             return _LevelEvidence(shards)
-        return Census([shard.exact.column("low").astype(np.int64) for shard in shards])
+        return sums.Census([shard.exact.column("low").astype(np.int64) for shard in shards])

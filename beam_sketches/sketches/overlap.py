@@ -11,8 +11,8 @@ import numpy as np
 
 from beam_sketches.model.estimate import Estimate, exactly, z_score
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.presence import Presence
-from beam_sketches.sketches.sums import Spread, bounded
+from beam_sketches.sketches.common.sums import Spread, bounded
+from beam_sketches.sketches.shard import Presence
 from beam_sketches.sketches.union import require_addable
 
 #: What each observation measures of (both, only a, only b): the sample's three, then each side's total.
@@ -33,15 +33,15 @@ class Overlap:
 def _observe(sides: list[Presence]) -> tuple[np.ndarray, np.ndarray, float]:
     """One shard's five observations, their covariance, and the weight of a sampled item."""
     bits = min(side.bits for side in sides)
-    door = min(side.door >> side.bits - bits for side in sides)
-    weight = (1 << bits) / max(door, 1)
-    inside = [side.keys >> side.bits - bits < door for side in sides]
+    theta = min(side.theta >> side.bits - bits for side in sides)
+    weight = (1 << bits) / max(theta, 1)
+    inside = [side.keys >> side.bits - bits < theta for side in sides]
     a, b = (side.keys[some] >> side.bits - bits for side, some in zip(sides, inside, strict=True))
     shared = np.isin(a, b), np.isin(b, a)
     seen, covariance = np.zeros(5), np.zeros((5, 5))
     seen[:3] = weight * np.array([shared[0].sum(), (~shared[0]).sum(), (~shared[1]).sum()])
     covariance[:3, :3] = np.diag(seen[:3] * (weight - 1))
-    owns, shares = [(1 << side.bits) / max(side.door, 1) for side in sides], []
+    owns, shares = [(1 << side.bits) / max(side.theta, 1) for side in sides], []
     for number, (side, own) in enumerate(zip(sides, owns, strict=True)):
         size = len(side.keys)
         total, variance, share = side.best or (size * own, size * own * (own - 1), np.ones(size))

@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled, inlined
+from beam_sketches.jit import S, U, compiled, frozen, inlined
+from beam_sketches.jit.instructions import prefetch
 from beam_sketches.model.estimate import Estimate, exactly, z_score
-from beam_sketches.model.hashing import S, U, frozen, hash_bytes, remix, uniform
-from beam_sketches.model.instructions import prefetch
+from beam_sketches.model.hashing import hash_bytes, remix, uniform
 from beam_sketches.model.operations import INSERT, TIME_DELETIONS, Op
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.common.sums import Spread, bounded
 from beam_sketches.sketches.counters import history
-from beam_sketches.sketches.counters.adding import Added
+from beam_sketches.sketches.counters.adding import AddedCounters
 from beam_sketches.sketches.counters.layout import NONE
-from beam_sketches.sketches.counters.table import Counters, Plan
+from beam_sketches.sketches.counters.table import Counters, CounterSpec
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.shard import Events, State, Sum
+from beam_sketches.sketches.shard import ShardEvents, State, Sum
 from beam_sketches.sketches.stored import Stored, require
-from beam_sketches.sketches.sums import Spread, bounded
 
 _RATE_RATIO = 0.75
 _FILL_AFTER_THINNING = 0.9
@@ -53,7 +53,7 @@ def _kept(count: int, rate: float, clock: int, salt: int) -> int:
 
 
 @compiled
-def _sample(events: Any, first: int, rate: float, clock: int, out: np.ndarray) -> None:
+def _sample(events: ShardEvents, first: int, rate: float, clock: int, out: np.ndarray) -> None:
     """The events' values from `first` on, with each insertion's count sampled."""
     for at in range(first, len(out)):
         value = events.value[U(at)]
@@ -62,10 +62,10 @@ def _sample(events: Any, first: int, rate: float, clock: int, out: np.ndarray) -
 
 @compiled
 def _thin(
-    dials: np.ndarray, rows: np.ndarray, points: np.ndarray, order: np.ndarray, clock: int, step: int
+    scalars: np.ndarray, rows: np.ndarray, points: np.ndarray, order: np.ndarray, clock: int, step: int
 ) -> None:
     """Sample the sample again: these rows' checkpoints, and then what was deleted."""
-    table, deleted = dials[0], dials[0].inserted
+    table, deleted = scalars[0], scalars[0].inserted
     table.inserted = 0
     for at in range(len(order)):
         prefetch(rows, order[U(min(at + 8, len(order) - 1))])
@@ -82,8 +82,8 @@ def _thin(
     table.inserted += _kept(deleted, _RATE_RATIO, clock, step)
 
 
-def _plan(budget: int) -> Plan:
-    return Plan(budget - 2, 0, history=True)
+def _plan(budget: int) -> CounterSpec:
+    return CounterSpec(budget - 2, 0, history=True)
 
 
 class Insertions(State):
@@ -97,7 +97,7 @@ class Insertions(State):
     def rate(self) -> float:
         return _RATE_RATIO**self.step
 
-    def apply(self, events: Events, clock: int) -> None:
+    def apply(self, events: ShardEvents, clock: int) -> None:
         at, end = 0, len(events.op)
         values = np.empty(end, np.int64)
         while at < end:
@@ -116,9 +116,9 @@ class Insertions(State):
     def thin(self, clock: int) -> None:
         self.step += 1
         table = self.table
-        _thin(table.dials, table.rows, table.checkpoints, table.sorted(table.live()), clock, self.step)
+        _thin(table.scalars, table.rows, table.checkpoints, table.sorted(table.live()), clock, self.step)
         table.delete(table.column("low") == 0)
-        table.tidy(table.dial("rows"))
+        table.tidy(table["rows"])
 
     def dump(self) -> Stored:
         stored = self.table.dump()
@@ -142,13 +142,13 @@ class _AddedInsertions(Sum):
                 while part.step < self._step:
                     part.thin(clock)
             tables.append(part.table)
-        self._added = Added(tables, _plan)
+        self._added = AddedCounters(tables, _plan)
         self.needs = self._added.needs
 
     def state(self, budget: int) -> Insertions:
         whole = Insertions(budget)
         whole.table, whole.step = self._added.whole(budget), self._step
-        whole.make_room(whole.table.dial("inserted"))
+        whole.make_room(whole.table["inserted"])
         return whole
 
 
@@ -178,7 +178,7 @@ class Reservoir(Sketch[Insertions]):
         known, value, variance, jump, exact = 0, 0.0, 0.0, 0.0, True
         for shard in self._shards.values():
             table = shard.state.table
-            sampled, remaining = table.dial("inserted"), int(table.column("low").sum(dtype=np.int64))
+            sampled, remaining = table["inserted"], int(table.column("low").sum(dtype=np.int64))
             if shard.state.step == 0 or shard.tally.insertions == sum(shard.tally):
                 known += shard.weight if shard.state.step else remaining
                 continue

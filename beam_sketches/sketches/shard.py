@@ -8,16 +8,16 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from beam_sketches.jit import compiled, frozen
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.compiled import compiled
 from beam_sketches.model.contractions import Contraction
-from beam_sketches.model.hashing import frozen, split_by_shard
+from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.operations import CUSTOM, FORGET, INSERT
 from beam_sketches.model.quantities import MICROS, NO_TIME
 from beam_sketches.sketches.stored import Stored
 
 
-class Events(NamedTuple):
+class ShardEvents(NamedTuple):
     """One shard's events as a compiled loop takes them: `Batch`'s columns and the item hashes."""
 
     hash: np.ndarray
@@ -32,7 +32,7 @@ class Events(NamedTuple):
 
 def route(
     batch: Batch, seed: int, shards: int, first_place: int | None
-) -> Iterator[tuple[int, Events, np.ndarray]]:
+) -> Iterator[tuple[int, ShardEvents, np.ndarray]]:
     """Each shard's events, and their times as given. With `first_place`, places stand in for absent times."""
     if not len(batch):
         return
@@ -42,12 +42,12 @@ def route(
         places *= MICROS
         np.copyto(places, time, where=time != NO_TIME)
         time = frozen(places)
-    whole = Events(hashes, batch.op, batch.value, time, batch.data, batch.start, batch.end, batch.kind)
+    whole = ShardEvents(hashes, batch.op, batch.value, time, batch.data, batch.start, batch.end, batch.kind)
     for index, rows in (split_by_shard(hashes, shards) if shards > 1 else {0: hashes}).items():
         if len(rows) == len(batch):
             yield index, whole, batch.time
         else:
-            part = Events(
+            part = ShardEvents(
                 *(column if column is batch.data else frozen(column.take(rows)) for column in whole)
             )
             yield index, part, part.time if time is batch.time else frozen(batch.time.take(rows))
@@ -57,7 +57,7 @@ class State(ABC):
     """What one shard holds. `copy.deepcopy` must give an independent state."""
 
     @abstractmethod
-    def apply(self, events: Events, clock: int) -> None:
+    def apply(self, events: ShardEvents, clock: int) -> None:
         """Take checked events in order. Event i draws its coins from `clock + i` and no other count."""
 
     @abstractmethod
@@ -86,6 +86,19 @@ class Sum(ABC):
     @abstractmethod
     def state(self, budget: int) -> State:
         """The sum as a state, thinned if it needs more. Called once."""
+
+
+class Presence(NamedTuple):
+    """A shard's sample of its items: all whose key, the leading `bits` of the hash, is below `theta`.
+
+    A sketch with more than that sample also gives its best estimate of the number of items, that
+    estimate's variance, and for each key how much of its 1 the estimate takes from this sample.
+    """
+
+    keys: np.ndarray
+    bits: int
+    theta: int
+    best: tuple[float, float, np.ndarray] | None = None
 
 
 class Tally(NamedTuple):
@@ -147,7 +160,7 @@ def _survey(op: np.ndarray, value: np.ndarray, time: np.ndarray) -> tuple[int, i
     return insertions, forgets, deletions, upper, lower, latest
 
 
-def survey(events: Events | Batch, time: np.ndarray) -> tuple[Tally, int, int]:
+def survey(events: ShardEvents | Batch, time: np.ndarray) -> tuple[Tally, int, int]:
     """The events' tally, their inserted weight and the latest of these times."""
     insertions, forgets, deletions, upper, lower, latest = _survey(events.op, events.value, time)
     contractions = len(events.op) - insertions - forgets - deletions

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import apache_beam as beam
-from apache_beam.transforms.window import GlobalWindows, SlidingWindows
+from apache_beam.pvalue import PCollection
+from apache_beam.transforms.window import GlobalWindows, SlidingWindows, WindowFn
 from apache_beam.typehints import trivial_inference
 from apache_beam.typehints.typehints import normalize
 from apache_beam.utils.timestamp import Duration, Timestamp
@@ -15,29 +16,35 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.lanes.lane import LATE, Placed
 from beam_sketches.lanes.plan import Plan, Sliding
+from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event
 from beam_sketches.model.quantities import MICROS
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms import bounded, combining, streaming
-from beam_sketches.transforms.elements import Reading
-from beam_sketches.transforms.encode import Encode, EncodeInitial, EncodeWindowed
-from beam_sketches.transforms.encode_unordered import EncodeUnordered, EncodeUnorderedWindowed
-from beam_sketches.transforms.lane import outputs_of
+from beam_sketches.transforms.bounded import combining
+from beam_sketches.transforms.bounded import ordered as bounded
+from beam_sketches.transforms.common.beam_internals import register_schemas, with_windowing
+from beam_sketches.transforms.common.elements import ElementOptions
+from beam_sketches.transforms.common.encode import Encode, EncodeForAllWindows, EncodeInitial, EncodeWindowed
+from beam_sketches.transforms.common.outputs import outputs_of
+from beam_sketches.transforms.common.records import ADDRESSED
+from beam_sketches.transforms.common.surroundings import (
+    timeless_reads,
+    timers_hold_watermark,
+    warn_of_lossy_runner,
+)
+from beam_sketches.transforms.common.windows import just_before, window_of
 from beam_sketches.transforms.options import Settings
-from beam_sketches.transforms.records import ADDRESSED
-from beam_sketches.transforms.schemas import choose_coders, register_schemas
-from beam_sketches.transforms.surroundings import timeless_reads, timers_hold_watermark, warn_of_lossy_runner
-from beam_sketches.transforms.windows import just_before, window_of
+from beam_sketches.transforms.streaming import ordered as streaming
 
 SketchingT = TypeVar("SketchingT", bound="Sketching")
 
 _MINUTE = 60 * MICROS
 
-register_schemas()
+register_schemas(Estimate, Sample)
 
 
-def _named(tagged: dict[str, Any]) -> tuple:
+def _named(tagged: dict[str, PCollection]) -> tuple:
     """Several PCollections, to unpack or to pick by tag: `outputs.late`, `outputs["late"]`."""
     tags = list(tagged)
 
@@ -56,9 +63,9 @@ class Sketching(beam.PTransform):
     def __init__(
         self,
         sketches: Sequence[Sketch],
-        answer: Callable[[list[Sketch]], Any],
-        answer_type: Any,
-        initial: Any = None,
+        answer: Callable[[list[Sketch]], object],
+        answer_type: object,
+        initial: PCollection | None = None,
         former: Sequence[Sketch] = (),
         **options: Any,
     ) -> None:
@@ -84,7 +91,7 @@ class Sketching(beam.PTransform):
     def default_label(self) -> str:
         return type(self).__qualname__
 
-    def display_data(self) -> dict[str, Any]:
+    def display_data(self) -> dict[str, object]:
         settings = self._settings
         return {
             "sketches": ", ".join(map(engine.description, self._sketches)),
@@ -95,11 +102,10 @@ class Sketching(beam.PTransform):
             **(settings.layout.named if settings.layout else {}),
         }
 
-    def expand(self, events: Any) -> Any:
+    def expand(self, events: PCollection) -> PCollection:
         settings = self._settings
         key_type = trivial_inference.key_value_types(events.element_type)[0] if self._keyed else None
         plan = self._plan(events, key_type)
-        choose_coders(events.pipeline.options)
         warn_of_lossy_runner(events.pipeline, self.label)
         records, erasures, refused = self._encode(plan, events)
         if plan.bounded:
@@ -110,13 +116,13 @@ class Sketching(beam.PTransform):
         else:
             results, late, failed = streaming.apply_in_order(plan, records, erasures, settings.pin_steps)
 
-        def deliver(label: str, placed: Any, convert: Callable[[Placed], Any], value_type: Any) -> Any:
+        def deliver(
+            label: str, placed: PCollection, convert: Callable[[Placed], object], value_type: object
+        ) -> PCollection:
             output = placed | label >> beam.ParDo(_Deliver(convert)).with_output_types(value_type)
-            # As in Beam's Reshuffle: the elements are back in their windows, which WindowInto cannot do.
-            output._windowing = _allowing(events.windowing, 0 if plan.bounded else plan.wait)
-            return output
+            return with_windowing(output, _allowing(events.windowing, 0 if plan.bounded else plan.wait))
 
-        def keyed(value_type: Any) -> Any:
+        def keyed(value_type: object) -> Any:
             return beam.typehints.KV[key_type, value_type] if self._keyed else value_type
 
         answer = self._answer
@@ -131,13 +137,13 @@ class Sketching(beam.PTransform):
         if plan.tolerant:
             failed = deliver("Failed", failed, lambda at: at.value, Any)
             for other in (failed, *refused[1:]):
-                other._windowing = refused[0].windowing
+                with_windowing(other, refused[0].windowing)
             outputs[self._bad_tag] = (*refused, failed) | "Bad" >> beam.Flatten()
         if plan.divert:
             outputs[LATE] = deliver("Late", late, lambda at: plan.with_key(at.key, at.value), keyed(Event))
         return _named(outputs) if len(outputs) > 1 else outputs[self._main_tag]
 
-    def _plan(self, events: Any, key_type: Any) -> Plan:
+    def _plan(self, events: PCollection, key_type: object) -> Plan:
         settings, windows = self._settings, events.windowing.windowfn
         if windows.is_merging():
             raise ValueError(
@@ -191,15 +197,15 @@ class Sketching(beam.PTransform):
             continued=settings.initial is not None,
         )
 
-    def _encode(self, plan: Plan, events: Any) -> tuple[list[Any], Any, list[Any]]:
+    def _encode(
+        self, plan: Plan, events: PCollection
+    ) -> tuple[list[PCollection], PCollection | None, list[PCollection]]:
         """The sources of (address, record) pairs, those of the erasures, and the refused elements."""
         settings = self._settings
         confined = (self._keyed or plan.windowed) and settings.erasures is None
-        reading = Reading(settings.layout, confined=confined, unordered=timeless_reads(events) > 1)
-        if plan.combine:
-            encoder: Encode = (EncodeUnorderedWindowed if plan.windowed else EncodeUnordered)(plan, reading)
-        else:
-            encoder = (EncodeWindowed if plan.windowed else Encode)(plan, reading)
+        options = ElementOptions(settings.layout, confined=confined, unordered=timeless_reads(events) > 1)
+        windowed = EncodeForAllWindows if plan.combine else EncodeWindowed
+        encoder = (windowed if plan.windowed else Encode)(plan, options)
         encoded, _, bad = outputs_of(plan, events, "Encode", encoder, ADDRESSED, settings.pin_steps)
         sources, erasures, refused = [encoded], None, [bad]
         if settings.initial is not None:
@@ -207,7 +213,7 @@ class Sketching(beam.PTransform):
             sources.append(settings.initial | "EncodeInitial" >> split)
         if settings.erasures is not None:
             requests = settings.erasures | "Requests" >> beam.WindowInto(GlobalWindows())
-            encoder = Encode(plan, Reading(settings.layout, requests=True))
+            encoder = Encode(plan, ElementOptions(settings.layout, requests=True))
             erasures, _, bad = outputs_of(plan, requests, "EncodeErasures", encoder, ADDRESSED, pinned=True)
             if plan.tolerant and plan.windowed:
                 bad = bad | "WindowBad" >> beam.WindowInto(events.windowing)
@@ -218,7 +224,7 @@ class Sketching(beam.PTransform):
         return sources, erasures, refused
 
 
-def _period(every: int | None, windows: Any) -> int:
+def _period(every: int | None, windows: WindowFn) -> int:
     """The longest span, up to a minute, at whose multiples all ticks and windows end."""
     bounds = (getattr(windows, name, None) for name in ("size", "period", "offset"))
     period = math.gcd(
@@ -229,7 +235,7 @@ def _period(every: int | None, windows: Any) -> int:
     return math.lcm(period, 1000)  # runners keep timers to the millisecond
 
 
-def _sliding(windows: Any) -> Sliding | None:
+def _sliding(windows: WindowFn) -> Sliding | None:
     if not isinstance(windows, SlidingWindows) or windows.size <= windows.period:
         return None
     return Sliding(windows.size.micros, windows.period.micros, windows.offset.micros)
@@ -238,7 +244,7 @@ def _sliding(windows: Any) -> Sliding | None:
 class TwoForms:
     """The name that a transform's `Globally` and `PerKey` stand under, and its `CombineFn` if it has one."""
 
-    def __init__(self, *_: Any, **__: Any) -> None:
+    def __init__(self, *_: object, **__: object) -> None:
         name = type(self).__name__
         raise TypeError(f"write {name}.Globally(...) or {name}.PerKey(...)")
 
@@ -246,7 +252,7 @@ class TwoForms:
 class _Deliver(beam.DoFn):
     """Puts each output back in its window."""
 
-    def __init__(self, convert: Callable[[Placed], Any]) -> None:
+    def __init__(self, convert: Callable[[Placed], object]) -> None:
         self._convert = convert
 
     def process(self, output: Any) -> Iterator[Any]:
@@ -254,7 +260,7 @@ class _Deliver(beam.DoFn):
         yield WindowedValue(self._convert(placed), just_before(placed.tick), (window_of(placed.span),))
 
 
-def _allowing(windowing: Any, lateness: int) -> Any:
+def _allowing(windowing: beam.Windowing, lateness: int) -> beam.Windowing:
     """Results trail the watermark by `wait`, so the steps after them must allow that much lateness."""
     if lateness <= windowing.allowed_lateness.micros:
         return windowing

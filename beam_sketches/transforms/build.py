@@ -5,16 +5,17 @@ from operator import itemgetter
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.pvalue import PCollection
 from typing_extensions import Unpack
 
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.base import Sketching, TwoForms
 from beam_sketches.transforms.combine_fn import SketchingFn
-from beam_sketches.transforms.options import Fields, Shared
+from beam_sketches.transforms.options import FieldOptions, SharedOptions
 
 
-def _templates(sketch: Any) -> tuple[list[Sketch], Callable[[list[Sketch]], Any]]:
+def _templates(sketch: Any) -> tuple[list[Sketch], Callable[[list[Sketch]], object]]:
     """Empty sketches like those given, and what makes a result of their shape from a list."""
     several = isinstance(sketch, list | tuple)
     sketches = list(sketch) if several else [sketch]
@@ -30,12 +31,12 @@ class _Build(Sketching):
     def __init__(
         self,
         sketch: Sketch | Sequence[Sketch],
-        initial: Any = None,
+        initial: PCollection | None = None,
         *,
         every: float | None = None,
         wait: float = 0,
         on_late: str = "apply",
-        **options: Unpack[Shared],
+        **options: Unpack[SharedOptions],
     ) -> None:
         super().__init__(
             *_templates(sketch),
@@ -88,5 +89,5 @@ class BuildSketch(TwoForms):
     class CombineFn(SketchingFn):
         """A `beam.CombineFn`: insertions in, a sketch out."""
 
-        def __init__(self, sketch: Sketch | Sequence[Sketch], **fields: Unpack[Fields]) -> None:
+        def __init__(self, sketch: Sketch | Sequence[Sketch], **fields: Unpack[FieldOptions]) -> None:
             super().__init__(*_templates(sketch), **fields)

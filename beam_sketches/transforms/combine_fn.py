@@ -10,17 +10,16 @@ hashes of single insertions or the bytes of a `Part`.
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import groupby
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
 
-from beam_sketches.combining.parts import SHORT_LIST, Adder, Part, listed_parts, part_of_hashes
+from beam_sketches.bounded.combining.parts import SHORT_LIST, Adder, Part, listed_parts, part_of_hashes
+from beam_sketches.ingest.iterables import is_many
+from beam_sketches.lanes.admission import refusal
 from beam_sketches.lanes.plan import Plan
-from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.batch import SLICE, Batch
-from beam_sketches.model.encoding import is_many
 from beam_sketches.model.events import Event
 from beam_sketches.model.hashing import packed_hashes
 from beam_sketches.model.items import identity
@@ -29,14 +28,14 @@ from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.remarks import Log
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.common.sums import ExactCounts, SumSketch
 from beam_sketches.sketches.stored import FormatError
-from beam_sketches.sketches.sums import ExactCounts, SumSketch
-from beam_sketches.transforms import metrics
-from beam_sketches.transforms.elements import PLAIN, TABLE, Elements, Reading
-from beam_sketches.transforms.options import Fields, Shared, layout_named
-from beam_sketches.transforms.records import dump, load
+from beam_sketches.transforms.common import metrics
+from beam_sketches.transforms.common.elements import ElementBatch, ElementOptions, ElementReader
+from beam_sketches.transforms.common.records import dump, load
+from beam_sketches.transforms.options import FieldOptions, SharedOptions, layout_named
 
-Accumulator = tuple[list[bytes], list[Any]]
+Accumulator = tuple[list[bytes], list[object]]
 
 _VERSION = b"\x01"
 _HASHES, _PART, _HEAD_BYTES = b"H", b"P", 6
@@ -60,15 +59,15 @@ class SketchingFn(beam.CombineFn):
     def __init__(
         self,
         sketches: Sequence[Sketch],
-        answer: Callable[[list[Sketch]], Any],
+        answer: Callable[[list[Sketch]], object],
         asks: bool = False,
         **fields: Any,
     ) -> None:
         """`asks` says that the answer is to a question, and holds no sketch."""
         super().__init__()
         label = type(self).__qualname__
-        for name in sorted(fields.keys() - Fields.__annotations__.keys()):
-            known = name in (*Shared.__annotations__, "initial", "every", "wait", "on_late")
+        for name in sorted(fields.keys() - FieldOptions.__annotations__.keys()):
+            known = name in (*SharedOptions.__annotations__, "initial", "every", "wait", "on_late")
             hint = f", which needs {label.partition('.')[0]}.Globally or .PerKey" * known
             raise TypeError(f"{label} takes no {name}{hint}")
         for sketch in sketches:
@@ -89,10 +88,10 @@ class SketchingFn(beam.CombineFn):
         #: The answers for some sorted lists of counts. Small keys have few different ones.
         self._answers: dict[tuple[int, ...], Any] = {}
 
-    def display_data(self) -> dict[str, Any]:
+    def display_data(self) -> dict[str, object]:
         return {"sketches": self._description, **(self._layout.named if self._layout else {})}
 
-    def get_accumulator_coder(self) -> Any:
+    def get_accumulator_coder(self) -> beam.coders.Coder:
         return _Coder(self)
 
     def create_accumulator(self) -> Accumulator:
@@ -187,7 +186,7 @@ class SketchingFn(beam.CombineFn):
 
     # Reading elements.
 
-    def _read(self, accumulator: Accumulator, elements: list[Any]) -> None:
+    def _read(self, accumulator: Accumulator, elements: list[object]) -> None:
         """Read all that waits. If any element is refused, the accumulator stays as it was."""
         records = accumulator[0]
         for record in self._records_of(elements):
@@ -197,7 +196,7 @@ class SketchingFn(beam.CombineFn):
         accumulator[0][:] = records
         accumulator[1].clear()
 
-    def _records_of(self, elements: list[Any]) -> Iterable[bytes]:
+    def _records_of(self, elements: list[object]) -> Iterable[bytes]:
         if self._hashes_suffice and len(elements) < _FEW and _ITEMS.issuperset(map(type, elements)):
             try:
                 items = [one.encode() if type(one) is str else identity(one) for one in elements]
@@ -213,31 +212,23 @@ class SketchingFn(beam.CombineFn):
             return self._hashes_head + batch.hashes(self._plan.seeds[0]).astype("<i8", copy=False).tobytes()
         return self._part_head + dump(next(listed_parts(self._plan, batch, [np.arange(len(batch))])))
 
-    def _batches(self, elements: list[Any]) -> Iterator[Batch]:
-        reader = Elements(Reading(self._layout), self._log, keyed=True, bounded=True)
-        sorts = groupby(elements, lambda one: PLAIN if type(one) in _ITEMS else reader.sort_of(one))
-        for sort, alike in [(PLAIN, elements)] if _ITEMS.issuperset(map(type, elements)) else sorts:
-            if sort is not TABLE:
-                singles = list(alike)
-                yield self._checked(reader, *reader.singles(singles, sort), singles)
-                continue
-            for table in map(reader.as_table, alike):
-                for at in range(0, len(table), SLICE):
-                    yield self._checked(reader, *reader.table(table[at : at + SLICE]), at)
+    def _batches(self, elements: list[object]) -> Iterator[Batch]:
+        reader = ElementReader(ElementOptions(self._layout), self._log)
+        if _ITEMS.issuperset(map(type, elements)):
+            yield self._checked(reader.singles(elements))
+            return
+        yield self._checked(reader.singles([one for one in elements if not is_many(one)]))
+        for table in filter(is_many, elements):
+            yield from map(self._checked, reader.table(table, SLICE))
 
-    def _checked(self, reader: Elements, batch: Batch, rejects: Rejects, source: list[Any] | int) -> Batch:
-        """`source` is the batch's elements, or the row of a table that it starts at."""
-        if not rejects:
-            others = np.flatnonzero(batch.op != INSERT)[:1].tolist()
-            rejects = reader.misfits(batch) | {row: self._not_an_insertion(batch.op[row]) for row in others}
-        if rejects:
-            row = min(rejects)
-            name = (
-                f"row {source + row + 1} of a table" if isinstance(source, int) else f"{source[row]!r:.200}"
-            )
-            kind = TypeError if isinstance(rejects[row], TypeError) else ValueError
-            raise kind(f"{self._plan.label} cannot take {name}: {rejects[row]}") from rejects[row]
-        return batch
+    def _checked(self, read: ElementBatch) -> Batch:
+        others = np.flatnonzero(read.batch.op != INSERT)[:1].tolist()
+        if rejects := read.refusing(
+            {row: self._not_an_insertion(read.batch.op[row]) for row in others}
+        ).rejects:
+            element, name = read.original(min(rejects))
+            raise refusal(self._plan, element, rejects[min(rejects)], name) from rejects[min(rejects)]
+        return read.batch
 
     def _not_an_insertion(self, op: int) -> ValueError:
         return ValueError(
@@ -247,7 +238,7 @@ class SketchingFn(beam.CombineFn):
         )
 
 
-def _room_beside(element: Any) -> int:
+def _room_beside(element: object) -> int:
     """A table is too large to wait, and an operation that will be refused had better be so at once."""
     urgent = (
         element.op != INSERT if type(element) is Event else type(element) is not dict and is_many(element)

@@ -22,18 +22,21 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.io.kafka import ReadFromKafka
 from apache_beam.metrics import Metrics
+from apache_beam.pvalue import PBegin, PCollection
 from apache_beam.transforms.timeutil import TimeDomain
-from apache_beam.transforms.userstate import TimerSpec, on_timer
+from apache_beam.transforms.userstate import BaseTimer, TimerSpec, on_timer
 from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 from kafka import KafkaConsumer, TopicPartition
 from kafka.errors import KafkaError
 
 from beam_sketches.model.quantities import MICROS
-from beam_sketches.transforms import metrics, state
-from beam_sketches.transforms.records import Partition, dump
-from beam_sketches.transforms.step_ids import keep_step_ids
-from beam_sketches.transforms.surroundings import is_resumed
+from beam_sketches.transforms.common import metrics
+from beam_sketches.transforms.common.records import Partition, dump
+from beam_sketches.transforms.common.surroundings import is_resumed
+from beam_sketches.transforms.streaming import state
+from beam_sketches.transforms.streaming.state import ValueState
+from beam_sketches.transforms.streaming.step_ids import keep_step_ids
 
 #: A partition that holds the watermark so many seconds behind the clock is named in the log, this often.
 COMPLAIN_AFTER = 60
@@ -79,7 +82,7 @@ class Broker:
         self._consumer.close()
 
 
-def _openings(_: Any, servers: str, topic: str) -> list[tuple[int, None]]:
+def _openings(_: object, servers: str, topic: str) -> list[tuple[int, None]]:
     with closing(Broker(servers, topic)) as broker:
         return [(partition, None) for partition in broker.partitions()]
 
@@ -88,7 +91,7 @@ def _by_partition(record: Any) -> tuple[int, _Record]:
     return record.partition, (record.offset, record.timestamp, record.value)
 
 
-def _set_spares(look: Any) -> None:
+def _set_spares(look: BaseTimer) -> None:
     for seconds in _SPARE_LOOKS:
         look.set(Timestamp.now() + seconds, dynamic_timer_tag=str(seconds))
 
@@ -112,9 +115,9 @@ class _HoldWatermark(beam.DoFn):
     def process(
         self,
         element: tuple[int, _Record | None],
-        stored: Any = _PARTITION,
-        look: Any = _LOOK,
-        anchor: Any = _ANCHOR,
+        stored: ValueState = _PARTITION,
+        look: BaseTimer = _LOOK,
+        anchor: BaseTimer = _ANCHOR,
     ) -> Iterator[Any]:
         (number, record), known = element, state.read_value(stored)
         if record is None:
@@ -131,7 +134,11 @@ class _HoldWatermark(beam.DoFn):
 
     @on_timer(_LOOK.timer_spec)
     def _look(
-        self, number: Any = beam.DoFn.KeyParam, stored: Any = _PARTITION, look: Any = _LOOK, hold: Any = _HOLD
+        self,
+        number: int = beam.DoFn.KeyParam,
+        stored: ValueState = _PARTITION,
+        look: BaseTimer = _LOOK,
+        hold: BaseTimer = _HOLD,
     ) -> None:
         known, now = state.read_value(stored), Timestamp.now().micros
         cause, held = "its records are that old, or the job is catching up", min(known.reached, now)
@@ -153,7 +160,7 @@ class _HoldWatermark(beam.DoFn):
             look.set(Timestamp.now() + _LOOK_EVERY)
 
     @on_timer(_HOLD.timer_spec)
-    def _hold(self, look: Any = _LOOK, anchor: Any = _ANCHOR) -> None:
+    def _hold(self, look: BaseTimer = _LOOK, anchor: BaseTimer = _ANCHOR) -> None:
         look.set(Timestamp.now() + _LOOK_EVERY)
         _set_spares(look)
         anchor.set(Timestamp.now() + _NEVER)
@@ -173,7 +180,7 @@ class _HoldWatermark(beam.DoFn):
 
 
 @beam.ptransform_fn
-def ReadTopic(begin: Any, servers: str, topic: str, expansion_service: str | None) -> Any:
+def ReadTopic(begin: PBegin, servers: str, topic: str, expansion_service: str | None) -> PCollection:
     """The values of a topic's records from its start, each stamped with its record's time."""
     keep_step_ids(begin.pipeline)
     config = {"bootstrap.servers": servers, "auto.offset.reset": "earliest"}

@@ -5,18 +5,22 @@ from datetime import timedelta
 from typing import Any, TypedDict
 
 import apache_beam as beam
+from apache_beam.pvalue import PCollection
+from typing_extensions import Unpack
 
-from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.request import Columns, layout_from
+from beam_sketches.ingest.layout import Layout
+from beam_sketches.ingest.objects import batch_of
 from beam_sketches.lanes.plan import check_ageing, check_combining
-from beam_sketches.model.encoding import encode_objects
 from beam_sketches.model.events import forget
 from beam_sketches.model.quantities import MICROS, flag, to_micros
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
+Seconds = float | timedelta
 
-class Fields(TypedDict, total=False):
+
+class FieldOptions(TypedDict, total=False):
     """The keywords that name the fields of rows and tables."""
 
     item: Columns | None
@@ -27,7 +31,7 @@ class Fields(TypedDict, total=False):
     time_format: str | None
 
 
-class Shared(Fields, total=False):
+class SharedOptions(FieldOptions, total=False):
     """The keywords of `Settings`, beyond `every`, `wait` and `on_late`."""
 
     retain: float | None
@@ -36,7 +40,7 @@ class Shared(Fields, total=False):
     bounded: bool | None
     expire_after: float | None
     remember: float | None
-    key_type: Any
+    key_type: object
     pin_steps: bool
     combine: bool
 
@@ -48,26 +52,21 @@ class Settings:
         self,
         sketches: list[Sketch],
         keyed: bool,
-        initial: Any = None,
+        initial: PCollection | None = None,
         *,
-        every: Any = None,
-        wait: Any = 0,
+        every: Seconds | None = None,
+        wait: Seconds = 0,
         on_late: str = "apply",
-        retain: Any = None,
-        halve_every: Any = None,
-        item: Columns | None = None,
-        op: str | None = None,
-        value: str | None = None,
-        time: str | None = None,
-        forget_when: str | Iterable[str] = (),
-        time_format: str | None = None,
-        erasures: Any = None,
+        retain: Seconds | None = None,
+        halve_every: Seconds | None = None,
+        erasures: PCollection | None = None,
         bounded: bool | None = None,
-        expire_after: Any = None,
-        key_type: Any = None,
+        expire_after: Seconds | None = None,
+        key_type: object = None,
         pin_steps: bool = False,
         combine: bool = False,
-        remember: Any = None,
+        remember: Seconds | None = None,
+        **fields: Unpack[FieldOptions],
     ) -> None:
         if on_late not in ("apply", "divert"):
             raise ValueError(f'on_late must be "apply" or "divert", not {on_late!r}')
@@ -103,30 +102,23 @@ class Settings:
             raise ValueError(
                 "retain cannot continue from initial, which does not say when its insertions were"
             )
-        if erasures is not None and (refusals := engine.refusals(sketches, encode_objects([forget("")])[0])):
+        if erasures is not None and (refusals := engine.refusals(sketches, batch_of([forget("")]))):
             raise ValueError(f"erasures are forgets, but {refusals[0]}")
-        self.layout = layout_named(item, op, value, time, forget_when, time_format)
+        self.layout = layout_named(**fields)
         self.wait, self.on_late = _duration(wait, "wait", 0), on_late
         self.initial, self.erasures, self.key_type = initial, erasures, key_type
         self.bounded = None if bounded is None else flag(bounded, "bounded")
         self.pin_steps = flag(pin_steps, "pin_steps")
 
 
-def layout_named(
-    item: Columns | None = None,
-    op: str | None = None,
-    value: str | None = None,
-    time: str | None = None,
-    forget_when: str | Iterable[str] = (),
-    time_format: str | None = None,
-) -> Layout | None:
-    """The layout that `Fields` give; None if they name nothing."""
-    columns = {"item": item, "op": op, "value": value, "time": time}
-    layout = layout_from(columns, forget_when, time_format=time_format)
-    return None if layout == Layout() else layout
+def layout_named(**fields: Unpack[FieldOptions]) -> Layout | None:
+    """The layout that the keywords give; None if they name nothing."""
+    for name in fields.keys() - FieldOptions.__annotations__.keys():
+        raise TypeError(f"the transform got an unexpected keyword argument {name!r}")
+    return None if (layout := layout_from(**fields)) == Layout() else layout
 
 
-def _duration(seconds: Any, name: str, least: int) -> int:
+def _duration(seconds: Seconds, name: str, least: int) -> int:
     micros = to_micros(seconds.total_seconds() if isinstance(seconds, timedelta) else seconds, name)
     if micros < least or micros % 1000:
         raise ValueError(

@@ -16,14 +16,14 @@ from beam_sketches.model.quantities import real_number, whole_number
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.base import Sketching, TwoForms
 from beam_sketches.transforms.combine_fn import SketchingFn
-from beam_sketches.transforms.options import Shared
+from beam_sketches.transforms.options import SharedOptions
 
 METHODS = ("auto", "summary", "sampler", "levels", "reservoir", "stable")
 #: `Globally` spreads its work over so many shards. Keys and combining do that in other ways.
 SHARDS = 8
 
 
-class Options(Shared, total=False):
+class QuestionOptions(SharedOptions, total=False):
     """The keyword arguments that all questions take."""
 
     memory: int | str
@@ -35,7 +35,7 @@ class Options(Shared, total=False):
     on_late: str
 
 
-def _ask(question: Callable[[Sketch], Any], sketches: list[Sketch]) -> Any:
+def _ask(question: Callable[[Sketch], object], sketches: list[Sketch]) -> Any:
     return question(sketches[0])
 
 
@@ -46,7 +46,7 @@ class _Question:
         self,
         family: Callable[..., Sketch],
         question: tuple[Any, ...],
-        answer_type: Any,
+        answer_type: object,
         *,
         memory: int | str = "1MB",
         seed: int = 0,
@@ -97,32 +97,34 @@ def _for_moment(p: float, method: str, history: bool) -> tuple[Callable[..., Ske
 
 
 class _Distinct(_Question):
-    def __init__(self, *, history: bool = False, **options: Unpack[Options]) -> None:
+    def __init__(self, *, history: bool = False, **options: Unpack[QuestionOptions]) -> None:
         super().__init__(_for_sums(history), ("distinct",), Estimate, **options)
 
 
 class _Moment(_Question):
     def __init__(
-        self, p: float, method: str = "auto", *, history: bool = False, **options: Unpack[Options]
+        self, p: float, method: str = "auto", *, history: bool = False, **options: Unpack[QuestionOptions]
     ) -> None:
         p = real_number(p, "p", 0, math.inf, "[)")
         super().__init__(*_for_moment(p, method, history), Estimate, **options)
 
 
 class _Entropy(_Question):
-    def __init__(self, *, history: bool = False, **options: Unpack[Options]) -> None:
+    def __init__(self, *, history: bool = False, **options: Unpack[QuestionOptions]) -> None:
         super().__init__(_for_sums(history), ("entropy",), Estimate, **options)
 
 
 class _HeavyHitters(_Question):
-    def __init__(self, k: int = 10, *, history: bool = False, **options: Unpack[Options]) -> None:
+    def __init__(self, k: int = 10, *, history: bool = False, **options: Unpack[QuestionOptions]) -> None:
         pairs = beam.typehints.List[beam.typehints.KV[Any, Estimate]]
         family = partial(bs.HeavyHitters, history=history)
         super().__init__(family, ("top", whole_number(k, "k", 1)), pairs, **options)
 
 
 class _Sample(_Question):
-    def __init__(self, p: float, k: int = 1, replacement: bool = False, **options: Unpack[Options]) -> None:
+    def __init__(
+        self, p: float, k: int = 1, replacement: bool = False, **options: Unpack[QuestionOptions]
+    ) -> None:
         family = partial(bs.LpSampler, p, k, replacement)
         super().__init__(family, ("sample",), beam.typehints.List[Sample], **options)
 

@@ -7,13 +7,15 @@ from typing import Any
 
 import apache_beam as beam
 import numpy as np
+import pyarrow as pa
+from apache_beam.pvalue import PBegin, PCollection
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from beam_sketches.formats.files import Piece, find_files, split
-from beam_sketches.formats.layout import FEEDS, Layout
 from beam_sketches.formats.probe import probe
 from beam_sketches.formats.reading import Reader
 from beam_sketches.formats.request import Columns, Files, request
+from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.windows import Rows, partition
 
 __all__ = ["ReadEvents"]
@@ -29,7 +31,7 @@ class Pieces(beam.PTransform):
         super().__init__()
         self._files = list(files)
 
-    def expand(self, begin: Any) -> Any:
+    def expand(self, begin: PBegin) -> PCollection:
         if len(self._files) == 1 and len(pieces := split(self._files[0])) == 1:
             # With nothing to spread, fewer steps make a small run start sooner.
             return begin | beam.Impulse() | "Open" >> beam.FlatMap(lambda _: pieces).with_output_types(Any)
@@ -37,18 +39,18 @@ class Pieces(beam.PTransform):
         return files | "Split" >> beam.FlatMap(split).with_output_types(Any) | beam.Reshuffle()
 
 
-def placed(events: Any, group: str | None, start: int | None) -> Any:
+def placed(events: PCollection, group: str | None, start: int | None) -> Any:
     """An element keyed by its group and stamped with its window's start, where it has them."""
     element = events if group is None else (group, events)
     return element if start is None else beam.window.TimestampedValue(element, Timestamp(micros=start))
 
 
-def fixed_windows(micros: int) -> Any:
+def fixed_windows(micros: int) -> beam.PTransform:
     """The windows that `partition` cut for."""
     return beam.WindowInto(beam.window.FixedWindows(Duration(micros=micros)))
 
 
-def _part(table: Any, rows: Rows) -> Any:
+def _part(table: pa.Table, rows: Rows) -> pa.Table:
     """A copy of some rows. A slice would carry the whole table along wherever it is encoded."""
     numbers = np.arange(len(table))[rows]
     return table if len(numbers) == len(table) else table.take(numbers)
@@ -109,16 +111,7 @@ class ReadEvents(beam.PTransform):
         table: str | None = None,
     ) -> None:
         super().__init__()
-        columns = {"item": item, "op": op, "value": value, "time": time, "group": group}
-        spelling = {
-            "encoding": encoding,
-            "delimiter": delimiter,
-            "decimal": decimal,
-            "time_format": time_format,
-        }
-        self._patterns, self._layout, self._window = request(
-            "ReadEvents", files, columns, forget_when, window, format=format, table=table, **spelling
-        )
+        self._patterns, self._layout, self._window = request("ReadEvents", locals())
         self._keep_going = False
 
     def with_exception_handling(self) -> "ReadEvents":
@@ -130,10 +123,10 @@ class ReadEvents(beam.PTransform):
         lenient._keep_going = True
         return lenient
 
-    def display_data(self) -> dict[str, Any]:
+    def display_data(self) -> dict[str, object]:
         return {"files": ", ".join(self._patterns), **self._layout.named}
 
-    def expand(self, begin: Any) -> Any:
+    def expand(self, begin: PBegin) -> PCollection:
         files = find_files(self._patterns)
         layout, timed, notes = probe(files, self._layout, self._keep_going)
         for note in notes:

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.pvalue import PCollection
 from apache_beam.typehints.row_type import RowTypeConstraint
 from apache_beam.typehints.schemas import named_fields_from_element_type
+from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketches.lanes.lane import LATE
 from beam_sketches.model.estimate import Estimate, Sample
@@ -13,11 +15,11 @@ from beam_sketches.model.items import Item, item_text
 from beam_sketches.model.quantities import MAX_TIME
 from beam_sketches.transforms import questions
 
-Fields = dict[str, Any]
+FieldTypes = dict[str, Any]
 
-_ESTIMATE: Fields = {"value": float, "low": float, "high": float, "exact": bool}
-_RANKED: Fields = {"rank": int, "item": str} | _ESTIMATE
-_BAD: Fields = {"element": str, "msg": str, "stack": str}
+_ESTIMATE: FieldTypes = {"value": float, "low": float, "high": float, "exact": bool}
+_RANKED: FieldTypes = {"rank": int, "item": str} | _ESTIMATE
+_BAD: FieldTypes = {"element": str, "msg": str, "stack": str}
 
 
 def _estimate(estimate: Estimate) -> Iterator[tuple]:
@@ -34,11 +36,11 @@ def _samples(samples: list[Sample]) -> Iterator[tuple]:
         yield *values, float(sample.probability)
 
 
-def _to_rows(fields: Fields, values: Callable[..., Iterable[tuple]]) -> Any:
+def _to_rows(fields: FieldTypes, values: Callable[..., Iterable[tuple]]) -> beam.PTransform:
     """A step that makes a row with these fields from each tuple of `values(element, timestamp)`."""
     names = list(fields)
 
-    def rows(element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
+    def rows(element: Any, timestamp: Timestamp = beam.DoFn.TimestampParam) -> Iterator[Any]:
         return (beam.Row(**dict(zip(names, one, strict=True))) for one in values(element, timestamp))
 
     return beam.FlatMap(rows).with_output_types(RowTypeConstraint.from_fields(list(fields.items())))
@@ -59,7 +61,7 @@ class _OverRows(beam.PTransform):
     def __init__(
         self,
         question: Any,
-        fields: Fields,
+        fields: FieldTypes,
         values: Callable[[Any], Iterable[tuple]],
         *,
         group_by: str | Sequence[str] = (),
@@ -79,11 +81,11 @@ class _OverRows(beam.PTransform):
             self._errors = error_handling["output"]
         self._transform(None)  # which checks the options now
 
-    def _transform(self, erasures: Any) -> Any:
+    def _transform(self, erasures: PCollection | None) -> beam.PTransform:
         transform = self._form(**self._options | ({} if erasures is None else {"erasures": erasures}))
         return transform.with_exception_handling(dead_letter_tag=self._errors) if self._errors else transform
 
-    def expand(self, inputs: Any) -> Any:
+    def expand(self, inputs: Any) -> PCollection:
         rows, erasures = _events_and_erasures(inputs)
         groups, values, keys = self._groups, self._values, {}
         if groups:
@@ -97,16 +99,16 @@ class _OverRows(beam.PTransform):
         def split(element: Any) -> tuple[tuple, Any]:
             return element if groups else ((), element)
 
-        def answers(element: Any, timestamp: Any) -> Iterator[tuple]:
+        def answers(element: Any, timestamp: Timestamp) -> Iterator[tuple]:
             key, answer = split(element)
             tick = (timestamp.micros // 1000 + 1) / 1000 if timestamp.micros < MAX_TIME else None
             return ((*key, tick, *one) for one in values(answer))
 
-        def faults(record: Any, _: Any) -> Iterator[tuple]:
+        def faults(record: Any, _: object) -> Iterator[tuple]:
             element, (_, message, stack) = record
             yield repr(split(element)[1] if type(element) is tuple else element), message, "".join(stack)
 
-        def late(element: Any, _: Any) -> Iterator[tuple]:
+        def late(element: Any, _: object) -> Iterator[tuple]:
             key, event = split(element)
             yield *key, event.time, repr(event)
 
@@ -122,26 +124,26 @@ class _OverRows(beam.PTransform):
         return tagged if several else results
 
 
-def estimate_distinct(**config: Any) -> Any:
+def estimate_distinct(**config: Any) -> beam.PTransform:
     """How many items have a count above 0."""
     return _OverRows(questions.EstimateDistinct, _ESTIMATE, _estimate, **config)
 
 
-def estimate_entropy(**config: Any) -> Any:
+def estimate_entropy(**config: Any) -> beam.PTransform:
     """The entropy of the counts, in bits."""
     return _OverRows(questions.EstimateEntropy, _ESTIMATE, _estimate, **config)
 
 
-def estimate_moment(**config: Any) -> Any:
+def estimate_moment(**config: Any) -> beam.PTransform:
     """The sum of count**p over the items."""
     return _OverRows(questions.EstimateMoment, _ESTIMATE, _estimate, **config)
 
 
-def find_heavy_hitters(**config: Any) -> Any:
+def find_heavy_hitters(**config: Any) -> beam.PTransform:
     """A row for each of the k items with the largest counts."""
     return _OverRows(questions.FindHeavyHitters, _RANKED, _ranking, **config)
 
 
-def sample_lp(**config: Any) -> Any:
+def sample_lp(**config: Any) -> beam.PTransform:
     """A row for each of k items drawn with probability proportional to count**p."""
     return _OverRows(questions.SampleLp, _RANKED | {"probability": float}, _samples, **config)

@@ -5,17 +5,19 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.window import FixedWindows, GlobalWindows
+from apache_beam.pvalue import PBegin, PCollection
+from apache_beam.transforms.window import BoundedWindow, FixedWindows, GlobalWindows
 from apache_beam.utils.timestamp import Duration
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.formats import saved, storage
-from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.files import find_files
 from beam_sketches.formats.saved import SavedFile, Scope
 from beam_sketches.lanes.plan import GLOBAL
+from beam_sketches.model.errors import InputError
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.transforms.windows import just_before, span_of, window_of
+from beam_sketches.transforms.common.beam_internals import with_windowing
+from beam_sketches.transforms.common.windows import just_before, span_of, window_of
 
 
 def sketches_in(element: Any, taker: str) -> list[Sketch]:
@@ -28,7 +30,7 @@ def sketches_in(element: Any, taker: str) -> list[Sketch]:
     return sketches
 
 
-def _as_record(element: Any, window: Any = beam.DoFn.WindowParam) -> tuple[Any, ...]:
+def _as_record(element: Any, window: BoundedWindow = beam.DoFn.WindowParam) -> tuple[Any, ...]:
     group = None
     if isinstance(element, tuple) and len(element) == 2 and not isinstance(element[0], Sketch):
         key, element = element
@@ -70,10 +72,10 @@ class WriteSketches(beam.PTransform):
         super().__init__()
         self._path = os.fspath(path)
 
-    def display_data(self) -> dict[str, Any]:
+    def display_data(self) -> dict[str, object]:
         return {"path": self._path}
 
-    def expand(self, sketches: Any) -> Any:
+    def expand(self, sketches: PCollection) -> PCollection:
         if not sketches.is_bounded:
             raise ValueError(f"{self.label} writes one file, so it needs bounded input")
         storage.check_writable(self._path)
@@ -109,10 +111,10 @@ class ReadSketches(beam.PTransform):
         super().__init__()
         self._pattern = os.fspath(path)
 
-    def display_data(self) -> dict[str, Any]:
+    def display_data(self) -> dict[str, object]:
         return {"path": self._pattern}
 
-    def expand(self, begin: Any) -> Any:
+    def expand(self, begin: PBegin) -> PCollection:
         paths = [file.path for file in find_files([self._pattern])]
         first = next((scope for path in paths for scope in saved.load(path)), Scope())
         grouped, windowed = first.group is not None, first.start is not None
@@ -132,5 +134,5 @@ class ReadSketches(beam.PTransform):
         sketches = begin | beam.Create(paths) | "Read" >> beam.FlatMap(read).with_output_types(kind)
         if first.start is not None and first.end is not None:
             # The elements are in their windows already, which need not all be of one length.
-            sketches._windowing = beam.Windowing(FixedWindows(Duration(micros=first.end - first.start)))
+            with_windowing(sketches, beam.Windowing(FixedWindows(Duration(micros=first.end - first.start))))
         return sketches

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import apache_beam as beam
+from apache_beam.pvalue import PCollection
 
 from beam_sketches.model.quantities import format_memory, parse_memory
 from beam_sketches.sketches.base import from_bytes
@@ -45,7 +46,7 @@ class _Add(beam.CombineFn):
         sketches = self._added(parts)
         return sketches if any(several for several, _ in parts) else sketches[0]
 
-    def get_accumulator_coder(self) -> Any:
+    def get_accumulator_coder(self) -> beam.coders.Coder:
         coders = beam.coders
         return coders.ListCoder(
             coders.TupleCoder([coders.BooleanCoder(), coders.ListCoder(coders.BytesCoder())])
@@ -65,10 +66,10 @@ class _Union(beam.PTransform):
     def default_label(self) -> str:
         return type(self).__qualname__
 
-    def display_data(self) -> dict[str, Any]:
+    def display_data(self) -> dict[str, object]:
         return {} if self._memory is None else {"memory": format_memory(self._memory)}
 
-    def expand(self, sketches: Any) -> Any:
+    def expand(self, sketches: PCollection) -> PCollection:
         add = _Add(self._memory)
         return sketches | "Add" >> (
             beam.CombinePerKey(add) if self._keyed else beam.CombineGlobally(add).without_defaults()

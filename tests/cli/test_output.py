@@ -2,7 +2,7 @@
 
 import io
 import json
-import time
+import re
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import numba
 import beam_sketches as bs
 from beam_sketches.cli import messages
 from beam_sketches.cli.output.plain import aligned
-from beam_sketches.cli.output.tables import Table
+from beam_sketches.cli.output.tables import TextTable
 from beam_sketches.formats.saved import Scope, save
 
 MARKUP = '</td><script>alert(1)</script><img src="x">&amp;'
@@ -89,7 +89,7 @@ def test_the_page_has_figures_and_charts_and_needs_nothing_else(cli):
 
 
 def test_wide_characters_keep_the_columns_straight():
-    assert aligned(Table(["item", "n"], [["北京", "1"], ["e\u0301", "22"]])).splitlines() == [
+    assert aligned(TextTable(["item", "n"], [["北京", "1"], ["e\u0301", "22"]])).splitlines() == [
         "item    n",
         "北京    1",
         "e\u0301      22",
@@ -101,28 +101,20 @@ class Terminal(io.StringIO):
         return True
 
 
-def wait_for(screen, text):
-    deadline = time.monotonic() + 60
-    while text not in screen.getvalue():
-        assert time.monotonic() < deadline, screen.getvalue()
-        time.sleep(0.01)
-
-
 def test_the_progress_bar_fills_and_is_erased(monkeypatch):
     monkeypatch.setattr("sys.stderr", screen := Terminal())
     monkeypatch.setattr(messages, "DELAY", 0)
-    with messages.Progress(200, "reading", "sketching"):
-        messages.Progress.advance(100)
-        wait_for(screen, "[############............] reading 50%")
-        messages.Progress.advance(100)
-        wait_for(screen, "] sketching")
-    assert screen.getvalue().endswith("\r\x1b[K")
+    with messages.ProgressBar(200, "reading"):
+        messages.ProgressBar.advance(100)
+        messages.ProgressBar.count_results(2000)
+        messages.ProgressBar.bar.refresh()
+        assert re.search(r"reading: +50%.*2,000 results", screen.getvalue())
+    assert screen.getvalue().endswith(" \r") and messages.ProgressBar.bar is None
 
 
 def test_a_run_counts_every_byte_toward_the_bar(cli, monkeypatch):
     steps = []
-    monkeypatch.setattr(messages.Progress, "advance", steps.append)
-    monkeypatch.setattr(messages, "DELAY", 0)
+    monkeypatch.setattr(messages.ProgressBar, "advance", lambda size=0: steps.append(size))
     assert cli("report events.csv events.csv").err == ""
     assert sum(steps) == 2 * Path("events.csv").stat().st_size
 

@@ -1,8 +1,12 @@
 """--save, --resume, --forget and `query`."""
 
 import gzip
+from datetime import datetime
+from decimal import Decimal
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
@@ -217,3 +221,15 @@ def test_a_damaged_or_missing_file(cli, usual):
     Path("saved.avro").write_bytes(Path("saved.avro").read_bytes()[:-20])
     cli("query saved.avro").refused(1, "saved.avro", "damaged or cut short")
     cli("report events.csv --resume nowhere.avro").refused(1, "nowhere.avro", "No such file")
+
+
+@pytest.mark.parametrize(
+    ("earlier", "value"),
+    [("1.50", Decimal("1.5")), ("2025-03-01 01:00:00.000000+0100", datetime(2025, 3, 1)), ("1e+10", 10**10)],
+)
+def test_resuming_goes_on_with_a_group_as_an_earlier_release_spelled_it(cli, earlier, value):
+    Path("old.csv").write_text(f"item,g\nann,{earlier}\n")
+    pq.write_table(pa.table({"item": ["bob"], "g": [value]}), "new.parquet")
+    cli("report old.csv --group g --save old.avro")
+    (result,) = cli("report new.parquet --group g --resume old.avro --json").results
+    assert (result["group"], result["distinct"]["value"]) == (earlier, 2)

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from beam_sketches.combining import parts
+from beam_sketches.bounded.combining import parts
 
 
 @pytest.fixture(autouse=True)

@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.combining.cutoffs import Collector, Cutoffs, Seen
-from beam_sketches.combining.folding import Pane, fold
-from beam_sketches.combining.sifting import Sifter, collect_forgets
-from beam_sketches.combining.waiting import Events
+from beam_sketches.bounded.combining.cutoffs import Collector, Cutoffs, Seen
+from beam_sketches.bounded.combining.folding import Pane, fold
+from beam_sketches.bounded.combining.sifting import Sifter, collect_forgets
+from beam_sketches.bounded.combining.waiting import WindowedEvents
 from beam_sketches.lanes.plan import GLOBAL, Plan
 from beam_sketches.model.operations import FORGET
-from beam_sketches.model.tables import encode_table
-from beam_sketches.transforms import combining
-from beam_sketches.transforms.records import dump, load
+from beam_sketches.transforms.bounded import combining
+from beam_sketches.transforms.common.records import dump, load
 from benchmarks import workloads
+from tests.batches import as_batch
 from tests.statistics import assert_accurate, assert_share, sizes
 
 
@@ -24,20 +24,20 @@ from tests.statistics import assert_accurate, assert_share, sizes
 def stream(name, scale):
     """A workload, and its events with their places for times."""
     workload = getattr(workloads, name)(scale)
-    return workload, encode_table(workload.table.append_column("time", [np.arange(len(workload))]))[0]
+    return workload, as_batch(workload.table.append_column("time", [np.arange(len(workload))]))
 
 
 def combined(sketch, batch, parts, every=None):
     """The last result, with the events dealt to so many bundles in runs of neighbours."""
     plan = Plan("test", [sketch], combine=True, every=every and every * 10**6)
     collector, batch = Collector(), batch.hashed(plan.seeds)
-    collect_forgets(plan, Events([GLOBAL], [b""], batch[batch.op == FORGET]), collector)
+    collect_forgets(plan, WindowedEvents([GLOBAL], [b""], batch[batch.op == FORGET]), collector)
     cutoffs = Cutoffs(Seen.FORGETS, collector.sizes(), collector.pieces())
     records = []
     for number in range(parts):
         sifter = Sifter(plan, cutoffs, None, {})
         share = batch[len(batch) * number // parts : len(batch) * (number + 1) // parts]
-        sifter.add(Events([GLOBAL], [b""], share))
+        sifter.add(WindowedEvents([GLOBAL], [b""], share))
         for address in list(sifter.panes):
             first = address._replace(lane=number % combining.LEVELS[0])
             records.append((dump(first), dump(sifter.panes.pop(address))))

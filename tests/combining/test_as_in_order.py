@@ -4,9 +4,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from beam_sketches.combining import panes, parts
+from beam_sketches.bounded.combining import panes, parts
 from beam_sketches.formats.temporary import Shelf
-from beam_sketches.transforms import encode
+from beam_sketches.transforms.common import encode
 from tests.combining.stories import story
 from tests.transforms.harness import run
 

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from beam_sketches.combining import cutoffs
-from beam_sketches.combining.cutoffs import Collector, Cutoffs, Seen
+from beam_sketches.bounded.combining import cutoffs
+from beam_sketches.bounded.combining.cutoffs import Collector, Cutoffs, Seen
 
 IDS = [0, 2, 3, 2**57 - 2, 2**57, 2**57 + 1, 2**63 - 2, 2**63 - 1]
 ENTRIES = st.tuples(st.sampled_from(IDS), st.sampled_from([-(2**63), -1, 0, 5, 2**62]), st.integers(-1, 1))

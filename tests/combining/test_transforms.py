@@ -8,7 +8,7 @@ import pytest
 from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows, TimestampedValue
 
 import beam_sketches as bs
-from beam_sketches.combining import cutoffs
+from beam_sketches.bounded.combining import cutoffs
 from beam_sketches.transforms import (
     BuildSketch,
     EstimateDistinct,
@@ -17,8 +17,8 @@ from beam_sketches.transforms import (
     FindHeavyHitters,
     ReadEvents,
     SampleLp,
-    combining,
 )
+from beam_sketches.transforms.bounded import combining
 from benchmarks import logs
 from benchmarks.shuffle import shuffled
 from tests.transforms.harness import LOCAL_RUNNERS, apply, history, run, script

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from beam_sketches.formats.files import find_files, split
-from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.reading import Reader
+from beam_sketches.ingest.layout import Layout
 
 
 def chunks(path, keep_going=False, **layout):

@@ -1,7 +1,6 @@
-"""JSON Lines and Avro read by columns give what the rows give, and the rows are seldom needed."""
+"""The fast ways to read JSON Lines and Avro give what Python's parser and fastavro give."""
 
 import io
-import json
 import tempfile
 from datetime import date, datetime, timezone
 from decimal import Decimal
@@ -14,8 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.readers import avro, avro_columns, fields, json_lines
+from beam_sketches.formats.readers import avro, json_lines, records
+from beam_sketches.formats.readers.avro import columns as avro_columns
+from beam_sketches.model.errors import InputError
 from tests.formats.reading import bad_rows, read
 
 PLAIN = '{"time": 5, "op": "insert", "item": "a", "user": {"id": "u"}}'
@@ -90,41 +90,35 @@ def outcome(path, **layout):
 def assert_json_agrees(lines, **layout):
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
         (path := Path(folder, "t.jsonl")).write_bytes("\n".join(lines).encode())
-        by_rows = outcome(path, **layout)
-        patch.setattr(json_lines, "FEW_LINES", 1)
-        assert outcome(path, **layout) == by_rows
+        patch.setattr(json_lines, "LINES_AT_ONCE", 1)
+        by_msgspec = outcome(path, **layout)
+        patch.setattr(json_lines, "LINES_AT_ONCE", 1000)
+        patch.setattr(json_lines, "parsed", lambda lines: [*map(json_lines._parsed_line, lines)])
+        assert outcome(path, **layout) == by_msgspec
 
 
 @pytest.mark.parametrize("layout", [{}, {"item": "user.id", "group": "op"}], ids=["flat", "nested"])
-def test_each_odd_json_line_is_read_as_by_rows(layout):
+def test_each_odd_json_line_is_read_as_python_reads_it(layout):
     for line in ODD_LINES:
         assert_json_agrees([PLAIN] * 5 + [line] * 3 + [PLAIN] * 5, **layout)
 
 
 @settings(deadline=None, derandomize=True, max_examples=60)
 @given(st.lists(st.tuples(st.sampled_from(ODD_LINES), st.integers(1, 4)), max_size=8))
-def test_any_mix_of_json_lines_is_read_as_by_rows(runs):
+def test_any_mix_of_json_lines_is_read_as_python_reads_it(runs):
     assert_json_agrees([PLAIN, *(line for odd, times in runs for line in [odd] * times + [PLAIN] * 3)])
 
 
 @pytest.fixture
 def by_rows(monkeypatch):
     """How many records went through Python."""
-    sizes, cells = [], fields.Fields.cells
+    sizes, cells = [], records.FieldPicker.cells
     monkeypatch.setattr(
-        fields.Fields, "cells", lambda f, some, *rest: sizes.append(len(some)) or cells(f, some, *rest)
+        records.FieldPicker,
+        "cells",
+        lambda f, some, *rest: sizes.append(len(rest[0])) or cells(f, some, *rest),
     )
     return sizes
-
-
-@pytest.mark.parametrize("bad", ['{"item": ', '{"item": {"x": 1}}'])
-def test_json_falls_back_to_rows_only_around_a_bad_line(write, by_rows, bad):
-    lines = [
-        json.dumps({"Item": n, "time": n / 4, "tags": {f"k{n}": [n, "x"][n % 2]}}) for n in range(20_000)
-    ]
-    path = write("\n".join([*lines[:9000], bad, *lines[9000:]]), "t.jsonl")
-    assert read(path, keep_going=True) == [bs.insert(str(n), time=n / 4) for n in range(20_000)]
-    assert sum(by_rows) <= 3 * json_lines.FEW_LINES
 
 
 def record(name, **kinds):
@@ -201,7 +195,7 @@ def test_an_avro_field_is_read_as_by_rows(write, by_rows, monkeypatch, name, kin
     path = write(as_avro(name, kind, values), "t.avro")
     found = outcome(path)
     assert bool(by_rows) != plain
-    monkeypatch.setattr(avro, "Columns", refuse)
+    monkeypatch.setattr(avro, "AvroColumns", refuse)
     assert found == outcome(path) and by_rows
 
 
@@ -219,7 +213,7 @@ def test_a_damaged_avro_block_never_gives_other_events_than_the_rows_do(write, m
         for at in range(body, body + 60)
     ]
     found = [outcome(path) for path in paths]
-    monkeypatch.setattr(avro, "Columns", refuse)
+    monkeypatch.setattr(avro, "AvroColumns", refuse)
     expected = [outcome(path) for path in paths]
     assert sum(isinstance(one, str) for one in found) > 20
     for ours, theirs in zip(found, expected, strict=True):

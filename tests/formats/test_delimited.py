@@ -8,9 +8,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.formats.cells import MAX_ITEM, MAX_LINE
-from beam_sketches.formats.errors import InputError
+from beam_sketches.formats.cells import MAX_LINE
 from beam_sketches.formats.readers import csv_rows
+from beam_sketches.ingest.conventions import FILES
+from beam_sketches.model.errors import InputError
 from tests.formats.reading import bad_rows, notes, read
 
 pytestmark = pytest.mark.usefixtures("any_blocks")
@@ -89,7 +90,7 @@ def test_a_table_is_known_under_any_name(write, name):
 
 
 def test_ordinary_rows_are_never_parsed_in_python(write, monkeypatch):
-    monkeypatch.delattr(csv_rows._Table, "row_by_row")
+    monkeypatch.delattr(csv_rows._CsvTable, "row_by_row")
     assert read(write(VARIATIONS["all quoted"].replace("\n", "\r\n"))) == EVENTS
 
 
@@ -216,9 +217,9 @@ def test_a_file_with_no_rows_has_no_events(write, content):
 
 @pytest.mark.parametrize("any_blocks", ["one block"], indirect=True)
 def test_limits(write):
-    assert read(write(f"item\n{'x' * MAX_ITEM}\n")) == [bs.insert("x" * MAX_ITEM)]
+    assert read(write(f"item\n{'x' * FILES.longest_item}\n")) == [bs.insert("x" * FILES.longest_item)]
     with pytest.raises(InputError, match="line 2: the item is longer than the limit of 64 KB"):
-        read(write(f"item\n{'x' * (MAX_ITEM + 1)}\n"))
+        read(write(f"item\n{'x' * (FILES.longest_item + 1)}\n"))
     with pytest.raises(InputError, match="line 3 is longer than the limit of 16 MB"):
         read(write(f"item\na\n{'x' * (MAX_LINE + 1)}\n"))
     with pytest.raises(InputError, match="line 3 opens a quote that is not closed within 16 MB"):

@@ -13,12 +13,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.formats.cells import MAX_NESTING
-from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.files import find_files, split
-from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.readers import parquet
 from beam_sketches.formats.reading import ROW_BITS, Reader
+from beam_sketches.ingest.layout import Layout
+from beam_sketches.model.errors import InputError
 from tests.formats.reading import bad_rows, chunks, read
 
 NOON = datetime(2024, 3, 15, 12, tzinfo=timezone.utc)
@@ -161,20 +160,18 @@ def test_a_field_may_first_appear_late_in_a_file(write, any_blocks):
     ("line", "cause"),
     [
         ('{"item": "b"', "not JSON"),
-        ('{"item": "b"}{"item": "c"}', "more follows"),
+        ('{"item": "b"}{"item": "c"}', "Extra data"),
         ("[1]", "not an object"),
         ('{"item": null}', "no item"),
         ('{"other": 1}', "no item"),
-        ('{"item": 1.5}', "text or an integer, not 1.5"),
-        ('{"item": true}', "text or an integer, not true"),
-        ('{"item": ["b"]}', "text or an integer"),
+        ('{"item": 1.5}', "1.5 is no whole number"),
+        ('{"item": true}', "not bool"),
+        ('{"item": ["b"]}', "not list"),
         ('{"item": "\\ud800"}', "not valid text"),
-        ('{"item": "b", "value": NaN}', "not a number"),
+        ('{"item": "b", "value": NaN}', "whole number, not nan"),
         ('{"item": "b", "value": true}', "not a number"),
-        pytest.param(
-            '{"item": "b", "x": ' + "[" * MAX_NESTING + "]" * MAX_NESTING + "}", "200 levels", id="deep"
-        ),
-        pytest.param('{"item": "b", "x": ' + "[" * 100_000, "200 levels", id="very deep"),
+        pytest.param('{"item": "b", "x": ' + "[" * 200_000 + "]" * 200_000 + "}", "nested deeper", id="deep"),
+        pytest.param('{"item": "b", "x": ' + "[" * 100_000, "nested deeper", id="very deep"),
     ],
 )
 def test_a_bad_json_line(write, line, cause):

@@ -10,7 +10,7 @@ from apache_beam.testing.util import assert_that, equal_to
 
 import beam_sketches as bs
 from beam_sketches.cli.main import main
-from beam_sketches.formats.errors import InputError
+from beam_sketches.model.errors import InputError
 from beam_sketches.transforms import BuildSketch, EstimateDistinct, ReadEvents
 from tests.formats.bucket import Bucket
 

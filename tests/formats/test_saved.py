@@ -9,8 +9,8 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.formats import saved
-from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.saved import Scope, load, save
+from beam_sketches.model.errors import InputError
 from tests.formats.reading import read
 
 

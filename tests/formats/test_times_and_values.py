@@ -5,7 +5,7 @@ from datetime import datetime
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.formats.errors import InputError
+from beam_sketches.model.errors import InputError
 from tests.formats.reading import bad_rows, read
 
 MARCH_15 = 1_710_460_800 * 10**6

@@ -1,8 +1,9 @@
 import pytest
 
+from beam_sketches.bounded import spill
 from beam_sketches.formats import temporary
 from beam_sketches.formats.readers import text_blocks
-from beam_sketches.lanes import sources, spill
+from beam_sketches.in_process import sources
 
 
 def shrink(monkeypatch):

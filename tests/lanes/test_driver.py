@@ -9,7 +9,6 @@ from hypothesis import given, settings
 import beam_sketches as bs
 from beam_sketches.cli.running import in_process
 from beam_sketches.formats.saved import Scope, load
-from beam_sketches.lanes import driver
 from beam_sketches.lanes.lane import Lane
 from tests.lanes.conftest import shrink
 from tests.lanes.jobs import JOBS, report
@@ -22,7 +21,7 @@ from tests.lanes.test_read import ARRANGEMENTS, ROWS, write
 def test_the_driver_and_beam_print_and_save_the_same(job):
     with pytest.MonkeyPatch.context() as patch:
         shrink(patch)
-        patch.setattr(driver, "OPEN_BYTES", 24 << 10)
+        patch.setattr("beam_sketches.lanes.plan.OPEN_BYTES", 24 << 10)
         ours, beams = job.outputs([], ["--runner", "FnApiRunner"])
     assert ours == beams and ours[0]
 

@@ -13,15 +13,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.lanes import spill
+from beam_sketches.bounded import spill
+from beam_sketches.bounded.spill import Sorter
 from beam_sketches.lanes.order import in_order
-from beam_sketches.lanes.spill import Sorter
 from beam_sketches.model.batch import GROUP
-from beam_sketches.model.encoding import encode_objects
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.items import encode_item
 from beam_sketches.model.quantities import MAX_COUNT, NO_TIME
-from beam_sketches.model.tables import encode_table
+from tests.batches import as_batch
 from tests.lanes.conftest import shrink
 
 ITEMS = st.sampled_from(["a", "b", b"a", 7, "7", "long" * 200, ""])
@@ -45,7 +44,7 @@ def events_in(batches):
 @settings(deadline=None, derandomize=True)
 @given(st.lists(EVENTS, max_size=60))
 def test_a_batch_sorts_as_python_sorts_its_events(events):
-    assert events_in([in_order(encode_objects(events)[0])]) == sorted(events, key=place)
+    assert events_in([in_order(as_batch(events))]) == sorted(events, key=place)
 
 
 @settings(deadline=None, derandomize=True, max_examples=60)
@@ -53,7 +52,7 @@ def test_a_batch_sorts_as_python_sorts_its_events(events):
 def test_runs_on_disk_give_the_same_order(pairs, cut, by_group):
     pairs = pairs * 8
     groups = np.array([group for group, _ in pairs], np.int64)
-    batch = encode_objects([event for _, event in pairs])[0].with_column(GROUP, groups)
+    batch = as_batch([event for _, event in pairs]).with_column(GROUP, groups)
     with pytest.MonkeyPatch.context() as patch, Sorter(by_group) as sorter:
         shrink(patch)
         for at in range(0, len(batch), cut):
@@ -67,7 +66,7 @@ def test_runs_on_disk_give_the_same_order(pairs, cut, by_group):
 
 def scattered(size, seed=0):
     numbers = np.random.default_rng(seed).integers(0, 10**9, size)
-    return encode_table(pa.table({"item": numbers, "time": numbers}))[0]
+    return as_batch(pa.table({"item": numbers, "time": numbers}))
 
 
 @pytest.mark.long

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.lanes import sources
+from beam_sketches.in_process import sources
 
 ROWS = [(time // 3, "forget" if time % 7 == 6 else "insert", f"u{time * time % 41}") for time in range(1500)]
 

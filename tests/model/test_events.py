@@ -27,7 +27,7 @@ from beam_sketches.model.quantities import format_memory, parse_memory
 )
 def test_only_text_bytes_and_integers_are_items(item):
     for make in bs.insert, bs.forget:
-        with pytest.raises(TypeError, match="an item is text, bytes or an integer"):
+        with pytest.raises(TypeError, match="an item is text, bytes, a whole number"):
             make(item)
 
 

@@ -103,9 +103,9 @@ def steps():
 
 def pickled_values():
     """What users pickle, and what Beam pickles on its way between the steps of a running job."""
-    from beam_sketches.formats.reading import Piece
+    from beam_sketches.formats.files import Piece
+    from beam_sketches.lanes.lane import Placed
     from beam_sketches.model.quantities import CountOverflowError
-    from beam_sketches.transforms.lane import Placed
 
     estimate = bs.Estimate(2, 1, 3)
     return {

@@ -7,6 +7,7 @@ from pkgutil import resolve_name
 
 import pytest
 
+import beam_sketches as bs
 from beam_sketches import transforms
 from tests.released import surface
 
@@ -95,3 +96,45 @@ def test_steps_state_and_timers_keep_their_names(release):
 def test_pickles_open(release):
     opened = {name: pickle.loads(base64.b64decode(text)) for name, text in release["pickles"].items()}
     assert opened == {name: surface.pickled_values()[name] for name in opened}
+
+
+#: The modules in which a release defined what it exported, raised, returned or pickled.
+DEFINED = {
+    "formats.errors": "InputError BadRowError MissingColumnError",
+    "formats.files": "Piece",
+    "formats.load": "load Record",
+    "formats.reading": "Piece",
+    "lanes.lane": "Placed",
+    "lanes.read": "read",
+    "model.contractions": "Contraction cap contraction power scale subtract",
+    "model.estimate": "Estimate Sample",
+    "model.events": "Event contract delete_prefix delete_suffix forget insert",
+    "model.quantities": "CountOverflowError",
+    "sketches.base": "Sketch from_bytes",
+    "sketches.compact": "CompactSampler",
+    "sketches.heavy_hitters": "HeavyHitters",
+    "sketches.level_sets": "LevelSets",
+    "sketches.linear.count_sketch": "CountSketch",
+    "sketches.linear.stable": "StableSketch",
+    "sketches.overlap": "Overlap overlap",
+    "sketches.reservoir": "Reservoir",
+    "sketches.sampler": "LpSampler",
+    "sketches.stored": "FormatError",
+    "sketches.summary": "Summary",
+    "sketches.union": "union",
+    "transforms.build": "BuildSketch",
+    "transforms.lane": "Placed",
+    "transforms.questions": "EstimateDistinct EstimateEntropy EstimateMoment FindHeavyHitters SampleLp",
+    "transforms.read": "ReadEvents",
+    "transforms.saving": "ReadSketches WriteSketches",
+    "transforms.union": "UnionSketches",
+    "cli.main": "main run",
+}
+
+
+@pytest.mark.parametrize(("module", "names"), DEFINED.items())
+def test_import_paths(module, names):
+    found = {}
+    exec(f"from beam_sketches.{module} import {', '.join(names.split())}", found)
+    for name in names.split():
+        assert found[name] is getattr(bs, name, getattr(transforms, name, found[name]))

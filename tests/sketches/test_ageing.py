@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.model.tables import encode_table
 from benchmarks import workloads
+from tests.batches import as_batch
 from tests.sketches.families import FAMILIES, MONOTONE, ZIGZAG, answers, exact_counts, stream, text_bytes
 from tests.statistics import FALSE_FAILURE, Size, assert_accurate, assert_fits, assert_share, fit, sizes
 
@@ -19,15 +19,15 @@ slow = pytest.mark.slow
 CONTRACTING = ["summary", "heavy", "heavy-history", "levels", "levels-history"]
 
 
-def as_batch(workload):
+def workload_batch(workload):
     ops = pa.DictionaryArray.from_arrays(workload.ops, workloads.OPS)
-    return encode_table(pa.table({"item": workload.items, "op": ops}))[0]
+    return as_batch(pa.table({"item": workload.items, "op": ops}))
 
 
 def aged(sketches, turnovers, cohort):
     """The counts of the items that are alive once the sketches have taken the stream."""
     for table, cohorts in workloads.turnover(turnovers, cohort):
-        batch, alive = encode_table(table)[0], cohorts
+        batch, alive = as_batch(table), cohorts
         batch = batch.hashed({sketch.seed for sketch in sketches})
         for sketch in sketches:
             sketch.update(batch)
@@ -117,7 +117,7 @@ def test_the_papers_sampler_warns_when_its_draws_may_be_skewed(p, turnovers):
 @cache
 def purged(scale, survivors=0, heavy=False):
     workload = workloads.purge(scale, survivors, heavy)
-    return as_batch(workload), {
+    return workload_batch(workload), {
         int(item): int(workload.counts[item]) for item in np.flatnonzero(workload.counts)
     }
 
@@ -146,7 +146,7 @@ def test_a_purge(size):
 def test_many_heavy_items_after_a_purge(size, survivors):
     batch, counts = purged(size.scale, survivors, heavy=True)
     sketches = [bs.Summary(memory=size.memory(64), seed=seed).update(batch) for seed in range(size.seeds)]
-    assert all(sketch._states[0].dial("faint") for sketch in sketches)
+    assert all(sketch._states[0]["past_rate"] for sketch in sketches)
     if survivors:
         check_moments("3% survive", sketches, counts.values(), size.limit(0.03))
         return
@@ -164,9 +164,9 @@ def test_old_items_that_come_again_are_counted_once():
     old = np.arange(60_000)
     events = workloads.each(old.repeat(3)).then(workloads.each(old[6000:], workloads.FORGET))
     events = events.then(workloads.each(np.concatenate([old[:3000], 10**5 + np.arange(20_000)]).repeat(4)))
-    batch = as_batch(events)
+    batch = workload_batch(events)
     sketches = [bs.Summary(memory="16KB", seed=seed).update(batch) for seed in range(60)]
-    assert all(sketch._states[0].dial("old_rows") for sketch in sketches)
+    assert all(sketch._states[0]["old_rows"] for sketch in sketches)
     check_moments("two generations", sketches, events.counts, 0.04)
     check_moments(
         "added to an exact one",
@@ -180,23 +180,23 @@ def test_old_items_that_come_again_are_counted_once():
 
 
 @pytest.mark.long
-def test_an_item_too_slow_for_any_one_gate_is_found_by_the_coin():
+def test_an_item_too_slow_for_any_one_prefilter_is_found_by_the_coin():
     sketches = [bs.HeavyHitters(memory="8KB", seed=seed) for seed in range(10)]
     for table, _ in workloads.turnover(200, 500):
-        batch = encode_table(table)[0]
+        batch = as_batch(table)
         for sketch in sketches:
             sketch.update([batch, *["slow"] * 4])
     for sketch in sketches:
         ((item, count),) = sketch.top(1)
-        assert item == "slow" and count.low <= 4020 <= count.high and sketch._states[0].dial("aged")
+        assert item == "slow" and count.low <= 4020 <= count.high and sketch._states[0]["aged"]
 
 
 @pytest.mark.parametrize(("memory", "seeds"), [("1MB", 3), ("64KB", 20)])
-def test_top_does_not_reward_the_gates_luck(memory, seeds):
+def test_top_does_not_reward_the_prefilters_luck(memory, seeds):
     table = workloads.flat_weights()
     for seed in range(seeds):
         sketch = bs.HeavyHitters(memory=memory, seed=seed).update(table)
-        assert sketch._states[0].gate.is_open
+        assert sketch._states[0].prefilter.is_open
         for item, count in sketch.top(20):
             assert (
                 count.value == pytest.approx(item, rel=0.15)
@@ -267,7 +267,7 @@ def test_repeated_halving(kind, size):
     for day in days:
         counts, batch = (
             counts // 2 + np.bincount(day, minlength=len(counts)),
-            encode_table(pa.table({"item": day}))[0],
+            as_batch(pa.table({"item": day})),
         )
         for sketch in made[0] + made[1]:
             sketch.contract_all(bs.scale(0.5)).update(batch)

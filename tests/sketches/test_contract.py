@@ -156,7 +156,7 @@ def test_an_item_is_one_item_in_every_type_and_can_come_back(make):
 def test_a_refused_list_changes_nothing(make, bad, before):
     sketch = make(memory="2KB").update(range(500))
     unchanged = sketch.to_bytes()
-    with pytest.raises(TypeError, match=f"event {before + 1}: an item is text"):
+    with pytest.raises(TypeError, match=f"event {before + 1}: (an item is text|the row has no item)"):
         sketch.update(iter([*["a"] * before, bad]))
     assert sketch.to_bytes() == unchanged
 

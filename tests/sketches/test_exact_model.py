@@ -69,7 +69,7 @@ def test_beyond_memory_heavy_hitters_intervals_hold(history, confidence):
         sketch = bs.HeavyHitters(history, memory="3KB", seed=seed)
         events = stream(sketch, 2500, 1000, seed, others=0.15 * (seed % 3) / 2)
         counts, top = exact_counts(events), sketch.update(events).top(10)
-        assert sketch._states[0].gate.is_open
+        assert sketch._states[0].prefilter.is_open
         for name, item in ("largest", top[0][0]), ("tenth", top[-1][0]), ("light", events[1000].item):
             answer = sketch.count(item, confidence=confidence)
             held[name].append(answer.low <= counts.get(item, 0) <= answer.high)

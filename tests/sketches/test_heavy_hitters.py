@@ -115,7 +115,7 @@ def test_sized_for_eps_it_keeps_every_count_and_misses_no_heavy_hitter(name):
     errors, complete = [], []
     for seed in range(12):
         sketch = bs.HeavyHitters.sized(eps, alpha, history=name.endswith("fix"), seed=seed).update(events)
-        assert sketch._states[0].gate.is_open
+        assert sketch._states[0].prefilter.is_open
         found = np.zeros(len(truth))
         for item, count in sketch.top(len(truth)):
             found[item] = count.value

@@ -42,7 +42,7 @@ def test_moment(name, p, limit, size):
 
 @sizes(quick=16, full=12)
 def test_the_error_on_needles_stays_small_as_the_singletons_grow_tenfold(size):
-    """A third of the limit for p = 2 at both lengths. The gate's noise does grow, like log n."""
+    """A third of the limit for p = 2 at both lengths. The prefilter's noise does grow, like log n."""
     for growth in 1, 10:
         workload = workloads.needles(int(1000 * size.scale), growth * size.scale)
         estimates = [sketch.moment() for sketch in samplers(2, workload, size)]

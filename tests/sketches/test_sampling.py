@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.model.encoding import encode_objects
+from tests.batches import as_batch
 from tests.sketches.families import exact_counts, text_bytes
 from tests.statistics import FALSE_FAILURE, assert_fits, assert_share, fit
 
@@ -40,7 +40,7 @@ def stream(name):
 
 
 def batch(events):
-    return encode_objects(events)[0]
+    return as_batch(events)
 
 
 def by_count(draws, events, p):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import beam_sketches as bs
 from beam_sketches.sketches import engine, stored
-from beam_sketches.sketches.packing import pack, unpack
+from beam_sketches.sketches.common.packing import pack, unpack
 from tests.sketches.families import FAMILIES, answers, every_family, stream
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "sketches"

@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.model.tables import encode_table
 from benchmarks import workloads
+from tests.batches import as_batch
 from tests.sketches.families import FAMILIES, answers, exact_counts, stream, text_bytes
 from tests.statistics import Size, assert_accurate, assert_fits, assert_share, sizes
 
@@ -196,8 +196,8 @@ def month(kind, scale):
     each = workloads.month(kind, scale)
     items, counts = np.unique(np.concatenate(each), return_counts=True)
     gone = np.random.default_rng(0).random(len(items)) < 1 / 3
-    forgets = encode_table(pa.table({"item": items[gone], "op": ["forget"] * gone.sum()}))[0]
-    return [encode_table(pa.table({"item": day}))[0] for day in each], items, counts, gone, forgets
+    forgets = as_batch(pa.table({"item": items[gone], "op": ["forget"] * gone.sum()}))
+    return [as_batch(pa.table({"item": day})) for day in each], items, counts, gone, forgets
 
 
 def one_at_a_time(parts, memory):
@@ -317,7 +317,7 @@ def test_heavy_hitters_of_the_month_that_top_no_day(size, thinned):
             10**6 * (day + 1) + np.arange(singles),
         ]
         batches.append(
-            encode_table(pa.table({"item": np.random.default_rng(day).permutation(np.concatenate(items))}))[0]
+            as_batch(pa.table({"item": np.random.default_rng(day).permutation(np.concatenate(items))}))
         )
     memory, found, held = max(size.memory(64), 8192), [], []
     for seed in range(size.seeds):

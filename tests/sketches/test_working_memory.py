@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.sketches import bulk
+from beam_sketches.sketches.common import bulk
+from beam_sketches.sketches.common.packing import pack, pack_all
 from beam_sketches.sketches.counters.layout import NARROW_COUNT, NARROW_ITEM
 from beam_sketches.sketches.counters.rows import Rows
-from beam_sketches.sketches.linear.counts import Counts
-from beam_sketches.sketches.packing import pack, pack_all
+from beam_sketches.sketches.linear.counts import SignedCounts
 from tests.sketches.families import FAMILIES, stream
 
 laws = settings(max_examples=30, deadline=None, derandomize=True, database=None)
@@ -32,7 +32,7 @@ def test_rows_that_widen_halfway_give_the_bytes_of_rows_that_were_always_wide(fa
     before, after = events[:10_000], events[10_000:]
     early = sketch.update(before).to_bytes()
     assert not is_wide(sketch)
-    assert all(state.gate.is_open for state in sketch._states)
+    assert all(state.prefilter.is_open for state in sketch._states)
     huge = [bs.insert("item-1", NARROW_COUNT - sketch._weight - 100, time=10_000)]
     assert is_wide(sketch.update(huge + after))
 
@@ -90,7 +90,7 @@ def test_columns_pack_as_their_concatenation_does(seed, cuts, order):
 @laws
 @given(st.lists(st.lists(st.tuples(st.integers(-30, 30), st.integers(-2, 2)), max_size=60), max_size=4))
 def test_waiting_counts_add_up_as_a_counter_does(batches):
-    counts, expected = Counts(), Counter()
+    counts, expected = SignedCounts(), Counter()
     for pairs in batches:
         hashes, amounts = np.array(pairs, np.int64).reshape(-1, 2).T.copy()
         assert counts.add(hashes, amounts) == len(pairs)
@@ -102,6 +102,6 @@ def test_waiting_counts_add_up_as_a_counter_does(batches):
 
 
 def test_waiting_counts_stop_before_one_item_too_many():
-    counts = Counts()
+    counts = SignedCounts()
     assert counts.add(np.array([5, 6, 5, 7, 6, 8, 5]), np.ones(7, np.int64), most=3) == 5
     assert [column.tolist() for column in counts.items()] == [[5, 6, 7], [2, 2, 1]]

@@ -16,7 +16,7 @@ from apache_beam.transforms.window import GlobalWindow, GlobalWindows
 from apache_beam.utils.timestamp import MAX_TIMESTAMP, MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import PANE_INFO_UNKNOWN, WindowedValue
 
-from beam_sketches.transforms import metrics
+from beam_sketches.transforms.common import metrics
 
 START, END = MIN_TIMESTAMP.micros, MAX_TIMESTAMP.micros
 

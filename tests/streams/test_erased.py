@@ -7,8 +7,8 @@ import pytest
 from apache_beam.transforms.window import TimestampedValue
 
 import beam_sketches as bs
-from beam_sketches.lanes.members import MOST_ITEMS
-from beam_sketches.lanes.roster import ROSTERS
+from beam_sketches.streaming.members import MOST_ITEMS
+from beam_sketches.streaming.roster import ROSTERS
 from beam_sketches.transforms import BuildSketch, EstimateDistinct, EstimateMoment, FindHeavyHitters
 from tests.exact import counts_in
 from tests.streams.job import INITIAL, Job

@@ -6,9 +6,9 @@ from random import Random
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.lanes.owed import MOST_QUIET
-from beam_sketches.lanes.stream import MOST_AT_ONCE
-from beam_sketches.transforms.records import load
+from beam_sketches.streaming.schedule import MOST_QUIET
+from beam_sketches.streaming.stream import MOST_AT_ONCE
+from beam_sketches.transforms.common.records import load
 from tests.exact import counts_in
 from tests.streams.job import Job
 from tests.streams.model import check

@@ -5,10 +5,10 @@ A failure names its seed, and `check(story(SEED), story(SEED).run())` replays it
 
 import pytest
 
-from beam_sketches.lanes import roster, stream
-from beam_sketches.lanes.owed import Owed
 from beam_sketches.lanes.plan import END
 from beam_sketches.model.batch import NO_EVENTS
+from beam_sketches.streaming import roster, stream
+from beam_sketches.streaming.schedule import Schedule
 from tests.streams.model import check
 from tests.streams.stories import story
 
@@ -44,7 +44,7 @@ FAULTS = {
         {"erasures": True, "on_late": "divert"},
     ),
     "a request moves a quiet key's sketch past its ticks": (
-        (Owed, "next", lambda *_: END),
+        (Schedule, "next", lambda *_: END),
         {"erasures": True, "every": 10, "halve_every": 10, "retain": None},
     ),
     "a correction misses the requests since its window ended": (

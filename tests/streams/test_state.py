@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 import beam_sketches as bs
 from beam_sketches.lanes.order import order
 from beam_sketches.lanes.packing import pack, unpack
-from beam_sketches.lanes.records import Address, Announced, Cursor, Ledger
-from beam_sketches.model.encoding import encode_objects
+from beam_sketches.lanes.records import Address
 from beam_sketches.model.quantities import MAX_COUNT
 from beam_sketches.sketches.stored import FormatError
-from beam_sketches.transforms.records import dump, load
+from beam_sketches.streaming.records import Announced, Cursor, ReportCounts
+from beam_sketches.transforms.common.records import dump, load
+from tests.batches import as_batch
 from tests.streams import snapshots
 from tests.streams.job import INITIAL, Job
 from tests.streams.model import check
@@ -85,7 +86,7 @@ def test_an_ended_window_leaves_only_the_mark_that_it_is_closed():
     job.advance(30)
     assert len(sketches(job)) == 3
     held = job.state("Order") + job.state("Gather") + job.state("Announce")
-    assert {type(load(value)) for value in held} == {Cursor, Ledger, Announced}
+    assert {type(load(value)) for value in held} == {Cursor, ReportCounts, Announced}
     assert max(map(len, held)) < 64
     assert not any(step.timers for step in job.runner.steps.values())
 
@@ -177,7 +178,7 @@ EVENTS = st.builds(bs.insert, ITEMS, st.integers(0, MAX_COUNT), time=TIMES, seq=
 @settings(deadline=None)
 @given(st.lists(EVENTS, min_size=1, max_size=12), st.data())
 def test_packed_events_come_back_and_cut_bytes_do_not(events, data):
-    batch, _ = encode_objects(events)
+    batch = as_batch(events)
     rows, cut = order(batch), data.draw(st.integers(0, len(events)))
     runs, counts = pack(batch, [rows[:cut], rows[cut:]]), [cut, len(events) - cut]
     back = unpack(runs, counts)
@@ -209,7 +210,7 @@ def test_text_is_shuffled_and_kept_only_for_a_sketch_that_names_items(family, na
     job.runner.work()
     assert (b"secret" in b"".join(job.runner.stored())) == names
     job.advance()
-    batch, _ = encode_objects(events)
+    batch = as_batch(events)
     assert sketches(job) == [(10, local(sketch, [events[row] for row in order(batch)]))]
 
 

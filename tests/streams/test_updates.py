@@ -7,9 +7,10 @@ import apache_beam as beam
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.transforms import EstimateDistinct, guard, state
-from beam_sketches.transforms.records import load
-from beam_sketches.transforms.surroundings import is_resumed
+from beam_sketches.transforms import EstimateDistinct
+from beam_sketches.transforms.common.records import load
+from beam_sketches.transforms.common.surroundings import is_resumed
+from beam_sketches.transforms.streaming import guard, state
 from tests.streams.job import Job
 from tests.streams.stories import story
 from tests.streams.test_state import FIXTURE, STORY, SUMMARY, restored, sketches

@@ -26,7 +26,7 @@ SUMMARY = bs.Summary(memory="8KB")
             ValueError,
             "row 2 of a table: .*no place",
         ),
-        (pa.table({"user": ["a"]}), ValueError, "a table: .*needs a column named 'item'"),
+        (pa.table({"user": ["a"]}), ValueError, "a table: .*there is no column 'item'"),
         (beam.Row(item="a", op="cap", time=1), ValueError, "cap needs its argument"),
     ],
     ids=lambda value: type(value).__name__,

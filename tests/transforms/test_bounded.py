@@ -13,7 +13,8 @@ from apache_beam.transforms.window import FixedWindows, SlidingWindows, Timestam
 
 import beam_sketches as bs
 from beam_sketches.formats.temporary import Spool
-from beam_sketches.transforms import BuildSketch, EstimateDistinct, encode
+from beam_sketches.transforms import BuildSketch, EstimateDistinct
+from beam_sketches.transforms.common import encode
 from tests.lanes.conftest import shrink
 from tests.transforms.harness import LOCAL_RUNNERS, apply, as_table, history, local, run, shuffled
 
@@ -282,7 +283,7 @@ def test_a_users_contraction_reaches_a_worker_that_never_defined_it(tmp_path):
 @pytest.mark.parametrize("family", [bs.Summary, bs.HeavyHitters])
 def test_a_lane_that_spills_gives_the_local_bytes(monkeypatch, family):
     shrink(monkeypatch)
-    monkeypatch.setattr("beam_sketches.lanes.replay._UNPACKED_AT_ONCE", 1)
+    monkeypatch.setattr("beam_sketches.bounded.replay._UNPACKED_AT_ONCE", 1)
     monkeypatch.setattr(encode, "CHUNK_EVENTS", 64)
     monkeypatch.setattr(
         Spool, "close", lambda spool, close=Spool.close: closed.append(spool._size) or close(spool)

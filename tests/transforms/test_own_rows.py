@@ -6,6 +6,7 @@ import sys
 from dataclasses import dataclass
 from datetime import datetime, timezone
 from enum import Enum
+from typing import Any
 from uuid import UUID
 
 import apache_beam as beam
@@ -16,8 +17,15 @@ from apache_beam.typehints.schemas import named_fields_from_element_type
 from apache_beam.utils.timestamp import Timestamp
 
 import beam_sketches as bs
-from beam_sketches.transforms import BuildSketch, EstimateDistinct, FindHeavyHitters, ReadEvents, SampleLp
-from beam_sketches.transforms.schemas import HAVE_SCHEMAS, register_schemas
+from beam_sketches.transforms import (
+    BuildSketch,
+    EstimateDistinct,
+    EstimateMoment,
+    FindHeavyHitters,
+    ReadEvents,
+    SampleLp,
+)
+from beam_sketches.transforms.common.beam_internals import HAVE_SCHEMAS
 from tests.transforms.harness import apply, run
 
 NAMES = {"item": "user_id", "op": "action", "time": "at", "value": "n", "forget_when": ["erased"]}
@@ -185,11 +193,21 @@ def test_counts_stay_integers_through_beams_coder():
     assert repr(bs.Summary().update(["a", "b"]).entropy().value) == "1.0"
 
 
+@with_schemas
+def test_an_exact_figure_that_a_float_rounds_no_longer_says_that_it_is_exact():
+    def build(pipeline):
+        moment = pipeline | beam.Create([bs.insert("a", 2**31 + 1)]) | EstimateMoment.Globally(2)
+        untyped = moment | beam.Map(lambda same: same).with_output_types(Any)
+        return moment | beam.Reshuffle(), untyped | "Untyped" >> beam.Reshuffle()
+
+    outcome, truth = run(build), (2**31 + 1) ** 2
+    (as_row,), (untyped,) = outcome.values(0), outcome.values(1)
+    assert as_row.low < truth < as_row.high and not as_row.exact
+    assert (untyped.value, untyped.exact) == (truth, True)
+
+
 def test_a_job_that_keeps_an_older_beams_coders_still_runs():
     def build(pipeline):
         return pipeline | beam.Create(["a"]) | EstimateDistinct.Globally() | beam.Reshuffle()
 
-    try:
-        assert run(build, flags=["--update_compatibility_version=2.70.0"]).only == bs.Estimate(1, 1, 1, True)
-    finally:
-        register_schemas()
+    assert run(build, flags=["--update_compatibility_version=2.70.0"]).only == bs.Estimate(1, 1, 1, True)

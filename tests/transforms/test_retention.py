@@ -12,12 +12,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
+from beam_sketches.bounded.replay import Replay
 from beam_sketches.cli.main import main
 from beam_sketches.lanes.plan import GLOBAL, Plan
-from beam_sketches.lanes.replay import Replay
 from beam_sketches.lanes.ring import open_lane
-from beam_sketches.model.tables import encode_table
 from beam_sketches.transforms import BuildSketch, EstimateDistinct, FindHeavyHitters, SampleLp
+from tests.batches import as_batch
 from tests.lanes.jobs import report
 from tests.statistics import assert_accurate, sizes
 from tests.streams.job import Job
@@ -178,7 +178,7 @@ def test_the_first_window_and_the_hundredth(size):
     )
     ticks = np.arange(24 * windows).repeat(each)
     items = ticks * (each // 8) + (10 * each * random.random(len(ticks)) ** 3).astype(np.int64)
-    batch, found = encode_table(pa.table({"item": items, "time": ticks}))[0], {24: [], 24 * windows: []}
+    batch, found = as_batch(pa.table({"item": items, "time": ticks})), {24: [], 24 * windows: []}
     for seed in range(size.seeds):
         plan = Plan("test", [bs.Summary(memory=size.memory(256), seed=seed)], every=10**6, retain=24 * 10**6)
         replay = Replay(open_lane(plan, b"", GLOBAL))

@@ -8,7 +8,8 @@ import pytest
 from apache_beam.transforms.window import FixedWindows, SlidingWindows, TimestampedValue
 
 import beam_sketches as bs
-from beam_sketches.transforms import BuildSketch, EstimateDistinct, metrics
+from beam_sketches.transforms import BuildSketch, EstimateDistinct
+from beam_sketches.transforms.common import metrics
 from tests.transforms.harness import history, local, shuffled, stream
 
 EVENTS = history(1200, items=50_000, seconds=60)

@@ -4,12 +4,12 @@ import sys
 from argparse import Namespace
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from beam_sketches.cli.answers import Questions
-from beam_sketches.cli.errors import UsageError
-from beam_sketches.cli.messages import Progress
+from beam_sketches.cli.messages import ProgressBar
 from beam_sketches.cli.output.delivery import deliver, write_bad_rows
 from beam_sketches.cli.running import in_process
 from beam_sketches.cli.running.erasures import Requests, read_erasures
@@ -31,7 +31,9 @@ from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.probe import probe
 from beam_sketches.formats.saved import SavedFile, load
+from beam_sketches.ingest.groups import earlier_spellings
 from beam_sketches.lanes.plan import Plan, check_ageing, check_combining
+from beam_sketches.model.errors import UsageError
 from beam_sketches.sketches import engine
 
 
@@ -47,13 +49,13 @@ def run(options: Namespace) -> None:
         job, notes = _job(options, files, saved)
         inputs = Inputs(files, saved, Requests(read_erasures(options.forget, job.layout)))
         size = sum(file.size for file in files)
-        with Progress(size * (2 if options.combine and not options.beam else 1), "reading", "sketching"):
+        with ProgressBar(size * (2 if options.combine and not options.beam else 1), "reading"):
             outcome = _execute(options, job, inputs)
         results = outcome.results
         if options.every:
             results.drop_timeless()  # with no event there is no tick
         if options.exact:
-            with Progress(size, "reading again", "counting exactly"):
+            with ProgressBar(size, "counting exactly"):
                 add_truth(results, files, job, inputs.requests.items)
     late = Counter[Any]()
     for (group, start), count in outcome.listed("late"):
@@ -96,6 +98,7 @@ def _job(options: Namespace, files: Sequence[Piece], saved: SavedFile) -> tuple[
         layout = needing_times(layout, _flag(name))
     plan = Plan("beam-sketches", templates, **spans, combine=options.combine, continued=bool(saved))
     lenient = bool(options.bad_rows)
+    layout = replace(layout, group_spellings=earlier_spellings(scope.group for scope in saved if scope.group))
     layout, timed, notes = probe(files, layout, lenient)
     questions = Questions.of(options).of_parts(len(layout.parts))
     return Job(layout, timed, plan, window, questions, lenient, bool(options.save)), notes

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from beam_sketches.cli.errors import UsageError
 from beam_sketches.cli.messages import say
 from beam_sketches.formats import storage
+from beam_sketches.model.errors import UsageError
 
 _START = 1_735_689_600  # 2025-01-01
 _SPAN = 30 * 86_400

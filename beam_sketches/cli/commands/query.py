@@ -7,21 +7,20 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from beam_sketches.cli.answers import Questions, Result, answer, time_text
-from beam_sketches.cli.errors import UsageError
 from beam_sketches.cli.messages import collecting_warnings, say, say_all
 from beam_sketches.cli.output.delivery import deliver
 from beam_sketches.cli.running.erasures import Matches, Requests, read_erasures
 from beam_sketches.cli.running.inputs import check_outputs
 from beam_sketches.formats import storage
-from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.files import find_files
-from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.saved import SavedFile, Scope, load
+from beam_sketches.ingest.layout import Layout
+from beam_sketches.model.errors import InputError, UsageError
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.union import union_each
 
 
-class _Part(NamedTuple):
+class _SavedRecord(NamedTuple):
     """One record of one file."""
 
     scope: Scope
@@ -78,10 +77,10 @@ def _paths(patterns: Sequence[str]) -> list[str]:
     return list(seen.values())
 
 
-def _chosen(paths: Sequence[str], since: int | None, until: int | None) -> list[_Part]:
+def _chosen(paths: Sequence[str], since: int | None, until: int | None) -> list[_SavedRecord]:
     """The records whose windows lie within the times."""
     files = {path: load(path) for path in paths}
-    parts = [_Part(scope, path, file) for path, file in files.items() for scope in file]
+    parts = [_SavedRecord(scope, path, file) for path, file in files.items() for scope in file]
     kinds = {(part.scope.group is None, part.scope.start is None): part.path for part in parts}
     if len(kinds) > 1:
         one, other, *_ = kinds.values()
@@ -110,7 +109,7 @@ def _chosen(paths: Sequence[str], since: int | None, until: int | None) -> list[
     return chosen
 
 
-def _outputs(parts: Sequence[_Part], union: str | None) -> list[tuple[Scope, list[_Part]]]:
+def _outputs(parts: Sequence[_SavedRecord], union: str | None) -> list[tuple[Scope, list[_SavedRecord]]]:
     """Each result's scope, and the records that it adds up."""
     if union is None:
         return sorted(((part.scope, [part]) for part in parts), key=lambda output: output[0].order())
@@ -122,7 +121,7 @@ def _outputs(parts: Sequence[_Part], union: str | None) -> list[tuple[Scope, lis
     )
 
 
-def _covering(parts: Sequence[_Part], grouped: bool) -> Scope:
+def _covering(parts: Sequence[_SavedRecord], grouped: bool) -> Scope:
     starts, ends = (
         [t for t in times if t is not None] for times in zip(*(p.scope[1:] for p in parts), strict=True)
     )
@@ -131,7 +130,7 @@ def _covering(parts: Sequence[_Part], grouped: bool) -> Scope:
     )
 
 
-def _added(parts: Sequence[_Part], lists: Sequence[list[Sketch]], remarks: list[str]) -> list[Sketch]:
+def _added(parts: Sequence[_SavedRecord], lists: Sequence[list[Sketch]], remarks: list[str]) -> list[Sketch]:
     if len(lists) == 1:
         return lists[0]
     remarks += _copies(parts)
@@ -145,7 +144,7 @@ def _added(parts: Sequence[_Part], lists: Sequence[list[Sketch]], remarks: list[
         ) from error
 
 
-def _copies(parts: Sequence[_Part]) -> Iterator[str]:
+def _copies(parts: Sequence[_SavedRecord]) -> Iterator[str]:
     seen: dict[tuple[Scope, tuple[bytes, ...]], str] = {}
     for scope, path, file in parts:
         if (first := seen.setdefault((scope, tuple(file.stored[scope])), path)) != path:

@@ -4,9 +4,9 @@ import json
 import math
 from argparse import Namespace
 
-from beam_sketches.cli.errors import UsageError
 from beam_sketches.cli.output.plain import aligned
-from beam_sketches.cli.output.tables import Table
+from beam_sketches.cli.output.tables import TextTable
+from beam_sketches.model.errors import UsageError
 from beam_sketches.sketches import sizing
 
 
@@ -40,6 +40,6 @@ def run(options: Namespace) -> None:
         ]
         for row in advice
     ]
-    print(aligned(Table(["Sketch", "Question", "Memory", ""], rows, frozenset({0, 1, 3}))))
+    print(aligned(TextTable(["Sketch", "Question", "Memory", ""], rows, frozenset({0, 1, 3}))))
     if exact is not None:
         print(f"\nCounting {options.items:,} items exactly takes about {_rounded_up(exact)}.")

@@ -12,7 +12,7 @@ from itertools import chain, islice
 from typing import Any
 
 from beam_sketches.cli.answers import Questions, Result
-from beam_sketches.cli.messages import Progress, printable, silence_output
+from beam_sketches.cli.messages import ProgressBar, printable, silence_output
 from beam_sketches.cli.output import page, plain
 from beam_sketches.cli.results import Results
 from beam_sketches.formats import storage
@@ -53,7 +53,7 @@ def _finite(value: Any) -> Any:
 
 
 def _json_line(result: Result) -> str:
-    Progress.result_printed()
+    ProgressBar.advance()
     try:
         return _JSON.encode(result)
     except ValueError:
@@ -62,7 +62,7 @@ def _json_line(result: Result) -> str:
 
 def _print(lines: Iterator[str], results: int) -> None:
     """On a terminal the bar makes way for the first line. Elsewhere it stays until the last."""
-    with Progress(results, "working out the results", "writing"):
+    with ProgressBar(results, "working out the results"):
         first = list(islice(lines, 1 if sys.stdout.isatty() else 0))
         while not first and (some := list(islice(lines, _LINES_AT_ONCE))):
             print("\n".join(some))

@@ -8,13 +8,13 @@ from importlib.resources import files
 
 from beam_sketches.cli.answers import Result
 from beam_sketches.cli.output import charts, tables
-from beam_sketches.cli.output.tables import Table
+from beam_sketches.cli.output.tables import TextTable
 
 #: So many groups, the largest, are shown in full. The table at the end has all.
 _MOST_GROUPS = 24
 
 
-def _table(table: Table, shares: Sequence[float] = ()) -> str:
+def _table(table: TextTable, shares: Sequence[float] = ()) -> str:
     """With `shares`, each row's first cell has a bar of that part of its width."""
 
     def row(cells: list[str], tag: str, share: float | None = None) -> str:

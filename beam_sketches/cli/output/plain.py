@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from beam_sketches.cli.answers import Questions, Result
-from beam_sketches.cli.messages import Progress
+from beam_sketches.cli.messages import ProgressBar
 from beam_sketches.cli.output import tables
-from beam_sketches.cli.output.tables import Table
+from beam_sketches.cli.output.tables import TextTable
 
 #: A longer item sticks out of its column, so that it does not push all the others apart.
 _WIDEST = 72
@@ -25,7 +25,7 @@ def _width(text: str) -> int:
     )
 
 
-def aligned_lines(table: Table) -> Iterator[str]:
+def aligned_lines(table: TextTable) -> Iterator[str]:
     """The table in columns. Until their widths are known, each row is held as one string."""
     widths, held, rows = [0] * len(table.head), list[str](), chain([table.head], table.rows)
     while some := list(islice(rows, _ROWS_AT_ONCE)):
@@ -43,7 +43,7 @@ def aligned_lines(table: Table) -> Iterator[str]:
         yield (own % cells).rstrip()
 
 
-def aligned(table: Table) -> str:
+def aligned(table: TextTable) -> str:
     """`aligned_lines` as one text."""
     return "\n".join(aligned_lines(table))
 
@@ -55,7 +55,7 @@ def _overview(results: Iterable[Result], confidence: float) -> Iterator[str]:
     def watched(row: list[str]) -> list[str]:
         nonlocal estimated
         estimated = estimated or "+/-" in "".join(row[figures])
-        Progress.result_printed()
+        ProgressBar.advance()
         return row
 
     yield from aligned_lines(table._replace(rows=map(watched, table.rows)))
@@ -85,6 +85,6 @@ def render(results: Iterable[Result], questions: Questions) -> Iterator[str]:
     else:
         for place, result in enumerate(results):
             yield "\n" * bool(place) + _in_full(result, questions.confidence)
-            Progress.result_printed()
+            ProgressBar.advance()
     if remarks := tables.remarks(results):
         yield "\n".join(["", *remarks])

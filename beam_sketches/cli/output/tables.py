@@ -18,7 +18,7 @@ _KINDS = {
 }
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Cells of plain text. The columns numbered in `words` align left, and the others right."""
 
     head: list[str]
@@ -69,11 +69,11 @@ def _cells(figure: Result) -> list[str]:
     return cells
 
 
-def _table(title: str, unit: str, figures: Sequence[tuple[str, Result]], confidence: float) -> Table:
+def _table(title: str, unit: str, figures: Sequence[tuple[str, Result]], confidence: float) -> TextTable:
     first = figures[0][1]
     head = [title, unit, f"{confidence * 100:g}% interval"]
     head += ["Exact", "Error"] * ("truth" in first) + ["Probability"] * ("probability" in first)
-    return Table(head, [[label, *_cells(figure)] for label, figure in figures])
+    return TextTable(head, [[label, *_cells(figure)] for label, figure in figures])
 
 
 def item_label(item: str) -> str:
@@ -95,17 +95,17 @@ def bands(result: Result) -> list[tuple[str, Result]]:
     ]
 
 
-def headline_table(result: Result, confidence: float) -> list[Table]:
+def headline_table(result: Result, confidence: float) -> list[TextTable]:
     """The table of `headlines`, if there are any."""
     return [_table("", "Estimate", figures, confidence)] if (figures := headlines(result)) else []
 
 
-def histogram_table(result: Result, confidence: float) -> list[Table]:
+def histogram_table(result: Result, confidence: float) -> list[TextTable]:
     """The table of `bands`, if there are any."""
     return [_table("Count", "Items", figures, confidence)] if (figures := bands(result)) else []
 
 
-def item_tables(result: Result, confidence: float) -> list[tuple[Table, list[Result]]]:
+def item_tables(result: Result, confidence: float) -> list[tuple[TextTable, list[Result]]]:
     """A table for each list of items that is not empty, with its figures."""
     return [
         (
@@ -162,7 +162,7 @@ def _brief(figure: Result) -> str:
     return f"{estimate(figure)} +/-{number(reach, False)}"
 
 
-def overview(results: Iterable[Result]) -> Table:
+def overview(results: Iterable[Result]) -> TextTable:
     """One row for each result, made as it is read. The results are gone over more than once."""
     first = next(iter(results))
     time = ("start", "From (UTC)") if "start" in first else ("end", "Before (UTC)")
@@ -188,6 +188,6 @@ def overview(results: Iterable[Result]) -> Table:
             row.append(f"{item_label(top[0]['item'])} ({_brief(top[0])})" if top else "")
         return row
 
-    return Table(
+    return TextTable(
         head + ["Top item"] * with_top, map(row_of, results), frozenset({*range(len(keys)), len(head)})
     )

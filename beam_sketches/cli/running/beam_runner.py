@@ -1,6 +1,5 @@
 """Running a pipeline quietly, and getting records back from its workers on any runner."""
 
-import argparse
 import logging
 import uuid
 import warnings
@@ -8,9 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from beam_sketches.cli.errors import UsageError
 from beam_sketches.cli.running.scratch import Scratch, json_line
-from beam_sketches.formats.errors import BadRowError
+from beam_sketches.model.errors import BadRowError, UsageError
 
 
 @contextmanager
@@ -30,13 +28,7 @@ with _quiet():  # Beam logs about the cloud libraries that it lacks
     from apache_beam.options import pipeline_options
     from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
-
-def option_parser() -> argparse.ArgumentParser:
-    """A parser of all Beam's pipeline options."""
-    parser = pipeline_options._BeamArgumentParser(add_help=False, conflict_handler="resolve")
-    for group in pipeline_options.PipelineOptions.__subclasses__():
-        group._add_argparse_args(parser)
-    return parser
+    from beam_sketches.transforms.common.beam_internals import option_parser as option_parser
 
 
 class Keep(beam.DoFn):

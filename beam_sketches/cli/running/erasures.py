@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from beam_sketches.bounded.combining.cutoffs import without
 from beam_sketches.cli.messages import say, say_all
 from beam_sketches.cli.running.inputs import located
-from beam_sketches.combining.cutoffs import without
 from beam_sketches.formats import storage
-from beam_sketches.formats.errors import InputError, MissingColumnError
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.layout import Layout, is_position
 from beam_sketches.formats.reading import Reader
+from beam_sketches.ingest.layout import Layout, is_position
+from beam_sketches.ingest.objects import batch_of
 from beam_sketches.lanes.lane import erase_from
 from beam_sketches.model.batch import Batch, constant
-from beam_sketches.model.encoding import encode_objects
+from beam_sketches.model.errors import InputError, MissingColumnError
 from beam_sketches.model.events import forget
 from beam_sketches.model.items import Item, item_text
 from beam_sketches.sketches import engine
@@ -81,7 +81,7 @@ class Requests:
             owners.setdefault(_trimmed(item), place)
         self.items = list(owners)
         self._owners, self._count = np.array(list(owners.values()), np.int64), len(listed)
-        self._forgets = encode_objects([forget(item) for item in self.items])[0]
+        self._forgets = batch_of([forget(item) for item in self.items])
         self._by_hash: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._met = np.zeros(len(listed), bool)
 

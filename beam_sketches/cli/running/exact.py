@@ -8,7 +8,7 @@ from math import fsum, log2
 import numpy as np
 
 from beam_sketches.cli.answers import Result
-from beam_sketches.cli.messages import Progress
+from beam_sketches.cli.messages import ProgressBar
 from beam_sketches.cli.results import Results
 from beam_sketches.cli.running.job import Job
 from beam_sketches.formats.files import Piece
@@ -21,7 +21,7 @@ from beam_sketches.model.items import Item, Kind, decode_item, item_text
 from beam_sketches.model.operations import DELETE_PREFIX, FORGET, INSERT, TIME_DELETIONS, Op
 
 
-class _Ledger:
+class _TrueCounts:
     """Every item's count and, if `timed`, its insertions as (time, count) in the order applied."""
 
     def __init__(self, timed: bool, halve_every: int | None) -> None:
@@ -82,7 +82,7 @@ def add_truth(results: Results, files: Sequence[Piece], job: Job, erased: Iterab
         for chunk in Reader(file, job.layout, keep_going=True, files=files):
             for group, start, rows in partition(chunk, job.window):
                 streams[group, start].append(chunk.batch[rows])
-        Progress.advance(file.size)
+        ProgressBar.advance(file.size)
     scopes = defaultdict(list)
     for scope in results.scopes:
         scopes[scope.group, scope.start].append(scope)
@@ -90,10 +90,10 @@ def add_truth(results: Results, files: Sequence[Piece], job: Job, erased: Iterab
     for key, ticks in scopes.items():
         events = in_order(Batch.concat(streams.pop(key, [NO_EVENTS])))
         timed = bool(events.op.max(initial=INSERT) >= DELETE_PREFIX)
-        ledger, done = _Ledger(timed, job.plan.halve_every), 0
+        ledger, done = _TrueCounts(timed, job.plan.halve_every), 0
         for scope in ticks:
             if retain and scope.end is not None:
-                ledger, done = _Ledger(timed, None), int(events.time.searchsorted(scope.end - retain))
+                ledger, done = _TrueCounts(timed, None), int(events.time.searchsorted(scope.end - retain))
             due = len(events) if scope.end is None else int(events.time.searchsorted(scope.end))
             for at in range(done, due, SLICE):
                 ledger.apply(events[at : min(at + SLICE, due)])

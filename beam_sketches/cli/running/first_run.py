@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import cache_directory
+from beam_sketches.jit import cache_directory
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch, from_bytes
 

@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from beam_sketches.cli.messages import Progress
+from beam_sketches.cli.messages import ProgressBar
 from beam_sketches.cli.running.intake import Intake, Outcome, answered
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch
-from beam_sketches.combining.driver import Combining
 from beam_sketches.formats.saved import Scope
-from beam_sketches.lanes.driver import Built, drive
+from beam_sketches.in_process.combining import Combining
+from beam_sketches.in_process.ordered import Built, drive
+from beam_sketches.in_process.small import Small
+from beam_sketches.in_process.sources import Source
 from beam_sketches.lanes.plan import check_combining
-from beam_sketches.lanes.small import Small
-from beam_sketches.lanes.sources import Source
 
 _TRY_COMBINE = (
     "the events were sorted through the disk; --combine counts them without sorting, which is faster"
@@ -62,7 +62,7 @@ def _answer_all(job: Job, inputs: Inputs, results: Iterator[Built | Small]) -> O
             outcome.enter(*entry)
             if last and job.keep_sketches:
                 outcome.sketches.add(Scope(scope.group) if job.plan.every else scope, sketches)
-        Progress.count_results(len(outcome.results))
+        ProgressBar.count_results(len(outcome.results))
     return outcome
 
 
@@ -78,4 +78,4 @@ def _answer_small(small: Small, job: Job, inputs: Inputs, outcome: Outcome) -> N
     if job.keep_sketches:
         for scope, built in zip(small.scopes, small.sketches(), strict=True):
             outcome.sketches.add(scope, requests.applied_to(built, small.sifted)[0])
-            Progress.count_results(len(outcome.sketches))
+            ProgressBar.count_results(len(outcome.sketches))

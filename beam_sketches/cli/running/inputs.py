@@ -7,10 +7,10 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 
-from beam_sketches.cli.errors import UsageError
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece, find_files
 from beam_sketches.formats.temporary import needing_space
+from beam_sketches.model.errors import UsageError
 
 
 @contextmanager

@@ -8,25 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
+from beam_sketches.bounded.replay import MOST_TICKS
 from beam_sketches.cli.answers import Questions, Result, answer
-from beam_sketches.cli.messages import Progress
+from beam_sketches.cli.messages import ProgressBar
 from beam_sketches.cli.results import Results
 from beam_sketches.cli.running.erasures import Matches, Requests
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch, json_line
-from beam_sketches.cli.spans import span_text
-from beam_sketches.formats.cells import flags
-from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.layout import FEEDS
 from beam_sketches.formats.reading import BadRow, FileChunk, Reader
 from beam_sketches.formats.saved import SavedFile, Scope
+from beam_sketches.ingest.layout import FEEDS
 from beam_sketches.lanes import admission
-from beam_sketches.lanes.replay import MOST_TICKS
 from beam_sketches.lanes.windows import partition
+from beam_sketches.model.arrays import flags
 from beam_sketches.model.batch import Batch
+from beam_sketches.model.errors import InputError
 from beam_sketches.model.operations import FORGET, INSERT
-from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.quantities import NO_TIME, span_text
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
@@ -153,7 +152,7 @@ class Intake:
         )
 
     def _show(self, name: str, position: int) -> None:
-        Progress.advance(max(position - self._shown[name], 0))
+        ProgressBar.advance(max(position - self._shown[name], 0))
         self._shown[name] = max(self._shown[name], position)
 
     def _late(self, chunk: FileChunk) -> dict[Stream, int]:

@@ -5,14 +5,13 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 from beam_sketches.cli.answers import Questions
-from beam_sketches.cli.errors import UsageError
 from beam_sketches.cli.running.erasures import Requests
-from beam_sketches.cli.spans import span_text
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.saved import SavedFile
+from beam_sketches.ingest.layout import Layout
 from beam_sketches.lanes.plan import Plan
-from beam_sketches.model.quantities import format_memory
+from beam_sketches.model.errors import UsageError
+from beam_sketches.model.quantities import format_memory, span_text
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.heavy_hitters import HeavyHitters

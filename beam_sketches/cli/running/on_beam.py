@@ -5,15 +5,19 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
+from apache_beam.pvalue import PCollection
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.timestamp import Timestamp
+
 from beam_sketches.cli.running.beam_runner import Keep, Runner, beam
 from beam_sketches.cli.running.erasures import Requests
 from beam_sketches.cli.running.intake import Intake, Outcome, Receipt, answered
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch, json_line
-from beam_sketches.formats.errors import InputError
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.saved import SavedFile, Scope
 from beam_sketches.lanes.windows import partition
+from beam_sketches.model.errors import InputError
 from beam_sketches.model.quantities import MICROS
 from beam_sketches.transforms import BuildSketch
 from beam_sketches.transforms.read import Pieces, fixed_windows, placed
@@ -43,7 +47,10 @@ class _Scoped(beam.DoFn):
         self._job, self._requests = job, requests
 
     def process(
-        self, element: Any, timestamp: Any = beam.DoFn.TimestampParam, window: Any = beam.DoFn.WindowParam
+        self,
+        element: Any,
+        timestamp: Timestamp = beam.DoFn.TimestampParam,
+        window: BoundedWindow = beam.DoFn.WindowParam,
     ) -> Iterator[Any]:
         job = self._job
         group, sketches = element if job.layout.group else (None, element)
@@ -73,16 +80,16 @@ def _restored(scratch: Scratch, kind: str) -> SavedFile:
     )
 
 
-def _resumed(_impulse: Any, scratch: Any) -> Iterator[Any]:
+def _resumed(_impulse: bytes, scratch: Scratch) -> Iterator[Any]:
     for scope, sketches in _restored(scratch, "earlier").items():
         yield placed(sketches, scope.group, scope.start)
 
 
-def _expand(pipeline: Any, job: Job, inputs: Inputs, scratch: Scratch) -> None:
+def _expand(pipeline: beam.Pipeline, job: Job, inputs: Inputs, scratch: Scratch) -> None:
     files, saved, requests = inputs
     element_type = beam.typehints.KV[str, Any] if job.layout.group else beam.typehints.Any
 
-    def windowed(label: str, elements: Any) -> Any:
+    def windowed(label: str, elements: PCollection) -> PCollection:
         elements.element_type = element_type
         return elements | f"Window{label}" >> fixed_windows(job.window) if job.window else elements
 

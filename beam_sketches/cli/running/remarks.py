@@ -3,10 +3,10 @@
 from beam_sketches.cli.messages import say, say_all
 from beam_sketches.cli.running.intake import Outcome
 from beam_sketches.cli.running.job import Inputs, Job
-from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.layout import ROLES, Layout
-from beam_sketches.formats.readers.feeds import require_one_table
-from beam_sketches.model.names import fold
+from beam_sketches.formats.feeds.reader import require_one_table
+from beam_sketches.ingest.layout import ROLES, Layout
+from beam_sketches.ingest.names import fold
+from beam_sketches.model.errors import InputError
 from beam_sketches.model.operations import OP_NAMES
 
 _MOST_WORDS = 8

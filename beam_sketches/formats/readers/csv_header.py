@@ -1,13 +1,13 @@
 """Finding the delimiter and the header of a CSV or TSV file from its first lines."""
 
-import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.layout import STANDARD_COLUMNS, Layout, is_position
-from beam_sketches.model.names import fold
+from beam_sketches.formats.readers import csv_parser
+from beam_sketches.ingest.layout import STANDARD_COLUMNS, Layout, is_position
+from beam_sketches.ingest.names import fold
+from beam_sketches.model.errors import InputError
 
 #: The header must be among this many first lines.
 HEAD_LINES = 100
@@ -37,13 +37,13 @@ class _Row:
 
 def _rows(lines: Sequence[str], delimiter: str) -> list[_Row]:
     """The rows that are not blank."""
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv_parser.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows, begin = [], 0
     try:
         for cells in reader:
             rows.append(_Row(cells, "".join(lines[begin : reader.line_num]), reader.line_num))
             begin = reader.line_num
-    except csv.Error:
+    except csv_parser.Error:
         pass  # the row is reported with its line when the data is read
     return [row for row in rows if row.filled and not _declared(row.text)]
 

@@ -1,6 +1,5 @@
 """CSV and TSV. Arrow parses each block of plain rows; a block with anything odd is taken row by row."""
 
-import csv
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
@@ -10,26 +9,28 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from beam_sketches.formats.cells import MAX_LINE, Cells, Faults, Note, text_column
-from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.layout import Layout
+from beam_sketches.formats.cells import MAX_LINE, Cells, Note
+from beam_sketches.formats.readers import csv_parser
 from beam_sketches.formats.readers.csv_header import HEAD_LINES, Header, find_header
 from beam_sketches.formats.readers.lines import first_lines, line_at
 from beam_sketches.formats.readers.text_blocks import Block
+from beam_sketches.ingest.columns import text_column
+from beam_sketches.ingest.layout import Layout
+from beam_sketches.model.arrays import Rejects
+from beam_sketches.model.errors import InputError
 
 _OPEN_QUOTE = "a quote opens on this line and is not closed properly"
 
 
 def read_delimited(blocks: Iterator[Block], layout: Layout, tabs: bool, note: Note) -> Iterator[Cells]:
     """The rows below the header, numbered by the line that each begins on."""
-    csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_LINE))
     lines, blocks = first_lines(blocks, HEAD_LINES)
     header = find_header(lines, layout, tabs)
     if header is None:
         return
     if not any(header.names):
         note("columns are given by number, so the first line is read as data")
-    table = _Table(header, layout)
+    table = _CsvTable(header, layout)
     first = next(blocks)
     skipped = sum(len(line.encode(errors="surrogateescape")) for line in lines[: header.lines])
     unfinished = None
@@ -44,7 +45,7 @@ def read_delimited(blocks: Iterator[Block], layout: Layout, tabs: bool, note: No
         yield table.row_by_row(unfinished, more=False)[0]
 
 
-class _Table:
+class _CsvTable:
     def __init__(self, header: Header, layout: Layout) -> None:
         self.header = header
         if any(header.names):
@@ -115,7 +116,7 @@ class _Table:
         lines = block.lines()
         rows: list[list[str]] = []
         spans: list[tuple[int, int]] = []
-        faults: Faults = {}
+        rejects: Rejects = {}
         unfinished = None
         for begin, end, row in self._rows(lines, more):
             if row is None and end == len(lines) + 1:
@@ -131,12 +132,12 @@ class _Table:
                 continue
             if row is None or len(row) != self.width:
                 if cause := self._fault(row):
-                    faults[len(rows)] = cause
+                    rejects[len(rows)] = ValueError(cause)
                 row = (row or []) + [""] * self.width
             rows.append(row)
             spans.append((begin, end))
         columns = {
-            role: text_column(role, [row[place] or None for row in rows], faults)
+            role: text_column(role, [row[place] or None for row in rows], rejects)
             for role, place in self.places.items()
         }
         numbers = np.array([begin for begin, _ in spans], np.int64) + block.line
@@ -144,7 +145,7 @@ class _Table:
         def text(place: int) -> str:
             return "".join(lines[slice(*spans[place])]).rstrip("\r\n")
 
-        return Cells(columns, numbers, text, faults, self.decimal, self.header.names), unfinished
+        return Cells(columns, numbers, text, rejects, self.decimal, self.header.names), unfinished
 
     def _rows(self, lines: list[str], more: bool) -> Iterator[tuple[int, int, list[str] | None]]:
         """Each row with its range of lines. A row whose quotes do not close is None.
@@ -159,7 +160,7 @@ class _Table:
                 for row in reader:
                     yield begin, offset + reader.line_num, row
                     begin = offset + reader.line_num
-            except csv.Error as error:
+            except csv_parser.Error as error:
                 if more and "end of data" in str(error):
                     yield begin, len(lines) + 1, None
                     return
@@ -170,7 +171,9 @@ class _Table:
 
     def _reader(self, lines: Iterator[str], strict: bool) -> Any:
         header = self.header
-        return csv.reader(lines, delimiter=header.delimiter, skipinitialspace=header.padded, strict=strict)
+        return csv_parser.reader(
+            lines, delimiter=header.delimiter, skipinitialspace=header.padded, strict=strict
+        )
 
     def _repeats_header(self, row: list[str]) -> bool:
         """Files joined with `cat` repeat their header."""

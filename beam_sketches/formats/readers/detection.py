@@ -4,11 +4,11 @@ import re
 from collections.abc import Sequence
 
 from beam_sketches.formats.cells import Note
-from beam_sketches.formats.errors import InputError, MissingColumnError
-from beam_sketches.formats.layout import Layout
 from beam_sketches.formats.readers.csv_header import even_delimiters, named_header
 from beam_sketches.formats.readers.logs import ACCESS_LINE, names_its_columns
 from beam_sketches.formats.readers.text_blocks import is_wide
+from beam_sketches.ingest.layout import Layout
+from beam_sketches.model.errors import InputError, MissingColumnError
 
 _BY_SUFFIX = {
     ".csv": "csv",

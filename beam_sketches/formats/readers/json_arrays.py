@@ -3,14 +3,13 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
 
-from beam_sketches.formats.cells import MAX_LINE, MAX_NESTING, Cells
-from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.readers.fields import Fields, numbered
-from beam_sketches.formats.readers.json_lines import DECODER
+from beam_sketches.formats.cells import MAX_LINE, Cells
+from beam_sketches.formats.readers.json_lines import DECODER, TOO_DEEP
+from beam_sketches.formats.readers.records import FieldPicker, numbered
 from beam_sketches.formats.readers.text_blocks import Block
+from beam_sketches.ingest.layout import Layout
+from beam_sketches.model.errors import InputError
 
 _GAP = re.compile(r"[\s,]*")
 
@@ -22,12 +21,12 @@ def is_document(lines: Sequence[str]) -> bool:
 
 def read_json_document(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
     """The records, numbered from 1."""
-    fields = Fields(layout)
-    yield from numbered(documents(blocks), fields)
-    fields.finish()
+    picker = FieldPicker(layout)
+    yield from numbered(documents(blocks), picker)
+    picker.finish()
 
 
-def documents(blocks: Iterator[Block]) -> Iterator[Any]:
+def documents(blocks: Iterator[Block]) -> Iterator[object]:
     """The records in order. A fault of syntax is final, since it hides where the next record begins."""
     text, at, line, inside = "", 0, 1, False
     while True:
@@ -38,7 +37,7 @@ def documents(blocks: Iterator[Block]) -> Iterator[Any]:
         try:
             record, at = DECODER.raw_decode(text, at)
         except RecursionError:
-            raise InputError(f"a record is nested deeper than the limit of {MAX_NESTING} levels") from None
+            raise InputError(TOO_DEEP) from None
         except json.JSONDecodeError as error:
             # Blocks end between tokens, so a record that is merely unfinished fails at the very end.
             unfinished = error.pos >= len(text.rstrip())

@@ -7,8 +7,10 @@ from itertools import chain, islice
 
 import numpy as np
 
-from beam_sketches.formats.cells import Cells, Faults, text_column
+from beam_sketches.formats.cells import Cells
 from beam_sketches.formats.readers.text_blocks import Block
+from beam_sketches.ingest.columns import text_column
+from beam_sketches.model.arrays import Rejects
 
 
 def first_lines(blocks: Iterator[Block], count: int) -> tuple[list[str], Iterator[Block]]:
@@ -36,16 +38,13 @@ def line_at(block: Block) -> Callable[[int], str]:
     return lambda place: lines()[place].rstrip("\r\n")
 
 
-def filled_lines(block: Block) -> tuple[np.ndarray, list[str]]:
-    """The numbers and the text of the lines that are not blank."""
-    text = block.data.decode(errors="surrogateescape")
-    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")[:-1]
-    filled = np.flatnonzero(np.fromiter(map(bool, map(str.strip, lines)), bool, len(lines)))
-    return filled + block.line, lines if len(filled) == len(lines) else [lines[at] for at in filled.tolist()]
-
-
 def read_lines(blocks: Iterator[Block]) -> Iterator[Cells]:
     """Each line that is not blank, as an item."""
-    for rows, items in map(filled_lines, blocks):
-        faults: Faults = {}
-        yield Cells({"item": text_column("item", items, faults)}, rows, items.__getitem__, faults)
+    for block in blocks:
+        text, rejects = block.data.decode(errors="surrogateescape"), Rejects()
+        lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")[:-1]
+        filled = np.flatnonzero(np.fromiter(map(bool, map(str.strip, lines)), bool, len(lines)))
+        items = lines if len(filled) == len(lines) else [lines[at] for at in filled.tolist()]
+        yield Cells(
+            {"item": text_column("item", items, rejects)}, filled + block.line, items.__getitem__, rejects
+        )

@@ -4,115 +4,157 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketches.formats.cells import Cells, Faults, Note, blame
-from beam_sketches.formats.errors import InputError
-from beam_sketches.formats.layout import Layout, find
+from beam_sketches.formats.cells import MAX_LINE, Cells, Note, validate
 from beam_sketches.formats.readers.lines import line_at
-from beam_sketches.formats.readers.splitting import BLANKS, QUOTED, TABS, Split, split_lines
 from beam_sketches.formats.readers.text_blocks import Block
+from beam_sketches.ingest.columns import text_column
+from beam_sketches.ingest.layout import Layout, find
+from beam_sketches.ingest.times import Clock
+from beam_sketches.model.arrays import Rejects, as_array, flags, nulls_of, numbers_of, reject
+from beam_sketches.model.errors import InputError
+from beam_sketches.model.quantities import NO_TIME
 
 ACCESS_LINE = re.compile(r'\S+ \S+ \S+ \[\d\d/[A-Z][a-z]{2}/\d{4}(:\d\d){3} [-+]\d{4}\] "')
-#: Each column's field and, if it is one word of that field, which. They are numbered as awk numbers them.
-_ACCESS: dict[str, tuple[int, int | None]] = {
-    **{"host": (0, None), "ident": (1, None), "user": (2, None), "time": (3, None), "zone": (3, 1)},
-    **{"method": (4, 0), "path": (4, 1), "protocol": (4, 2), "status": (5, None), "bytes": (6, None)},
-    **{"referer": (7, None), "agent": (8, None), "request": (4, None)},
-}
-_STAMP = np.frombuffer(b"00/Mon/0000:00:00:00 +0000", np.uint8)
-_MONTHS = np.frombuffer(b"Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec ", "<u4") & 0xFFFFFF
+_QUOTED = r'"(?:[^"\\\r\n]|\\.)*'
+_FIELD, _LAST_FIELD = _QUOTED + r'"|[^"\s]\S*', _QUOTED + r'"?|\S+'
+#: The fields of a line. Those of the Combined Log Format may be missing, or cut short.
+_COMMON = {"host": r"\S+", "ident": r"\S+", "user": _FIELD, "time": r"\[[^\]]{26}\]", "request": _FIELD}
+_COMMON |= {"status": _FIELD, "bytes": _FIELD}
+_COMBINED = rf"(?:\s+(?P<referer>{_LAST_FIELD})(?:\s+(?P<agent>{_LAST_FIELD}))?)?"
+#: The columns, in the order in which awk numbers them, and those that are one word of a field.
+_ACCESS = [
+    "host",
+    "ident",
+    "user",
+    "time",
+    "zone",
+    "method",
+    "path",
+    "protocol",
+    "status",
+    "bytes",
+    "referer",
+    "agent",
+    "request",
+]
+_WORDS = {"zone": ("time", 1), "method": ("request", 0), "path": ("request", 1), "protocol": ("request", 2)}
+_MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
+
+
+def _lines(block: Block, blanks: str = " \t\r\n\f\v", comment: str = "") -> tuple[pa.Array, np.ndarray]:
+    """The lines that are not blank or comments, trimmed and not yet validated; and their places."""
+    offsets = np.append(0, np.flatnonzero(block.line_ends()) + 1).astype(np.int32)
+    lines = pa.Array.from_buffers(
+        pa.string(), len(offsets) - 1, [None, *map(pa.py_buffer, (offsets, block.data))]
+    )
+    lines = pc.ascii_trim(lines, blanks)
+    kept = numbers_of(pc.binary_length(lines)) > 0
+    if comment:
+        kept &= ~flags(pc.starts_with(lines, comment))
+    return lines if kept.all() else lines.filter(kept), np.flatnonzero(kept)
+
+
+def _sizes(lists: pa.Array) -> np.ndarray:
+    return np.diff(numbers_of(lists.offsets))
+
+
+def _part(lists: pa.Array, place: int) -> pa.Array:
+    """One place of each list, or null."""
+    return lists.values.take(pa.array(numbers_of(lists.offsets)[:-1] + place, mask=_sizes(lists) <= place))
+
+
+def _validated(role: str, column: pa.Array, rejects: Rejects) -> pa.Array:
+    try:
+        validate(column)
+    except pa.ArrowInvalid:
+        cells = column.view(pa.binary()).to_pylist()
+        return text_column(
+            role, [cell if cell is None else cell.decode(errors="surrogateescape") for cell in cells], rejects
+        )
+    return column
 
 
 def _cells(
-    block: Block, places: np.ndarray, columns: dict[str, Any], faults: Faults, names: Sequence[str]
+    block: Block, places: np.ndarray, columns: dict[str, pa.Array], rejects: Rejects, names: Sequence[str]
 ) -> Cells:
     line = line_at(block)
-    return Cells(columns, places + block.line, lambda place: line(places[place]), faults, names=names)
+    columns = {role: _validated(role, column, rejects) for role, column in columns.items()}
+    return Cells(columns, places + block.line, lambda place: line(places[place]), rejects, names=names)
 
 
 def read_access_log(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
     """The requests. The item is the host, unless another is named."""
-    defaults: dict[str, Any] = {} if layout.item or "item" in layout.supplied else {"item": "host"}
-    names = list(_ACCESS)
-    chosen = {role: names[place] for role, place in replace(layout, **defaults).locate(names).items()}
-    most = max(7, *(_ACCESS[name][0] + 1 for name in chosen.values()))
+    defaults = {} if layout.item or "item" in layout.supplied else {"item": "host"}
+    found = (replace(layout, item="host") if defaults else layout).locate(_ACCESS)
+    chosen = {role: _ACCESS[place] for role, place in found.items()}
+    wanted = {"host", *(_WORDS.get(name, [name])[0] for name in chosen.values())}
+    groups = (f"(?P<{name}>{one})" if name in wanted else f"(?:{one})" for name, one in _COMMON.items())
+    pattern = "^" + r"\s+".join(groups) + _COMBINED * bool(wanted - _COMMON.keys())
     for block in blocks:
-        (split, places), faults = split_lines(block, QUOTED, most), Faults()
-        start, end = split.bounds[3]
-        fits = (split.counts >= 7) & (end - start == len(_STAMP)) & (split.data[start - 1] == ord("["))
-        blame(faults, ~fits, "the line is not in Common or Combined Log Format")
-        columns = {role: _access_column(split, name, role, fits, faults) for role, name in chosen.items()}
-        yield replace(_cells(block, places, columns, faults, names), defaults=defaults)
+        (lines, places), rejects = _lines(block), Rejects()
+        fields = pc.extract_regex(lines.view(pa.binary()), pattern)
+        reject(rejects, nulls_of(fields), "the line is not in Common or Combined Log Format")
+        columns = {role: _access_column(fields, name, role, rejects) for role, name in chosen.items()}
+        yield replace(_cells(block, places, columns, rejects, _ACCESS), defaults=defaults)
 
 
-def _access_column(split: Split, name: str, role: str, fits: np.ndarray, faults: Faults) -> Any:
+def _access_column(fields: pa.Array, name: str, role: str, rejects: Rejects) -> pa.Array:
+    field, word = _WORDS.get(name, (name, None))
+    raw = pc.struct_field(fields, field)
+    inner = pc.binary_slice(raw, 1, MAX_LINE)
+    inner = pc.if_else(pc.or_(pc.ends_with(raw, '"'), field == "time"), pc.binary_slice(inner, 0, -1), inner)
+    column = pc.if_else(pc.or_(pc.starts_with(raw, '"'), field == "time"), inner, raw).view(pa.string())
     if (name, role) == ("time", "time"):
-        return _access_times(split, fits, faults)
-    field, word = _ACCESS[name]
+        return _access_times(column, rejects)
     if word is not None:  # a request that is no HTTP has fewer words, and the server writes "-" for those
-        return split.within(field, word + 1).column(word, role, faults).fill_null("-")
-    column = split.column(field, role, faults)
+        column = _part(pc.ascii_split_whitespace(pc.ascii_trim_whitespace(column)), word).fill_null("")
+        return pc.if_else(pc.equal(column, ""), "-", column)
+    column = pc.if_else(pc.equal(raw, b""), None, column)
     return pc.if_else(pc.equal(column, "-"), "0", column) if role == "value" else column
 
 
-def _access_times(split: Split, fits: np.ndarray, faults: Faults) -> Any:
-    """Lines mostly repeat the time of the line before, so only the changes are worked out."""
-    data = split.data if len(split.data) >= len(_STAMP) else np.resize(split.data, len(_STAMP))
-    windows = np.lib.stride_tricks.sliding_window_view(data, len(_STAMP))
-    stamps = windows[np.where(fits, split.bounds[3, 0], 0)]
-    whole = stamps.view(f"S{len(_STAMP)}").ravel()
-    fresh = np.append(True, whole[1:] != whole[:-1])[: len(whole)]
-    seconds, sound = _seconds(stamps[fresh])
-    runs = np.cumsum(fresh) - 1
-    blame(faults, ~sound[runs], "the time is not like 03/Apr/2024:10:00:00 +0000")
-    return pa.array(np.where(sound, seconds, 0)[runs], pa.timestamp("s"))
-
-
-def _seconds(stamps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    letters = np.ascontiguousarray(stamps.T)
-    digits = letters - np.uint8(ord("0"))
-    day, century, year, hour, minute, second, zone_hours, zone_minutes = (
-        digits[at].astype(np.int64) * 10 + digits[at + 1] for at in (0, 7, 9, 12, 15, 18, 22, 24)
-    )
-    word = sum(letters[3 + at].astype(np.uint32) << 8 * at for at in range(3))
-    known = np.argsort(_MONTHS)
-    month = known[np.minimum(_MONTHS[known].searchsorted(word), 11)]
-    months = (century * 100 + year - 1970) * 12 + month
-    first, following = ((months + step).astype("M8[M]").astype("M8[D]").astype(np.int64) for step in (0, 1))
-    sound = (digits[ord("0") == _STAMP] < 10).all(axis=0) & (_MONTHS[month] == word)
-    sound &= (day >= 1) & (day <= following - first) & (hour < 24) & (minute < 60) & (second <= 60)
-    zone = (zone_hours * 60 + zone_minutes) * np.where(letters[21] == ord("-"), -1, 1)
-    return ((first + day - 1) * 1440 + hour * 60 + minute - zone) * 60 + second, sound
+def _access_times(column: pa.Array, rejects: Rejects) -> pa.Array:
+    """Each different time is rewritten in ISO 8601, with a leap second as the second before it."""
+    coded = _validated("time", column, rejects).fill_null("").dictionary_encode()
+    iso = pc.replace_substring_regex(coded.dictionary, r"^(\d\d)/(...)/(\d{4}):(\S+) ", r"\3-\2-\1T\4")
+    for number, month in enumerate(_MONTHS, 1):
+        iso = pc.replace_substring(iso, month, f"{number:02}")
+    iso = pc.replace_substring_regex(iso, r":60([-+])", r":59\1")
+    micros = Clock(None, "row").read("time", iso, {}).take(numbers_of(coded.indices))
+    reject(rejects, micros == NO_TIME, "the time is not like 03/Apr/2024:10:00:00 +0000")
+    return as_array(micros).view(pa.timestamp("us"))
 
 
 def read_zeek(blocks: Iterator[Block], lines: Sequence[str], layout: Layout) -> Iterator[Cells]:
     """The rows of Zeek's tab-separated log. The time is `ts`, unless another is named."""
-    heads = dict(line.rstrip("\r\n").split(None, 1) for line in lines if re.match(r"#\w+\s+\S", line))
-    if "#fields" not in heads or heads.get("#separator", r"\x09") != r"\x09":
+    header = dict(line.rstrip("\r\n").split(None, 1) for line in lines if re.match(r"#\w+\s+\S", line))
+    if "#fields" not in header or header.get("#separator", r"\x09") != r"\x09":
         raise InputError("a Zeek log has a line #fields at its start, and tabs between its fields")
-    names = heads["#fields"].split("\t")
+    names = header["#fields"].split("\t")
     by_ts = layout.time is None and "ts" in names and layout.item != "ts"
-    defaults: dict[str, Any] = {"time": "ts"} if by_ts else {}
-    chosen, unset = replace(layout, **defaults).locate(names), heads.get("#unset_field", "-")
+    defaults = {"time": "ts"} if by_ts else {}
+    chosen = (replace(layout, time="ts") if by_ts else layout).locate(names)
+    unset = header.get("#unset_field", "-")
     for block in blocks:
         if b"#fields" in block.data:
             for fields in re.findall(rb"^#fields\t([^\r\n]*)", block.data, re.MULTILINE):
-                if fields.decode(errors="replace") != heads["#fields"]:
+                if fields.decode(errors="replace") != header["#fields"]:
                     raise InputError(
                         "the file joins Zeek logs with different fields; give them as separate files"
                     )
-        (split, places), faults = split_lines(block, TABS, len(names), comment=b"#"), Faults()
-        blame(
-            faults, split.counts != len(names), f"the row has not the {len(names)} cells that #fields names"
+        (lines, places), rejects = _lines(block, "\r\n", comment="#"), Rejects()
+        cells = pc.split_pattern(lines, "\t")
+        reject(
+            rejects, _sizes(cells) != len(names), f"the row has not the {len(names)} cells that #fields names"
         )
-        texts = {role: split.column(place, role, faults) for role, place in chosen.items()}
+        texts = {role: _part(cells, place) for role, place in chosen.items()}
         columns = {role: pc.if_else(pc.equal(text, unset), None, text) for role, text in texts.items()}
-        yield replace(_cells(block, places, columns, faults, names), defaults=defaults)
+        yield replace(_cells(block, places, columns, rejects, names), defaults=defaults)
 
 
 def names_its_columns(lines: Sequence[str], layout: Layout) -> bool:
@@ -135,7 +177,9 @@ def read_words(blocks: Iterator[Block], lines: Sequence[str], layout: Layout, no
     chosen = layout.locate(names)
     needed = max((place + 1 for role, place in chosen.items() if role != "value"), default=1)
     for block in blocks:
-        (split, places), faults = split_lines(block, BLANKS, max(chosen.values(), default=0) + 1), Faults()
-        blame(faults, split.counts < needed, f"the line has fewer than {needed} words")
-        columns = {role: split.column(place, role, faults) for role, place in chosen.items()}
-        yield _cells(block, places, columns, faults, names)
+        (texts, places), rejects = _lines(block), Rejects()
+        words = pc.ascii_split_whitespace(texts, max_splits=max(chosen.values(), default=0) + 1)
+        reject(rejects, _sizes(words) < needed, f"the line has fewer than {needed} words")
+        yield _cells(
+            block, places, {role: _part(words, place) for role, place in chosen.items()}, rejects, names
+        )

@@ -1,23 +1,24 @@
 """Parquet, read a few row groups at a time and only in the wanted columns."""
 
 from collections.abc import Iterator
-from typing import Any
+from itertools import chain
+from typing import BinaryIO
 
 import pyarrow.parquet as pq
 
 from beam_sketches.formats.cells import Cells
-from beam_sketches.formats.layout import Layout
-from beam_sketches.formats.readers.arrow import BATCH_ROWS, chosen_columns, table_cells
+from beam_sketches.formats.readers.arrow import BATCH_ROWS, ArrowColumns
+from beam_sketches.ingest.layout import Layout
 
 #: Row groups are joined until they make a piece of work of this many rows.
 PIECE_ROWS = 1_000_000
 
 
-def _group_sizes(metadata: Any) -> list[int]:
+def _group_sizes(metadata: pq.FileMetaData) -> list[int]:
     return [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
 
 
-def split_parquet(file: Any) -> list[tuple[range, float]]:
+def split_parquet(file: BinaryIO) -> list[tuple[range, float]]:
     """Runs of row groups that can be read apart, each with its share of the file's rows."""
     sizes = _group_sizes(pq.read_metadata(file))
     runs, begin, rows = [], 0, 0
@@ -29,10 +30,10 @@ def split_parquet(file: Any) -> list[tuple[range, float]]:
     return runs or [(range(0), 1.0)]
 
 
-def read_parquet(file: Any, layout: Layout, groups: range | None) -> Iterator[Cells]:
+def read_parquet(file: BinaryIO, layout: Layout, groups: range | None) -> Iterator[Cells]:
     """The rows of these row groups, or of all, numbered from 1 at the start of the file."""
     described = pq.ParquetFile(file, coerce_int96_timestamp_unit="us")
-    chosen, names = chosen_columns(described.schema_arrow, layout)
+    columns = ArrowColumns(described.schema_arrow, layout)
     sizes = _group_sizes(described.metadata)
     groups = range(len(sizes)) if groups is None else groups
     parquet = pq.ParquetFile(
@@ -40,15 +41,15 @@ def read_parquet(file: Any, layout: Layout, groups: range | None) -> Iterator[Ce
         metadata=described.metadata,
         # Asking for `described.schema` would make a cycle, which keeps each piece's footer in memory.
         read_dictionary=[
-            name for role, name in chosen.items() if role == "op" and name in described.schema_arrow.names
+            name
+            for role, name in columns.chosen.items()
+            if role == "op" and name in described.schema_arrow.names
         ],
         coerce_int96_timestamp_unit="us",  # nanoseconds would wrap after the year 2262
         pre_buffer=False,
         buffer_size=2**20,
         page_checksum_verification=True,
     )
-    done = sum(sizes[: groups.start])
-    for group in groups:
-        for batch in parquet.iter_batches(BATCH_ROWS, [group], sorted({*chosen.values()}), use_threads=False):
-            yield table_cells(batch, chosen, names, done)
-            done += len(batch)
+    names = sorted({*columns.chosen.values()})
+    batches = (parquet.iter_batches(BATCH_ROWS, [group], names, use_threads=False) for group in groups)
+    yield from columns.cells(chain.from_iterable(batches), sum(sizes[: groups.start]))

@@ -5,12 +5,12 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import BinaryIO
 
 import numpy as np
 
 from beam_sketches.formats.cells import MAX_LINE, Note
-from beam_sketches.formats.errors import InputError
+from beam_sketches.model.errors import InputError
 
 BLOCK_BYTES = 4 * 1024 * 1024
 
@@ -23,7 +23,6 @@ _MARKS = (
 )
 # Western text has no long runs of accents, and none of the bytes that lead Japanese characters.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81-\x83\x87-\x89\x8d\x8f\x90\x98\x9d]")
-_LONE_CR = re.compile(rb"\r(?!\n)")
 _ACCENT_PAIR_ALONE = re.compile(rb"(?<![A-Za-z\x80-\xff])[\x80-\xff]{2,}(?![A-Za-z\x80-\xff])")
 
 
@@ -37,15 +36,6 @@ class Block:
     def lines(self) -> list[str]:
         """The lines with their ends. Bytes that are not UTF-8 come as lone surrogates."""
         return [line.decode(errors="surrogateescape") for line in self.data.splitlines(keepends=True)]
-
-    @property
-    def has_lone_cr(self) -> bool:
-        """Whether a line ends in CR alone, which the compiled readers do not take for an end."""
-        return b"\r" in self.data and _LONE_CR.search(self.data) is not None
-
-    def part(self, offsets: np.ndarray, begin: int, end: int) -> "Block":
-        """Some of the lines, given where each begins."""
-        return Block(self.data[offsets[begin] : offsets[end]], self.line + begin)
 
     def line_ends(self) -> np.ndarray:
         """Which bytes end a line: an LF, or a CR that no LF follows."""
@@ -61,7 +51,7 @@ class Block:
         return int(np.count_nonzero(self.line_ends()))
 
 
-def blocks(stream: Any, encoding: str | None, note: Note) -> Iterator[Block]:
+def blocks(stream: BinaryIO, encoding: str | None, note: Note) -> Iterator[Block]:
     """The stream's lines. A byte-order mark goes before `encoding`; with neither, see `_settle`."""
     head = stream.read(max(BLOCK_BYTES, 64))
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), encoding) or _wide(head)
@@ -78,7 +68,7 @@ def blocks(stream: Any, encoding: str | None, note: Note) -> Iterator[Block]:
         yield block
 
 
-def _pieces(head: bytes, stream: Any) -> Iterator[bytes]:
+def _pieces(head: bytes, stream: BinaryIO) -> Iterator[bytes]:
     yield head
     yield from iter(lambda: stream.read(BLOCK_BYTES), b"")
 

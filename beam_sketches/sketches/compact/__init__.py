@@ -20,10 +20,10 @@ from beam_sketches.model.items import decode_item
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import real_number, whole_number
 from beam_sketches.sketches.base import MAX_SHARDS
+from beam_sketches.sketches.common.continuous import ContinuousSampler, Standing
 from beam_sketches.sketches.compact import loop
 from beam_sketches.sketches.compact.finders import KINDS
 from beam_sketches.sketches.compact.trials import Trials
-from beam_sketches.sketches.continuous import ContinuousSampler, Standing
 from beam_sketches.sketches.goal import Goal
 
 _LEAST_P = 0.125  # below this, squared scales leave the range of a float

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import inlined
-from beam_sketches.model.hashing import S, remix, uniform
+from beam_sketches.jit import S, inlined
+from beam_sketches.model.hashing import remix, uniform
 
 BPTREE, RECOVERY = 0, 1
 KINDS = {"bptree": BPTREE, "recovery": RECOVERY}

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled, inlined
+from beam_sketches.jit import compiled, inlined
 from beam_sketches.model.hashing import remix, uniform
+from beam_sketches.sketches.common.prefilter import spot
 from beam_sketches.sketches.compact.finders import offer
-from beam_sketches.sketches.gate import spot
 
 HORIZON = 8
 ROWS, WIDTH = 4, 8

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from beam_sketches.sketches.common.packing import COLUMN_BYTES
 from beam_sketches.sketches.compact import loop
 from beam_sketches.sketches.compact.finders import FINDER, is_sound
 from beam_sketches.sketches.linear.stable import Projections, cell_bytes
-from beam_sketches.sketches.packing import COLUMN_BYTES
-from beam_sketches.sketches.shard import Events, State
+from beam_sketches.sketches.shard import ShardEvents, State
 from beam_sketches.sketches.stored import Stored, require
 
 # A draw's probability needs F_p, which these few p-stable projections estimate (paper §3.6).
@@ -44,7 +44,7 @@ class Trials(State):
         arrays = self.trials, self.cells, self.finders
         return loop.apply(*arrays, self.kind, self.p, hashes, counts, crowned_at, watch, sizes), crowned_at
 
-    def apply(self, events: Events, clock: int) -> None:
+    def apply(self, events: ShardEvents, clock: int) -> None:
         for number, at in enumerate(self.run(events.hash, events.value)[1].tolist()):
             if at >= 0:
                 self.names[number] = (

@@ -14,7 +14,7 @@ def likely_counts(rows: np.ndarray) -> np.ndarray:
     """The best single count of each row.
 
     A row with a large guess and few insertions of its own was most likely admitted by noise, so the
-    guess is held to a multiple of what the row has seen. The insertion that the gate admitted counts
+    guess is held to a multiple of what the row has seen. The insertion that the prefilter admitted counts
     as one, since its size says nothing of the item's past.
     """
     first = np.minimum(np.exp2(rows["first"] / FIRST_STEPS), 2.0**60).astype(np.int64)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import aside, compiled, inlined
-from beam_sketches.model.hashing import S, uniform
+from beam_sketches.jit import S, aside, compiled, inlined
+from beam_sketches.model.hashing import uniform
 from beam_sketches.model.operations import DELETE_PREFIX
 from beam_sketches.sketches.counters.layout import NONE, checkpoint_cost, row_cost
 
@@ -146,9 +146,9 @@ def keep_newest(table: Any, row: Any, points: np.ndarray, low: int, likely: int,
 
 
 @compiled
-def coarsen(dials: np.ndarray, rows: np.ndarray, points: np.ndarray) -> int:
+def coarsen(scalars: np.ndarray, rows: np.ndarray, points: np.ndarray) -> int:
     """Merge what the grain allows. Returns how many checkpoints remain in chains beyond `LONG_CHAIN`."""
-    table, excess = dials[0], 0
+    table, excess = scalars[0], 0
     for number in range(table.rows):
         row = rows[number]
         if row.key == NONE or row.oldest == NONE:

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_sketches.model.compiled import inlined
-from beam_sketches.model.hashing import S
-from beam_sketches.sketches.packing import code_bits
+from beam_sketches.jit import S, inlined
+from beam_sketches.sketches.common.packing import code_bits
 
 KEY_BITS = 62
 ALL_KEYS = 1 << KEY_BITS
@@ -33,11 +32,11 @@ def row_type(wide: bool, chained: bool) -> np.dtype:
     fields = [
         ("key", "i8"),  # NONE once the row is deleted
         *_counts(kind),
-        ("spare", kind),  # eviction returns low + spare to the gate
+        ("spare", kind),  # eviction returns low + spare to the prefilter
         ("text_at", kind),
         ("label", "i4" if wide else "i2"),  # 0 without text, else 1 + 3 * its size + its kind
         ("held", "u1"),  # 0, or 1 + the step of the coin that keeps the row from eviction
-        ("first", "u1"),  # the insertion that the gate admitted was at most 2 ** (first / FIRST_STEPS)
+        ("first", "u1"),  # the insertion that the prefilter admitted was at most 2 ** (first / FIRST_STEPS)
     ]
     # Numba warns of two types where one begins with all of the other, so the chain does not come last.
     fields[2:2] = [("oldest", kind), ("newest", kind)] * chained
@@ -55,19 +54,19 @@ def checkpoint_type(wide: bool) -> np.dtype:
 #: The forms in which rows and checkpoints are read from a table and given to one.
 ROW, CHECKPOINT = row_type(True, False), checkpoint_type(True)
 
-DIALS = np.dtype(
+SCALARS = np.dtype(
     [
-        ("door", "i8"),  # keys below this always have a row
+        ("theta", "i8"),  # keys below this always have a row
         ("limit", "i8"),  # keys from this up are ignored
         ("inserted", "i8"),  # the sum of all counts, which no count exceeds
         ("grain", "i8"),  # checkpoints may merge up to this many insertions
-        ("deposited", "i8"),  # the mass that went into the gate since it was last renewed
-        ("touched", "i8"),  # whether anything was taken away since the gate opened
+        ("deposited", "i8"),  # the mass that went into the prefilter since it was last renewed
+        ("touched", "i8"),  # whether anything was taken away since the prefilter opened
         ("firsts", "i8"),  # whether rows keep their `first`
-        ("aged", "i8"),  # whether a gate was ever renewed; then the coin is in use, and the next four
+        ("aged", "i8"),  # whether a prefilter was ever renewed; then the coin is in use, and the next four
         ("step", "i8"),  # of the coin
         ("last_step", "i8"),  # the highest that it ever was
-        ("lost_early", "i8"),  # a bound on any item's mass in gates that were dropped before the coin came
+        ("lost_early", "i8"),  # a bound on any item's mass in prefilters dropped before the coin came
         ("lost", "i8"),  # and in all that were dropped
         ("rows", "i8"),  # these three say how much of each array is taken
         ("text", "i8"),
@@ -87,16 +86,20 @@ DIALS = np.dtype(
 )
 
 
-class Store(NamedTuple):
+#: A table's checkpoints, or None without history. Numba then leaves those branches out.
+Points = np.ndarray | None
+
+
+class CounterArrays(NamedTuple):
     """All of a table's arrays."""
 
-    dials: np.ndarray
+    scalars: np.ndarray
     slots: np.ndarray
     rows: np.ndarray
     text: np.ndarray
     checkpoints: np.ndarray
     timeline: np.ndarray
-    gate: np.ndarray
+    prefilter: np.ndarray
     cells: np.ndarray
 
 
@@ -116,8 +119,8 @@ def text_sizes(labels: np.ndarray) -> np.ndarray:
 @inlined
 def row_cost(table: Any, row: Any) -> int:
     counts = code_bits(row.low) + code_bits(row.guess) + code_bits(row.slack) + code_bits(row.spare)
-    marks = table.firsts * code_bits(S(row.first)) + table.aged * code_bits(S(row.held))
-    return table.key_cost + counts + code_bits(S(row.label)) + marks + table.history
+    extras = table.firsts * code_bits(S(row.first)) + table.aged * code_bits(S(row.held))
+    return table.key_cost + counts + code_bits(S(row.label)) + extras + table.history
 
 
 @inlined

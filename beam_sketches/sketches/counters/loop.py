@@ -1,22 +1,27 @@
-"""The compiled loop of a table of counters. Rows lie in order of admission; `slots` is their hash index.
-
-`points` is the store's checkpoints, or None without history. Numba then leaves those branches out.
-"""
+"""The compiled loop of a table of counters. Rows lie in order of admission; `slots` is their hash index."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import aside, compiled, inlined
-from beam_sketches.model.hashing import S, U, remix, top_bits, uniform
-from beam_sketches.model.instructions import WORDS, first_word, prefetch, rarely
+from beam_sketches.jit import S, U, aside, compiled, inlined
+from beam_sketches.jit.instructions import WORDS, first_word, prefetch, rarely
+from beam_sketches.model.hashing import remix, top_bits, uniform
 from beam_sketches.model.operations import CUSTOM, INSERT, contract_count
-from beam_sketches.sketches import gate, timeline
-from beam_sketches.sketches.coin import RATES
+from beam_sketches.sketches.common import prefilter, timeline
+from beam_sketches.sketches.common.coin import RATES
+from beam_sketches.sketches.common.packing import code_bits, gains_bits
 from beam_sketches.sketches.counters import history
-from beam_sketches.sketches.counters.layout import FIRST_STEPS, KEY_BITS, NONE, row_cost
-from beam_sketches.sketches.packing import code_bits, gains_bits
+from beam_sketches.sketches.counters.layout import (
+    FIRST_STEPS,
+    KEY_BITS,
+    NONE,
+    CounterArrays,
+    Points,
+    row_cost,
+)
+from beam_sketches.sketches.shard import ShardEvents
 
 #: The chance that the high count given at admission is too low.
 ADMISSION_RISK = 1e-3
@@ -31,11 +36,11 @@ def log_scale(key: int, p: float) -> float:
 
 
 @inlined
-def units_per_count(table: Any, gate_state: Any, key: int) -> float:
-    """What one insertion of the item weighs in the gate."""
+def units_per_count(table: Any, filter_state: Any, key: int) -> float:
+    """What one insertion of the item weighs in the prefilter."""
     if table.p == 0:
-        return gate_state.per_unit
-    return math.exp(math.log(2) * min(max(log_scale(key, table.p) - gate_state.exponent, -900.0), 900.0))
+        return filter_state.per_unit
+    return math.exp(math.log(2) * min(max(log_scale(key, table.p) - filter_state.exponent, -900.0), 900.0))
 
 
 @inlined
@@ -70,15 +75,17 @@ def row_of(slots: np.ndarray, rows: np.ndarray, key: int) -> int:
 
 @inlined
 def lost_mass(table: Any, risk: float) -> float:
-    """A bound on an item's mass in dropped gates. After the first, it was all tails of the coin."""
+    """A bound on an item's mass in dropped prefilters. After the first, it was all tails of the coin."""
     run = math.log(1 / risk) / RATES[table.last_step] if table.last_step else 0.0
     return min(float(table.lost), table.lost_early + run)
 
 
 @inlined
-def admit(store: Any, points: Any, slot: int, key: int, weight: float, value: int, held: int) -> int:
-    """Start a row, holding what the gate knows of the item's past."""
-    table, gate_state, line = store.dials[0], store.gate[0], store.timeline[0]
+def admit(
+    store: CounterArrays, points: Points, slot: int, key: int, weight: float, value: int, held: int
+) -> int:
+    """Start a row, holding what the prefilter knows of the item's past."""
+    table, filter_state, line = store.scalars[0], store.prefilter[0], store.timeline[0]
     number = table.rows
     table.rows += 1
     index(store.slots, slot, key, number)
@@ -87,14 +94,14 @@ def admit(store: Any, points: Any, slot: int, key: int, weight: float, value: in
     row.key, row.held = key, held
     if points is not None:
         row.oldest = row.newest = NONE
-    if key >= table.door:
+    if key >= table.theta:
         if table.firsts and value > 1:
             row.first = math.ceil(FIRST_STEPS * math.log2(float(value)))
         most = min(float(table.inserted), 9.2e18)
-        bound = gate.ceiling(gate_state, store.cells, key, ADMISSION_RISK) / weight
+        bound = prefilter.ceiling(filter_state, store.cells, key, ADMISSION_RISK) / weight
         bound += lost_mass(table, ADMISSION_RISK)
         high = min(int(min(bound + 1, most)), table.inserted)
-        likely = min(int(min(max(gate.estimate(store.cells, key), 0.0) / weight + 0.5, most)), high)
+        likely = min(int(min(max(prefilter.estimate(store.cells, key), 0.0) / weight + 0.5, most)), high)
         if points is not None:
             history.append(table, row, points, line.earliest, line.latest, 0, likely, high)
         else:
@@ -104,9 +111,9 @@ def admit(store: Any, points: Any, slot: int, key: int, weight: float, value: in
 
 
 @inlined
-def insert(store: Any, points: Any, number: int, events: Any, at: int) -> None:
+def insert(store: CounterArrays, points: Points, number: int, events: ShardEvents, at: int) -> None:
     """An insertion that needs more than an addition: the item's text, or a checkpoint."""
-    table, row = store.dials[0], store.rows[number]
+    table, row = store.scalars[0], store.rows[number]
     table.used -= row_cost(table, row)
     if table.named and row.label == 0:
         start, size = events.start[at], events.end[at] - events.start[at]
@@ -123,7 +130,7 @@ def insert(store: Any, points: Any, number: int, events: Any, at: int) -> None:
 
 @aside
 def settle(table: Any, row: Any, text: np.ndarray, mass: int) -> None:
-    """Finish taking away. A count of 0 loses its text, and its row if the gate never saw the item."""
+    """Finish taking away. A count of 0 loses its text, and its row if the prefilter never saw the item."""
     high = row.low + row.slack
     # A sampler keeps the forgotten mass, which decides how likely it was to see the forget.
     row.spare = max((mass if table.p else min(mass, high)) - row.low, 0)
@@ -131,16 +138,18 @@ def settle(table: Any, row: Any, text: np.ndarray, mass: int) -> None:
         for offset in range((row.label - 1) // 3):
             text[row.text_at + offset] = 0
         row.label = row.held = row.first = 0
-    if high == 0 and row.key < table.door:
+    if high == 0 and row.key < table.theta:
         row.key = NONE
     else:
         table.used += row_cost(table, row)
 
 
 @aside
-def _contract(store: Any, points: Any, number: int, low: int, likely: int, high: int, mass: int) -> None:
+def _contract(
+    store: CounterArrays, points: Points, number: int, low: int, likely: int, high: int, mass: int
+) -> None:
     """Give a row the results of a contraction."""
-    table, row = store.dials[0], store.rows[number]
+    table, row = store.scalars[0], store.rows[number]
     table.used -= row_cost(table, row)
     if points is not None:
         history.keep_newest(table, row, points, low, likely, high)
@@ -150,8 +159,8 @@ def _contract(store: Any, points: Any, number: int, low: int, likely: int, high:
 
 
 @aside
-def _take_away(store: Any, points: Any, number: int, op: int, argument: int, coin: int) -> None:
-    table, row = store.dials[0], store.rows[number]
+def _take_away(store: CounterArrays, points: Points, number: int, op: int, argument: int, coin: int) -> None:
+    table, row = store.scalars[0], store.rows[number]
     mass = row.low + row.spare
     if points is not None and op > CUSTOM:
         table.used -= row_cost(table, row)
@@ -166,15 +175,15 @@ def _take_away(store: Any, points: Any, number: int, op: int, argument: int, coi
 
 
 @compiled
-def contract_rows(store: Any, points: Any, numbers: np.ndarray, results: np.ndarray) -> None:
+def contract_rows(store: CounterArrays, points: Points, numbers: np.ndarray, results: np.ndarray) -> None:
     """Give each row the low, likely and high count and the mass in its column of `results`."""
     for at in range(len(numbers)):
         _contract(store, points, numbers[at], results[0, at], results[1, at], results[2, at], results[3, at])
 
 
 @inlined
-def lacks_room(store: Any, text_size: int) -> bool:
-    table = store.dials[0]
+def lacks_room(store: CounterArrays, text_size: int) -> bool:
+    table = store.scalars[0]
     return (
         table.rows == len(store.rows)
         or table.named * text_size > min(len(store.text) - table.text, table.longest)
@@ -193,13 +202,15 @@ def fetch_ahead(slots: np.ndarray, rows: np.ndarray, hashes: np.ndarray, at: int
 
 
 @compiled
-def apply(store: Any, points: Any, events: Any, first: int, stop: int, clock: int) -> int:
+def apply(
+    store: CounterArrays, points: Points, events: ShardEvents, first: int, stop: int, clock: int
+) -> int:
     """Apply events from `first` to before `stop`, and return the next one.
 
     Stops after an event that takes the table over its budget, and before one that needs Python: a
     user's contraction, or an insertion that needs longer or wider arrays.
     """
-    table, gate_state, line = store.dials[0], store.gate[0], store.timeline[0]
+    table, filter_state, line = store.scalars[0], store.prefilter[0], store.timeline[0]
     slots, rows, cells = store.slots, store.rows, store.cells
     hashes, ops, values = events.hash, events.op, events.value
     for at in range(first, stop):
@@ -226,9 +237,9 @@ def apply(store: Any, points: Any, events: Any, first: int, stop: int, clock: in
             table.used += code_bits(low + value) - code_bits(low)
         else:
             weight, passes, held = 1.0, True, 0
-            if number == NONE and key >= table.door:
-                weight = units_per_count(table, gate_state, key)
-                passes = gate.estimate(cells, key) + value * weight >= gate_state.bar
+            if number == NONE and key >= table.theta:
+                weight = units_per_count(table, filter_state, key)
+                passes = prefilter.estimate(cells, key) + value * weight >= filter_state.threshold
                 if table.aged and uniform(remix(clock + at, key)) < value * RATES[table.step]:
                     passes, held = True, table.step + 1
             if passes and lacks_room(store, events.end[at] - events.start[at]):
@@ -240,7 +251,7 @@ def apply(store: Any, points: Any, events: Any, first: int, stop: int, clock: in
                     number = admit(store, points, slot, key, weight, value, held)
                 insert(store, points, number, events, at)
             else:
-                gate.deposit(gate_state, cells, key, value * weight, clock + at)
+                prefilter.deposit(filter_state, cells, key, value * weight, clock + at)
                 table.deposited += value
             table.inserted += value
         if rarely(table.used + table.stamps * line.stamp_bits > table.budget):

@@ -11,13 +11,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from beam_sketches.model.hashing import frozen
+from beam_sketches.jit import frozen
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import MAX_COUNT, CountOverflowError, whole_number
 from beam_sketches.sketches.base import MAX_SHARDS, Sketch
-from beam_sketches.sketches.linear.counts import Counts
-from beam_sketches.sketches.packing import COLUMN_BYTES
-from beam_sketches.sketches.shard import Events, Shard, State, Sum
+from beam_sketches.sketches.common.packing import COLUMN_BYTES
+from beam_sketches.sketches.linear.counts import SignedCounts
+from beam_sketches.sketches.shard import Shard, ShardEvents, State, Sum
 from beam_sketches.sketches.stored import Stored, require
 
 OVERHEAD_BYTES = 3 * COLUMN_BYTES
@@ -33,7 +33,7 @@ class LinearState(State):
     def __init__(self, exact_items: int, shape: tuple[int, ...]) -> None:
         self.exact_items, self.shape = exact_items, shape
         self.cells: np.ndarray | None = None
-        self.waiting = Counts()
+        self.waiting = SignedCounts()
 
     @abstractmethod
     def blank(self) -> np.ndarray:
@@ -59,7 +59,7 @@ class LinearState(State):
         """Add or subtract another state's cells."""
         cells += sign * others
 
-    def apply(self, events: Events, clock: int) -> None:
+    def apply(self, events: ShardEvents, clock: int) -> None:
         hashes, counts = events.hash, events.value
         while len(hashes) and (self.cells is None or self.patience):
             most = max(self.patience, self.exact_items + 1 if self.cells is None else 0, 1)
@@ -78,7 +78,7 @@ class LinearState(State):
             return
         if self.cells is None:
             self.cells = self.blank()
-        self.waiting = Counts()
+        self.waiting = SignedCounts()
         if waiting.size:
             self.project(self.cells, frozen(waiting.hashes), frozen(waiting.counts))
 
@@ -122,7 +122,7 @@ class LinearState(State):
         self.waiting.add(np.frombuffer(hashes, np.int64), np.frombuffer(counts, np.int64))
 
 
-class _Added(Sum):
+class _AddedLinear(Sum):
     """Linear states add as they are. The union needs no more room than one part, unless all are exact."""
 
     def __init__(self, sketch: "LinearSketch", states: list[LinearState]) -> None:
@@ -175,7 +175,7 @@ class LinearSketch(Sketch[LinearT], family=False):
     def _sum(self, states: list[LinearT]) -> Sum:
         for state in states:
             state.settle()
-        return _Added(self, list(states))
+        return _AddedLinear(self, list(states))
 
     def _settled(self) -> tuple[LinearT, np.ndarray, np.ndarray]:
         """The state, and its exact hashes and counts if it has no cells."""

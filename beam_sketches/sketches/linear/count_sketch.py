@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled
+from beam_sketches.jit import compiled, frozen
 from beam_sketches.model.estimate import Estimate, check_confidence, exactly, z_score
-from beam_sketches.model.hashing import frozen
 from beam_sketches.model.items import Item
-from beam_sketches.sketches.gate import spot
+from beam_sketches.sketches.common.prefilter import spot
+from beam_sketches.sketches.common.sums import Spread, bounded, exact_moment
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.linear import OVERHEAD_BYTES, LinearSketch, LinearState, divisor_within
-from beam_sketches.sketches.sums import Spread, bounded, exact_moment
 
 _ROWS = 5
 
@@ -36,7 +35,7 @@ def _readings(cells: np.ndarray, item_hash: int, out: np.ndarray) -> None:
 _LEAST_FOLDED = 64
 
 
-class Cells(LinearState):
+class CountCells(LinearState):
     """Five rows of 64-bit cells."""
 
     def __init__(self, exact_items: int, width: int) -> None:
@@ -75,15 +74,15 @@ def _row_risk(risk: float) -> float:
     return low
 
 
-class CountSketch(LinearSketch[Cells]):
+class CountSketch(LinearSketch[CountCells]):
     """Point counts and F2 of insertions. `a - b` gives those of the difference between two streams.
 
     >>> (CountSketch().update(["a", "a"]) - CountSketch().update(["a", "b"])).count("b")
     Estimate(value=-1, low=-1, high=-1, exact=True)
     """
 
-    def _new_state(self) -> Cells:
-        return Cells(self._exact_items, (self._budget - OVERHEAD_BYTES) // (8 * _ROWS))
+    def _new_state(self) -> CountCells:
+        return CountCells(self._exact_items, (self._budget - OVERHEAD_BYTES) // (8 * _ROWS))
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:

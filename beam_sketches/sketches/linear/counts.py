@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled
-from beam_sketches.model.hashing import U, below, frozen, remix
+from beam_sketches.jit import U, compiled, frozen
+from beam_sketches.model.hashing import below, remix
 from beam_sketches.model.quantities import MAX_COUNT
 
 _SLOTS_PER_ITEM = 1.25
@@ -33,7 +33,7 @@ def _add(
     return len(more), room
 
 
-class Counts:
+class SignedCounts:
     """A free slot has the count 0. So has an item whose counts cancel, which stays in `size`."""
 
     def __init__(self) -> None:

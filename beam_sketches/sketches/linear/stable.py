@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled, inlined
+from beam_sketches.jit import U, compiled, inlined
 from beam_sketches.model.estimate import Estimate, exactly, z_score
-from beam_sketches.model.hashing import U, below, remix, top_bits, uniform
+from beam_sketches.model.hashing import below, remix, top_bits, uniform
 from beam_sketches.model.quantities import real_number, whole_number
+from beam_sketches.sketches.common.sums import Spread, bounded, exact_moment, typical_jump
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.linear import OVERHEAD_BYTES, LinearSketch, LinearState, divisor_within
-from beam_sketches.sketches.sums import Spread, bounded, exact_moment, typical_jump
 
 _LEAST_PROJECTIONS = 8
 _BUCKET_SALT = 4

@@ -2,9 +2,9 @@
 
 Each item is scaled by e**(-1/p), with e an exponential from its hash. The largest scaled count is an
 lp sample, and the k largest are a sample without replacement, so one scaled vector stands for the
-paper's k samplers. A table of counters behind a gate keeps the largest.
+paper's k samplers. A table of counters behind a prefilter keeps the largest.
 
-Up to p = 1 a table that overflows goes on as a race instead, which needs no gate and so does not age.
+Up to p = 1 a table that overflows goes on as a race instead, which needs no prefilter and so does not age.
 """
 
 import math
@@ -19,17 +19,17 @@ from beam_sketches.model.estimate import Estimate, Sample, check_confidence, z_s
 from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import flag, real_number, whole_number
-from beam_sketches.sketches.continuous import ContinuousSampler, Standing
-from beam_sketches.sketches.counters.adding import Added
+from beam_sketches.sketches.common.continuous import ContinuousSampler, Standing
+from beam_sketches.sketches.common.sums import moment_from
+from beam_sketches.sketches.counters.adding import AddedCounters
 from beam_sketches.sketches.counters.counts import estimates
-from beam_sketches.sketches.counters.table import Counters, Plan
+from beam_sketches.sketches.counters.table import Counters, CounterSpec
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.sampler.draws import Candidates, events_before_change, is_racing
 from beam_sketches.sketches.sampler.moment import estimate_moment
 from beam_sketches.sketches.sampler.race import AddedRaces, Race
 from beam_sketches.sketches.shard import Shard, Sum
 from beam_sketches.sketches.summary import evidence_of
-from beam_sketches.sketches.sums import moment_from
 
 _BYTES_PER_DRAW = 200
 _CANNOT_ADD = (
@@ -80,17 +80,19 @@ class LpSampler(ContinuousSampler[Counters]):
         return {"p": self.p, "k": self.k, "replacement": self.replacement} | super()._parameters()
 
     def _new_state(self) -> Counters:
-        return (Race if self.p <= 1 else Counters)(self._plan(self._budget))
+        return (Race if self.p <= 1 else Counters)(self._spec(self._budget))
 
-    def _plan(self, budget: int) -> Plan:
+    def _spec(self, budget: int) -> CounterSpec:
         # The light items' noise matters more as p grows.
-        return Plan(budget, 0.2 + 0.3 * self.p, named=True, p=self.p)
+        return CounterSpec(budget, 0.2 + 0.3 * self.p, named=True, p=self.p)
 
     def _sum(self, states: list[Counters]) -> Sum:
-        if any(table.gate.is_open for table in states):
+        if any(table.prefilter.is_open for table in states):
             raise ValueError(_CANNOT_ADD)
         races = [table for table in states if isinstance(table, Race)]
-        return AddedRaces(races, self._plan) if any(map(is_racing, races)) else Added(states, self._plan)
+        return (
+            AddedRaces(races, self._spec) if any(map(is_racing, races)) else AddedCounters(states, self._spec)
+        )
 
     def _require_addable(self) -> None:
         state = self._new_state()
@@ -156,7 +158,7 @@ class LpSampler(ContinuousSampler[Counters]):
                 clock = self._clock(index, shard)
                 drawn[rows] = table.sizes_drawn(hashes[rows], batch.value[rows], batch.time[rows], clock)
             elif isinstance(table, Race) and table.may_start:
-                room = min(room, table.dial("budget") - table.dial("used"))
+                room = min(room, table["budget"] - table["used"])
         return events_before_change(candidates, batch, hashes, drawn, room)
 
     def _samples(self, candidates: Candidates, chosen: np.ndarray, confidence: float) -> list[Sample]:

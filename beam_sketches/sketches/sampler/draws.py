@@ -6,8 +6,9 @@ from typing import TypeGuard
 
 import numpy as np
 
+from beam_sketches.jit import frozen
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.hashing import frozen, hash_bytes, key_of
+from beam_sketches.model.hashing import hash_bytes, key_of
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches.counters import upkeep
 from beam_sketches.sketches.counters.layout import KEY_BITS, ROW
@@ -37,10 +38,10 @@ def _weighed(table: Counters, rows: np.ndarray, p: float) -> np.ndarray:
     return np.stack([counts, np.log2(counts) + scales, np.log2(rows["low"]) + scales])
 
 
-def _bar(table: Counters) -> float:
+def _threshold(table: Counters) -> float:
     if is_racing(table):
         return table.race["sure"].item()
-    return table.gate.log_bar if table.gate.is_open else -math.inf
+    return table.prefilter.log_threshold if table.prefilter.is_open else -math.inf
 
 
 class Candidates:
@@ -54,23 +55,23 @@ class Candidates:
         order = np.argsort(rows["key"])
         self.rows = rows.take(order)
         self.shards = np.repeat(np.arange(len(parts)), [len(part) for part in parts])[order]
-        #: Each row's likely count, its size, and its size without what the gate adds.
+        #: Each row's likely count, its size, and its size without what the prefilter adds.
         self.counts, self.sizes, self.certain = np.hstack([np.zeros((3, 0)), *weighed])[:, order]
         #: log2 of the scaled count that an item without a row may have.
-        self.bar = max(map(_bar, tables), default=-math.inf)
+        self.threshold = max(map(_threshold, tables), default=-math.inf)
         self.leader = int(self.rows["key"][self.sizes.argmax()]) if len(order) else None
 
     def draw(self, k: int, replacement: bool) -> tuple[np.ndarray, bool]:
         """The drawn rows' numbers, and whether they follow the counts.
 
-        They do if they beat every item without a row, and by what their rows have seen: a gate that is full
-        of forgotten items lifts light ones above its bar by noise alone.
+        They do if they beat every item without a row, and by what their rows have seen: a prefilter that is
+        full of forgotten items lifts light ones above its threshold by noise alone.
         """
         best = np.argsort(-self.sizes, kind="stable")[:k]
         last = self.sizes[best[-1]] if len(best) == k else -math.inf
         if replacement and len(best):
             best, last = self._arrivals(best, k)
-        return best, min([last, *self.certain[best]]) >= self.bar
+        return best, min([last, *self.certain[best]]) >= self.threshold
 
     def _arrivals(self, best: np.ndarray, k: int) -> tuple[np.ndarray, float]:
         """Each item is a Poisson process of rate count**p, whose first arrival is its scaled count**-p.
@@ -94,8 +95,8 @@ def events_before_change(
     """How many of the batch's first events surely leave the leader in place.
 
     It can change only when it is forgotten, or when an insertion lifts another item above it. Each
-    item's count is bounded by what it has, or twice the bar, plus its insertions so far. `drawn` has the
-    size of each event that goes to a race, and NaN for the others. A race may start after `room` bits.
+    item's count is bounded by what it has, or twice the threshold, plus its insertions so far. `drawn` has
+    the size of each event that goes to a race, and NaN for the others. A race may start after `room` bits.
     """
     inserts = batch.op == Op.INSERT
     if candidates.leader is None:
@@ -121,7 +122,7 @@ def events_before_change(
     top = np.maximum.accumulate(
         np.where(leads, np.maximum(sizes, candidates.sizes.max()), candidates.sizes.max())
     )
-    threats = np.where(racing, sizes, np.logaddexp2(sizes, candidates.bar + 1)) >= top - 1e-9
+    threats = np.where(racing, sizes, np.logaddexp2(sizes, candidates.threshold + 1)) >= top - 1e-9
     changes = np.where(leads, ~inserts, inserts & threats)
     # A table that overflows starts its race, which draws all its rows anew.
     bits = _COUNT_BITS * np.ceil(np.log2(batch.value + 1.0)) + _ROW_BITS * (~tracked | ~inserts)

@@ -1,14 +1,14 @@
 """F_p from a sampler's rows (paper §4.1, §4.2), with the corrections of §3.6.
 
 Let f be an item's count had nothing been forgotten, a its f at the last forget, g = f - a, and s its
-scale. W rises smoothly from 0 to 1 well above the bar, so that an item with W(x·s) > 0 has had a row
+scale. W rises smoothly from 0 to 1 well above the threshold, so that an item with W(x·s) > 0 has had a row
 since its count was x, and Q(x) is the mean of W(x·s) over the item's exponential. Then
 
     Σ W(f·s) f**p / Q(f)  -  Σ [forget seen] W(a·s) (f**p - g**p) / Q(a)
 
 is unbiased. The second sum stands for the forgets that came before admission and went unseen.
 
-Both f and a include the gate's noisy estimate of the insertions before admission. A smooth function
+Both f and a include the prefilter's noisy estimate of the insertions before admission. A smooth function
 H of a noisy argument is off by σ²H''/2 + σ⁴H''''/8 + ..., so the Taylor estimator takes those terms
 out. It is applied to the whole term, which covers x**p, 1/Q and W at once.
 """
@@ -18,10 +18,10 @@ import math
 import numpy as np
 
 from beam_sketches.model.estimate import Estimate
+from beam_sketches.sketches.common.prefilter import ROWS
+from beam_sketches.sketches.common.sums import Spread, bounded, check_moment_fits, exact_moment, typical_jump
 from beam_sketches.sketches.counters.table import Counters
-from beam_sketches.sketches.gate import ROWS
 from beam_sketches.sketches.sampler.draws import log_scales
-from beam_sketches.sketches.sums import Spread, bounded, check_moment_fits, exact_moment, typical_jump
 
 _MARGIN_SIGMAS = 3.0
 _RAMP_SIGMAS = 6.0
@@ -36,15 +36,15 @@ _NEXT_TERM = 0.25
 
 
 class _Weighing:
-    """One overflowed shard's rows. Scaled counts are in units of the bar."""
+    """One overflowed shard's rows. Scaled counts are in units of the threshold."""
 
     def __init__(self, table: Counters) -> None:
-        rows, self.p = table.by_key(), table.plan.p
-        dials, self.log_bar = table.gate.dials[0], table.gate.log_bar
-        self.sigma = math.sqrt(dials["energy"] / table.gate.width) / ROWS / dials["bar"]
+        rows, self.p = table.by_key(), table.spec.p
+        scalars, self.log_threshold = table.prefilter.scalars[0], table.prefilter.log_threshold
+        self.sigma = math.sqrt(scalars["energy"] / table.prefilter.width) / ROWS / scalars["threshold"]
         self.start = 1 + _MARGIN_SIGMAS * self.sigma
         self.ramp = max(_RAMP_SIGMAS * self.sigma, _LEAST_RAMP)
-        self.scales = np.exp2(np.clip(log_scales(rows["key"], self.p) - self.log_bar, -500, 500))
+        self.scales = np.exp2(np.clip(log_scales(rows["key"], self.p) - self.log_threshold, -500, 500))
         self.remaining, self.seen = rows["low"].astype(float), rows["spare"] > 0
         self.at_forget = rows["spare"] + table.consult(rows["key"], 0.5)[0]
 
@@ -57,7 +57,7 @@ class _Weighing:
 
     def chance(self, counts: np.ndarray) -> np.ndarray:
         """Q(x)."""
-        thresholds = (self.start + self.ramp * _NODES) ** self.p * 2 ** (self.p * self.log_bar)
+        thresholds = (self.start + self.ramp * _NODES) ** self.p * 2 ** (self.p * self.log_threshold)
         return -np.expm1(-np.outer(counts**self.p, 1 / thresholds)) @ _NODE_WEIGHTS
 
     def terms(self, power: float, unit: float, forgets: bool, taylor: bool) -> np.ndarray:
@@ -79,13 +79,13 @@ def estimate_moment(
 ) -> Estimate:
     """F_p over all shards. The two switches exist to measure what each correction is worth."""
     rows = [table.by_key() for table in tables]
-    if not any(table.gate.is_open for table in tables):
+    if not any(table.prefilter.is_open for table in tables):
         return exact_moment(np.concatenate([np.zeros(0, np.int64), *(part["low"] for part in rows)]), p)
     largest = max(float((part["low"] + part["spare"]).max(initial=1)) for part in rows)
     check_moment_fits(largest, p)
     value = variance = jump = correction = 0.0
     for table, part in zip(tables, rows, strict=True):
-        if not table.gate.is_open:
+        if not table.prefilter.is_open:
             value += float(np.sum((part["low"] / largest) ** p))
             continue
         weighing = _Weighing(table)

@@ -11,43 +11,44 @@ from itertools import chain
 
 import numpy as np
 
+from beam_sketches.jit import frozen
 from beam_sketches.model.estimate import Estimate, exactly
-from beam_sketches.model.hashing import frozen, hash_bytes, hash_parts, key_of
-from beam_sketches.sketches.bulk import stretches
+from beam_sketches.model.hashing import hash_bytes, hash_parts, key_of
+from beam_sketches.sketches.common.bulk import stretches
 from beam_sketches.sketches.counters import adding, codec
 from beam_sketches.sketches.counters.layout import KEY_BITS
-from beam_sketches.sketches.counters.table import Counters, Plan, Shape, cut_for
+from beam_sketches.sketches.counters.table import Counters, CounterShape, CounterSpec, cut_for
 from beam_sketches.sketches.sampler import race_loop
-from beam_sketches.sketches.shard import Events, Sum
+from beam_sketches.sketches.shard import ShardEvents, Sum
 from beam_sketches.sketches.stored import Stored, require
 from beam_sketches.sketches.summary import adding as summary_adding
-from beam_sketches.sketches.summary.table import Table, shape_for
+from beam_sketches.sketches.summary.table import SummaryTable, shape_for
 
 #: With fewer bytes than this, the paper's sampler has the better use for them.
 LEAST_BYTES = 1024
 _FILL_AFTER_EVICTION = 0.85
-_DIAL_BYTES = 32
+_SCALAR_BYTES = 32
 
 
-def _rows_plan(budget: int) -> Plan:
-    return Plan(budget // 2 - _DIAL_BYTES, 0, named=True)
+def _rows_spec(budget: int) -> CounterSpec:
+    return CounterSpec(budget // 2 - _SCALAR_BYTES, 0, named=True)
 
 
 class Race(Counters):
     """Until it has `moments`, this is the paper's table. One that overflowed in version 1 stays so."""
 
-    def __init__(self, plan: Plan, shape: Shape | None = None) -> None:
-        super().__init__(plan, shape)
-        self.first_plan = plan
-        self.moments: Table | None = None
-        self.race = np.array([(-math.inf, -math.inf, 0, 1)], race_loop.DIALS)
+    def __init__(self, spec: CounterSpec, shape: CounterShape | None = None) -> None:
+        super().__init__(spec, shape)
+        self.first_spec = spec
+        self.moments: SummaryTable | None = None
+        self.race = np.array([(-math.inf, -math.inf, 0, 1)], race_loop.SCALARS)
 
     @property
     def may_start(self) -> bool:
         """Whether the next overflow starts the race."""
-        return self.moments is None and not self.gate.is_open and self.first_plan.budget >= LEAST_BYTES
+        return self.moments is None and not self.prefilter.is_open and self.first_spec.budget >= LEAST_BYTES
 
-    def apply(self, events: Events, clock: int) -> None:
+    def apply(self, events: ShardEvents, clock: int) -> None:
         at, end = 0, len(events.op)
         while self.moments is None and at < end:
             at = self.run(events, at, clock, end)
@@ -55,8 +56,10 @@ class Race(Counters):
                 self.make_room(clock + at, int(events.time[at - 1]))
         if self.moments is None or at == end:
             return
-        self.moments.apply(Events(*(one if one is events.data else one[at:] for one in events)), clock + at)
-        p = self.first_plan.p
+        self.moments.apply(
+            ShardEvents(*(one if one is events.data else one[at:] for one in events)), clock + at
+        )
+        p = self.first_spec.p
         while at < end:
             at = race_loop.apply(self.store, self.race, p, race_loop.ceilings(p), events, at, clock)
             if self.fill > 1:
@@ -71,29 +74,29 @@ class Race(Counters):
             super().make_room(clock)
         elif self.fill > 1:
             self.delete(self._slowest(self.bits()))
-            self.tidy(self.dial("rows"))
+            self.tidy(self["rows"])
 
     def _slowest(self, bits: np.ndarray) -> np.ndarray:
         """Which rows to evict. Raises the floor to match."""
         sizes = self.all_sizes()
-        cut = cut_for(sizes, bits, _FILL_AFTER_EVICTION * self.dial("budget"))
+        cut = cut_for(sizes, bits, _FILL_AFTER_EVICTION * self["budget"])
         self.race["floor"], self.race["sure"] = cut, max(cut, self.race["sure"].item())
         return sizes <= cut
 
     def start(self, clock: int, time: int = 0, evict: bool = False) -> None:
         """Give each exact row the pace of its whole count. Without `evict`, the table stays too full."""
         self._draw_paces(clock + (1 << 40), time)
-        self.replan(_rows_plan(self.first_plan.budget))
+        self.reconfigure(_rows_spec(self.first_spec.budget))
         bits = self.bits()
         leaving = self._slowest(bits) if evict and self.fill > 1 else np.zeros(len(bits), bool)
         keys, counts = self.column("key").copy(), self.column("low").copy()
         self.delete(leaving)
         self.tidy()
-        self.moments = moments = Table(shape_for(self.first_plan.budget // 2))
+        self.moments = moments = SummaryTable(shape_for(self.first_spec.budget // 2))
         keys >>= KEY_BITS - moments.code.bits
         moments.take_counts(keys, counts)
         del keys, counts
-        if moments.dial("used") > moments.dial("budget"):
+        if moments["used"] > moments["budget"]:
             moments.make_room(clock, time)
             moments.refill(moments.slots)
 
@@ -117,7 +120,10 @@ class Race(Counters):
 
     def _sizes(self, keys: np.ndarray, paces: np.ndarray) -> np.ndarray:
         race_loop.sizes(
-            frozen(np.array(keys)), np.array(paces, np.int64), self.first_plan.p, out := np.empty(len(keys))
+            frozen(np.array(keys)),
+            np.array(paces, np.int64),
+            self.first_spec.p,
+            out := np.empty(len(keys)),
         )
         return out
 
@@ -127,7 +133,7 @@ class Race(Counters):
 
     def all_sizes(self) -> np.ndarray:
         """`sizes` of all the table's rows, deleted ones too."""
-        sizes = np.empty(self.dial("rows"))
+        sizes = np.empty(self["rows"])
         for rows, out in zip(stretches(self.rows[: len(sizes)]), stretches(sizes), strict=True):
             out[:] = self.sizes(rows)
         return sizes
@@ -158,7 +164,7 @@ class Race(Counters):
             return exactly(low)
         likely, scale = (one.item() for one in self.missed(rows))
         room = min(parts * scale * math.log(parts / risk), low / risk if parts == 1 else math.inf)
-        return Estimate(low + likely, low, max(min(low + int(room), self.dial("inserted")), low + likely))
+        return Estimate(low + likely, low, max(min(low + int(room), self["inserted"]), low + likely))
 
     def dump(self) -> Stored:
         stored = super().dump()
@@ -171,17 +177,17 @@ class Race(Counters):
         )
 
     def load(self, stored: Stored) -> None:
-        plan, (numbers, columns, shape) = self.first_plan, stored
+        spec, (numbers, columns, shape) = self.first_spec, stored
         if len(columns) == codec.COLUMNS:
             super().load(stored)
             return
         require(shape, "the race's shape")
-        dials, (size, *numbers), fields = numbers[:4], numbers[4:], len(Shape._fields)
-        self.plan = _rows_plan(plan.budget)
+        scalars, (size, *numbers), fields = numbers[:4], numbers[4:], len(CounterShape._fields)
+        self.spec = _rows_spec(spec.budget)
         super().load(Stored(numbers[:size], columns[: codec.COLUMNS], (shape or [])[:fields]))
-        self.first_plan, self.moments = plan, Table(shape_for(plan.budget // 2))
+        self.first_spec, self.moments = spec, SummaryTable(shape_for(spec.budget // 2))
         self.moments.load(Stored(numbers[size:], columns[codec.COLUMNS :], (shape or [])[fields:]))
-        self.race.view(np.int64)[:] = dials
+        self.race.view(np.int64)[:] = scalars
         floor, sure, _, parts = self.race[0].item()
         require(floor <= sure < math.inf and parts > 0, "the race's floor")
 
@@ -189,10 +195,13 @@ class Race(Counters):
 class AddedRaces(Sum):
     """An item's least Y is the least of the parts', so the rows above the highest floor are all there."""
 
-    def __init__(self, parts: list[Race], plan_for: Callable[[int], Plan]) -> None:
-        self._plan_for, self._parts = plan_for, [part if part.moments else _started(part) for part in parts]
-        self._rows = adding.Added(self._parts, _rows_plan, spare=np.maximum)
-        self._moments = summary_adding.Added([part.moments for part in self._parts if part.moments])
+    def __init__(self, parts: list[Race], spec_for: Callable[[int], CounterSpec]) -> None:
+        self._spec_for, self._parts = (
+            spec_for,
+            [part if part.moments else _started(part) for part in parts],
+        )
+        self._rows = adding.AddedCounters(self._parts, _rows_spec, spare=np.maximum)
+        self._moments = summary_adding.AddedSummaries([part.moments for part in self._parts if part.moments])
         self.needs = max(self._rows.needs, 2 * self._moments.needs)
 
     def state(self, budget: int) -> Race:
@@ -200,11 +209,11 @@ class AddedRaces(Sum):
             raise ValueError(
                 f"a union of overflowed LpSamplers needs {LEAST_BYTES + 200} bytes for each shard"
             )
-        whole, dials = self._rows.whole(budget), np.concatenate([part.race for part in self._parts])
+        whole, scalars = self._rows.whole(budget), np.concatenate([part.race for part in self._parts])
         assert isinstance(whole, Race)
-        whole.first_plan, whole.moments = self._plan_for(budget), self._moments.state(budget // 2)
-        salt = hash_bytes(np.sort(dials["salt"]).tobytes(), 0) >> 8
-        whole.race[0] = dials["floor"].max(), dials["sure"].max(), salt, dials["parts"].sum()
+        whole.first_spec, whole.moments = self._spec_for(budget), self._moments.state(budget // 2)
+        salt = hash_bytes(np.sort(scalars["salt"]).tobytes(), 0) >> 8
+        whole.race[0] = scalars["floor"].max(), scalars["sure"].max(), salt, scalars["parts"].sum()
         whole.column("slack")[:] = 1
         whole.delete(whole.all_sizes() <= whole.race["floor"].item())
         whole.tidy()

@@ -1,4 +1,4 @@
-"""The compiled loop of the race (Pettie and Wang, arXiv 2407.04931).
+"""The compiled loop of the exponential race (Pettie and Wang, arXiv 2407.04931).
 
 An insertion of weight w draws Y = Exp(1)/w, and each item has a one-sided p-stable number S from its hash.
 Then (least Y / S)**p is exactly Exp(count**p). A row's *size* is log2(S / least Y), and its `spare` holds
@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled, inlined
-from beam_sketches.model.hashing import U, remix, top_bits, uniform
-from beam_sketches.model.instructions import bit_length, rarely
+from beam_sketches.jit import U, compiled, inlined
+from beam_sketches.jit.instructions import bit_length, rarely
+from beam_sketches.model.hashing import remix, top_bits, uniform
 from beam_sketches.model.operations import INSERT
-from beam_sketches.sketches.counters.layout import KEY_BITS, NONE, row_cost
+from beam_sketches.sketches.common.packing import code_bits
+from beam_sketches.sketches.counters.layout import KEY_BITS, NONE, CounterArrays, row_cost
 from beam_sketches.sketches.counters.loop import admit, fetch_ahead, find, insert, lacks_room, settle
-from beam_sketches.sketches.packing import code_bits
+from beam_sketches.sketches.shard import ShardEvents
 
-DIALS = np.dtype(
+SCALARS = np.dtype(
     [
         ("floor", "f8"),  # an item gets a row at a size above this
         ("sure", "f8"),  # the highest floor ever: every item above it has its row
@@ -83,11 +84,11 @@ def _size(key: int, pace: int, p: float) -> float:
 
 @compiled
 def paces(
-    dials: np.ndarray, keys: np.ndarray, weights: np.ndarray, times: np.ndarray, clock: int, out: np.ndarray
+    scalars: np.ndarray, keys: np.ndarray, weights: np.ndarray, times: np.ndarray, clock: int, out: np.ndarray
 ) -> None:
     """The paces that a run of insertions draws."""
     for at in range(len(keys)):
-        out[at] = _pace(_coin(dials[0], keys[at], times[at], clock + at), max(weights[at], 1))
+        out[at] = _pace(_coin(scalars[0], keys[at], times[at], clock + at), max(weights[at], 1))
 
 
 @compiled
@@ -98,13 +99,19 @@ def sizes(keys: np.ndarray, paces: np.ndarray, p: float, out: np.ndarray) -> Non
 
 @compiled
 def apply(
-    store: Any, dials: np.ndarray, p: float, most: np.ndarray, events: Any, first: int, clock: int
+    store: CounterArrays,
+    scalars: np.ndarray,
+    p: float,
+    most: np.ndarray,
+    events: ShardEvents,
+    first: int,
+    clock: int,
 ) -> int:
     """Apply events from `first`, and return the next one. `most` is `ceilings(p)`.
 
     Stops after an event that takes the table over its budget, and before one that needs other arrays.
     """
-    table, race, slots, rows = store.dials[0], dials[0], store.slots, store.rows
+    table, race, slots, rows = store.scalars[0], scalars[0], store.slots, store.rows
     for at in range(first, len(events.op)):
         fetch_ahead(slots, rows, events.hash, at)
         key, value = top_bits(events.hash[U(at)], KEY_BITS), events.value[U(at)]

@@ -1,10 +1,10 @@
 """`Summary`: one table of forget counters that answers every sum over the items.
 
 A row is a key (part of the item's hash), an exact count since admission, and the rate at which
-it was admitted. An item without a row gets one through the first door that opens:
+it was admitted. An item without a row gets one in the first of these ways that applies:
 
-1. the item door: its key is in the lowest `item_rate` (π) of all keys, a sample of the items;
-2. the gate, a CountSketch, finds it heavy (paper §5.1);
+1. its key is below `theta`, as in a theta sketch: a sample of the items, at the rate π;
+2. the prefilter, a CountSketch, finds it heavy (paper §5.1);
 3. a coin comes up with probability `coin_rate` (q), a sample of the insertions (§4.3).
 
 A full table lowers π and q and drops rows as if they had always been that low. The estimator is
@@ -22,15 +22,15 @@ from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.contractions import look_up
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, Op
+from beam_sketches.sketches.common.sums import Census, Evidence, SumSketch
 from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.presence import Presence
-from beam_sketches.sketches.summary.adding import Added, one_generation
+from beam_sketches.sketches.shard import Presence
+from beam_sketches.sketches.summary.adding import AddedSummaries, one_generation
 from beam_sketches.sketches.summary.estimator import SummaryEvidence, coin_share, rates_of
-from beam_sketches.sketches.summary.table import ADDED, Table, shape_for
-from beam_sketches.sketches.sums import Census, Evidence, SumSketch
+from beam_sketches.sketches.summary.table import ADDED, SummaryTable, shape_for
 
 
-def evidence_of(tables: list[Table]) -> Evidence:
+def evidence_of(tables: list[SummaryTable]) -> Evidence:
     """What the shards hold."""
     if all(table.is_exact for table in tables):
         return Census([table.slots.rows["count"] for table in tables])
@@ -41,7 +41,7 @@ def _present(counts: np.ndarray) -> np.ndarray:
     return (counts > 0).astype(float)
 
 
-class Summary(SumSketch[Table]):
+class Summary(SumSketch[SummaryTable]):
     """Distinct count, total, moments and entropy, under forgets and non-decreasing contractions.
 
     >>> Summary().update(["a", "b", "a", forget("b")]).distinct()
@@ -50,8 +50,8 @@ class Summary(SumSketch[Table]):
 
     _operations = frozenset({Op.INSERT, Op.FORGET}) | CONTRACTIONS
 
-    def _new_state(self) -> Table:
-        return Table(shape_for(self._budget))
+    def _new_state(self) -> SummaryTable:
+        return SummaryTable(shape_for(self._budget))
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
@@ -63,29 +63,29 @@ class Summary(SumSketch[Table]):
     def _evidence(self) -> Evidence:
         return evidence_of(self._states)
 
-    def _sum(self, states: list[Table]) -> Added:
-        return Added(states)
+    def _sum(self, states: list[SummaryTable]) -> AddedSummaries:
+        return AddedSummaries(states)
 
-    def _presence(self, state: Table) -> Presence:
+    def _presence(self, state: SummaryTable) -> Presence:
         table = one_generation(state)
-        rows, door = table.sorted_rows().rows, table.dial("door")
-        rows = rows[rows["key"] < door]
+        rows, theta = table.sorted_rows().rows, table["theta"]
+        rows = rows[rows["key"] < theta]
         if table.is_exact:
-            return Presence(rows["key"], table.code.bits, door)
+            return Presence(rows["key"], table.code.bits, theta)
         evidence, rates = SummaryEvidence([table]), rates_of(table)
-        unseen = ((1 << table.code.bits) / table.dial("faint") - 1) ** 2 if table.dial("faint") else 0
+        unseen = ((1 << table.code.bits) / table["past_rate"] - 1) ** 2 if table["past_rate"] else 0
         variance = max(evidence.spread(_present).variance, 0) + unseen
         best = evidence.total(_present), variance, 1 - coin_share(rows["count"], rates)
-        return Presence(rows["key"], table.code.bits, door, best)
+        return Presence(rows["key"], table.code.bits, theta, best)
 
     def _refusals(self, batch: Batch) -> Rejects:
         rejects = super()._refusals(batch)
         if batch.op.max(initial=0) <= Op.FORGET:
             return rejects
-        if any(table.dial("added") for table in self._states):
+        if any(table["added"] for table in self._states):
             contractions = np.flatnonzero(np.isin(batch.op, list(CONTRACTIONS)))
             return rejects | dict.fromkeys(contractions.tolist(), ValueError(ADDED))
-        rows: Any = np.flatnonzero(batch.op == CUSTOM)
+        rows = np.flatnonzero(batch.op == CUSTOM)
         for row in rows.tolist():
             by = look_up(Op.CUSTOM, int(batch.value[row]))
             if not by.monotone:

@@ -17,16 +17,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from beam_sketches.model.compiled import compiled
+from beam_sketches.jit import compiled
+from beam_sketches.sketches.common.sums import Phi, crossing_variance
 from beam_sketches.sketches.summary.kinds import Kinds, Rates
-from beam_sketches.sketches.sums import Phi, crossing_variance
 
 _FITTED = 12
 #: Beyond this mean of N, a row's count is known well enough to stand in φ. Up to there N is below 128.
 _HEAVY, _WIDTH = 60, 128
 #: From this mean of N on, an item is seldom without a row.
 _SEEN = 6
-#: A fit to the few largest rows at the door would hide the very errors that they are there to correct.
+#: A fit to the few largest rows below theta would hide the very errors that they are there to correct.
 _LEFT_OUT = 3
 
 
@@ -80,24 +80,24 @@ class SeveralHeads:
         self.chances = np.stack([self._g(unit, self.sizes) for unit in np.eye(_WIDTH + 1)[1 : _FITTED + 1]])
 
     def _seen(self) -> np.ndarray:
-        """How far each row outside the door stands for an item of about its likely count.
+        """How far each row above theta stands for an item of about its likely count.
 
         A large row does, and so does one whose heads pin its count down. Other rows held at a high rate
         count for less the more of them there are: they may be the lucky tail of lighter items.
         """
-        kinds, (pi, q, bar) = self.kinds, self.rates
-        held = ~kinds.at_door & (kinds.rates > 2 * q) & ((self.likely > 2 * bar) | kinds.gated)
-        sure = (~kinds.at_door & (self.likely * q >= _SEEN)) | (held & (3 * self.sigma <= self.likely))
+        kinds, (pi, q, threshold) = self.kinds, self.rates
+        held = ~kinds.below_theta & (kinds.rates > 2 * q) & ((self.likely > 2 * threshold) | kinds.filtered)
+        sure = (~kinds.below_theta & (self.likely * q >= _SEEN)) | (held & (3 * self.sigma <= self.likely))
         others = held & ~sure
         return sure + others / (1 + (pi * (others @ kinds.repeats)) ** 2)
 
     def _picture(self) -> tuple[np.ndarray, np.ndarray]:
         """Some counts, and roughly how many items have each: what f is fitted over."""
         kinds, (pi, q, _) = self.kinds, self.rates
-        door = np.flatnonzero(kinds.at_door & (self.likely * q < _SEEN))
-        door = door[np.argsort(-kinds.counts[door], kind="stable")]
+        theta = np.flatnonzero(kinds.below_theta & (self.likely * q < _SEEN))
+        theta = theta[np.argsort(-kinds.counts[theta], kind="stable")]
         items = kinds.repeats * self.seen
-        items[door] = np.clip(np.cumsum(kinds.repeats[door]) - _LEFT_OUT, 0, kinds.repeats[door]) / pi
+        items[theta] = np.clip(np.cumsum(kinds.repeats[theta]) - _LEFT_OUT, 0, kinds.repeats[theta]) / pi
         # A few items of every size keep the fit sound where the sample shows none.
         counts = np.append(self.likely[self.light], np.geomspace(1, 3 * _FITTED / q, 40))
         rounded = np.exp(np.round(np.log(np.maximum(counts, 1)) * 12) / 12).round().clip(1, 2.0**62)
@@ -139,21 +139,23 @@ class SeveralHeads:
 
     def terms(self, phi: Phi) -> np.ndarray:
         means, pi = self._weigh(phi)[0], self.rates.item
-        return np.where(self.kinds.at_door, (phi(self.kinds.counts) - (1 - pi) * means) / pi, means)
+        return np.where(self.kinds.below_theta, (phi(self.kinds.counts) - (1 - pi) * means) / pi, means)
 
     def risks(self, phi: Phi) -> tuple[np.ndarray, np.ndarray]:
         """For each kind of row, the size of its chance part and the variance of all such rows."""
-        kinds, (pi, q, bar), (means, effects, _) = self.kinds, self.rates, self._weigh(phi)
-        jumps = np.where(kinds.at_door, (phi(kinds.counts) - means) / pi, effects)
-        # A gated row missed up to a bar's worth of insertions, among which a head is rare.
-        chances = np.where(kinds.gated, -math.expm1(-bar * q), kinds.heads * (1 - kinds.rates))
-        variances = np.where(kinds.at_door, 1 - pi, chances) * jumps**2 * kinds.repeats
+        kinds, (pi, q, threshold), (means, effects, _) = self.kinds, self.rates, self._weigh(phi)
+        jumps = np.where(kinds.below_theta, (phi(kinds.counts) - means) / pi, effects)
+        # A filtered row missed up to a threshold's worth of insertions, among which a head is rare.
+        chances = np.where(kinds.filtered, -math.expm1(-threshold * q), kinds.heads * (1 - kinds.rates))
+        variances = np.where(kinds.below_theta, 1 - pi, chances) * jumps**2 * kinds.repeats
         return jumps, variances
 
     def crossing(self, phi: Phi) -> float:
-        """g blurs the steps of φ, and among large counts only rare rows at the door make up for that."""
+        """g blurs the steps of φ, and among large counts only rare rows below theta make up for that."""
         kinds, (means, _, direct) = self.kinds, self._weigh(phi)
         blur = self.seen * (means - direct)
-        counts = kinds.counts[kinds.gated]
-        unseen = crossing_variance(phi, counts, np.array(2 * self.rates.bar), np.full(len(counts), np.inf))
+        counts = kinds.counts[kinds.filtered]
+        unseen = crossing_variance(
+            phi, counts, np.array(2 * self.rates.threshold), np.full(len(counts), np.inf)
+        )
         return float(blur**2 @ kinds.repeats + (blur @ kinds.repeats) ** 2) + unseen

@@ -1,6 +1,6 @@
 """The compiled loop of `Summary`, over an open-addressed table in which a count of 0 marks a free slot.
 
-Beside each row lies its *mark*: the step of the rate at which it was admitted, and above `STEP_BITS` how
+Beside each row lies its *origin*: the step of the rate at which it was admitted, and above `STEP_BITS` how
 many more heads of the coin it has than one. Only a union's rows have more. While a table has two
 generations, `olds` has the part of each count that came before the second; otherwise it is empty.
 """
@@ -9,17 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_sketches.model.compiled import aside, compiled, inlined
-from beam_sketches.model.hashing import S, U, below, remix, top_bits, uniform
-from beam_sketches.model.instructions import PAIRS, first_pair, prefetch, rarely
+from beam_sketches.jit import S, U, aside, compiled, inlined
+from beam_sketches.jit.instructions import PAIRS, first_pair, prefetch, rarely
+from beam_sketches.model.hashing import below, remix, top_bits, uniform
 from beam_sketches.model.operations import CUSTOM, INSERT, contract_count
-from beam_sketches.sketches import gate
-from beam_sketches.sketches.coin import tails
-from beam_sketches.sketches.packing import code_bits, gains_bits
+from beam_sketches.sketches.common import prefilter
+from beam_sketches.sketches.common.coin import tails
+from beam_sketches.sketches.common.packing import code_bits, gains_bits
+from beam_sketches.sketches.shard import ShardEvents
 
 CERTAIN = 0
-#: The mark of a row that the gate admitted: certain too, but after insertions that it did not see.
-GATED = -1
+#: The origin of a row that the prefilter admitted: certain too, but after insertions that it did not see.
+FILTERED = -1
 STEP_BITS = 8
 STEP_MASK = (1 << STEP_BITS) - 1
 
@@ -29,14 +30,14 @@ _EMPTY, _EMPTY_AGAIN = 0.2, 0.02
 _LOOK_AHEAD = 12
 
 ROW = np.dtype([("key", "i8"), ("count", "i8")], align=True)
-DIALS = np.dtype(
+SCALARS = np.dtype(
     [
-        ("door", "i8"),  # keys below this pass the item door
+        ("theta", "i8"),  # keys below this always have a row
         ("step", "i8"),  # of the coin
         ("salt", "i8"),  # the last flip, which leads to the next: so two streams' coins are independent
         ("added", "i8"),  # whether rows may have several heads
-        ("faint", "i8"),  # the door, or the coin's rate in keys, at which earlier generations ended
-        ("old_door", "i8"),  # the rates of the old generation
+        ("past_rate", "i8"),  # the lowest theta, or coin's rate in keys, that a generation ended at
+        ("old_theta", "i8"),  # the rates of the old generation
         ("old_step", "i8"),
         ("coin_rate", "f8"),
         ("rows", "i8"),
@@ -55,33 +56,33 @@ class Slots(NamedTuple):
     """A table's arrays."""
 
     rows: np.ndarray
-    marks: np.ndarray
+    origins: np.ndarray
     olds: np.ndarray
 
 
 @inlined
-def step_of(mark: int) -> int:
-    return mark if mark < 0 else mark & STEP_MASK
+def step_of(origin: int) -> int:
+    return origin if origin < 0 else origin & STEP_MASK
 
 
 @inlined
 def step_code(step: int, current: int) -> int:
-    """Steps as stored, the common ones small: certain, the coin's own, gated, then the rest."""
+    """Steps as stored, the common ones small: certain, the coin's own, filtered, then the rest."""
     return (step != CERTAIN) * (1 if step == current else 2 + max(step, 0))
 
 
 @inlined
-def old_at(slots: Any, slot: Any) -> int:
+def old_at(slots: Slots, slot: Any) -> int:
     return slots.olds[slot] if len(slots.olds) else 0
 
 
 @inlined
-def cost(table: Any, slots: Any, count: int, mark: int, old: int) -> int:
+def cost(table: Any, slots: Slots, count: int, origin: int, old: int) -> int:
     """A row's bits when stored."""
-    step = step_code(step_of(mark), table.old_step if old else table.step)
+    step = step_code(step_of(origin), table.old_step if old else table.step)
     bits = table.key_cost + code_bits(count - 1) + code_bits(step)
     if table.added:
-        bits += code_bits(mark >> STEP_BITS) * (mark > 0)
+        bits += code_bits(origin >> STEP_BITS) * (origin > 0)
     if len(slots.olds):
         bits += code_bits(old)
     return bits
@@ -107,13 +108,13 @@ def find(rows: np.ndarray, key: int) -> Any:
 
 
 @inlined
-def fetch(slots: Any, key: int) -> None:
+def fetch(slots: Slots, key: int) -> None:
     """Start loading what `find` and `put` will need for a key."""
     slot = home(slots.rows, key)
     prefetch(slots.rows, slot)
     prefetch(slots.rows, slot + PAIRS // 2)
     prefetch(slots.rows, slot + PAIRS - 1)
-    prefetch(slots.marks, slot)
+    prefetch(slots.origins, slot)
 
 
 @compiled
@@ -122,26 +123,26 @@ def slot_of(rows: np.ndarray, key: int) -> int:
 
 
 @inlined
-def put(table: Any, slots: Any, slot: Any, key: int, count: int, mark: int, old: int) -> None:
-    slots.rows[slot].key, slots.rows[slot].count, slots.marks[slot] = key, count, mark
+def put(table: Any, slots: Slots, slot: Any, key: int, count: int, origin: int, old: int) -> None:
+    slots.rows[slot].key, slots.rows[slot].count, slots.origins[slot] = key, count, origin
     if len(slots.olds):
         slots.olds[slot] = old
     table.rows += 1
     table.old_rows += old > 0
-    table.used += cost(table, slots, count, mark, old)
+    table.used += cost(table, slots, count, origin, old)
 
 
 @inlined
-def remove(slots: Any, at: Any) -> None:
+def remove(slots: Slots, at: Any) -> None:
     """Free a slot, moving back the rows that were displaced past it."""
-    rows, marks, olds = slots
+    rows, origins, olds = slots
     hole = slot = at
     while True:
         slot = slot + U(1) if slot + U(1) < U(len(rows)) else U(0)
         if rows[slot].count == 0:
             break
         # Each row is copied to the hole, and stays there if the hole lies between its home and its slot.
-        rows[hole].key, rows[hole].count, marks[hole] = rows[slot].key, rows[slot].count, marks[slot]
+        rows[hole].key, rows[hole].count, origins[hole] = rows[slot].key, rows[slot].count, origins[slot]
         if len(olds):
             olds[hole] = olds[slot]
         hole = slot if slot - U(home(rows, rows[slot].key)) >= slot - hole else hole
@@ -149,23 +150,23 @@ def remove(slots: Any, at: Any) -> None:
 
 
 @aside
-def _contract(table: Any, slots: Any, slot: Any, count: int, one_less: int, since: int) -> None:
+def _contract(table: Any, slots: Slots, slot: Any, count: int, one_less: int, since: int) -> None:
     """Give a row a contraction's results for its count, that less one, and its new generation's part."""
-    row, mark, old = slots.rows[slot], S(slots.marks[slot]), old_at(slots, slot)
-    table.used -= cost(table, slots, row.count, mark, old)
+    row, origin, old = slots.rows[slot], S(slots.origins[slot]), old_at(slots, slot)
+    table.used -= cost(table, slots, row.count, origin, old)
     table.rows -= 1
     table.old_rows -= old > 0
     if count == 0:
         remove(slots, slot)
         return
-    if count == one_less and mark != GATED:
-        mark = CERTAIN  # the sampled insertion no longer makes a difference
-    put(table, slots, slot, row.key, count, mark, count - since if old else 0)
+    if count == one_less and origin != FILTERED:
+        origin = CERTAIN  # the sampled insertion no longer makes a difference
+    put(table, slots, slot, row.key, count, origin, count - since if old else 0)
 
 
 @compiled
-def contract_row(dials: np.ndarray, slots: Any, slot: int, count: int, one_less: int, since: int) -> None:
-    _contract(dials[0], slots, U(slot), count, one_less, since)
+def contract_row(scalars: np.ndarray, slots: Slots, slot: int, count: int, one_less: int, since: int) -> None:
+    _contract(scalars[0], slots, U(slot), count, one_less, since)
 
 
 @inlined
@@ -178,11 +179,11 @@ def is_emptied(table: Any) -> bool:
 
 @compiled
 def apply(
-    dials: np.ndarray,
-    slots: Any,
-    gate_dials: np.ndarray,
+    scalars: np.ndarray,
+    slots: Slots,
+    prefilter_scalars: np.ndarray,
     cells: np.ndarray,
-    events: Any,
+    events: ShardEvents,
     first: int,
     clock: int,
 ) -> tuple[int, bool]:
@@ -190,7 +191,7 @@ def apply(
 
     Stops after an event that fills or empties the table, and before a user's contraction.
     """
-    table, gate_state, key_bits, rows = dials[0], gate_dials[0], dials[0].key_bits, slots.rows
+    table, filter_state, key_bits, rows = scalars[0], prefilter_scalars[0], scalars[0].key_bits, slots.rows
     hashes, ops, values = events.hash, events.op, events.value
     for at in range(first, len(ops)):
         fetch(slots, top_bits(hashes[U(min(at + _LOOK_AHEAD, len(ops) - 1))], key_bits))
@@ -215,36 +216,44 @@ def apply(
         elif rarely(value == 0):
             continue
         else:
-            mark, passed = CERTAIN, 0
-            if key >= table.door:
-                mark = GATED
-                if gate.estimate(cells, key) + value * gate_state.per_unit < gate_state.bar:
+            origin, passed = CERTAIN, 0
+            if key >= table.theta:
+                origin = FILTERED
+                if prefilter.estimate(cells, key) + value * filter_state.per_unit < filter_state.threshold:
                     table.salt = remix(table.salt ^ key, events.time[U(at)]) >> 1
-                    mark, passed = table.step, tails(table.coin_rate, uniform(table.salt << 1), value)
+                    origin, passed = table.step, tails(table.coin_rate, uniform(table.salt << 1), value)
             if passed < value:
-                put(table, slots, slot, key, value - passed, mark, 0)
+                put(table, slots, slot, key, value - passed, origin, 0)
             if passed:
-                gate.deposit(gate_state, cells, key, passed * gate_state.per_unit, clock + at)
+                prefilter.deposit(filter_state, cells, key, passed * filter_state.per_unit, clock + at)
         if rarely(table.used > table.budget or table.rows > table.row_limit):
             return at + 1, False
     return len(ops), False
 
 
 @compiled
-def fill(dials: np.ndarray, slots: Any, source: Any) -> None:
+def fill(scalars: np.ndarray, slots: Slots, source: Slots) -> None:
     """Put rows into an empty table."""
-    table = dials[0]
+    table = scalars[0]
     table.rows = table.old_rows = table.used = 0
     for at in range(len(source.rows)):
         key, count = source.rows[at].key, source.rows[at].count
         if count:
-            put(table, slots, find(slots.rows, key), key, count, S(source.marks[at]), old_at(source, U(at)))
+            put(
+                table,
+                slots,
+                find(slots.rows, key),
+                key,
+                count,
+                S(source.origins[at]),
+                old_at(source, U(at)),
+            )
 
 
 @compiled
-def add_counts(dials: np.ndarray, slots: Any, keys: np.ndarray, counts: np.ndarray) -> None:
+def add_counts(scalars: np.ndarray, slots: Slots, keys: np.ndarray, counts: np.ndarray) -> None:
     """As `fill`, with certain counts, which add up where keys are equal."""
-    table = dials[0]
+    table = scalars[0]
     table.used = 0
     for at in range(len(keys)):
         slot = find(slots.rows, keys[at])

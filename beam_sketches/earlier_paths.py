@@ -1,0 +1,16 @@
+"""Modules that have moved since a release, and that users' imports and pickles may still name."""
+
+import sys
+from importlib import import_module
+
+_MOVED = {
+    "formats.errors": "model.errors",
+    "lanes.read": "in_process.read",
+    "transforms.lane": "lanes.lane",
+}
+
+
+def keep_earlier_paths() -> None:
+    """Make each earlier path a second name of its module."""
+    for earlier, now in _MOVED.items():
+        sys.modules[f"beam_sketches.{earlier}"] = import_module(f"beam_sketches.{now}")

@@ -1,1 +1,0 @@
-"""What the columns mean: `Cells` become events."""

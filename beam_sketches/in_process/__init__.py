@@ -1,0 +1,1 @@
+"""Counting files in one process, without Beam: `ordered` and `combining` drive the two ways of `bounded`."""

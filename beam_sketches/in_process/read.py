@@ -1,0 +1,76 @@
+"""`bs.read`: the events of files in order, for plain Python."""
+
+import warnings
+from collections.abc import Generator, Iterable, Iterator
+from typing import Any
+
+from beam_sketches.formats.files import Piece, find_files
+from beam_sketches.formats.probe import probe
+from beam_sketches.formats.reading import FileChunk, Reader
+from beam_sketches.formats.request import Columns, Files, request
+from beam_sketches.in_process.sources import Source
+from beam_sketches.ingest.layout import Layout
+from beam_sketches.lanes.order import OutOfOrderError
+from beam_sketches.lanes.windows import parts
+from beam_sketches.model.batch import GROUP
+from beam_sketches.model.errors import InputError
+from beam_sketches.model.export import tables_of
+
+
+def read(
+    files: Files,
+    *,
+    item: Columns | None = None,
+    op: str | int | None = None,
+    value: str | int | None = None,
+    time: str | int | None = None,
+    group: str | int | None = None,
+    forget_when: str | Iterable[str] = (),
+    format: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    time_format: str | None = None,
+    window: float | None = None,
+    table: str | None = None,
+) -> Iterable[Any]:
+    """The files' events in order, as Arrow tables that `update` takes. The keywords are `ReadEvents`'.
+
+        summary = Summary().update(read("clicks-*.csv.gz", item="user"))
+
+    With `group`, the elements are `(group, table)` pairs, and each group's are in order. With `window`, no
+    table reaches across a multiple of so many seconds. Each iteration reads the files anew, in fixed memory.
+    """
+    return _FileEvents(*request("read", locals()))
+
+
+class _FileEvents:
+    def __init__(self, patterns: list[str], layout: Layout, window: int | None) -> None:
+        self._patterns, self._window = patterns, window
+        self._files = find_files(patterns)
+        self._layout, self._timed, self._notes = probe(self._files, layout, keep_going=False)
+
+    def __repr__(self) -> str:
+        return f"<events of {', '.join(self._patterns)}>"
+
+    def __iter__(self) -> Iterator[Any]:
+        notes = dict.fromkeys(self._notes)
+
+        def chunks(file: Piece) -> Generator[FileChunk, None, None]:
+            reader = Reader(file, self._layout, self._timed, threads=True, files=self._files)
+            yield from reader
+            notes.update(dict.fromkeys(reader.notes + reader.doubts()))
+
+        source = Source(self._files, chunks)
+        # What is handed out cannot be taken back, so a first pass finds out how to get the order.
+        way = source.cheapest_way() if self._timed else source.chained
+        try:
+            with way() as batches:
+                for batch in batches:
+                    for number, _, rows in parts(batch.time, batch.extra.get(GROUP), self._window):
+                        for table in tables_of(batch[rows]):
+                            yield (source.groups.names[number], table) if self._layout.group else table
+        except OutOfOrderError:
+            raise InputError(f"{', '.join(self._patterns)}: a file changed while it was being read") from None
+        for note in notes:
+            warnings.warn(note, stacklevel=2)

@@ -1,0 +1,164 @@
+"""`Ingest`: columns become events, and the rows that cannot are refused."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketches.ingest.columns import Column, as_words, read_each, read_rows
+from beam_sketches.ingest.conventions import Conventions
+from beam_sketches.ingest.items import item_column, read_items
+from beam_sketches.ingest.layout import FEEDS, ROLES, Layout, parts_of
+from beam_sketches.ingest.names import fold
+from beam_sketches.ingest.numbers import Quantity, read_numbers
+from beam_sketches.ingest.times import Clock, joined_times
+from beam_sketches.model.arrays import Rejects, plain, reject
+from beam_sketches.model.batch import Batch, constant
+from beam_sketches.model.contractions import BUILT_IN
+from beam_sketches.model.errors import InputError
+from beam_sketches.model.events import check_count
+from beam_sketches.model.operations import OP_NAMES, Op
+from beam_sketches.model.quantities import MAX_COUNT, NO_TIME, whole_number
+
+_FLAG = re.compile(r"--(item|op|value|time-format|time|forget-when)\b( '')?")
+_FOR_FILES_ONLY = re.compile(
+    r" \(by number if the file has no header\)|; --encoding names the file's encoding"
+)
+#: Ends advice that names a keyword which `update` does not take.
+ELSEWHERE = " (on a transform, or bs.read)"
+_MOST_WORDS = 1000
+_SEQ = Quantity("seq", partial(whole_number, name="seq", least=-MAX_COUNT), -MAX_COUNT)
+
+
+def _argument_of(op: Op, least: int | None) -> Quantity:
+    return Quantity("value", lambda number: BUILT_IN[op](number).argument, least, NO_TIME)
+
+
+#: What the value of each operation is. A deletion's is a time, and a forget has none.
+_VALUES = {
+    Op.INSERT: Quantity("value", check_count, 0, absent=1),
+    **{op: _argument_of(op, 0) for op in (Op.CAP, Op.SUBTRACT)},
+    **{op: _argument_of(op, None) for op in (Op.SCALE, Op.POWER)},
+}
+
+
+class Ingest:
+    """Reads the columns of one source. A row with no operation has the `default` one."""
+
+    def __init__(self, layout: Layout, conventions: Conventions, default: Op = Op.INSERT) -> None:
+        self.layout, self._conventions, self._default = layout, conventions, default
+        self._clock = Clock(layout.time_format, conventions.time_unit)
+        self._meanings = OP_NAMES | {"": default} | {fold(word): Op.FORGET for word in layout.forget_when}
+        #: The words that were met in the op column, if the layout has words that mean forget.
+        self.words: set[str] = set()
+
+    def events(self, columns: Mapping[str, Column], rejects: Rejects, decimal: str | None = ".") -> Batch:
+        """An event for each row, which for those added to `rejects` is meaningless.
+
+        `decimal` is the decimal mark of text, if known. A fault of a whole column is an `InputError`.
+        """
+        with self._advising("item", rejects) as refused:
+            batch = read_items(self.items(columns, refused), refused)
+        ops, values, times, seqs = (
+            constant(len(batch), self._default, np.uint8),
+            batch.value,
+            batch.time,
+            batch.seq,
+        )
+        if "op" in columns:
+            with self._advising("op", rejects) as refused:
+                ops = self._ops(columns["op"], refused)
+        if "time" in columns:
+            with self._advising("time", rejects) as refused:
+                times = self._times(parts_of(columns, "time"), refused)
+        if "value" in columns or ops.max(initial=Op.INSERT) != Op.INSERT:
+            with self._advising("value" if "value" in columns else "op", rejects) as refused:
+                values = self._values(ops, columns.get("value"), self.layout.decimal or decimal, refused)
+        if "seq" in columns:
+            seqs = read_numbers(_SEQ, ".", columns["seq"], rejects)
+        return replace(batch, op=ops, value=values, time=times, seq=seqs)
+
+    def items(self, columns: Mapping[str, Column], rejects: Rejects) -> Column:
+        """The items alone, as one column."""
+        return item_column(parts_of(columns, "item"), self._conventions.longest_item, rejects)
+
+    def worded(self, message: str) -> str:
+        """A message whose advice names flags, for whoever uses this entrance."""
+        if self._conventions.names_flags:
+            return message
+        message, keywords = _FLAG.subn(
+            lambda flag: flag[1].replace("-", "_") + "=" + '""' * bool(flag[2]),
+            _FOR_FILES_ONLY.sub("", message),
+        )
+        return message + ELSEWHERE * bool(keywords and self._conventions.exact_names)
+
+    @contextmanager
+    def _advising(self, role: str, rejects: Rejects) -> Iterator[Rejects]:
+        """Errors about a column that the user did not ask for say how to leave it out."""
+        layout, refused = self.layout, Rejects()
+        asked = role in layout.required or layout.format in FEEDS or self._conventions.exact_names
+        way_out = "" if asked else f"; if that column is not the {ROLES[role]}, --{role} '' leaves it out"
+        try:
+            yield refused
+        except InputError as error:
+            error.args = (self.worded(f"{error}{way_out}"),)
+            raise
+        for cause in {*refused.values()}:
+            cause.args = (self.worded(f"{cause}{way_out}"),)
+        for row, cause in refused.items():
+            rejects.setdefault(row, cause)
+
+    def _ops(self, column: Column, rejects: Rejects) -> np.ndarray:
+        if isinstance(column, list) or not pa.types.is_dictionary(column.type):
+            column = as_words(column, "op", rejects).dictionary_encode()
+        words = as_words(column.dictionary, "op", rejects)
+        if self.layout.forget_when and len(self.words) < _MOST_WORDS:
+            met = words.take(column.indices.unique()[:_MOST_WORDS]).to_pylist()
+            self.words.update(fold(word or "") for word in met)
+        coded = pa.DictionaryArray.from_arrays(column.indices, words, safe=False)
+        return read_each(self._op, self._default, coded, rejects, np.uint8)
+
+    def _op(self, word: str) -> Op:
+        # Once users name their own words for forgetting, their other words are things that happened.
+        if fold(word) in self._meanings or self.layout.forget_when:
+            return self._meanings.get(fold(word), Op.INSERT)
+        raise ValueError(
+            f"unknown operation {word!r:.80}; the operations are {', '.join(OP_NAMES)}. "
+            "To use your own words, name those that mean forget with --forget-when"
+        )
+
+    def _times(self, parts: list[Column], rejects: Rejects) -> np.ndarray:
+        times = self._clock.read("time", joined_times(parts, rejects), rejects)
+        needed = self._conventions.times_for_all or (self.layout.time and self._default == Op.INSERT)
+        if needed and times.min(initial=0) == NO_TIME:
+            reject(rejects, times == NO_TIME, "the row has no time")
+        return times
+
+    def _values(
+        self, ops: np.ndarray, column: Column | None, decimal: str | None, rejects: Rejects
+    ) -> np.ndarray:
+        """Counts for insertions, 0 for forgets, and the argument of every other operation."""
+        values, highest = (ops == Op.INSERT).astype(np.int64), int(ops.max(initial=Op.INSERT))
+        if column is None and highest <= Op.FORGET:
+            return values
+        column = (
+            [None] * len(ops) if column is None else column if isinstance(column, list) else plain(column)
+        )
+        for op in (op for op in OP_NAMES.values() if op != Op.FORGET and op <= highest):
+            read = (
+                partial(read_numbers, _VALUES[op], decimal)
+                if op in _VALUES
+                else partial(self._clock.read, "value")
+            )
+            read_rows(column, chosen := ops == op, read, values, rejects)
+            if op != Op.INSERT:
+                reject(
+                    rejects,
+                    chosen & (values == NO_TIME),
+                    f"{op.name.lower()} needs its argument as the value",
+                )
+        return values

@@ -1,0 +1,207 @@
+"""What the user says about their rows and files, and how column names are matched."""
+
+import codecs
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+from beam_sketches.ingest.columns import Column
+from beam_sketches.ingest.names import fold
+from beam_sketches.model.errors import InputError, MissingColumnError
+from beam_sketches.model.items import MOST_PARTS
+
+FEEDS = ("debezium", "maxwell", "canal", "wal2json")
+FORMATS = ("csv", "tsv", "jsonl", "avro", "parquet", "text", "orc", "arrow", "clf", "zeek", "spaces", *FEEDS)
+#: How many of each unit of epoch time make a second.
+UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+DATE_ORDERS = ("dmy", "mdy")
+#: The time format of a spreadsheet's days since 1899-12-30.
+SERIAL = "excel"
+STANDARD_COLUMNS = ("item", "op", "value", "time")
+#: What messages call each role.
+ROLES = {"item": "item", "op": "operation", "value": "count", "time": "time"}
+_LOOKALIKES = {
+    "op": ("operation", "action", "__op", "__deleted", "_change_type"),
+    "value": ("count", "weight"),
+    "time": ("timestamp", "ts", "datetime", "event_time", "date"),
+}
+
+
+def is_item(role: str) -> bool:
+    """Whether a role is the item, or a further part of it: "item 2", "item 3" and so on."""
+    return role.startswith("item")
+
+
+def parts_of(columns: Mapping[str, Column], role: str) -> list[Column]:
+    """A role's columns in order."""
+    roles = [one for one in columns if one.split()[0] == role]
+    return [columns[one] for one in sorted(roles, key=lambda one: (len(one), one))]
+
+
+def is_position(name: str) -> bool:
+    """Whether a column is given by its number."""
+    return name.isascii() and name.isdigit()
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which columns hold what, and whatever a file does not say about itself.
+
+    A column left as None is looked for under its standard name; an empty name means that there is none.
+    A tuple of columns makes a composite item, or a time from its parts.
+    """
+
+    item: str | tuple[str, ...] | None = None
+    op: str | None = None
+    value: str | None = None
+    time: str | tuple[str, ...] | None = None
+    group: str | None = None
+    forget_when: tuple[str, ...] = ()
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    time_format: str | None = None
+    #: A glob of the tables to take from a change feed.
+    table: str | None = None
+    #: The column that orders the events of one time, in Python's rows and tables.
+    seq: str = "seq"
+    #: Whether the events must have times.
+    timed: bool = False
+    #: The roles that a file need not have, since the names of its folders hold them.
+    supplied: frozenset[str] = frozenset()
+    #: The `earlier_spellings` of the groups that a run continues.
+    group_spellings: tuple[tuple[str, str], ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.item == () or "" in self.parts:
+            raise ValueError("the item column needs a name or a number")
+        if len(self.parts) > MOST_PARTS:
+            raise ValueError(f"an item has at most {MOST_PARTS} parts, not {len(self.parts)}")
+        if self.forget_when and self.op == "":
+            raise ValueError("words that mean forget need an op column to be found in")
+        if not all(map(fold, self.forget_when)):
+            raise ValueError("a word that means forget cannot be empty")
+        if self.format not in (None, *FORMATS):
+            raise ValueError(f"the format is one of {', '.join(FORMATS)}, not {self.format!r}")
+        if self.format in FEEDS and (self.op or self.value or self.time or self.forget_when):
+            raise ValueError(f"{self.format} has its own operations and times, which take no column")
+        if self.table is not None and self.format not in FEEDS:
+            raise ValueError(f"only a change feed has tables to choose from: {', '.join(FEEDS)}")
+        if self.delimiter is not None and not re.fullmatch(r"[\x01-\t -!#-~]", self.delimiter):
+            raise ValueError(f"the delimiter is one ASCII character, and no quote, not {self.delimiter!r}")
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"the decimal mark is '.' or ',', not {self.decimal!r}")
+        if self.time_format not in (None, *UNITS, *DATE_ORDERS, SERIAL) and "%" not in str(self.time_format):
+            raise ValueError(
+                f"the time format is one of {', '.join([*UNITS, *DATE_ORDERS, SERIAL])} "
+                f"or a strptime pattern such as %Y%m%d, not {self.time_format!r}"
+            )
+        try:
+            if self.encoding is not None:
+                "a".encode(codecs.lookup(self.encoding).name)
+        except LookupError:
+            raise ValueError(f"there is no text encoding named {self.encoding!r}") from None
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        """The columns that the user named for the item."""
+        return (self.item,) if isinstance(self.item, str) else self.item or ()
+
+    def parted(self, role: str = "item") -> "Layout | None":
+        """The layout for a file with no column of a role's whole name, if that is a list: "user,site"."""
+        name = getattr(self, role) if role in ("item", "time") else None
+        parts = tuple(part.strip() for part in name.split(",")) if isinstance(name, str) else ()
+        if not (1 < len(parts) <= MOST_PARTS and all(parts)):
+            return None
+        return replace(self, item=parts) if role == "item" else replace(self, time=parts)
+
+    @cached_property
+    def named(self) -> dict[str, str]:
+        """The columns that the user named, by role. Further parts have roles such as "item 2"."""
+        named = {}
+        for role in (*STANDARD_COLUMNS, "group"):
+            names = getattr(self, role) or ()
+            for place, name in enumerate([names] if isinstance(names, str) else names, 1):
+                named[f"{role} {place}" if place > 1 else role] = name
+        return named
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the user named columns, and all by number."""
+        return bool(self.named) and all(map(is_position, self.named.values()))
+
+    @cached_property
+    def wanted(self) -> dict[str, str]:
+        """The columns to look for, by role. With `--item value`, that column is not also the value."""
+        taken = {fold(name) for role, name in self.named.items() if role != "group"}
+        standard = [role for role in STANDARD_COLUMNS if getattr(self, role) is None and role not in taken]
+        return {"item": "item"} | {role: role for role in [*standard, *["time"] * self.timed]} | self.named
+
+    @cached_property
+    def required(self) -> frozenset[str]:
+        """The roles that a file must have a column for."""
+        return (
+            frozenset({"item", *self.named, *["op"] * bool(self.forget_when), *["time"] * self.timed})
+            - self.supplied
+        )
+
+    def locate(self, names: Sequence[str], enough: Collection[str] | None = None) -> dict[str, int]:
+        """Where each role's column stands among `names`. It needs the `required` roles, or `enough`."""
+        places = {}
+        for role, name in self.wanted.items():
+            place = find(name, names)
+            if place is None and is_position(name) and 1 <= int(name) <= len(names):
+                place = int(name) - 1
+            if place is not None:
+                places[role] = place
+        self.require([*places, *(self.required.difference(enough) if enough else ())], names)
+        return places
+
+    def overlooked(self, found: Collection[str], names: Sequence[str]) -> dict[str, str]:
+        """Columns that seem, by their names, to be meant for a role that has none."""
+        taken = {fold(name) for name in self.named.values()}
+        unused = {fold(name): name for name in names if fold(name) not in taken}
+        return {
+            role: unused[word]
+            for role, words in _LOOKALIKES.items()
+            for word in map(fold, words)
+            if word in unused and role in self.wanted and role not in found
+        }
+
+    def require(self, found: Iterable[str], names: Sequence[str]) -> None:
+        """Refuse a file, whose columns are `names`, unless the roles `found` are enough."""
+        for role in sorted(self.required - set(found)):
+            shown = ", ".join(f"{name!r:.60}" for name in names[:50]) + ", ..." * (len(names) > 50)
+            raise MissingColumnError(
+                f"there is no column {self.wanted.get(role, role)!r}; the columns are {shown or 'none'}. "
+                f"Name one with --{role.split()[0]} (by number if the file has no header)",
+                role,
+            )
+
+
+@lru_cache(maxsize=256)
+def standard_layout(names: tuple[object, ...]) -> tuple[Layout, list[str]]:
+    """The layout of these columns with `exact_names`, and the columns that it leaves unused.
+
+    `Item` and `Op` always count. `Value`, `Time` and `Seq` count beside those; beside a plain `item`
+    they are more likely the user's own data.
+    """
+    roles = {*STANDARD_COLUMNS, "seq"}.difference(names)
+    near = {fold(name): name for name in names if isinstance(name, str) and fold(name) in roles}
+    if "op" in near:  # which may hold anything
+        return Layout(op=near["op"], forget_when=("forget",), seq=near.get("seq", "seq")), []
+    if "item" in near:
+        return Layout(seq=near.get("seq", "seq")), []
+    value, time = ("" if role in near else None for role in ("value", "time"))
+    return Layout(value=value, time=time, seq="" if "seq" in near else "seq"), list(near.values())
+
+
+def find(name: str, names: Sequence[str]) -> int | None:
+    """The place of the one column with this name. The exact spelling goes before a folded one."""
+    places = [place for place, other in enumerate(names) if other == name]
+    places = places or [place for place, other in enumerate(names) if fold(str(other)) == fold(name)]
+    if len(places) > 1:
+        raise InputError(f"{len(places)} columns are named {name!r}; rename all but one")
+    return places[0] if places else None

@@ -1,0 +1,24 @@
+"""The coin that samples insertions. Its rate falls in steps."""
+
+import math
+
+import numpy as np
+
+from beam_sketches.jit import inlined
+from beam_sketches.jit.instructions import rarely
+
+STEP_RATIO = 0.75
+#: The rate at each step. The last is below 2**-80.
+RATES = np.cumprod([1] + [STEP_RATIO] * 200)
+LAST_STEP = len(RATES) - 1
+
+
+@inlined
+def tails(rate: float, draw: float, most: int) -> int:
+    """How many coins fail before the first success, up to `most`."""
+    if draw < rate:
+        return 0
+    if not rarely(draw < rate * most):
+        return most
+    failures = math.log1p(-draw) / math.log1p(-rate)
+    return int(failures) if failures < most else most

@@ -1,0 +1,1 @@
+"""The Beam steps behind `beam_sketches.bounded`."""

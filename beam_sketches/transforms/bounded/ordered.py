@@ -1,0 +1,91 @@
+"""Bounded input: each lane's chunks are grouped, put in order once, on disk if need be, and applied.
+
+All events are there before any is applied, so this needs no state or timers. That makes it faster
+than the streaming path, and lets its results feed a GroupByKey on every runner.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.pvalue import PCollection
+
+from beam_sketches.bounded.replay import replay_unordered
+from beam_sketches.lanes.erasures import ErasureList
+from beam_sketches.lanes.lane import Aside, Lane, Placed
+from beam_sketches.lanes.plan import END, GLOBAL, Plan
+from beam_sketches.lanes.records import Address, Chunk, events_of
+from beam_sketches.lanes.ring import open_lane
+from beam_sketches.transforms.bounded.join import JoinSketches
+from beam_sketches.transforms.common.metrics import BeamMeter
+from beam_sketches.transforms.common.outputs import StepOutputs, merged, outputs_of, tagged
+from beam_sketches.transforms.common.records import ADDRESSED, dump, load
+
+
+class _Replay(beam.DoFn):
+    """Gives a lane's sketches at each tick: as results if it is the only lane, else to be joined."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._meter = plan, BeamMeter(plan.label)
+
+    def start_bundle(self) -> None:
+        self._listed: ErasureList | None = None
+
+    def process(self, element: tuple[bytes, Iterable[bytes]], erasures: Any = None) -> Iterator[Any]:
+        key, number, span, _ = load(element[0])
+        if erasures is not None and self._listed is None:
+            self._listed = ErasureList(events_of([load(chunk) for _, chunk in erasures]))
+        lane = open_lane(self._plan, key, span, meter=self._meter)
+        steps = replay_unordered(lane, map(load, element[1]), self._meter, self._listed, number)
+        return tagged(step if isinstance(step, Aside) else self._at(step, lane) for step in steps)
+
+    def _at(self, tick: int, lane: Lane) -> Any:
+        if self._plan.lanes == 1:
+            return lane.result(tick)
+        return dump(Address(lane.key, 0, lane.span, tick)), dump(lane.share(tick))
+
+
+def as_placed(result: Any) -> Placed:
+    """A lane's own result, or one that the combiner joined."""
+    if isinstance(result, Placed):
+        return result
+    key, _, span, tick = load(result[0])
+    return Placed(key, span, tick, result[1])
+
+
+def replay(
+    plan: Plan, sources: list[PCollection], always: bool, erasures: PCollection | None = None
+) -> StepOutputs:
+    """The results, late events and bad events of some (address, record) pairs.
+
+    With `always`, there is a result even if there is no event. `erasures` are records too.
+    """
+    sides = []
+    if erasures is not None and always:
+        sources = [*sources, erasures]
+    elif erasures is not None:
+        sides = [beam.pvalue.AsIter(erasures)]
+    # Linear sketches need order only to cut running results or to single out events. Without that,
+    # the runner lifts the combiner above the shuffle, and only sketches cross it.
+    lifted = plan.linear and not (plan.every or plan.tolerant or plan.divert)
+    # A runner may store all that passes a Flatten, so where it can the empty record joins after the lanes.
+    at_join = plan.lanes > 1 and not plan.every and len(sources) == 1
+    nothing = [_nothing(plan, sources[0].pipeline, 1 if at_join else plan.lanes)] if always else []
+    records = merged(sources if at_join else sources + nothing)
+    if lifted:
+        return records | "Add" >> beam.CombinePerKey(JoinSketches(plan)), None, None
+    groups = records | "Group" >> beam.GroupByKey()
+    if plan.lanes == 1:
+        return outputs_of(plan, groups, "Replay", _Replay(plan), Any, sides=sides)
+    parts, late, bad = outputs_of(plan, groups, "Replay", _Replay(plan), ADDRESSED, sides=sides)
+    if at_join and always:
+        parts = [parts, merged(nothing, "UnwindowOpen")] | "Records" >> beam.Flatten()
+    return parts | "Join" >> beam.CombinePerKey(JoinSketches(plan)), late, bad
+
+
+def _nothing(plan: Plan, pipeline: beam.Pipeline, lanes: int) -> PCollection:
+    """A chunk with no events for each of so many lanes. Lane 0 has the address of the last result too."""
+    chunk = dump(Chunk(GLOBAL, []))
+    records = [(dump(Address(b"", lane, GLOBAL, END)), chunk) for lane in range(lanes)]
+    start = pipeline | "Start" >> beam.Impulse()
+    return start | "Open" >> beam.FlatMap(lambda _: records).with_output_types(ADDRESSED)

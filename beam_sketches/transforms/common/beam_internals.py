@@ -1,0 +1,100 @@
+"""Every use of Beam's private parts. `setup.py` bounds Beam's version, and each function has a test."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.options import pipeline_options
+from apache_beam.pipeline import AppliedPTransform, ComponentIdMap
+from apache_beam.pvalue import PCollection
+from apache_beam.transforms.userstate import get_dofn_specs
+from apache_beam.typehints import schemas
+
+#: Earlier releases of Beam cannot encode a frozen dataclass as a row, and pickle it.
+HAVE_SCHEMAS = tuple(map(int, beam.__version__.split(".")[:2])) >= (2, 73)
+#: A step's id, from Beam's usual id, the step's label and its DoFn.
+IdChoice = Callable[[str, str, beam.DoFn], str]
+
+
+def with_windowing(elements: PCollection, windowing: beam.Windowing) -> PCollection:
+    """Say which windows the elements are in already, as Reshuffle does. WindowInto would assign them anew."""
+    elements._windowing = windowing
+    return elements
+
+
+def extra_output(main: PCollection, pardo: beam.ParDo, tag: str) -> PCollection:
+    """One more output of a ParDo that is applied. `with_outputs` would rename the step."""
+    pardo.output_tags.add(tag)
+    output = PCollection(main.pipeline, tag, beam.typehints.Any, is_bounded=main.is_bounded)
+    output.producer = main.producer
+    main.producer.add_output(output, tag)
+    return output
+
+
+def steps_before(elements: PCollection) -> list[beam.DoFn | None]:
+    """The DoFn of each step that leads to the elements."""
+    steps, waiting = set(), [elements]
+    while waiting:
+        step = getattr(waiting.pop(), "producer", None)
+        if step is not None and step not in steps:
+            steps.add(step)
+            waiting += step.inputs
+    return [getattr(step.transform, "fn", None) for step in steps]
+
+
+class _ChosenIds(ComponentIdMap):
+    def __init__(self, usual: ComponentIdMap, choose: IdChoice) -> None:
+        super().__init__(usual.namespace)
+        self._usual, self._choose = usual, choose
+
+    def get_or_assign(self, obj: Any = None, obj_type: type | None = None, label: str | None = None) -> str:
+        usual = self._usual.get_or_assign(obj, obj_type, label)
+        step = getattr(obj.transform, "fn", None) if isinstance(obj, AppliedPTransform) else None
+        has_timers = isinstance(step, beam.DoFn) and not obj.parts and get_dofn_specs(step)[1]
+        return self._choose(usual, obj.full_label, step) if has_timers else usual
+
+
+def choose_timer_step_ids(pipeline: beam.Pipeline, choose: IdChoice) -> None:
+    """Give the steps that have timers other ids when the pipeline is submitted. The first call counts."""
+    if not isinstance(pipeline.component_id_map, _ChosenIds):
+        pipeline.component_id_map = _ChosenIds(pipeline.component_id_map, choose)
+
+
+class _EqualToRowCoder(type):
+    """Beam sees a schema in a frozen dataclass only if the class of its coder equals `RowCoder`."""
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is beam.coders.RowCoder
+
+    __hash__ = type.__hash__
+
+
+class _RowCoderIfAllowed(metaclass=_EqualToRowCoder):
+    """With an earlier --update_compatibility_version, Beam acts as that release did, and has no schemas."""
+
+    @staticmethod
+    def from_type_hint(kind: type, registry: object) -> beam.coders.Coder:
+        try:
+            return beam.coders.RowCoder.from_type_hint(kind, registry)
+        except TypeError:
+            return beam.coders.FastPrimitivesCoder.from_type_hint(kind, registry)
+
+
+def register_schemas(*kinds: type) -> None:
+    """Let `beam.Select`, SQL and sinks see the fields of our dataclasses.
+
+    Fixed ids let a worker decode the rows as these classes, where Beam would make up named tuples.
+    """
+    for kind in kinds if HAVE_SCHEMAS else ():
+        setattr(kind, "_beam_schema_id", f"beam_sketches_{kind.__name__}")  # noqa: B010
+        beam.coders.registry.register_coder(kind, _RowCoderIfAllowed)
+        schemas.typing_to_runner_api(kind)
+
+
+def option_parser() -> argparse.ArgumentParser:
+    """A parser of all Beam's pipeline options."""
+    parser = pipeline_options._BeamArgumentParser(add_help=False, conflict_handler="resolve")
+    for group in pipeline_options.PipelineOptions.__subclasses__():
+        group._add_argparse_args(parser)
+    return parser

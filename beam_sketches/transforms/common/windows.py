@@ -1,0 +1,26 @@
+"""Beam's windows and timestamps, to and from a lane's spans and ticks."""
+
+from apache_beam.transforms.window import BoundedWindow, GlobalWindow, IntervalWindow
+from apache_beam.utils.timestamp import Timestamp
+
+from beam_sketches.lanes.plan import END, GLOBAL
+from beam_sketches.lanes.records import Span
+
+
+def span_of(window: BoundedWindow) -> Span:
+    """A Beam window's bounds."""
+    if isinstance(window, GlobalWindow):
+        return GLOBAL
+    if not isinstance(window, IntervalWindow):
+        raise TypeError(f"windows must be global or intervals, not {type(window).__name__}")
+    return max(window.start.micros, -END), min(window.end.micros, END - 1)
+
+
+def window_of(span: Span) -> BoundedWindow:
+    """The inverse of `span_of`."""
+    return GlobalWindow() if span == GLOBAL else IntervalWindow(*(Timestamp(micros=time) for time in span))
+
+
+def just_before(tick: int) -> Timestamp:
+    """The last instant of a window that ends at `tick`."""
+    return GlobalWindow().max_timestamp() if tick >= END else Timestamp(micros=tick - 1)

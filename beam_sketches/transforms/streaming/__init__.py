@@ -1,0 +1,1 @@
+"""The Beam steps, state and timers behind `beam_sketches.streaming`."""
