@@ -208,3 +208,32 @@ def flat_weights(size: int = 100_000) -> pa.Table:
     """Each item n is inserted once, with the count n."""
     items = np.random.default_rng(6).permutation(size) + 1
     return pa.table({"item": items, "value": items})
+
+
+@numba.njit(cache=True)
+def _churn(rows: int, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that the changes replace, and those that are left, numbered in the order of their creation."""
+    table, replaced = np.arange(rows), np.empty(len(places), np.int64)
+    for at, place in enumerate(places):
+        replaced[at], table[place] = table[place], rows + at
+    return replaced, table
+
+
+def live_table(scale: float = 1, amounts: bool = False, turnovers: int = 20) -> tuple[pa.Table, np.ndarray]:
+    """The events of `--deletes retract` for a table of 1 M rows, and each customer's final count.
+
+    A change takes a random row back and adds a new one, as an update does, or a delete and a create.
+    """
+    random, rows = np.random.default_rng(0), int(1_000_000 * scale)
+    weights = np.arange(1, rows + 1) ** -1.1
+    customers = random.choice(rows, rows * (turnovers + 1), p=weights / weights.sum())
+    values = random.integers(1, 100, len(customers)) if amounts else np.ones(len(customers), np.int64)
+    replaced, left = _churn(rows, random.integers(0, rows, rows * turnovers))
+    order = np.append(np.arange(rows), np.column_stack([replaced, np.arange(rows, len(customers))]))
+    ops = np.append(np.full(rows, INSERT), np.tile([SUBTRACT, INSERT], len(replaced))).astype(np.int8)
+    columns = {
+        "item": customers[order],
+        "op": pa.DictionaryArray.from_arrays(ops, OPS),
+        "value": values[order],
+    }
+    return pa.table(columns), np.bincount(customers[left], values[left])

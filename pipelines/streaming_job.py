@@ -25,24 +25,6 @@ def parse(message: bytes) -> Any:
     return beam.Row(**{name: fields[name] for name in ("item", "op", "value", "seq") if name in fields})
 
 
-def parse_change(message: bytes, column: str) -> list[bs.Event]:
-    """A written row is an insertion. A deleted one is a forget, as is a value that an update replaces."""
-    change = json.loads(message or "null")
-    change = change.get("payload", change) if change else None
-    if not change or change.get("op") == "m" or change.keys() == {"ts_ms"}:
-        return []  # a tombstone, a message of the application, or a heartbeat
-    if change["op"] not in ("c", "r", "u", "d"):
-        raise ValueError(
-            f"the operation {change['op']!r} names no row; after a truncation, start the job afresh"
-        )
-    source = change.get("source") or {}
-    seq = source.get("lsn") or source.get("pos") or 0  # which orders the changes of one millisecond
-    if change["op"] == "d":
-        return [bs.forget(change["before"][column], seq=seq)]
-    item, former = change["after"][column], (change.get("before") or {}).get(column)
-    return [bs.insert(item, seq=seq)] + ([] if former in (None, item) else [bs.forget(former, seq=seq)])
-
-
 def result_json(sketches: list, top: int, timestamp: Any = beam.DoFn.TimestampParam) -> bytes:
     summary, hitters = sketches
     result = {
@@ -63,7 +45,10 @@ def fault_json(element: Any, error: tuple) -> bytes:
 
 def statistics(messages: Any, args: argparse.Namespace, requests: Any = None) -> tuple[Any, Any]:
     """The results and the dead letters, both as JSON."""
-    parser = beam.FlatMap(parse_change, args.debezium) if args.debezium else beam.Map(parse)
+    parser = beam.Map(parse)
+    if args.debezium:
+        changes = {name: getattr(args, name) for name in ("value", "table", "deletes", "replays_within")}
+        parser = transforms.ParseChanges("debezium", item=args.debezium, **changes)
     rows, unreadable = messages | parser.with_exception_handling()
     erasures, bad = None, [unreadable]
     if requests is not None:
@@ -90,6 +75,14 @@ def parse_arguments(argv: list[str] | None) -> tuple[argparse.Namespace, list[st
     source("--subscription", help="Pub/Sub's projects/PROJECT/subscriptions/NAME")
     source("--topic", help="Kafka's topic of events")
     parser.add_argument("--debezium", metavar="COLUMN", help="read a change feed, and count this column")
+    parser.add_argument("--value", metavar="COLUMN", help="with --debezium, what each row counts for")
+    parser.add_argument("--table", help="with --debezium, the table to take; may be a glob")
+    parser.add_argument(
+        "--deletes", choices=("forget", "retract"), default="forget", help="retract counts live rows"
+    )
+    parser.add_argument(
+        "--replays-within", type=int, default=86_400, help="seconds to know a repeated change for"
+    )
     parser.add_argument("--erasures", help="a subscription or topic of requests to erase an item")
     parser.add_argument("--results", required=True, help="a topic; in Pub/Sub, projects/PROJECT/topics/NAME")
     parser.add_argument("--dead-letters", required=True, help="a topic")
@@ -116,6 +109,8 @@ def parse_arguments(argv: list[str] | None) -> tuple[argparse.Namespace, list[st
     args, beam_options = parser.parse_known_args(argv)
     if bool(args.topic) != bool(args.bootstrap_servers):
         parser.error("--topic and --bootstrap-servers go together")
+    if not args.debezium and (args.value or args.table or args.deletes != "forget"):
+        parser.error("--value, --table and --deletes are for --debezium")
     return args, beam_options
 
 

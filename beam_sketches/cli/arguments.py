@@ -85,9 +85,17 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--group", metavar="COL", help="give a result for each value of this column")
     add = parser.add_argument_group("reading").add_argument
     add("--forget-when", metavar="WORDS", action="append", help="your words for forget; other words insert")
+    add("--retract-when", metavar="WORDS", action="append", help="your words for taking one row back")
+    add("--forget-if", metavar="COL", help="rows in which this column is set are forgets, as with deleted_at")
     add("--bad-rows", metavar="F.csv", help="write bad rows here and go on, instead of stopping")
     add("--format", choices=FORMATS, help="(default: by the file's content and name)")
     add("--table", metavar="NAME", help="the table to take from a change feed; may be a glob")
+    add(
+        "--deletes",
+        choices=("forget", "retract"),
+        default="forget",
+        help="a change feed's delete forgets the item (default), or takes one row back, to count live rows",
+    )
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode, such as cp1251")
     add("--delimiter", metavar="CHAR", help="(default: by the header)")
     add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")

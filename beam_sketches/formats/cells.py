@@ -11,6 +11,8 @@ from beam_sketches.model.arrays import Rejects
 
 #: The longest line of a text file, and the longest CSV row, in bytes.
 MAX_LINE = 16 * 1024 * 1024
+#: An event's `seq` is its file's number above this many bits of row number.
+ROW_BITS = 40
 
 #: Takes a remark on how a file was read, which the user should see.
 Note = Callable[[str], None]
@@ -31,8 +33,8 @@ class Cells:
     decimal: str | None = "."
     #: All the file's columns.
     names: Sequence[str] = ()
-    #: The events' numbers, where a row may hold several.
-    order: np.ndarray | None = None
+    #: The events' places in the order, where those are not their rows'.
+    seq: np.ndarray | None = None
     #: The columns that a format takes for roles by default, where they have not the standard names.
     defaults: dict[str, str] = field(default_factory=dict)
 

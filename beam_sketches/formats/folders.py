@@ -14,13 +14,20 @@ _TABLES = {
     "Iceberg": ("metadata/*.metadata.json", "DuckDB's iceberg_scan or PyIceberg"),
     "Hudi": (".hoodie/hoodie.properties", "Spark or the hudi package"),
 }
+_FIRST_LOAD = re.compile(r"(?<![^/\\])LOAD[0-9A-F]{8}\.[^/\\]+$")
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def natural(path: str) -> tuple[list[tuple[str, int]], str]:
-    """A key that sorts part-2 before part-10."""
+    """A key that sorts part-2 before part-10, and a table's first load before its changes."""
+    path = _FIRST_LOAD.sub("\0\\g<0>", path)
     runs = re.findall(r"(\D*)(\d*)", path, re.ASCII)
     return [(text + "0" * bool(digits), int(digits[:100] or 0)) for text, digits in runs], path
+
+
+def is_first_load(path: str) -> bool:
+    """Whether AWS DMS wrote the file before it began to follow changes. It may have no op column."""
+    return bool(_FIRST_LOAD.search(path))
 
 
 def columns_in(path: str) -> dict[str, str | None]:

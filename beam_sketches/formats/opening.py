@@ -9,7 +9,7 @@ import pyarrow as pa
 from beam_sketches.formats import folders, storage
 from beam_sketches.formats.cells import Cells, Note
 from beam_sketches.formats.feeds.dialects import feed_of
-from beam_sketches.formats.feeds.reader import Feed, Messages, messages_in
+from beam_sketches.formats.feeds.reader import Feed
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.readers import logs
 from beam_sketches.formats.readers.arrow import read_ipc, read_orc
@@ -30,21 +30,22 @@ class Opening:
     """Gives a piece's cells. `files` are all of the run's, which a change feed may need to read again."""
 
     def __init__(self, piece: Piece, layout: Layout, note: Note, files: Sequence[Piece]) -> None:
-        self._piece, self._note, self._files = piece, note, files
+        self._piece, self._note = piece, note
         self._in_folders = folders.columns_in(piece.path)
         names = list(self._in_folders)
         places = {role: find(name, names) for role, name in layout.wanted.items()}
         self._constants = {role: self._in_folders[names[at]] for role, at in places.items() if at is not None}
-        self._layout = replace(layout, supplied=frozenset(self._constants))
+        supplied = {*self._constants, *["op"] * folders.is_first_load(piece.path)}
+        self._layout = replace(layout, supplied=frozenset(supplied))
         #: What a row's number counts.
         self.unit = "row"
         #: The change feed that the file looks like, where it is not read as one.
         self.looks_like: str | None = None
-        self.feed: Feed | None = None
+        self.feed = Feed(piece, files, self._layout, note) if layout.format in FEEDS else None
 
     def cells(self, file: BinaryIO, groups: range | None = None) -> Iterator[Cells]:
         """Those of the whole file, or of some row groups of Parquet. The file's own columns go first."""
-        for cells in read_parquet(file, self._layout, groups) if groups is not None else self._own(file):
+        for cells in self._own(file, groups):
             timeless = "time" not in cells.columns and "time" not in self._constants
             if timeless and "op" in self._constants and "op" not in cells.columns:
                 raise InputError(
@@ -58,15 +59,17 @@ class Opening:
                 cells.names = [*cells.names, *(name for name in self._in_folders if name not in cells.names)]
             yield cells
 
-    def _own(self, file: BinaryIO) -> Iterator[Cells]:
+    def _own(self, file: BinaryIO, groups: range | None) -> Iterator[Cells]:
         piece, layout = self._piece, self._layout
+        if self.feed:  # which only makes sense whole, so the first piece of a file stands for all
+            return iter(()) if piece.first_group else self.feed.read(file)
+        if groups is not None:
+            return read_parquet(file, layout, groups)
         codec, suffix = storage.codec_of(file, piece.name), storage.suffix(piece.name)
         head = storage.decompressed(file, codec).read(512)
         kind, stream = binary_format(head, suffix, layout), storage.decompressed(file, codec)
         if kind is None:
             return self._text(stream, suffix)
-        if layout.format in FEEDS:
-            raise InputError(f"a feed of {layout.format} is read from JSON, and this file is {kind}")
         if kind == "avro":
             return read_avro(stream, layout)
         if kind == "arrow" and not head.startswith(b"ARROW1"):
@@ -83,11 +86,8 @@ class Opening:
         if not lines:
             note("the file is empty")
             return iter(())
-        document = kind in ("jsonl", *FEEDS) and is_document(lines)
+        document = kind == "jsonl" and is_document(lines)
         self.unit = "row" if document else "line"
-        if kind in FEEDS:
-            self.feed = Feed(layout, note, self._feed_again)
-            return self.feed.read(text, document)
         if kind == "jsonl":
             self.looks_like = feed_of(lines)
             return (read_json_document if document else read_json_lines)(text, layout)
@@ -101,13 +101,3 @@ class Opening:
             return read_delimited(text, layout, kind == "tsv", note)
         layout.require({"item"}, ["item"])
         return read_lines(text)
-
-    def _feed_again(self) -> Iterator[tuple[bool, Messages]]:
-        for piece in (*self._files[: self._piece.number], self._piece):
-            with storage.open_file(piece.path) as file:
-                stream = storage.decompressed(file, storage.codec_of(file, piece.name))
-                lines, text = first_lines(blocks(stream, self._layout.encoding, lambda _: None), HEAD_LINES)
-                yield from (
-                    (piece is self._piece, part)
-                    for part in messages_in(text, is_document(lines), str(self._layout.format))
-                )

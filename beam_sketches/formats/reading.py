@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import pyarrow as pa
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.cells import Cells
+from beam_sketches.formats.cells import ROW_BITS, Cells
 from beam_sketches.formats.files import Piece, naming
 from beam_sketches.formats.opening import Opening
 from beam_sketches.formats.read_ahead import ahead
@@ -18,7 +18,7 @@ from beam_sketches.ingest.conventions import FILES
 from beam_sketches.ingest.events import Ingest
 from beam_sketches.ingest.groups import read_groups
 from beam_sketches.ingest.layout import FEEDS, ROLES, Layout, find
-from beam_sketches.ingest.names import erasing_word, fold
+from beam_sketches.ingest.names import change_log_advice, erasing_word, fold
 from beam_sketches.model.arrays import accepted
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.errors import BadRowError, InputError, MissingColumnError, PlacedError, RowError
@@ -26,8 +26,6 @@ from beam_sketches.model.export import as_table
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import MICROS, NO_TIME
 
-#: An event's `seq` is its file's number above this many bits of row number.
-ROW_BITS = 40
 _MOST_SHOWN = 100_000
 _FIRST_DAYS = 7 * 86_400 * MICROS
 
@@ -122,10 +120,12 @@ class Reader:
 
     def place(self, seq: int) -> str:
         """The file and row of the event with this `seq`."""
-        return self._at(seq & ((1 << ROW_BITS) - 1), "change" if self.opening.feed else None)
+        if feed := self.opening.feed:
+            return f"{self.piece.name}, {feed.place(seq)}"
+        return self._at(seq & ((1 << ROW_BITS) - 1))
 
-    def _at(self, row: int, unit: str | None = None) -> str:
-        return f"{self.piece.name}, {unit or self.opening.unit} {row}"
+    def _at(self, row: int) -> str:
+        return f"{self.piece.name}, {(self.opening.feed or self.opening).unit} {row}"
 
     def note(self, remark: str) -> None:
         """Add to `notes`, once."""
@@ -194,8 +194,9 @@ class Reader:
             raise PlacedError(f"{self._at(cells.rows[error.place])}: {error}") from None
         if "group" in columns:
             groups = read_groups(columns["group"], self._spellings, rejects)
-        places = cells.rows if cells.order is None else cells.order
-        batch = replace(batch, seq=places + (self.piece.number << ROW_BITS))
+        batch = replace(
+            batch, seq=cells.rows + (self.piece.number << ROW_BITS) if cells.seq is None else cells.seq
+        )
         erasing = sum(self._may_erase(cells, batch, row) for row in rejects)
         if rejects and not keep_going:
             # Setting rows aside is a remedy only where they are few, and none of them erases.
@@ -215,7 +216,9 @@ class Reader:
         def table() -> pa.Table:
             items: pa.Array = self._ingest.items(columns, {})
             items = items.take(good) if rejects else items
-            return as_table(items, batch, "op" in columns, "value" in columns)
+            return as_table(
+                items, batch, "op" in columns, "value" in columns or bool(self.layout.retract_when)
+            )
 
         return FileChunk(batch, groups, bad_rows, table, erasing)
 
@@ -227,7 +230,7 @@ class Reader:
             words = re.findall(r"\w+", cells.text(row)[:10_000])
         else:
             words = as_words(cells.columns.get("op", [])[row : row + 1], "op", {}).drop_null().to_pylist()
-        return bool(erasing_word(words) or {*map(fold, self.layout.forget_when)} & {*map(fold, words)})
+        return bool(erasing_word(words) or self.layout.own_words.keys() & {*map(fold, words)})
 
     def _remark_on(self, cells: Cells) -> None:
         layout, self.width = self.layout, len(cells.names)
@@ -235,7 +238,12 @@ class Reader:
             self.note(f"the file {self._hint}")
         if layout.format in FEEDS or not cells.names:
             return
-        for role, name in layout.overlooked(cells.columns, cells.names).items():
+        marked = None if "op" in cells.columns or layout.op == "" else change_log_advice(cells.names)
+        if layout.forget_if and fold(layout.forget_if) != "op" and "op" in map(fold, cells.names):
+            self.note("the column 'op' is not used, since --forget-if takes its place")
+        if marked:
+            self.note(marked)
+        for role, name in layout.overlooked([*cells.columns, *["op"] * bool(marked)], cells.names).items():
             self.note(f"the column {name!r} is not used; --{role} names it if it holds the {role}")
         for role in ROLES.keys() & cells.columns.keys() - layout.named.keys() - self.guessed.keys():
             place = find(cells.defaults.get(role, role), cells.names)

@@ -15,9 +15,9 @@ Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 Columns = str | int | Sequence[str | int]
 
 
-def layout_from(forget_when: str | Iterable[str] = (), **keywords: Any) -> Layout:
+def layout_from(**keywords: Any) -> Layout:
     """The layout that keywords describe."""
-    for role in keywords.keys() & {*STANDARD_COLUMNS, "group"}:
+    for role in keywords.keys() & {*STANDARD_COLUMNS, "group", "forget_if"}:
         name = keywords[role]
         if isinstance(name, tuple | list) and role == "item":
             keywords[role] = tuple(map(str, name))
@@ -25,8 +25,10 @@ def layout_from(forget_when: str | Iterable[str] = (), **keywords: Any) -> Layou
             raise TypeError(f"{role} takes the name of one field or column, not {name!r:.80}")
         elif name is not None:
             keywords[role] = str(name)
-    words = forget_when.split(",") if isinstance(forget_when, str) else forget_when
-    return Layout(**keywords, forget_when=tuple(map(str, words)))
+    for name in keywords.keys() & {"forget_when", "retract_when"}:
+        words = keywords[name]
+        keywords[name] = tuple(map(str, words.split(",") if isinstance(words, str) else words))
+    return Layout(**keywords)
 
 
 def request(caller: str, arguments: Mapping[str, Any]) -> tuple[list[str], Layout, int | None]:

@@ -9,7 +9,7 @@ from beam_sketches.formats.probe import probe
 from beam_sketches.formats.reading import FileChunk, Reader
 from beam_sketches.formats.request import Columns, Files, request
 from beam_sketches.in_process.sources import Source
-from beam_sketches.ingest.layout import Layout
+from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.order import OutOfOrderError
 from beam_sketches.lanes.windows import parts
 from beam_sketches.model.batch import GROUP
@@ -33,6 +33,9 @@ def read(
     time_format: str | None = None,
     window: float | None = None,
     table: str | None = None,
+    deletes: str = "forget",
+    retract_when: str | Iterable[str] = (),
+    forget_if: str | None = None,
 ) -> Iterable[Any]:
     """The files' events in order, as Arrow tables that `update` takes. The keywords are `ReadEvents`'.
 
@@ -63,7 +66,7 @@ class _FileEvents:
 
         source = Source(self._files, chunks)
         # What is handed out cannot be taken back, so a first pass finds out how to get the order.
-        way = source.cheapest_way() if self._timed else source.chained
+        way = source.cheapest_way() if self._timed or self._layout.format in FEEDS else source.chained
         try:
             with way() as batches:
                 for batch in batches:

@@ -16,9 +16,10 @@ from operator import itemgetter
 from typing import Any, TypeVar
 
 from beam_sketches.bounded.spill import Sorter
+from beam_sketches.formats.cells import ROW_BITS
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.read_ahead import ahead
-from beam_sketches.formats.reading import ROW_BITS, FileChunk
+from beam_sketches.formats.reading import FileChunk
 from beam_sketches.lanes.order import Key, OutOfOrderError, least_key, merge
 from beam_sketches.lanes.windows import Groups
 from beam_sketches.model.batch import GROUP, SLICE, Batch

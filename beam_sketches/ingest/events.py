@@ -24,13 +24,15 @@ from beam_sketches.model.events import check_count
 from beam_sketches.model.operations import OP_NAMES, Op
 from beam_sketches.model.quantities import MAX_COUNT, NO_TIME, whole_number
 
-_FLAG = re.compile(r"--(item|op|value|time-format|time|forget-when)\b( '')?")
+_FLAG = re.compile(r"--(item|op|value|time-format|time|forget-when|retract-when|forget-if|table)\b( '')?")
 _FOR_FILES_ONLY = re.compile(
     r" \(by number if the file has no header\)|; --encoding names the file's encoding"
 )
 #: Ends advice that names a keyword which `update` does not take.
 ELSEWHERE = " (on a transform, or bs.read)"
 _MOST_WORDS = 1000
+#: How exports spell a mark that is not set, once folded. MySQL has a date of zeros for it.
+_UNSET = re.compile(r"[0_:.]*|f|false|n|no|null|none|nan|nat|\\n")
 _SEQ = Quantity("seq", partial(whole_number, name="seq", least=-MAX_COUNT), -MAX_COUNT)
 
 
@@ -52,8 +54,10 @@ class Ingest:
     def __init__(self, layout: Layout, conventions: Conventions, default: Op = Op.INSERT) -> None:
         self.layout, self._conventions, self._default = layout, conventions, default
         self._clock = Clock(layout.time_format, conventions.time_unit)
-        self._meanings = OP_NAMES | {"": default} | {fold(word): Op.FORGET for word in layout.forget_when}
-        #: The words that were met in the op column, if the layout has words that mean forget.
+        self._meanings = OP_NAMES | {"": default} | layout.own_words
+        # A row that is taken back counts as much as it did when it was inserted.
+        self._quantities = _VALUES | ({Op.SUBTRACT: _VALUES[Op.INSERT]} if layout.retract_when else {})
+        #: The words that were met in the op column, if the layout has words of its own.
         self.words: set[str] = set()
 
     def events(self, columns: Mapping[str, Column], rejects: Rejects, decimal: str | None = ".") -> Batch:
@@ -116,19 +120,22 @@ class Ingest:
         if isinstance(column, list) or not pa.types.is_dictionary(column.type):
             column = as_words(column, "op", rejects).dictionary_encode()
         words = as_words(column.dictionary, "op", rejects)
-        if self.layout.forget_when and len(self.words) < _MOST_WORDS:
+        if self.layout.own_words and len(self.words) < _MOST_WORDS:
             met = words.take(column.indices.unique()[:_MOST_WORDS]).to_pylist()
             self.words.update(fold(word or "") for word in met)
         coded = pa.DictionaryArray.from_arrays(column.indices, words, safe=False)
         return read_each(self._op, self._default, coded, rejects, np.uint8)
 
     def _op(self, word: str) -> Op:
+        if self.layout.forget_if:
+            return self._default if _UNSET.fullmatch(fold(word)) else Op.FORGET
         # Once users name their own words for forgetting, their other words are things that happened.
-        if fold(word) in self._meanings or self.layout.forget_when:
+        if fold(word) in self._meanings or self.layout.own_words:
             return self._meanings.get(fold(word), Op.INSERT)
         raise ValueError(
             f"unknown operation {word!r:.80}; the operations are {', '.join(OP_NAMES)}. "
-            "To use your own words, name those that mean forget with --forget-when"
+            "To use your own words, name those that mean forget with --forget-when, "
+            "and those that take one row back with --retract-when"
         )
 
     def _times(self, parts: list[Column], rejects: Rejects) -> np.ndarray:
@@ -150,8 +157,8 @@ class Ingest:
         )
         for op in (op for op in OP_NAMES.values() if op != Op.FORGET and op <= highest):
             read = (
-                partial(read_numbers, _VALUES[op], decimal)
-                if op in _VALUES
+                partial(read_numbers, self._quantities[op], decimal)
+                if op in self._quantities
                 else partial(self._clock.read, "value")
             )
             read_rows(column, chosen := ops == op, read, values, rejects)

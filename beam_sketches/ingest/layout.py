@@ -10,6 +10,7 @@ from beam_sketches.ingest.columns import Column
 from beam_sketches.ingest.names import fold
 from beam_sketches.model.errors import InputError, MissingColumnError
 from beam_sketches.model.items import MOST_PARTS
+from beam_sketches.model.operations import Op
 
 FEEDS = ("debezium", "maxwell", "canal", "wal2json")
 FORMATS = ("csv", "tsv", "jsonl", "avro", "parquet", "text", "orc", "arrow", "clf", "zeek", "spaces", *FEEDS)
@@ -22,7 +23,7 @@ STANDARD_COLUMNS = ("item", "op", "value", "time")
 #: What messages call each role.
 ROLES = {"item": "item", "op": "operation", "value": "count", "time": "time"}
 _LOOKALIKES = {
-    "op": ("operation", "action", "__op", "__deleted", "_change_type"),
+    "op": ("operation", "action"),
     "value": ("count", "weight"),
     "time": ("timestamp", "ts", "datetime", "event_time", "date"),
 }
@@ -57,7 +58,13 @@ class Layout:
     value: str | None = None
     time: str | tuple[str, ...] | None = None
     group: str | None = None
+    #: The words in the op column that mean forget, and those that mean subtract. Other words then insert.
     forget_when: tuple[str, ...] = ()
+    retract_when: tuple[str, ...] = ()
+    #: In place of `op`, a column that is filled in the rows that are forgets.
+    forget_if: str | None = None
+    #: What a change feed's delete does: "forget" or "retract".
+    deletes: str = "forget"
     format: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
@@ -79,14 +86,9 @@ class Layout:
             raise ValueError("the item column needs a name or a number")
         if len(self.parts) > MOST_PARTS:
             raise ValueError(f"an item has at most {MOST_PARTS} parts, not {len(self.parts)}")
-        if self.forget_when and self.op == "":
-            raise ValueError("words that mean forget need an op column to be found in")
-        if not all(map(fold, self.forget_when)):
-            raise ValueError("a word that means forget cannot be empty")
+        self._check_operations()
         if self.format not in (None, *FORMATS):
             raise ValueError(f"the format is one of {', '.join(FORMATS)}, not {self.format!r}")
-        if self.format in FEEDS and (self.op or self.value or self.time or self.forget_when):
-            raise ValueError(f"{self.format} has its own operations and times, which take no column")
         if self.table is not None and self.format not in FEEDS:
             raise ValueError(f"only a change feed has tables to choose from: {', '.join(FEEDS)}")
         if self.delimiter is not None and not re.fullmatch(r"[\x01-\t -!#-~]", self.delimiter):
@@ -103,6 +105,42 @@ class Layout:
                 "a".encode(codecs.lookup(self.encoding).name)
         except LookupError:
             raise ValueError(f"there is no text encoding named {self.encoding!r}") from None
+
+    def _check_operations(self) -> None:
+        if self.own_words and self.op == "":
+            raise ValueError("words that mean forget or retract need an op column to be found in")
+        if "" in self.own_words:
+            raise ValueError("a word that means forget or retract cannot be empty")
+        for word in {*map(fold, self.forget_when)} & {*map(fold, self.retract_when)}:
+            raise ValueError(f"the word {word!r} cannot mean both forget and retract")
+        if self.forget_if and (self.op or self.own_words):
+            raise ValueError("a column that marks forgets takes the place of the op column and its words")
+        if self.format in FEEDS and (self.op or self.time or self.own_words or self.forget_if):
+            raise ValueError(f"{self.format} has its own operations and times, which take no column")
+        if self.deletes not in ("forget", "retract"):
+            raise ValueError(f"deletes is 'forget' or 'retract', not {self.deletes!r}")
+        if self.deletes == "retract" and self.format not in FEEDS:
+            raise ValueError(
+                f"only a change feed has deletes to retract: {', '.join(FEEDS)}; in a log of changes, "
+                "name the operations that take a row back with --retract-when (retract_when in Python)"
+            )
+
+    @cached_property
+    def own_words(self) -> dict[str, Op]:
+        """The user's words for operations, folded."""
+        retracting = dict.fromkeys(map(fold, self.retract_when), Op.SUBTRACT)
+        return dict.fromkeys(map(fold, self.forget_when), Op.FORGET) | retracting
+
+    @property
+    def retracts(self) -> bool:
+        """Whether rows are taken back."""
+        return self.deletes == "retract" or bool(self.retract_when)
+
+    @cached_property
+    def in_rows(self) -> dict[str, str]:
+        """The columns of a change feed's rows, by role: the item's parts, then the group, then the value."""
+        items = {role: name for role, name in self.wanted.items() if is_item(role)}
+        return items | {role: self.named[role] for role in ("group", "value") if role in self.named}
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -122,7 +160,7 @@ class Layout:
         """The columns that the user named, by role. Further parts have roles such as "item 2"."""
         named = {}
         for role in (*STANDARD_COLUMNS, "group"):
-            names = getattr(self, role) or ()
+            names = getattr(self, role) or (role == "op" and self.forget_if) or ()
             for place, name in enumerate([names] if isinstance(names, str) else names, 1):
                 named[f"{role} {place}" if place > 1 else role] = name
         return named
@@ -143,7 +181,7 @@ class Layout:
     def required(self) -> frozenset[str]:
         """The roles that a file must have a column for."""
         return (
-            frozenset({"item", *self.named, *["op"] * bool(self.forget_when), *["time"] * self.timed})
+            frozenset({"item", *self.named, *["op"] * bool(self.own_words), *["time"] * self.timed})
             - self.supplied
         )
 

@@ -195,8 +195,8 @@ class ObjectReader:
         self, ingest: Ingest, found: Collection[str], keys: Iterable[str], column: Callable[[str], Column]
     ) -> None:
         """Warn of what looks like an erasure and is not applied."""
-        layout, others = ingest.layout, ingest.words - {*OP_NAMES, *map(fold, ingest.layout.forget_when)}
-        if not self._layout.forget_when:
+        layout, others = ingest.layout, ingest.words - {*OP_NAMES, *ingest.layout.own_words}
+        if not self._layout.own_words:
             warn_if_erasing(str(layout.op), others)
         elif word := erasing_word(others):
             warn(f"the operation {word!r:.80} is not in forget_when, so it counts as an insertion")

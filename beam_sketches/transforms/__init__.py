@@ -1,6 +1,7 @@
 """Beam transforms. Each comes as `X.Globally(...)` and, over (key, event) pairs, `X.PerKey(...)`."""
 
 from beam_sketches.transforms.build import BuildSketch
+from beam_sketches.transforms.changes import ParseChanges
 from beam_sketches.transforms.questions import (
     EstimateDistinct,
     EstimateEntropy,
@@ -18,6 +19,7 @@ __all__ = [
     "EstimateEntropy",
     "EstimateMoment",
     "FindHeavyHitters",
+    "ParseChanges",
     "ReadEvents",
     "ReadSketches",
     "SampleLp",

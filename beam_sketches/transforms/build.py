@@ -67,7 +67,8 @@ class BuildSketch(TwoForms):
         on_late: "apply" late events on arrival, or "divert" them to a second output.
         retain: A multiple of `every`. Each result covers only the insertions of so many last seconds.
         halve_every: Seconds of event time between halvings of all counts.
-        item, op, value, time, forget_when, time_format: Fields of dicts, rows and tables, as on `ReadEvents`.
+        item, op, value, time, forget_when, retract_when, forget_if, time_format: Fields of dicts, rows and
+            tables, as on `ReadEvents`.
         erasures: A PCollection of items or forgets, which act in every key and every open window.
         bounded: Whether the input ends, if the PCollection says otherwise.
         expire_after: Seconds after its last event at which a stream lets a key's state go.

@@ -28,6 +28,8 @@ class FieldOptions(TypedDict, total=False):
     value: str | None
     time: str | None
     forget_when: str | Iterable[str]
+    retract_when: str | Iterable[str]
+    forget_if: str | None
     time_format: str | None
 
 
@@ -86,7 +88,7 @@ class Settings:
             "expire_after": expire_after,
             "remember": remember,
         }
-        self.spans = {name: _duration(span, name, 1000) for name, span in spans.items() if span is not None}
+        self.spans = {name: duration(span, name, 1000) for name, span in spans.items() if span is not None}
         self.combine = flag(combine, "combine")
         if combine:
             check_combining(sketches, self.spans.get("halve_every"), "combine=True")
@@ -105,7 +107,7 @@ class Settings:
         if erasures is not None and (refusals := engine.refusals(sketches, batch_of([forget("")]))):
             raise ValueError(f"erasures are forgets, but {refusals[0]}")
         self.layout = layout_named(**fields)
-        self.wait, self.on_late = _duration(wait, "wait", 0), on_late
+        self.wait, self.on_late = duration(wait, "wait", 0), on_late
         self.initial, self.erasures, self.key_type = initial, erasures, key_type
         self.bounded = None if bounded is None else flag(bounded, "bounded")
         self.pin_steps = flag(pin_steps, "pin_steps")
@@ -118,7 +120,8 @@ def layout_named(**fields: Unpack[FieldOptions]) -> Layout | None:
     return None if (layout := layout_from(**fields)) == Layout() else layout
 
 
-def _duration(seconds: Seconds, name: str, least: int) -> int:
+def duration(seconds: Seconds, name: str, least: int) -> int:
+    """A keyword's span of time in microseconds, checked."""
     micros = to_micros(seconds.total_seconds() if isinstance(seconds, timedelta) else seconds, name)
     if micros < least or micros % 1000:
         raise ValueError(

@@ -109,6 +109,9 @@ class ReadEvents(beam.PTransform):
         time_format: str | None = None,
         window: float | None = None,
         table: str | None = None,
+        deletes: str = "forget",
+        retract_when: str | Iterable[str] = (),
+        forget_if: str | None = None,
     ) -> None:
         super().__init__()
         self._patterns, self._layout, self._window = request("ReadEvents", locals())

@@ -2,22 +2,23 @@
 
 import json
 from datetime import datetime, timezone
+from random import Random
 
 START = 1_700_000_000
 
 
-def debezium(at, old, new, table="users"):
+def debezium(at, old, new, table="users", lsn=None):
     source = {
         "connector": "postgresql",
         "db": "shop",
         "table": table,
         "ts_ms": (START + at) * 1000,
-        "lsn": at,
+        "lsn": at if lsn is None else lsn,
     }
     op = "t" if not (old or new) else "d" if not new else "u" if old else "c"
     change = {"before": old, "after": new, "source": source, "op": op, "ts_ms": (START + at + 9) * 1000}
     if op == "u" and old["id"] != new["id"]:
-        return debezium(at, old, None, table) + debezium(at, None, new, table)
+        return debezium(at, old, None, table, lsn) + debezium(at, None, new, table, lsn)
     return [change, None] if op == "d" else [change]
 
 
@@ -83,3 +84,28 @@ WRITERS = {
 def lines(writer, changes, **spacing):
     """`changes` are (second, old row, new row), and may name a table. A truncation has neither row."""
     return "".join(json.dumps(message, **spacing) + "\n" for change in changes for message in writer(*change))
+
+
+def numbered(changes, first=1):
+    """Debezium's messages, with a position for each change."""
+    return [one for lsn, change in enumerate(changes, first) for one in debezium(*change, lsn=lsn) if one]
+
+
+def orders(size, seed=0, customers=30, seconds=60):
+    """Changes of a table of orders, as `lines` takes them, and the rows that are left."""
+    random, rows, changes = Random(seed), [], []
+    for step in range(size):
+        kind = random.choice(["create"] * 3 + ["update", "update", "rekey", "delete"] * bool(rows))
+        old = None if kind == "create" else rows.pop(random.randrange(len(rows)))
+        fresh = {
+            "customer": f"c{int(customers ** random.random())}",
+            "site": random.choice(["", "x", "y"]),
+            "amount": random.randrange(5),
+        }
+        if kind == "update":
+            new = old | dict(random.sample(sorted(fresh.items()), 2))
+        else:
+            new = None if kind == "delete" else (old or fresh) | {"id": step}
+        changes.append((step * seconds // size, old, new))
+        rows += [new] if new else []
+    return changes, rows

@@ -13,9 +13,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
+from beam_sketches.formats.cells import ROW_BITS
 from beam_sketches.formats.files import find_files, split
 from beam_sketches.formats.readers import parquet
-from beam_sketches.formats.reading import ROW_BITS, Reader
+from beam_sketches.formats.reading import Reader
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.errors import InputError
 from tests.formats.reading import bad_rows, chunks, read

@@ -1,5 +1,6 @@
 """The streaming job between real Kafka topics, on Flink with checkpoints: `make test-kafka`."""
 
+import json
 import time
 from contextlib import closing
 from pathlib import Path
@@ -8,8 +9,11 @@ import apache_beam as beam
 import kafka
 import pytest
 
+import beam_sketches as bs
+from beam_sketches.ingest.iterables import batches
 from beam_sketches.transforms.kafka import Broker
 from pipelines import streaming_job
+from tests.formats.feeds import START, numbered, orders
 from tests.portable.topics import EVERY, Topics, job_flags
 
 pytestmark = [
@@ -72,6 +76,33 @@ def test_kafka_to_flink_gives_the_local_answers_across_a_worker_failure(
     assert Path(failure).exists() and len(results[start + EVERY]) == 1, "it did not resume from a checkpoint"
     topics.check_job(range(start + EVERY, last + 1, EVERY))
     assert len({fault["message"] for fault in topics.faults}) == len(MALFORMED) + 1
+
+
+def test_a_change_feed_gives_the_local_answers_at_every_tick(broker, expansion, flink, tmp_path):
+    """The rows' changes lie in two partitions, and the last of them come twice."""
+    topics, start = Topics(broker, "feed-"), int(time.time()) // EVERY * EVERY - 60
+    changes = [(start - START + at, *rows) for at, *rows in orders(4000, customers=10**9, seconds=20)[0]]
+    messages, last = numbered(changes), start + 20 + EVERY
+    stamped = [(message, message["source"]["ts_ms"] / 1000) for message in messages]
+    for message, seconds in stamped + [(message, last - 1) for message in messages[-500:]]:
+        topics.put(
+            "events", json.dumps(message).encode(), seconds, (message["after"] or message["before"])["id"] % 2
+        )
+    (final,) = numbered([(last - 1 - START, None, {"id": -1, "customer": "c1", "amount": 1})], first=10**6)
+    for message in final, {"status": "END"}, {"op": "d", "before": None}:
+        topics.put("events", json.dumps(message).encode(), last - 1)
+    (tmp_path / "feed").write_text("\n".join(map(json.dumps, [*messages, final])))
+    tables = bs.read(tmp_path / "feed", format="debezium", item="customer", value="amount", deletes="retract")
+    topics.events = [batch.event(row) for batch in batches(tables) for row in range(len(batch))]
+    flags = ["--debezium=customer", "--value=amount", "--deletes=retract"]
+    job = streaming_job.build([*job_flags(broker, expansion, "feed-"), *flags, *flink]).run()
+    try:
+        topics.wait_for(lambda: last in topics.results[""] and topics.faults, lambda: job.state != "FAILED")
+    finally:
+        job.cancel()
+        topics.close()
+    topics.check_job(range(start + EVERY, last + 1, EVERY))
+    assert ["REPLICA IDENTITY" in fault["error"] for fault in topics.faults] == [True]
 
 
 def test_the_end_of_a_transaction_is_no_record_to_wait_for(broker):

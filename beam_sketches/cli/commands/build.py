@@ -87,6 +87,11 @@ def _job(options: Namespace, files: Sequence[Piece], saved: SavedFile) -> tuple[
         raise UsageError(
             "--retain cannot continue from saved sketches, which do not say when their insertions were"
         )
+    if layout.retracts and (options.combine or options.retain or options.command == "sample"):
+        way = "--combine" if options.combine else "--retain" if options.retain else "`sample`"
+        raise UsageError(
+            f"{way} takes no subtractions, so it cannot go with --deletes retract or --retract-when"
+        )
     try:
         if options.combine:
             check_combining(templates, options.halve_every, "--combine", _flag)

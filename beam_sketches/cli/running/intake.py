@@ -133,9 +133,10 @@ class Intake:
                 self._show(name, reader.position)
         self._show(name, piece.size)
         feed = reader.opening.feed
-        if feed and feed.truncated and self._resumed:
+        if feed and feed.starts_anew and self._resumed:
             raise InputError(
-                f"{piece.name}: the table is truncated, which would miss what --resume holds; leave that out"
+                f"{piece.name}: the table is truncated or snapshotted anew, which would miss what "
+                "--resume holds; leave that out"
             )
         self.receipts[name] = Receipt(
             piece.number,
@@ -148,7 +149,7 @@ class Intake:
             warnings=[reader.early_times] if reader.early_times else [],
             words=[*reader.words],
             guessed=reader.guessed,
-            tables=feed.tables if feed else [],
+            tables=feed.tables.taken if feed else [],
         )
 
     def _show(self, name: str, position: int) -> None:
@@ -172,6 +173,10 @@ class Intake:
             reader.note("a forget whose group is empty erases in no other group; --forget erases in all")
         if self._job.window and FORGET in batch.op:
             reader.note("a forget erases only in its own window; --forget erases in all")
+        if self._job.window and self._job.layout.retracts:
+            reader.note(
+                "a row is taken back only in its own window; --every counts the live rows at each time"
+            )
         if self._job.plan.every and len(batch):
             self._check_ticks(batch, reader, self._job.plan.every)
 

@@ -46,7 +46,8 @@ class Inputs(NamedTuple):
 def layout_of(options: Namespace) -> Layout:
     """The flags that describe the files."""
     given = {field.name: getattr(options, field.name) for field in fields(Layout) if field.name in options}
-    given["forget_when"] = tuple(word for words in options.forget_when or [] for word in words.split(","))
+    for name in ("forget_when", "retract_when"):
+        given[name] = tuple(word for words in given[name] or [] for word in words.split(","))
     given["delimiter"] = {"tab": "\t", "\\t": "\t"}.get(options.delimiter, options.delimiter)
     try:
         return Layout(**given)

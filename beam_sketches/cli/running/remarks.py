@@ -3,7 +3,7 @@
 from beam_sketches.cli.messages import say, say_all
 from beam_sketches.cli.running.intake import Outcome
 from beam_sketches.cli.running.job import Inputs, Job
-from beam_sketches.formats.feeds.reader import require_one_table
+from beam_sketches.formats.feeds.tables import require_one_table
 from beam_sketches.ingest.layout import ROLES, Layout
 from beam_sketches.ingest.names import fold
 from beam_sketches.model.errors import InputError
@@ -14,8 +14,7 @@ _MOST_WORDS = 8
 
 def check_whole(outcome: Outcome, job: Job, inputs: Inputs) -> None:
     """A runner may drop elements with no error. With retention no result counts all events."""
-    if job.layout.table is None:
-        require_one_table(list(dict.fromkeys(outcome.listed("tables"))))
+    require_one_table(list(dict.fromkeys(outcome.listed("tables"))), job.layout.table)
     read = outcome.total("events") + sum(inputs.saved[scope][0].events for scope in inputs.saved)
     if (applied := sum(outcome.applied.values()) + outcome.counted) != read and not job.plan.retain:
         raise InputError(
@@ -60,9 +59,9 @@ def _guesses(guessed: dict[str, str]) -> str:
 
 def _remark_on_words(layout: Layout, seen: set[str]) -> None:
     """A mistyped or missing word in --forget-when would turn forgets into insertions."""
-    listed = {fold(word) for word in layout.forget_when}
-    if seen and (unseen := sorted(listed - seen)):
-        say(f"warning: no row has the operation {' or '.join(map(repr, unseen))} of --forget-when")
-    if others := sorted(seen - listed - {"", *OP_NAMES}):
+    for flag, words in ("--forget-when", layout.forget_when), ("--retract-when", layout.retract_when):
+        if seen and (unseen := sorted({*map(fold, words)} - seen)):
+            say(f"warning: no row has the operation {' or '.join(map(repr, unseen))} of {flag}")
+    if others := sorted(seen - {"", *OP_NAMES, *layout.own_words}):
         more = ", ..." * (len(others) > _MOST_WORDS)
         say(f"note: counted as insertions: {', '.join(others[:_MOST_WORDS]):.300}{more}")

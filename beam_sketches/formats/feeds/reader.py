@@ -1,237 +1,200 @@
-"""A change feed as events: a written row is an insertion, and a deleted one a forget.
+"""A file of a change feed as cells: each change once, in the database's order.
 
-An update that changes the item or the group forgets the former one. A truncation forgets every row that
-was written before it, which are found by reading the feed again.
+A truncation forgets every row that was written before it, and those are found by reading the feed again.
 """
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
 from itertools import islice
-from typing import Any
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
 
-from beam_sketches.formats.cells import Cells, Note
-from beam_sketches.formats.feeds.dialects import DELETE, DIALECTS, LEFT_OUT, TRUNCATE, WRITE, Change
-from beam_sketches.formats.readers.json_arrays import documents
-from beam_sketches.formats.readers.json_lines import LINES_AT_ONCE, as_text, converted, json_lines, parsed
-from beam_sketches.formats.readers.records import as_json, text_items
-from beam_sketches.formats.readers.text_blocks import Block
-from beam_sketches.ingest.columns import Column, compact
-from beam_sketches.ingest.fields import ABSENT, field_column, look_up
+from beam_sketches.formats.cells import ROW_BITS, Cells, Note
+from beam_sketches.formats.feeds.change import CREATE, STEP_BITS, TRUNCATE, UPDATE, Change, fingerprint
+from beam_sketches.formats.feeds.effects import Effect, Effects, feed_clock
+from beam_sketches.formats.feeds.history import History, Place
+from beam_sketches.formats.feeds.messages import Messages, Parser, messages_in
+from beam_sketches.formats.feeds.order import Order
+from beam_sketches.formats.feeds.replays import Replays, Snapshots
+from beam_sketches.formats.feeds.tables import Tables
+from beam_sketches.formats.files import Piece
+from beam_sketches.formats.readers.records import RECORDS_AT_ONCE, text_items
 from beam_sketches.ingest.layout import Layout, is_item
-from beam_sketches.ingest.times import Clock
 from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.errors import InputError
+from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import NO_TIME
 
-#: Some messages: their lines' numbers, the parsed messages or their errors, and how to show one.
-Messages = tuple[Sequence[int], list[Any], Callable[[int], str]]
-_OPS = ["insert", "forget"]
-_MALFORMED = (AttributeError, LookupError, TypeError, ValueError)
-#: Debezium's heartbeat has only a time. A row with a column of that name must not pass for one.
-_HEARTBEAT = re.compile(r'\s*(\{.*"payload"\s*:\s*)?\{\s*"ts_ms"\s*:\s*\d+\s*\}\s*\}?\s*')
-_UNITS = {"debezium": "ms", "maxwell": "s", "canal": "ms"}
-
-
-def messages_in(blocks: Iterator[Block], document: bool, feed: str) -> Iterator[Messages]:
-    """One message a line or, in a `document`, one after another."""
-    kind = DIALECTS[feed] | None
-    if document:
-        records, done = documents(blocks), 0
-        while some := list(islice(records, LINES_AT_ONCE)):
-            yield (
-                range(done + 1, done + len(some) + 1),
-                [converted(one, kind) for one in some],
-                as_json(some.__getitem__),
-            )
-            done += len(some)
-        return
-    for block in blocks:
-        numbers, lines = json_lines(block)
-        for at in range(0, len(lines), LINES_AT_ONCE):
-            part = lines[at : at + LINES_AT_ONCE]
-            yield numbers[at : at + LINES_AT_ONCE].tolist(), parsed(part, kind), as_text(part)
+_FIRST_OF_A_SNAPSHOT = ("first", "first_in_data_collection")
 
 
 @dataclass
-class _FeedEvents:
-    """Events in the making: each one's message, whether it forgets, its time, and its row."""
+class _Events:
+    """Events in the making: each one's message, effect, time and `seq`."""
 
-    found: list[tuple[int, int, object, object]] = field(default_factory=list)
+    found: list[tuple[int, Effect, int, int]] = field(default_factory=list)
     rejects: Rejects = field(default_factory=dict)
-
-    def bad(self, message: int, what: int, cause: str) -> None:
-        self.rejects[len(self.found)] = ValueError(cause)
-        self.found.append((message, what, None, {}))
 
 
 class Feed:
-    """Reads one file's messages. `tables` collects those that rows were taken from."""
+    """Reads one file. `files` are all of the run's."""
 
-    def __init__(
-        self, layout: Layout, note: Note, again: Callable[[], Iterator[tuple[bool, Messages]]]
-    ) -> None:
-        """`again` reads the feed from its first file on, and says of each part whether it is of this file."""
-        self._layout, self._note, self._again = layout, note, again
-        self._name = str(layout.format)
-        self._wanted = {
-            role: name for role, name in layout.wanted.items() if is_item(role) or role == "group"
-        }
-        self._clock, self._latest, self._count = Clock(_UNITS.get(self._name)), NO_TIME, 0
-        self._timed = None if layout.time is None else False
-        self._taken: dict[str | None, bool] = {}
-        self._columns: list[str] = []
-        self._truncations: dict[str | None, int] = {}
-        self.truncated = False
+    def __init__(self, piece: Piece, files: Sequence[Piece], layout: Layout, note: Note) -> None:
+        self._piece, self._layout, self._note = piece, layout, note
+        self._history, self._parser = History(piece, files, layout), Parser(str(layout.format))
+        self._effects = Effects(layout, note, self._history)
+        self._replays, self._snapshots, self._order = Replays(self._history), Snapshots(), Order(piece.number)
+        self._clock, self._timed = feed_clock(layout), None if layout.time is None else False
+        self._truncations: dict[str, tuple[Place, Change]] = {}
+        self._repeats, self._forgets = 0, False
+        self.tables = Tables(layout)
+        #: Whether the file ends all rows that came before it, which a saved sketch would still hold.
+        self.starts_anew = False
+        #: What the number of a message counts.
+        self.unit = "line"
 
-    @property
-    def tables(self) -> list[str]:
-        return [str(table) for table, taken in self._taken.items() if taken and table is not None]
+    def read(self, file: BinaryIO) -> Iterator[Cells]:
+        """The events, with their `seq`."""
+        for part in messages_in(file, self._piece.name, self._layout, self._note):
+            self.unit = part.unit
+            yield from self._cells_of(part)
+        self.tables.finish(self._note)
+        if self._repeats:
+            self._note(f"{self._repeats:,} of the changes were sent twice, and count once")
+        if self._forgets and self._order.has_twins:
+            self._note(
+                "several rows have the same item, and a delete of one forgets the item for all; "
+                "to count the table's live rows, give --deletes retract"
+            )
 
-    def read(self, blocks: Iterator[Block], document: bool) -> Iterator[Cells]:
-        """The events, numbered in their order."""
-        yield from self._by_messages(messages_in(blocks, document, self._name))
-        if self._columns and not any(self._taken.values()):
-            self._layout.require(self._found_in(dict.fromkeys(self._columns)), self._columns)
-        if self._taken and not any(self._taken.values()) and self._layout.table:
-            self._note(f"no table matches --table; the feed has {', '.join(map(str, self._taken))[:300]}")
+    def place(self, seq: int) -> str:
+        """Where the event with this `seq` is."""
+        by_position = self._order.is_by_position
+        return f"position {seq >> STEP_BITS}" if by_position else f"change {seq % (1 << ROW_BITS)}"
 
-    def _by_messages(self, parts: Iterable[Messages]) -> Iterator[Cells]:
-        for numbers, messages, text in parts:
-            events = _FeedEvents()
-            for place, message in enumerate(messages):
-                try:
-                    for change in message.changes() if message is not None else ():
-                        if change[0] == WRITE and change[4] is None and self._taken.get(change[1]):
-                            events.found.append((place, WRITE, change[2], change[3]))
-                        elif self._take(change, place, numbers[place], events):
-                            yield self._cells(events, numbers, text)
-                            yield from self._truncate(change, numbers[place])
-                            events = _FeedEvents()
-                except _MALFORMED as error:
-                    if isinstance(error, InputError):
-                        raise
-                    if not _HEARTBEAT.fullmatch(text(place)):
-                        is_json = not str(message).startswith("the line is not JSON")
-                        events.bad(
-                            place,
-                            WRITE,
-                            f"the line is not {f'a message of {self._name}' if is_json else 'JSON'}",
-                        )
-            yield self._cells(events, numbers, text)
+    def _cells_of(self, part: Messages) -> Iterator[Cells]:
+        events, places, changes = _Events(), list[tuple[int, int]](), list[Change]()
+        for message, found in enumerate(map(self._parser.changes, part.messages)):
+            if isinstance(found, ValueError):
+                self._refuse(events, message, found)
+                continue
+            for at, change in enumerate(found):
+                if self.tables.take(change):
+                    places.append((message, at))
+                    changes.append(change)
+        repeated, bad_times = self._replays.among(changes), Rejects()
+        self._repeats += len(repeated)
+        for number, time in enumerate(self._times(changes, bad_times)):
+            if number in repeated:
+                continue
+            (message, at), change = places[number], changes[number]
+            try:
+                if number in bad_times:
+                    raise bad_times[number]
+                if change.what == TRUNCATE or (self._effects.retracts and self._restarts(change)):
+                    yield self._cells(events, part)
+                    events, place = _Events(), (self._piece.number, part.numbers[message], at)
+                    yield from self._truncate(change, place, time, part, message)
+                if change.what != TRUNCATE:
+                    self._add(events, message, change, time)
+            except InputError as error:
+                raise InputError(f"{part.unit} {part.numbers[message]}: {error}") from None
+            except ValueError as error:
+                self._refuse(events, message, error, INSERT if change.what == CREATE else FORGET)
+        yield self._cells(events, part)
 
-    def _found_in(self, row: object) -> list[str]:
-        return ["time", *(role for role, name in self._wanted.items() if look_up(row, name) is not ABSENT)]
+    def _add(self, events: _Events, message: int, change: Change, time: int) -> None:
+        effects = self._effects.of(change)
+        if self._effects.retracts:
+            rows = [fingerprint(row) for row in (change.old, change.row) if row is not None]
+        else:
+            rows = [fingerprint(effect.values[: self._effects.placing]) for effect in effects]
+        time = self._order.advance(change, time, rows)
+        for effect in effects:
+            self._forgets |= effect.op == FORGET
+            events.found.append((message, effect, time, self._order.seq(effect.op == INSERT)))
 
-    def _take(self, change: Change, place: int, line: int, events: _FeedEvents) -> bool:
-        """Add a change's events. True if it is a truncation, which the caller must see to."""
-        what, table, time, row, old = change
-        if not self._is_taken(table, what, row or old):
-            return False
-        if what == TRUNCATE:
-            return True
-        former = {name: look_up(old, name) for name in self._wanted.values()}
-        known = {name: one for name, one in former.items() if one not in (ABSENT, None, LEFT_OUT)}
-        if what == DELETE:
-            for role, name in self._wanted.items():
-                if name not in known and (is_item(role) or former[name] is ABSENT):
-                    raise InputError(
-                        f"line {line}: the delete does not say what the row's {name!r} was, so it would "
-                        "erase nothing; count a column of the key, have the source send whole old rows "
-                        "(REPLICA IDENTITY FULL in PostgreSQL), or leave its table out with --table"
-                    )
-            events.found.append((place, DELETE, time, old))
-            return False
-        now = {name: look_up(row, name) for name in former}
-        if any(now[name] not in (one, ABSENT, LEFT_OUT) for name, one in known.items()):
-            events.found.append((place, DELETE, time, now | known))
-        events.found.append((place, WRITE, time, row))
+    def _refuse(self, events: _Events, message: int, cause: Exception, op: int = INSERT) -> None:
+        events.rejects[len(events.found)] = cause
+        events.found.append((message, Effect(op, [None] * len(self._layout.in_rows)), NO_TIME, 0))
+
+    def _restarts(self, change: Change) -> bool:
+        """Whether a snapshot begins here that replaces the rows before it."""
+        repeated = self._snapshots.is_repeated(change)
+        if change.snapshot in _FIRST_OF_A_SNAPSHOT and change.position is not None:
+            self._snapshots.accept(change)
+            self.starts_anew = True
+            return repeated or self._piece.number > 0
+        if repeated:
+            raise InputError(
+                f"the table {change.table!r:.80} is snapshotted again, which would count its rows twice; "
+                "give the messages from the start of this snapshot on"
+            )
         return False
 
-    def _is_taken(self, table: str | None, what: int, row: Any) -> bool:
-        """Without --table, a table is taken once a row of it has the item's column."""
-        if self._taken.get(table):
-            return True
-        pattern = self._layout.table
-        if pattern is not None and not fnmatchcase(str(table), pattern):
-            return self._taken.setdefault(table, False)
-        if what == TRUNCATE:  # whose rows may be in an earlier file
-            return True
-        has_item = all(
-            look_up(row, name) is not ABSENT for role, name in self._wanted.items() if is_item(role)
-        )
-        if what == WRITE and not has_item:
-            self._columns = self._columns or list(row)
-        elif what == WRITE:
-            self._layout.require(self._found_in(row), list(row))
-        # A delete may lack the item only because it has no more than the key, which must not pass unsaid.
-        self._taken[table] = has_item or (what == DELETE and table not in self._taken)
-        if pattern is None and has_item:
-            require_one_table(self.tables)
-        return self._taken[table]
+    def _truncate(
+        self, change: Change, place: Place, time: int, part: Messages, message: int
+    ) -> Iterator[Cells]:
+        time, before = self._order.advance(change, time, ()), self._changes_before(change, place)
+        while some := list(islice(before, RECORDS_AT_ONCE)):
+            time, events = max(time, *self._times(some, {})), _Events()
+            for written in (one for one in some if one.what in (CREATE, UPDATE)):
+                if (values := self._effects.left_by(written)) is not None:
+                    events.found.append((message, Effect(FORGET, values), time, self._order.seq(False)))
+            yield self._cells(events, part)
+        self._order.truncated(change, time)
+        self._truncations[change.table] = place, change
+        self.starts_anew |= self.tables.may_hold(change.table)
 
-    def _truncate(self, change: Change, line: int) -> Iterator[Cells]:
-        _, table, time, *_ = change
-        for rows in self._written_before(table, line):
-            self._taken[table] = True
-            events = _FeedEvents([(0, DELETE, time, row) for row in rows])
-            yield self._cells(events, [line], lambda _: "a truncation")
-        self.truncated |= bool(self._taken.get(table, not self.tables))
+    def _changes_before(self, truncation: Change, end: Place) -> Iterator[Change]:
+        """The table's changes since this file last truncated it. A snapshot ends only what it follows."""
+        last, others, found = self._truncations.get(truncation.table), False, False
+        last = last if last and _precedes(*last, end, truncation) else None
+        for place, change in self._history.changes():
+            if place >= end and (truncation.position is None or truncation.snapshot):
+                break
+            if not _precedes(place, change, end, truncation) or (last and _precedes(place, change, *last)):
+                continue
+            if change.table == truncation.table:
+                found = True
+                yield change
+            others |= change.table != truncation.table and self._layout.table is not None
+        if found and others and self._effects.retracts:
+            raise InputError(
+                f"the table {truncation.table!r:.80} starts anew, and its rows cannot be taken back apart "
+                "from those of the other tables; count it alone, with --table"
+            )
 
-    def _written_before(self, table: str | None, line: int) -> Iterator[list[object]]:
-        """The table's rows that had an item, since this file's last truncation of it if there was one."""
-        since = self._truncations.get(table, 0)
-        self._truncations[table], items = line, [name for role, name in self._wanted.items() if is_item(role)]
-        for own, (numbers, messages, _) in self._again():
-            rows = []
-            for number, message in zip(numbers, messages, strict=True):
-                if since < number < line if own else not since:
-                    with suppress(*_MALFORMED):  # which was reported when it was first read
-                        rows += [one[3] for one in message.changes() if one[:2] == (WRITE, table)]
-            if rows := [
-                row for row in rows if all(look_up(row, name) not in (ABSENT, None) for name in items)
-            ]:
-                yield rows
-            if own and len(numbers) and numbers[-1] >= line:
-                return
-
-    def _times(self, times: list[object], rejects: Rejects) -> np.ndarray:
-        """The feed's order is the true one, so a time that goes back is taken as the one before it."""
+    def _times(self, changes: Sequence[Change], rejects: Rejects) -> list[int]:
+        """A change with no time, before any that has one, gets the first."""
+        times = [change.time for change in changes]
         if self._timed is None and times:
             self._timed = any(time is not None for time in times)
             if self._layout.timed and not self._timed:
                 raise InputError("the feed's messages have no times")
         if not self._timed:
-            return np.zeros(0, np.int64)
-        micros = self._clock.read("time", times, rejects)
-        micros = np.maximum.accumulate(np.append(self._latest, micros))
-        self._latest = int(micros[-1])
-        return np.maximum(micros[1:], micros[micros != NO_TIME].min(initial=self._latest))
+            return [NO_TIME] * len(times)
+        micros = self._clock.read("time", times, rejects).tolist()
+        if micros and micros[0] == NO_TIME:
+            micros[0] = next((time for time in micros if time != NO_TIME), NO_TIME)
+        return micros
 
-    def _cells(self, events: _FeedEvents, numbers: Sequence[int], text: Callable[[int], str]) -> Cells:
-        places, ops, times, rows = zip(*events.found, strict=True) if events.found else ((), (), (), ())
-        rejects, columns = events.rejects, dict[str, Column]()
-        for role, name in self._wanted.items():
-            values = compact(field_column(rows, name, rejects)[0])
-            columns[role] = text_items(values, rejects) if is_item(role) else values
-        columns["op"] = pa.DictionaryArray.from_arrays(np.array(ops, np.int8), _OPS)
-        micros = self._times(list(times), rejects)
+    def _cells(self, events: _Events, part: Messages) -> Cells:
+        messages, effects, times, seqs = zip(*events.found, strict=True) if events.found else ((), (), (), ())
+        columns, rejects = self._effects.columns(effects), events.rejects
+        columns |= {role: text_items(column, rejects) for role, column in columns.items() if is_item(role)}
         if self._timed:
+            micros = np.array(times, np.int64)
             columns["time"] = pa.array(micros, pa.timestamp("us"), mask=micros == NO_TIME)
-        lines, order = np.array(numbers, np.int64)[list(places)], np.arange(len(places)) + self._count + 1
-        self._count += len(places)
-        return Cells(columns, lines, lambda place: text(places[place]), rejects, order=order)
-
-
-def require_one_table(tables: Sequence[str]) -> None:
-    """The ids of two tables are not the same things."""
-    if len(tables) > 1:
-        raise InputError(
-            f"the tables {tables[0]!r:.80} and {tables[1]!r:.80} both have the item's column; "
-            "choose with --table, which takes a glob such as 'orders_*'"
+        numbers = np.array(part.numbers, np.int64)[list(messages)]
+        return Cells(
+            columns, numbers, lambda at: part.text(messages[at]), rejects, seq=np.array(seqs, np.int64)
         )
+
+
+def _precedes(place: Place, change: Change, other_place: Place, other: Change) -> bool:
+    if change.position is None or other.position is None or change.position == other.position:
+        return place < other_place
+    return change.position < other.position

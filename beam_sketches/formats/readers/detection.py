@@ -88,7 +88,7 @@ def text_format(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -
         return "jsonl"
     if layout.named and not layout.delimiter and _has_words(filled, suffix, layout, note):
         return "spaces"
-    if layout.named or layout.delimiter or layout.forget_when:
+    if layout.named or layout.delimiter or layout.own_words:
         return "csv"
     header = named_header(lines, layout, tabs=False)
     if header and (len(header.names) > 1 or (header.lines == 1 and header.names[0].casefold() == "item")):

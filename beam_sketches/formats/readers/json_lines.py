@@ -2,8 +2,8 @@
 
 import json
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from decimal import Decimal
-from functools import cache
 from typing import Any
 
 import msgspec
@@ -20,6 +20,8 @@ DECODER = json.JSONDecoder(parse_float=Decimal)
 #: The records of so many lines fit in the CPU's cache.
 LINES_AT_ONCE = 2048
 TOO_DEEP = "the record is nested deeper than Python's recursion limit"
+_decode = msgspec.json.Decoder(float_hook=Decimal).decode
+_REFUSED = (msgspec.DecodeError, ValueError, ArithmeticError, RecursionError)
 
 
 def read_json_lines(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
@@ -46,7 +48,7 @@ def as_text(lines: list[bytes]) -> Callable[[int], str]:
 
 def _records(lines: list[bytes], rejects: Rejects) -> Iterator[list[Record]]:
     for at in range(0, len(lines), LINES_AT_ONCE):
-        values = parsed(lines[at : at + LINES_AT_ONCE])
+        values = _parsed(lines[at : at + LINES_AT_ONCE])
         for place, value in enumerate(values) if set(map(type, values)) != {dict} else ():
             if not isinstance(value, dict):
                 cause = value if isinstance(value, ValueError) else "the line is JSON, but not an object"
@@ -54,28 +56,17 @@ def _records(lines: list[bytes], rejects: Rejects) -> Iterator[list[Record]]:
         yield values
 
 
-def parsed(lines: list[bytes], kind: object = object) -> list[Any]:
-    """Each line's value, or a `ValueError` that says why it has none. `kind` is a type that msgspec takes."""
+def _parsed(lines: list[bytes]) -> list[Any]:
     try:
-        return list(map(_decoder(kind).decode, lines))
-    except (msgspec.DecodeError, ValueError, ArithmeticError, RecursionError):
-        return [converted(_parsed_line(line), kind) for line in lines]
+        return list(map(_decode, lines))
+    except _REFUSED:
+        return list(map(parsed_line, lines))
 
 
-@cache
-def _decoder(kind: object) -> msgspec.json.Decoder:
-    return msgspec.json.Decoder(kind, float_hook=Decimal)
-
-
-def converted(value: object, kind: object) -> object:
-    """A value that is parsed already, as `parsed` would give it."""
-    try:
-        return value if isinstance(value, ValueError) else msgspec.convert(value, kind)
-    except msgspec.ValidationError as error:
-        return ValueError(str(error))
-
-
-def _parsed_line(line: bytes) -> object:
+def parsed_line(line: bytes) -> object:
+    """A line's value, or a `ValueError` that says why it has none."""
+    with suppress(*_REFUSED):
+        return _decode(line)
     try:
         return DECODER.decode(line.decode(errors="surrogateescape").strip(" \t\ufeff"))
     except RecursionError:

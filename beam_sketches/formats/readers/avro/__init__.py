@@ -25,11 +25,7 @@ AvroBlock = Any
 
 def read_avro(stream: BinaryIO, layout: Layout) -> Iterator[Cells]:
     """The file's records, numbered from 1."""
-    tail: Any = _Tail(stream)
-    with _damage():
-        reader = fastavro.block_reader(tail)
-    if "beam_sketches.version" in reader.metadata:
-        raise InputError("this file holds saved sketches, not events; use `query` or --resume")
+    reader, tail = _opened(stream)
     picker, columns, done = FieldPicker(layout), None, 0
     with suppress(NeedsRowsError):
         columns = AvroColumns(reader.writer_schema, layout)
@@ -39,6 +35,20 @@ def read_avro(stream: BinaryIO, layout: Layout) -> Iterator[Cells]:
         yield from [cells] if cells else numbered(_records(blocks), picker, done)
         done += count
     picker.finish()
+
+
+def avro_records(stream: BinaryIO) -> Iterator[object]:
+    """The file's whole records."""
+    return chain.from_iterable(map(_records, _runs(*_opened(stream))))
+
+
+def _opened(stream: BinaryIO) -> tuple[fastavro.block_reader, "_Tail"]:
+    tail: Any = _Tail(stream)
+    with _damage():
+        reader = fastavro.block_reader(tail)
+    if "beam_sketches.version" in reader.metadata:
+        raise InputError("this file holds saved sketches, not events; use `query` or --resume")
+    return reader, tail
 
 
 def _by_columns(

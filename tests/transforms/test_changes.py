@@ -1,0 +1,79 @@
+"""`ParseChanges` gives the events that the files' reader gives."""
+
+import json
+from random import Random
+
+import apache_beam as beam
+import pytest
+from apache_beam.transforms.window import TimestampedValue
+
+import beam_sketches as bs
+from beam_sketches.transforms import BuildSketch, EstimateMoment, FindHeavyHitters, ParseChanges
+from tests.formats.feeds import START, WRITERS, debezium, lines, numbered, orders
+from tests.transforms.harness import run, script
+
+LIVE = {"item": "customer", "value": "amount", "deletes": "retract"}
+ANN = {"id": 1, "customer": "ann", "amount": 3}
+
+
+@pytest.mark.parametrize("writer", WRITERS, ids=lambda writer: writer.__name__)
+def test_messages_in_any_order_give_each_groups_live_rows(writer):
+    changes, rows = orders(200, seconds=9)
+    messages = lines(writer, changes).replace('"lsn"', '"other"').splitlines()
+    Random(0).shuffle(messages)
+    parse = ParseChanges(WRITERS[writer], group="site", **LIVE)
+    outcome = run(lambda p: p | beam.Create(messages) | parse | EstimateMoment.PerKey(1))
+    assert {site: total.value for site, total in outcome.values()} == {
+        site: sum(row["amount"] for row in rows if row["site"] == site) for site in ("", "x", "y")
+    }
+
+
+@pytest.mark.parametrize("deletes", ["forget", "retract"])
+def test_a_stream_with_a_replay_gives_the_sketch_of_the_file(tmp_path, deletes):
+    messages = numbered(orders(2500, customers=10**9)[0])
+    (tmp_path / "feed").write_text("\n".join(map(json.dumps, messages)))
+    stamped = [TimestampedValue(json.dumps(one).encode(), one["source"]["ts_ms"] / 1000) for one in messages]
+    again = [TimestampedValue(one.value, START + 100) for one in stamped[-200:]]
+    options, sketch = {"item": "customer", "deletes": deletes}, bs.Summary(memory="2KB", shards=1)
+
+    def build(pipeline):
+        steps = script([stamped, START + 90, again])
+        return pipeline | steps | ParseChanges("debezium", **options) | BuildSketch.Globally(sketch)
+
+    built = run(build, "BundleBasedDirectRunner", ["--streaming"]).only
+    assert built == sketch.update(bs.read(tmp_path / "feed", format="debezium", **options))
+    assert not built.distinct().exact
+
+
+def test_a_changed_key_keeps_its_row_and_transactions_pass():
+    messages = [{"status": "BEGIN"}, *numbered([(0, None, ANN), (0, ANN, ANN | {"id": 2})]), {"ts_ms": 1}]
+    records = [(b"key", json.dumps(message).encode()) for message in messages] + [(b"key", None)]
+    parse = ParseChanges("debezium", item="customer")
+    top = run(lambda p: p | beam.Create(records) | parse | FindHeavyHitters.Globally()).only
+    assert [(item, count.value) for item, count in top] == [("ann", 1)]
+
+
+def test_what_cannot_be_applied_is_a_dead_letter_or_fails_the_pipeline():
+    faults = {
+        "not JSON": "{",
+        "REPLICA IDENTITY FULL": debezium(1, {"id": 1, "customer": "", "amount": 0}, None)[0],
+        "truncation": debezium(2, None, None)[0],
+        "whole number": debezium(3, None, ANN | {"amount": 0.5})[0],
+        "item= and table=": debezium(4, None, {"sku": 1}, "stock")[0],
+    }
+    messages, parse = [debezium(0, None, ANN)[0], *faults.values()], ParseChanges("debezium", **LIVE)
+    outcome = run(lambda p: p | beam.Create(messages, reshuffle=False) | parse.with_exception_handling())
+    assert [(event.item, event.value) for event in outcome.values()] == [("ann", 3)]
+    for cause, message in faults.items():
+        assert [cause in error[1] for element, error in outcome.values(1) if element == message] == [True]
+    with pytest.raises(Exception, match="ParseChanges cannot take '{'"):
+        run(lambda p: p | beam.Create(["{"]) | parse)
+
+
+def test_no_messages_and_bad_arguments():
+    parse = ParseChanges("debezium", replays_within=0, **LIVE)
+    assert run(lambda p: p | beam.Create([]) | parse | EstimateMoment.Globally(1)).only.value == 0
+    with pytest.raises(ValueError, match="one of debezium"):
+        ParseChanges("csv", item="id")
+    with pytest.raises(ValueError, match="'forget' or 'retract'"):
+        ParseChanges("canal", item="id", deletes="undo")
