@@ -50,7 +50,10 @@ def run(megabytes: int = MEGABYTES, rounds: int = 3) -> dict[str, Any]:
         plain = (json.dumps(row | {"time": feeds.START + at}, **tight) + "\n" for at, row in _rows())
         peer = report(_write(folder / "log.jsonl", plain, size))
         for writer, name in feeds.WRITERS.items():
-            lines = (feeds.lines(writer, [_change(*row)], **tight) for row in _rows())
+            lines = (
+                feeds.lines(writer, [_change(at, row)], **tight).replace(f'"lsn":{at}', f'"lsn":{number}')
+                for number, (at, row) in enumerate(_rows(), 1)
+            )
             ours = report(_write(folder / "feed", lines, size), "--format", name, "--item", "id")
             figures[f"{writer.__name__} beside JSON Lines"] = compare(ours, peer, rounds)
         plain = (f"{feeds.START + at},{row['op']},{row['item']}\n" for at, row in _rows())

@@ -136,7 +136,7 @@ def read_each(
         try:
             numbers[place] = absent if value is None else read(value)
         except (TypeError, ValueError) as error:
-            errors[place] = error
+            errors[place] = error.with_traceback(None)  # whose frames would keep the whole column
     places = np.arange(len(values)) if coded is None else numbers_of(coded.indices)
     if coded is not None and coded.indices.null_count:
         places = np.where(nulls_of(coded.indices), np.int64(-1), places.astype(np.int64))

@@ -75,7 +75,7 @@ def checked_items(values: Iterable[object], rejects: arrays.Rejects) -> list[Ite
             items.append(check_item(value))
         except (TypeError, ValueError) as error:
             missing = value is None or (type(value) is tuple and any(part is None for part in value))
-            rejects.setdefault(row, TypeError(_NO_ITEM) if missing else error)
+            rejects.setdefault(row, TypeError(_NO_ITEM) if missing else error.with_traceback(None))
             items.append("")
     return items
 

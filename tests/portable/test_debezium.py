@@ -138,5 +138,11 @@ def test_the_default_replica_identity_gives_the_answer_or_the_stop(captured, cli
         cli(f"{report} {flags}").refused(1, "REPLICA IDENTITY FULL")
 
 
+def test_a_pipeline_stops_at_the_default_replica_identity_too(captured):
+    parse = ParseChanges("debezium", table=APPENDED, item="customer", deletes="retract")
+    with pytest.raises(Exception, match="REPLICA IDENTITY FULL"):
+        run(lambda p: p | beam.io.ReadFromText(str(captured[1])) | parse)
+
+
 def test_tables_of_two_schemas_are_not_mixed(captured, cli):  # noqa: F811
     cli(f"report {captured[1]} --format debezium --item id --table orders").refused(1, WHOLE, KEYED)

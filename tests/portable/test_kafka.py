@@ -81,7 +81,7 @@ def test_kafka_to_flink_gives_the_local_answers_across_a_worker_failure(
 def test_a_change_feed_gives_the_local_answers_at_every_tick(broker, expansion, flink, tmp_path):
     """The rows' changes lie in two partitions, and the last of them come twice."""
     topics, start = Topics(broker, "feed-"), int(time.time()) // EVERY * EVERY - 60
-    changes = [(start - START + at, *rows) for at, *rows in orders(4000, customers=10**9, seconds=20)[0]]
+    changes = [(start - START + at, *rows) for at, *rows in orders(9000, customers=10**30, seconds=20)[0]]
     messages, last = numbered(changes), start + 20 + EVERY
     stamped = [(message, message["source"]["ts_ms"] / 1000) for message in messages]
     for message, seconds in stamped + [(message, last - 1) for message in messages[-500:]]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from msgspec import UNSET, Raw, Struct, UnsetType, field
@@ -24,6 +25,7 @@ class Message(Struct, gc=False):
         raise NotImplementedError
 
 
+@lru_cache(maxsize=1024)
 def _qualified(*names: str | None) -> str:
     return ".".join(filter(None, names))
 

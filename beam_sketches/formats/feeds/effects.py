@@ -9,10 +9,10 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from msgspec import Struct
 
 from beam_sketches.formats.cells import Note
 from beam_sketches.formats.feeds.change import CREATE, DELETE, Change, Row
@@ -32,7 +32,7 @@ _SHORT_BASE64 = re.compile(r"([A-Za-z0-9+/]{4}){0,3}([A-Za-z0-9+/]{2}==|[A-Za-z0
 Values = list[object]
 
 
-class Effect(NamedTuple):
+class Effect(Struct, gc=False):
     """An operation, and the values that it is for."""
 
     op: int
@@ -68,18 +68,16 @@ class Effects:
             self._require(old, "the update does not say what the row's {} was, so that cannot be taken back")
             both = Effect(SUBTRACT, self._read(old, change)), Effect(INSERT, self._read(new, change))
             return [effect for effect in both if self._is_counted(effect.values)]
-        if lacking := [
-            name for name, one in zip(self._names[: self.placing], old, strict=False) if one is ABSENT
-        ]:
+        if ABSENT in old[: self.placing]:
+            name = self._names[old.index(ABSENT)]
             self._note(
-                f"updates lack their old rows, so if one changes {lacking[0]!r}, the former value is still "
+                f"updates lack their old rows, so if one changes {name!r}, the former value is still "
                 f"counted; unless that column is of the key, {WHOLE_OLD_ROWS}"
             )
         former = [now if one is ABSENT else one for one, now in zip(old, new, strict=True)]
         moved = former[: self.placing] != new[: self.placing] and None not in former[: self._parts]
-        return [Effect(FORGET, self._read(former, change))] * moved + [
-            Effect(INSERT, self._read(new, change))
-        ]
+        inserted = Effect(INSERT, self._read(new, change))
+        return [Effect(FORGET, self._read(former, change)), inserted] if moved else [inserted]
 
     def left_by(self, change: Change) -> Values | None:
         """The values of the row that a create or an update leaves, or None if it was not counted."""
@@ -151,13 +149,10 @@ class Effects:
 
     def _look_at(self, values: Values, change: Change) -> None:
         self._looked = True
+        if not change.padded or change.schema:
+            return
         for name, value in zip(self._names, values, strict=True):
-            if (
-                change.padded
-                and not change.schema
-                and isinstance(value, str)
-                and _SHORT_BASE64.fullmatch(value)
-            ):
+            if isinstance(value, str) and _SHORT_BASE64.fullmatch(value):
                 self._note(
                     f"{name!r} holds text such as {value!r}, which may be a decimal in base64; to have it "
                     "read as a number, keep the messages' schemas or set decimal.handling.mode=string"

@@ -62,18 +62,17 @@ class Order:
             self._rows, self._older_rows = {}, self._rows
         if change.snapshot not in ("", "incremental"):
             self._tables[change.table] = position, time
-        self._step = (
-            self._step + 1 if position == previous.position and not self._changes_a_key(change) else 0
-        )
+        is_next_step = position == previous.position and not self._changes_a_key(change)
+        self._step = self._step + 1 if is_next_step else 0
         self._previous, self._previous_time = change, time
         return time
 
     def _changes_a_key(self, change: Change) -> bool:
         """A new key is a delete and a create at one position. Partitions may deliver the create first."""
+        if change.what != DELETE or self._previous.what != CREATE or self._step:
+            return False
         created, deleted = self._previous.row or {}, change.old or {}
-        return (change.what, self._previous.what, self._step) == (DELETE, CREATE, 0) and any(
-            value is not None and created.get(name, value) != value for name, value in deleted.items()
-        )
+        return any(value is not None and created.get(name, value) != value for name, value in deleted.items())
 
     def truncated(self, change: Change, time: int) -> None:
         """All of a table's rows were forgotten, the last at this time."""

@@ -30,10 +30,12 @@ class Padding:
     def __init__(self, names: tuple[str, ...], parts: int, note: Note, history: History | None) -> None:
         self._names, self._items, self._note, self._history = names, names[:parts], note, history
         self._confirmed: dict[str, Counter[str]] = defaultdict(Counter)
-        self._trusted: set[str] = set()
+        self._trusted, self._keys_only = set[str](), set[str]()
 
     def places(self, change: Change) -> list[int]:
         """Those of the names whose old values are padding."""
+        if change.what == UPDATE and change.old is None:
+            self._keys_only.add(change.table)
         if not change.padded or change.old is None or change.table in self._trusted:
             return []
         confirmed, places = self._confirmed[change.table], []
@@ -70,8 +72,10 @@ class Padding:
                 written = written or look_up(other.row, name) == value
         if written is not None:
             return written
-        if change.what == UPDATE or len(filled) < 2:
-            return change.what == UPDATE
+        if change.what == UPDATE:
+            return True
+        if len(filled) < 2 or change.table in self._keys_only or (name in self._items and value == ""):
+            return False
         self._note(
             f"a delete has {value!r:.40} for {name!r}, which is taken as the row's own value; if the table "
             f"sends only its key, the counts are wrong until you {WHOLE_OLD_ROWS}"

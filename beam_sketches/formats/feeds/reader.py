@@ -117,7 +117,7 @@ class Feed:
             events.found.append((message, effect, time, self._order.seq(effect.op == INSERT)))
 
     def _refuse(self, events: _Events, message: int, cause: Exception, op: int = INSERT) -> None:
-        events.rejects[len(events.found)] = cause
+        events.rejects[len(events.found)] = cause.with_traceback(None)
         events.found.append((message, Effect(op, [None] * len(self._layout.in_rows)), NO_TIME, 0))
 
     def _restarts(self, change: Change) -> bool:
