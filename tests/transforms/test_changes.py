@@ -8,7 +8,9 @@ import pytest
 from apache_beam.transforms.window import TimestampedValue
 
 import beam_sketches as bs
+from beam_sketches.formats.feeds.messages import Parser
 from beam_sketches.transforms import BuildSketch, EstimateMoment, FindHeavyHitters, ParseChanges
+from beam_sketches.transforms.changes import _SEEN_VERSION
 from tests.formats.feeds import START, WRITERS, debezium, lines, numbered, orders
 from tests.transforms.harness import run, script
 
@@ -77,3 +79,8 @@ def test_no_messages_and_bad_arguments():
         ParseChanges("csv", item="id")
     with pytest.raises(ValueError, match="'forget' or 'retract'"):
         ParseChanges("canal", item="id", deletes="undo")
+
+
+def test_a_changes_identity_stays_as_running_jobs_have_stored_it():
+    (change,) = Parser("debezium").changes(json.dumps(debezium(7, ANN, ANN | {"amount": 1.5})[0]))
+    assert (change.identity(), _SEEN_VERSION) == (-660822238761808075, b"\x01")

@@ -40,7 +40,7 @@ class Change(msgspec.Struct, gc=False):
     serial: object = None
 
     def identity(self) -> int:
-        """Equal for a change and its replays. Only a change with a position has one."""
+        """Equal for a change with a position and its replays. Running jobs store it, so it must stay."""
         return fingerprint((self.position, self.table, self.what, self.row, self.old, self.serial))
 
     def seq(self, step: int, adds: bool) -> int | None:
