@@ -78,6 +78,8 @@ def test_a_long_value_that_is_left_out_is_the_old_one_or_a_stop(cli):
         cli(f"{FEED} --item id --group email").refused(1, "line 2", "long value")
     Path("feed").write_text(lines(wal2json, [(0, None, ROW), (1, ROW, {"id": 1})]))
     assert counts(cli(f"{FEED} --format wal2json --item email").result) == {"a@example.org": 2}
+    Path("feed").write_text(lines(wal2json, [(1, ROW, {"id": 1})]))
+    assert counts(cli(f"{FEED} --format wal2json --item email").result) == {"a@example.org": 1}
 
 
 def test_tables_of_one_name_in_two_schemas(cli):

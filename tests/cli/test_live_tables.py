@@ -142,6 +142,12 @@ def test_changes_follow_the_snapshot_though_their_clocks_or_positions_are_earlie
     assert counts(cli(f"report feed {LIVE}").result) == {}
 
 
+def test_the_first_change_may_have_the_position_of_a_long_snapshot(cli):
+    rows = [ANN | {"id": key} for key in range(1100)]
+    write("feed", snapshot(0, [*rows, BOB], lsn=50) + debezium(0, BOB, None, lsn=50))
+    assert counts(cli(f"report feed {LIVE}").result) == {"ann": 1100}
+
+
 def test_a_run_goes_on_from_saved_sketches(cli):
     changes, rows = orders(300)
     write("old", numbered(changes[:150]))

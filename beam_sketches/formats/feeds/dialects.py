@@ -105,6 +105,8 @@ class Debezium(Message):
         if self.op == "r":
             # All its rows have one position, and those of a table with no key may be equal.
             change.snapshot, change.serial = str(source.snapshot), (self.ts_ms, self.ts_us, self.ts_ns)
+            if change.position is not None:
+                change.position -= 1  # the first change after a snapshot may have the same
         if old is None and key and what in (UPDATE, DELETE):
             change.old = {"_id": DECODER.decode(str(key["id"]))} if source.collection else key
             change.padded = change.documents = False

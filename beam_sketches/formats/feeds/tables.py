@@ -52,7 +52,7 @@ class Tables:
             return self._taken.setdefault(table, False)
         if change.what == TRUNCATE:  # whose rows may be in an earlier file
             return True
-        row = change.row or change.old or {}
+        row = (change.old or {}) | (change.row or {})
         found = [role for role, name in layout.in_rows.items() if look_up(row, name) is not ABSENT]
         has_item = all(role in found for role in layout.in_rows if is_item(role))
         if has_item and table:
