@@ -8,6 +8,7 @@ from pathlib import Path
 from uuid import UUID
 
 import fastavro
+import msgspec
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -93,7 +94,7 @@ def assert_json_agrees(lines, **layout):
         patch.setattr(json_lines, "LINES_AT_ONCE", 1)
         by_msgspec = outcome(path, **layout)
         patch.setattr(json_lines, "LINES_AT_ONCE", 1000)
-        patch.setattr(json_lines, "parsed", lambda lines: [*map(json_lines._parsed_line, lines)])
+        patch.setattr(json_lines, "_decode", lambda line: msgspec.json.decode(b"refused"))
         assert outcome(path, **layout) == by_msgspec
 
 

@@ -84,7 +84,7 @@ def test_what_only_a_file_refuses(through, columns, cause):
     [
         ("file", "with --forget-when"),
         ("dicts", "with forget_when="),
-        ("update", r"forget_when= \(on a transform"),
+        ("update", r"retract_when= \(on a transform"),
     ],
 )
 def test_names_flags(through, entrance, advice):
