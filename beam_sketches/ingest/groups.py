@@ -14,7 +14,7 @@ from beam_sketches.ingest.columns import Column, as_words
 from beam_sketches.ingest.layout import UNITS
 from beam_sketches.model.arrays import Rejects, is_binary, is_text, plain
 
-_NUMBER = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d\d?)?", re.ASCII)
+_NUMBER = re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d\d?)?", re.ASCII)
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d[ T])?(\d\d:\d\d:\d\d)(\.\d+)?(Z|[-+]\d\d:?\d\d)?", re.ASCII)
 
 

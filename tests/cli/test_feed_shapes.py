@@ -46,6 +46,12 @@ def test_a_default_is_padding_too_with_or_without_a_schema(cli, deleted):
         assert cli(f"{FEED} --item shop,id").result["distinct"]["value"] == 2 - len(deleted)
 
 
+def test_another_columns_default_does_not_hide_padding(cli):
+    row = {"id": 1, "seats": 4, "plan": "pro"}
+    write("feed", numbered([(0, None, row), (1, row | {"seats": 0, "plan": "free"}, None)]))
+    cli(f"{FEED} --item id --value seats --deletes retract").refused(1, "'seats'", "REPLICA IDENTITY FULL")
+
+
 def test_a_whole_row_that_the_feed_never_wrote_is_no_padding(cli):
     write("feed", numbered([(0, None, ROW), (1, ROW | {"id": 2, "email": "b", "plan": None}, None)]))
     assert counts(cli(f"{FEED} --item id --group shop").result) == {"1": 1}

@@ -66,7 +66,8 @@ def _by_arrow(write):
 
 def _orc(table, path):
     pa.orc.write_table(table, path)
-    if pa.orc.read_table(path).to_pylist() != table.to_pylist():  # ORC has no UUIDs
+    # ORC has no UUIDs, and makes timestamps of date64.
+    if pa.date64() in table.schema.types or pa.orc.read_table(path).to_pylist() != table.to_pylist():
         raise CannotHoldError
 
 

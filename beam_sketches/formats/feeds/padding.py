@@ -76,6 +76,8 @@ class Padding:
             return True
         if len(filled) < 2 or change.table in self._keys_only or (name in self._items and value == ""):
             return False
+        if self._is_default(change, name, value):  # the row's write is hidden by another column's default
+            return False
         self._note(
             f"a delete has {value!r:.40} for {name!r}, which is taken as the row's own value; if the table "
             f"sends only its key, the counts are wrong until you {WHOLE_OLD_ROWS}"
@@ -96,7 +98,7 @@ class Padding:
             deleted.append(other.old or {})
         key = [column for column in filled if any(row.get(column) != old[column] for row in deleted)]
         if not key and name not in self._items:  # one delete does not show the key, which mostly comes first
-            key = list(takewhile(name.__ne__, filled))
+            key = [column for column in takewhile(name.__ne__, old) if column in filled]
         if not key:
             return False
         written: dict[int, set[bool]] = {fingerprint([*map(row.get, key)]): set() for row in deleted}
