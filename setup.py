@@ -33,6 +33,7 @@ setup(
         "python-dateutil>=2.8",
         "tqdm>=4.66",
         "typing-extensions>=4.1",
+        "tzdata",  # for systems that have no database of time zones
     ],
     extras_require={
         "test": [

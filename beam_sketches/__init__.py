@@ -6,6 +6,7 @@ from beam_sketches.in_process.read import read
 from beam_sketches.model.contractions import Contraction, cap, contraction, power, scale, subtract
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event, contract, delete_prefix, delete_suffix, forget, insert
+from beam_sketches.reporting import report
 from beam_sketches.sketches.base import Sketch, from_bytes
 from beam_sketches.sketches.compact import CompactSampler
 from beam_sketches.sketches.heavy_hitters import HeavyHitters
@@ -49,6 +50,7 @@ __all__ = [
     "overlap",
     "power",
     "read",
+    "report",
     "scale",
     "subtract",
     "union",

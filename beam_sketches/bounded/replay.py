@@ -15,6 +15,7 @@ from beam_sketches.model.batch import NO_EVENTS, Batch
 from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.operations import INSERT
 from beam_sketches.model.quantities import MICROS, NO_TIME
+from beam_sketches.model.times.spans import end_of, length_of
 
 #: Chunks are unpacked together until they take this many bytes, each counted with its overhead.
 _UNPACKED_AT_ONCE, _CHUNK_BYTES = 512 << 10, 256
@@ -48,7 +49,7 @@ class Replay:
                 if tick > newest:
                     break
                 batch = yield from lane.advance(batch, tick)
-                self._first, self._begun = tick + plan.every, True
+                self._first, self._begun = end_of(plan.every, tick), True
                 yield tick
         yield from lane.advance(batch)
 
@@ -62,9 +63,10 @@ class Replay:
 
 def checked_schedule(plan: Plan, span: Span, first: int, last: int, floor: int) -> Iterable[int]:
     """As `Plan.schedule`, unless one wrong time would flood the output."""
-    if plan.every and span == GLOBAL and last - first > max(WILD, MOST_TICKS * plan.every):
+    every = length_of(plan.every or 0)
+    if every and span == GLOBAL and last - first > max(WILD, MOST_TICKS * every):
         raise ValueError(
-            f"{plan.label} would give {(last - first) // plan.every:,} results between the times "
+            f"{plan.label} would give {(last - first) // every:,} results between the times "
             f"{first // MICROS} and {last // MICROS}; one of them is likely wrong"
         )
     return plan.schedule(span, first, last, floor)

@@ -2,28 +2,32 @@
 
 import csv
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from operator import neg
 from typing import Any
 
 from beam_sketches.cli.messages import collecting_warnings
+from beam_sketches.cli.spellings import binary_readings
 from beam_sketches.formats.saved import Scope
+from beam_sketches.ingest.normalize import normalized
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.items import Item, Kind, decode_item, identity, item_text
+from beam_sketches.model.terms import Terms
+from beam_sketches.model.times.zones import time_text
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.common.sums import ExactCounts
 
 Result = dict[str, Any]
 
+#: The fields of a result that list items.
+LISTS = ("top", "heavy", "counts", "sample")
 _TOP = 10
 #: The kinds of item whose text is not just their bytes.
 _SPELLED_OUT = (int(Kind.BYTES), int(Kind.COMPOSITE))
-_EPOCH = datetime(1970, 1, 1)
 
 
 @dataclass(frozen=True)
@@ -32,26 +36,32 @@ class Questions:
 
     moments: tuple[float, ...] | None = None
     top: int | None = None
-    count: Sequence[Item] | None = None
+    count: Sequence[str] | None = None
     heavy: float | None = None
     histogram: bool = False
     confidence: float = 0.95
     #: The page shows the histogram if there is one.
     html: str | None = None
+    #: For each of `count`, the items that it may stand for. The one with the largest count is meant.
+    asked: Sequence[Sequence[Item]] = ()
+    #: The zone that times are shown in.
+    zone: str | None = None
 
     @staticmethod
     def of(options: Any) -> "Questions":
         """The questions among a command's options."""
         return Questions(**{k: v for k, v in vars(options).items() if k in Questions.__annotations__})
 
-    def of_parts(self, parts: int) -> "Questions":
+    def about(self, parts: int, terms: Terms, binary: bool) -> "Questions":
         """The questions for items of so many parts, each of which is asked for as a row of CSV."""
-        if parts < 2 or not self.count:
-            return self
-        items = [tuple(next(csv.reader([item_text(item)]), [])) for item in self.count]
-        if any(len(item) != parts for item in items):
+        items: list[Item] = [
+            tuple(next(csv.reader([text]), [])) if parts > 1 else text for text in self.count or ()
+        ]
+        if any(isinstance(item, tuple) and len(item) != parts for item in items):
             raise UsageError(f"--count takes an item's {parts} parts with commas between them")
-        return replace(self, count=items)
+        readings = [[*binary_readings(item, binary, terms.normalize), item] for item in items]
+        asked = [[normalized(one, terms.normalize) for one in some] for some in readings]
+        return replace(self, asked=asked, zone=terms.time_zone)
 
     @property
     def want_lists(self) -> bool:
@@ -59,16 +69,13 @@ class Questions:
         return bool((self.top or 0) > 1 or self.count or self.heavy or self.histogram)
 
 
-def time_text(micros: int) -> str:
-    """ISO 8601 in UTC. The bound of a long window may lie outside the years that it can spell."""
-    try:
-        return (_EPOCH + timedelta(microseconds=micros)).isoformat() + "Z"
-    except OverflowError:
-        return (datetime.max if micros > 0 else datetime.min).isoformat() + "Z"
-
-
 def _listed(pairs: Sequence[tuple[Item, Estimate]]) -> list[Result]:
     return [{"item": item_text(item), **vars(count)} for item, count in pairs]
+
+
+def _counted(questions: Questions, count: Callable[[Item], Estimate]) -> list[Result]:
+    readings = ([(item, count(item)) for item in some] for some in questions.asked)
+    return _listed([max(pairs, key=lambda pair: pair[1].value) for pairs in readings])
 
 
 @cache
@@ -108,17 +115,17 @@ def answer(scope: Scope, sketches: Sequence[Sketch], questions: Questions) -> tu
     """The result, and the sketches' warnings that their memory was too small for a question."""
     with collecting_warnings(warned := list[str]()):
         figures = _figures(_Panel(sketches, questions.confidence), questions)
-    return _heading(scope, *engine.tally(sketches[0])) | figures, warned
+    return _heading(scope, questions.zone, *engine.tally(sketches[0])) | figures, warned
 
 
 def _heading(
-    scope: Scope, insertions: int, forgets: int, contractions: int = 0, deletions: int = 0
+    scope: Scope, zone: str | None, insertions: int, forgets: int, contractions: int = 0, deletions: int = 0
 ) -> Result:
     result: Result = {} if scope.group is None else {"group": scope.group}
     if scope.start is not None:
-        result["start"] = time_text(scope.start)
+        result["start"] = time_text(scope.start, zone)
     if scope.end is not None:
-        result["end"] = time_text(scope.end)
+        result["end"] = time_text(scope.end, zone)
     return result | {
         "events": insertions + forgets + contractions + deletions,
         "insertions": insertions,
@@ -133,8 +140,7 @@ class CountedAnswers:
 
     def __init__(self, questions: Questions) -> None:
         self._questions, self._top = questions, _TOP if questions.top is None else questions.top
-        self._asked = [(item_text(item), identity(item)) for item in questions.count or ()]
-        self._of_sums = replace(questions, top=None, count=None, heavy=None)
+        self._of_sums = replace(questions, top=None, asked=(), heavy=None)
         # Small groups have few different lists of counts, so their results share these figures.
         self._sums = lru_cache(maxsize=4096)(self._sums_of)
 
@@ -147,13 +153,13 @@ class CountedAnswers:
 
     def of(self, scope: Scope, insertions: int, forgets: int, ranked: list[tuple[int, bytes, int]]) -> Result:
         """`ranked` is sorted, and has each item's negated count, its bytes and its kind."""
-        result = _heading(scope, insertions, forgets)
+        result = _heading(scope, self._questions.zone, insertions, forgets)
         result.update(self._sums(tuple([entry[0] for entry in ranked])))
         histogram = result.pop("histogram", None)
         result["top"] = _exactly_listed(ranked[: self._top])
-        if self._asked:
+        if self._questions.asked:
             counts = {identity(decode_item(data, kind)): -count for count, data, kind in ranked}
-            result["counts"] = _listed([(text, exactly(counts.get(key, 0))) for text, key in self._asked])
+            result["counts"] = _counted(self._questions, lambda item: exactly(counts.get(identity(item), 0)))
         if eps := self._questions.heavy:
             least = eps * math.hypot(*(count for count, _, _ in ranked)) * (1 - 1e-12)
             result["heavy"] = _exactly_listed([entry for entry in ranked if -entry[0] >= least])
@@ -182,8 +188,8 @@ def _figures(panel: _Panel, questions: Questions) -> Result:
         found["moments"] = {f"{p:.15g}": {**vars(panel.ask("moment", p))} for p in moments}
     if questions.top or panel.can("top"):
         found["top"] = _listed(panel.ask("top", _TOP if questions.top is None else questions.top))
-    if questions.count:
-        found["counts"] = _listed([(item, panel.ask("count", item)) for item in questions.count])
+    if questions.asked:
+        found["counts"] = _counted(questions, partial(panel.ask, "count"))
     if questions.heavy:
         found["heavy"] = _listed(panel.ask("heavy", questions.heavy))
     if questions.histogram or (questions.html and panel.can("histogram")):

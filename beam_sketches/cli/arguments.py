@@ -11,16 +11,57 @@ from beam_sketches import __version__
 from beam_sketches.cli.messages import printable
 from beam_sketches.ingest.layout import FORMATS
 from beam_sketches.ingest.times import parse_time
+from beam_sketches.model.errors import UsageError
 from beam_sketches.model.quantities import MICROS, parse_memory, parse_span
+from beam_sketches.model.terms import RULES
+from beam_sketches.model.times.spans import LENGTHS, read_span
 
 _LONGEST = 1000 * 365 * 86_400 * MICROS
+_EXAMPLES = {
+    "report": [
+        (
+            "users by month and country, in local time",
+            "report log.csv --item user --group country --window month --time-zone Europe/Oslo",
+        ),
+        (
+            "revenue by customer, as a table",
+            "report sales.csv --item customer --value amount --unit 0.01 --output top.parquet",
+        ),
+        (
+            "users without those who asked to be erased",
+            "report log.csv --item user --normalize case --forget erase.txt --receipt done.csv",
+        ),
+    ],
+    "sample": [
+        ("ten users, the busier the likelier", "sample log.csv --item user --p 1 -k 10"),
+        ("the same with less weight on the busiest", "sample log.csv --item user --p 0.5 -k 10"),
+        (
+            "one user for each country, as a table",
+            "sample log.csv --item user --p 1 --group country --output drawn.csv",
+        ),
+    ],
+    "query": [
+        ("the top 20 of sketches that --save wrote", "query days.avro --top 20"),
+        (
+            "one quarter, added up from its days",
+            "query days.avro --since 2025-01-01 --until 2025-04-01 --union time",
+        ),
+        (
+            "erase some users from the file",
+            "query days.avro --forget erase.txt --save days.avro --receipt done.csv",
+        ),
+    ],
+}
 
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
-        super().__init__(allow_abbrev=False, **settings)
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
+        self.exiting = True
 
     def error(self, message: str) -> NoReturn:
+        if not self.exiting:
+            raise UsageError(message)
         self.exit(2, f"{self.prog}: error: {printable(message)} (see {self.prog} --help)\n")
 
 
@@ -52,6 +93,10 @@ def _floats(text: str) -> tuple[float, ...]:
     return tuple(dict.fromkeys(float(part) for part in text.split(",") if text))
 
 
+def _is_length(micros: int) -> bool:
+    return 0 < micros <= _LONGEST and not micros % 1000
+
+
 _count = _checked(_whole, lambda n: n >= 0, "a whole number, 0 or more")
 _positive = _checked(_whole, lambda n: n > 0, "a whole number, 1 or more")
 _share = _checked(float, lambda x: 0 < x < 1, "a number between 0 and 1")
@@ -59,10 +104,18 @@ _exponent = _checked(float, lambda p: 0 <= p < math.inf, "a number, 0 or more")
 _moments = _checked(
     _floats, lambda ps: all(0 <= p < math.inf for p in ps), "numbers from 0 up, such as 0.5,2"
 )
-_duration = _checked(
-    parse_span, lambda n: 0 < n <= _LONGEST and not n % 1000, "a duration such as 30s, 15m, 6h, 1d or 1w"
+_duration = _checked(parse_span, _is_length, "a duration such as 30s, 15m, 6h, 1d or 1w")
+_span = _checked(
+    read_span,
+    lambda span: isinstance(span, str) or _is_length(span),
+    f"a duration such as 30s, 15m, 6h, 1d or 1w, or one of {', '.join(LENGTHS)}",
 )
-_time = _checked(parse_time, lambda _: True, "a time such as 2025-01-31, 2025-01-31T12:00Z or 1738324800")
+# It is read when the time zone is known.
+_time = _checked(
+    str,
+    lambda text: parse_time(text) is not None,
+    "a time such as 2025-01-31, 2025-01-31T12:00Z or 1738324800",
+)
 _memory = _checked(parse_memory, bool, "a size such as 128KB or 2MB")
 
 
@@ -71,57 +124,92 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         "files", nargs="*", metavar="FILE", help="files, globs or directories; - is standard input"
     )
     add = parser.add_argument_group(
-        "columns",
-        "A name, a nested field (user.id), or a number if there is no header. '' leaves a column out.",
+        "what to count",
+        "A column is a name, a nested field (user.id), or a number if there is no header. '' leaves it out.",
     ).add_argument
     add("--item", metavar="COL", help="the thing counted, or its parts: user,site (default: item)")
-    add("--op", metavar="COL", help="the operation (default: op, if present)")
     add("--value", metavar="COL", help="the count or the operation's argument (default: value, if present)")
+    add("--unit", metavar="U", help="values are multiples of this, such as 0.01 for money")
+    add("--negatives", choices=("subtract",), help="a negative value subtracts, down to 0")
+    add("--skip-empty", action="store_true", help="leave out the rows that have no item")
+    add(
+        "--normalize",
+        metavar="RULES",
+        action="append",
+        help=f"count spellings as one, by {', '.join(sorted(RULES))}",
+    )
+    add = parser.add_argument_group(
+        "groups and time", "A span is day, week, month, quarter or year, or a length such as 15m, 6h or 7d."
+    ).add_argument
+    add("--group", metavar="COL", help="a result for each value of this column, or of several: a,b")
     add(
         "--time",
         metavar="COL",
         help="the event's time, or date,time (default: time, if present; else row order)",
     )
-    add("--group", metavar="COL", help="give a result for each value of this column")
-    add = parser.add_argument_group("reading").add_argument
+    add("--time-zone", metavar="ZONE", help="that of days, and of times with no offset (default: UTC)")
+    add("--window", type=_span, metavar="SPAN", help="a result for each window")
+    add("--every", type=_span, metavar="SPAN", help="a running result at the end of each span")
+    add(
+        "--retain",
+        type=_span,
+        metavar="SPAN",
+        help="with --every, cover only the last insertions, of this span",
+    )
+    add(
+        "--halve-every",
+        type=_duration,
+        metavar="SPAN",
+        help="halve all counts at each multiple of this length",
+    )
+
+
+def _add_erasing(parser: argparse.ArgumentParser, events: bool = True) -> None:
+    add = parser.add_argument_group("erasing").add_argument
+    add("--forget", action="append", metavar="FILE", help="erase the items listed in FILE, one a line")
+    add("--forget-column", metavar="COL", help="the item's column, if that FILE is a table")
+    add("--receipt", metavar="F.csv", help="write for each request whether it matched an item")
+    if not events:
+        return
+    add("--op", metavar="COL", help="each row's operation (default: op, if present)")
     add("--forget-when", metavar="WORDS", action="append", help="your words for forget; other words insert")
     add("--retract-when", metavar="WORDS", action="append", help="your words for taking one row back")
     add("--forget-if", metavar="COL", help="rows in which this column is set are forgets, as with deleted_at")
-    add("--bad-rows", metavar="F.csv", help="write bad rows here and go on, instead of stopping")
-    add("--format", choices=FORMATS, help="(default: by the file's content and name)")
-    add("--table", metavar="NAME", help="the table to take from a change feed; may be a glob")
     add(
         "--deletes",
         choices=("forget", "retract"),
         default="forget",
         help="a change feed's delete forgets the item (default), or takes one row back, to count live rows",
     )
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading files").add_argument
+    add(
+        "--format",
+        choices=FORMATS,
+        metavar="NAME",
+        help=f"{', '.join(FORMATS)} (default: by content and name)",
+    )
+    add("--table", metavar="NAME", help="the table to take from a change feed; may be a glob")
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode, such as cp1251")
     add("--delimiter", metavar="CHAR", help="(default: by the header)")
     add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")
-    add("--time-format", metavar="F", help="s, ms, us or ns; dmy or mdy; excel; or a strptime pattern")
+    add(
+        "--time-format",
+        metavar="F",
+        help="s, ms, us or ns; dmy, mdy or ymd; excel; utc; or a strptime pattern",
+    )
+    add("--bad-rows", metavar="F.csv", help="write bad rows here and go on, instead of stopping")
 
 
 def _add_sketching(parser: argparse.ArgumentParser) -> Callable[..., Any]:
-    group = parser.add_argument_group("sketches")
-    add = group.add_argument
+    add = parser.add_argument_group("sketches").add_argument
     add("--memory", type=_memory, metavar="SIZE", help="the most that each sketch stores (default: 1MB)")
     add("--seed", type=_count, metavar="N", help="the seed of every random choice (default: 0)")
     add("--shards", type=_positive, metavar="N", help="parts that workers can build in parallel (default: 1)")
     add("--combine", action="store_true", help="read twice and on all cores, in place of sorting")
     add("--resume", metavar="F.avro", help="continue from saved sketches")
-    either = group.add_mutually_exclusive_group().add_argument
-    either("--window", type=_duration, metavar="SPAN", help="a result for each window, such as 1d")
-    either("--every", type=_duration, metavar="SPAN", help="a running result at each multiple of this span")
-    add(
-        "--retain",
-        type=_duration,
-        metavar="SPAN",
-        help="with --every, cover only the last insertions, of this span",
-    )
-    add(
-        "--halve-every", type=_duration, metavar="SPAN", help="halve all counts at each multiple of this span"
-    )
     return add
 
 
@@ -136,7 +224,7 @@ def _add_questions(parser: argparse.ArgumentParser) -> None:
 
 def _add_output(parser: argparse.ArgumentParser, exact: bool) -> None:
     add = parser.add_argument_group("results").add_argument
-    add("--forget", action="append", metavar="FILE", help="erase the items listed in FILE, one a line")
+    add("--output", metavar="F", help="also write a table of the figures: .csv, .parquet or .jsonl")
     add("--save", metavar="F.avro", help="save the sketches, for query and --resume")
     add("--confidence", type=_share, default=0.95, metavar="C", help="of the intervals (default: 0.95)")
     if exact:
@@ -145,36 +233,47 @@ def _add_output(parser: argparse.ArgumentParser, exact: bool) -> None:
     add("--html", metavar="F.html", help="also write a page with charts")
 
 
+def _examples(command: str) -> str:
+    lines = [f"  # {purpose}\n  beam-sketches {line}" for purpose, line in _EXAMPLES.get(command, ())]
+    return "\n".join(["\n\nexamples:", *lines]) if lines else ""
+
+
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
-    top = _Parser(prog="beam-sketches", description="Statistics of event streams that can forget.")
+    top = _Parser(
+        prog="beam-sketches", description="Statistics of event streams that can forget." + _examples("report")
+    )
     top.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND", parser_class=_Parser)
 
     def command(name: str, module: str, summary: str) -> _Parser:
-        epilog = (
-            "Any of Beam's pipeline options, such as --runner, makes it run on Beam."
-            if module == "build"
-            else None
-        )
         parser = commands.add_parser(
-            name, help=summary, description=f"{summary.capitalize()}.", epilog=epilog
+            name,
+            help=summary,
+            usage="%(prog)s FILE... [flags]" if name in _EXAMPLES else None,
+            description=f"{summary.capitalize()}." + _examples(name),
+            epilog="Any of Beam's pipeline options, such as --runner, makes it run on Beam."
+            * (module == "build"),
         )
         parser.set_defaults(module=module)
         return parser
 
     report = command("report", "build", "estimate distinct items, total, entropy, moments and top items")
     _add_input(report)
-    _add_sketching(report)("--history", action="store_true", help="take delete_prefix and delete_suffix")
+    _add_erasing(report)
     _add_questions(report)
     _add_output(report, exact=True)
+    _add_reading(report)
+    _add_sketching(report)("--history", action="store_true", help="take delete_prefix and delete_suffix")
 
     sample = command("sample", "build", "draw items with probability proportional to count**p")
     sample.add_argument("--p", type=_exponent, required=True, help="the exponent, above 0 and up to 2")
     sample.add_argument("-k", type=_positive, metavar="N", help="how many items to draw (default: 1)")
     sample.add_argument("--replacement", action="store_true", help="let an item be drawn more than once")
     _add_input(sample)
-    _add_sketching(sample)
+    _add_erasing(sample)
     _add_output(sample, exact=True)
+    _add_reading(sample)
+    _add_sketching(sample)
 
     query = command("query", "query", "ask new questions of saved sketches")
     query.add_argument("files", nargs="+", metavar="F.avro", help="files written by --save, or globs")
@@ -183,6 +282,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     add("--until", type=_time, metavar="T", help="keep the windows that end at this time or earlier")
     add("--union", choices=("time", "groups", "all"), help="add up over time, over groups, or over both")
     query.add_argument("--item", metavar="COL", help="the item's column or columns, for --forget and --count")
+    _add_erasing(query, events=False)
     _add_questions(query)
     _add_output(query, exact=False)
 
@@ -201,16 +301,30 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     return top, commands.choices
 
 
-def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The command's options. Those that are Beam's are left as text in `beam`."""
+def report_flags() -> dict[str, bool]:
+    """`flags_of` the command `report`."""
+    return flags_of(_parsers()[1]["report"])
+
+
+def parse(argv: Sequence[str], exiting: bool = True) -> argparse.Namespace:
+    """The command's options. Those that are Beam's are left as text in `beam`.
+
+    A mistake ends the process or, without `exiting`, is a `UsageError`.
+    """
     top, commands = _parsers()
     if not argv or argv[0] not in commands:
         return top.parse_args(argv)
     parser = commands[argv[0]]
+    parser.exiting = exiting
     ours, beam = _part(argv[1:], parser)
     # Intermixed parsing lets files stand between flags, but before Python 3.12 it ignores "--".
     options = parser.parse_args(ours) if "--" in ours else parser.parse_intermixed_args(ours)
     options.command, options.beam = argv[0], beam
+    if getattr(options, "window", None) and options.every:
+        parser.error("argument --every: not allowed with argument --window")
+    for name in ("forget_column", "receipt"):
+        if getattr(options, name, None) is not None and not options.forget:
+            parser.error(f"--{name.replace('_', '-')} is about the requests of --forget, which is not given")
     return options
 
 

@@ -6,6 +6,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import ClassVar
 
 from numba.core import event
@@ -19,6 +20,7 @@ _BAR = "{l_bar}{bar:24}| {elapsed}{postfix}"
 _MOST_NOTES = 5
 _HIDDEN = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 _JOINERS = "\u200c\u200d"  # part of the spelling of emoji and of Persian
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 def printable(text: str) -> str:
@@ -33,10 +35,29 @@ def printable(text: str) -> str:
 
 def say(message: str) -> None:
     """One line for the user, apart from the results."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message.removeprefix("note: ").removeprefix("warning: "))
+        return
     if ProgressBar.bar is not None:
         ProgressBar.bar.clear()
     sys.stderr.write(f"beam-sketches: {printable(message)}\n")
     sys.stderr.flush()
+
+
+def inform(message: str) -> None:
+    """As `say`, for what shows no fault, and so is no warning to a program."""
+    if _collected.get() is None:
+        say(message)
+
+
+@contextmanager
+def collecting_messages() -> Iterator[list[str]]:
+    """Gives the list that takes all that is said in this block, in place of standard error."""
+    token = _collected.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def say_all(kind: str, messages: Iterable[str]) -> None:
@@ -74,7 +95,7 @@ class ProgressBar:
         self._total, self._doing = total, doing
 
     def __enter__(self) -> None:
-        if sys.stderr.isatty():
+        if _collected.get() is None and sys.stderr.isatty():
             ProgressBar.bar = tqdm(
                 desc=self._doing, total=self._total, bar_format=_BAR, delay=DELAY, leave=False, miniters=0
             )

@@ -1,6 +1,7 @@
 """One piece of a file, opened by the reader of its format."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import BinaryIO
 
@@ -11,17 +12,19 @@ from beam_sketches.formats.cells import Cells, Note
 from beam_sketches.formats.feeds.dialects import feed_of
 from beam_sketches.formats.feeds.reader import Feed
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.readers import logs
 from beam_sketches.formats.readers.arrow import read_ipc, read_orc
 from beam_sketches.formats.readers.avro import read_avro
 from beam_sketches.formats.readers.csv_header import HEAD_LINES
 from beam_sketches.formats.readers.csv_rows import read_delimited
 from beam_sketches.formats.readers.detection import binary_format, text_format
-from beam_sketches.formats.readers.json_arrays import is_document, read_json_document
+from beam_sketches.formats.readers.json_arrays import is_document, is_wrapped, read_json_document
 from beam_sketches.formats.readers.json_lines import read_json_lines
 from beam_sketches.formats.readers.lines import first_lines, read_lines
+from beam_sketches.formats.readers.logs.access import access_log_of, read_access_log
+from beam_sketches.formats.readers.logs.headed import read_w3c, read_zeek
+from beam_sketches.formats.readers.logs.words import read_words
 from beam_sketches.formats.readers.parquet import read_parquet
-from beam_sketches.formats.readers.text_blocks import blocks
+from beam_sketches.formats.readers.text_blocks import LongLineError, blocks
 from beam_sketches.ingest.layout import FEEDS, Layout, find
 from beam_sketches.model.errors import InputError
 
@@ -69,7 +72,7 @@ class Opening:
         head = storage.decompressed(file, codec).read(512)
         kind, stream = binary_format(head, suffix, layout), storage.decompressed(file, codec)
         if kind is None:
-            return self._text(stream, suffix)
+            return self._text(lambda: storage.decompressed(file, codec), suffix)
         if kind == "avro":
             return read_avro(stream, layout)
         if kind == "arrow" and not head.startswith(b"ARROW1"):
@@ -79,24 +82,34 @@ class Opening:
             return read_parquet(whole, layout, None)
         return read_orc(whole, layout) if kind == "orc" else read_ipc(whole, True, layout)
 
-    def _text(self, stream: BinaryIO, suffix: str) -> Iterator[Cells]:
+    def _text(self, reopen: Callable[[], BinaryIO], suffix: str) -> Iterator[Cells]:
         layout, note = self._layout, self._note
-        lines, text = first_lines(blocks(stream, layout.encoding, note), HEAD_LINES)
+        try:
+            lines, text = first_lines(blocks(reopen(), layout.encoding, note), HEAD_LINES)
+        except LongLineError:
+            if layout.format not in (None, "jsonl") or not re.match(rb"\W*[\[{]", reopen().read(16)):
+                raise
+            return read_json_document(blocks(reopen(), layout.encoding, note, b"},"), layout, note)
         kind = text_format(lines, suffix, layout, note)
         if not lines:
             note("the file is empty")
             return iter(())
-        document = kind == "jsonl" and is_document(lines)
-        self.unit = "row" if document else "line"
         if kind == "jsonl":
             self.looks_like = feed_of(lines)
-            return (read_json_document if document else read_json_lines)(text, layout)
-        if kind == "clf":
-            return logs.read_access_log(text, layout)
+            unwrap = not self.looks_like  # a feed's array of rows may be one of deleted rows
+            if is_document(lines) or (unwrap and is_wrapped(lines, layout)):
+                return read_json_document(text, layout, note, unwrap)
+        self.unit = "line"
+        if kind == "jsonl":
+            return read_json_lines(text, layout)
+        if log := access_log_of(lines, kind):
+            return read_access_log(text, log, layout)
+        if kind == "w3c":
+            return read_w3c(text, layout)
         if kind == "zeek":
-            return logs.read_zeek(text, lines, layout)
+            return read_zeek(text, lines, layout)
         if kind == "spaces":
-            return logs.read_words(text, lines, layout, note)
+            return read_words(text, lines, layout, note)
         if kind != "text":
             return read_delimited(text, layout, kind == "tsv", note)
         layout.require({"item"}, ["item"])

@@ -14,7 +14,9 @@ from beam_sketches.ingest.columns import as_arrow
 from beam_sketches.ingest.layout import FEEDS, Layout, find, parts_of
 from beam_sketches.ingest.times import Clock, joined_times
 from beam_sketches.model.arrays import is_text
+from beam_sketches.model.batch import Batch
 from beam_sketches.model.errors import InputError, RowError
+from beam_sketches.model.items import is_binary_id
 from beam_sketches.model.quantities import NO_TIME
 
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([AP]M|Z|[-+]\d\d:?\d\d)?\s*", re.IGNORECASE)
@@ -28,6 +30,8 @@ class Probed(NamedTuple):
     layout: Layout
     timed: bool | None
     notes: list[str]
+    #: Whether the first items are bytes that are not text.
+    binary: bool = False
 
 
 def probe(files: Sequence[Piece], layout: Layout, keep_going: bool) -> Probed:
@@ -41,8 +45,12 @@ def probe(files: Sequence[Piece], layout: Layout, keep_going: bool) -> Probed:
     for file in files:
         for chunk in Reader(file, layout, keep_going=keep_going, files=files):
             if len(chunk.batch):
-                return Probed(layout, bool(chunk.batch.time[0] != NO_TIME), notes)
+                return Probed(layout, bool(chunk.batch.time[0] != NO_TIME), notes, _is_binary(chunk.batch))
     return Probed(layout, None, notes)
+
+
+def _is_binary(batch: Batch) -> bool:
+    return any(is_binary_id(batch.event(row).item) for row in range(min(len(batch), 100)))
 
 
 def _with_times(file: Piece, layout: Layout, cells: Cells, notes: list[str]) -> Layout:

@@ -6,6 +6,7 @@ from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import pyarrow as pa
 
 from beam_sketches.formats import storage
@@ -15,16 +16,17 @@ from beam_sketches.formats.opening import Opening
 from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.ingest.columns import as_words
 from beam_sketches.ingest.conventions import FILES
-from beam_sketches.ingest.events import Ingest
+from beam_sketches.ingest.events import SKIPPED, Ingest
 from beam_sketches.ingest.groups import read_groups
 from beam_sketches.ingest.layout import FEEDS, ROLES, Layout, find
 from beam_sketches.ingest.names import change_log_advice, erasing_word, fold
 from beam_sketches.model.arrays import accepted
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.errors import BadRowError, InputError, MissingColumnError, PlacedError, RowError
-from beam_sketches.model.export import as_table
+from beam_sketches.model.export import as_table, with_unit
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import MICROS, NO_TIME
+from beam_sketches.model.remarks import listening
 
 _MOST_SHOWN = 100_000
 _FIRST_DAYS = 7 * 86_400 * MICROS
@@ -51,6 +53,10 @@ class FileChunk:
     table: Callable[[], pa.Table]
     #: How many of the bad rows are, or read like, forgets.
     bad_forgets: int = 0
+    #: How many rows were left out for having no item.
+    skipped: int = 0
+    #: The rows of the forgets whose time is a date alone.
+    dated: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
 
 def _has_untyped_times(cells: Cells) -> bool:
@@ -88,6 +94,7 @@ class Reader:
 
     def __post_init__(self) -> None:
         self._earliest, self._latest = 0, NO_TIME
+        self.layout = self.layout.with_numbers_parted()
         self._begin()
 
     def _begin(self) -> None:
@@ -112,7 +119,7 @@ class Reader:
     def doubts(self) -> list[str]:
         """The guesses that a program's author is unlikely to have meant."""
         doubts = [self.early_times] if self.early_times and self.layout.timed else []
-        if "value" in self.guessed and self.layout.item:
+        if "value" in self.guessed and self.layout.item and not self.layout.terms.unit:
             doubts.append(
                 f'the column {self.guessed["value"]!r} is taken for the count; value="" counts rows'
             )
@@ -187,13 +194,15 @@ class Reader:
         self.position = piece.size
 
     def _chunk(self, cells: Cells, keep_going: bool) -> FileChunk:
-        columns, rejects, groups = cells.columns, dict(cells.rejects), None
+        columns, rejects = cells.columns, dict(cells.rejects)
         try:
-            batch = self._ingest.events(columns, rejects, cells.decimal)
+            with listening(self.note):
+                batch = self._ingest.events(columns, rejects, cells.decimal)
         except RowError as error:
             raise PlacedError(f"{self._at(cells.rows[error.place])}: {error}") from None
-        if "group" in columns:
-            groups = read_groups(columns["group"], self._spellings, rejects)
+        groups = read_groups(columns, self._spellings, rejects)
+        dated, left_out = self._ingest.only_dated(columns, batch), rejects
+        rejects = {row: cause for row, cause in left_out.items() if cause is not SKIPPED}
         batch = replace(
             batch, seq=cells.rows + (self.piece.number << ROW_BITS) if cells.seq is None else cells.seq
         )
@@ -202,8 +211,9 @@ class Reader:
             # Setting rows aside is a remedy only where they are few, and none of them erases.
             kind = PlacedError if erasing or len(rejects) > max(len(batch) / 2, 1) else BadRowError
             raise kind(f"{self._at(cells.rows[min(rejects)])}: {rejects[min(rejects)]}")
-        if rejects:
-            good = accepted(len(batch), rejects)
+        if left_out:
+            good = accepted(len(batch), left_out)
+            dated = np.flatnonzero(np.isin(good, dated))
             batch, groups = batch[good], None if groups is None else groups.take(good)
         self._remark_on(cells)
         if len(batch):
@@ -215,12 +225,12 @@ class Reader:
 
         def table() -> pa.Table:
             items: pa.Array = self._ingest.items(columns, {})
-            items = items.take(good) if rejects else items
-            return as_table(
-                items, batch, "op" in columns, "value" in columns or bool(self.layout.retract_when)
-            )
+            items = items.take(good) if left_out else items
+            layout = self.layout
+            ops, values = "op" in columns or bool(layout.negatives), "value" in columns or layout.retracts
+            return with_unit(as_table(items, batch, ops, values), layout.terms.unit)
 
-        return FileChunk(batch, groups, bad_rows, table, erasing)
+        return FileChunk(batch, groups, bad_rows, table, erasing, len(left_out) - len(rejects), dated)
 
     def _may_erase(self, cells: Cells, batch: Batch, row: int) -> bool:
         """Whether a bad row is, or reads like, a forget."""

@@ -34,6 +34,7 @@ from beam_sketches.model.batch import GROUP, Batch, constant
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.operations import FORGET
+from beam_sketches.model.times.spans import Step, end_of, start_of
 from beam_sketches.sketches.base import Sketch
 
 #: Groups are dealt to so many buckets, each of which is sorted by itself.
@@ -81,7 +82,7 @@ class Combining:
     """One run. A pane is a group's window if there are windows, or its tick if there are ticks."""
 
     def __init__(
-        self, plan: Plan, grouped: bool, window: int | None, earlier: Mapping[Scope, list[Sketch]]
+        self, plan: Plan, grouped: bool, window: Step | None, earlier: Mapping[Scope, list[Sketch]]
     ) -> None:
         self._plan, self._grouped, self._window, self._earlier = plan, grouped, window, earlier
         self._step, self._groups = window or plan.every, Groups()
@@ -139,7 +140,7 @@ class Combining:
             raise InputError("a file changed between the two times that --combine reads it")
 
     def _ends(self, batch: Batch) -> np.ndarray:
-        return (batch.time // self._step + 1) * self._step if self._step else constant(len(batch), END)
+        return end_of(self._step, batch.time) if self._step else constant(len(batch), END)
 
     def _ids(self, batch: Batch, groups: Any) -> np.ndarray:
         streams = read_items(groups, {}).hashes(0) if groups else constant(len(batch), 0)
@@ -199,7 +200,7 @@ class Combining:
 
     def _scope(self, name: Name) -> Scope:
         group = self._groups.names[name[0]] if self._grouped else None
-        return Scope(group, name[1] - self._window, name[1]) if self._window else Scope(group)
+        return Scope(group, start_of(self._window, name[1] - 1), name[1]) if self._window else Scope(group)
 
     def _name(self, scope: Scope) -> Name:
         return 0 if scope.group is None else self._groups.number(scope.group), scope.end or END

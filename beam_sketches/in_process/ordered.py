@@ -18,6 +18,7 @@ from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.lanes.ring import open_lane
 from beam_sketches.lanes.windows import parts, run_bounds
 from beam_sketches.model.batch import GROUP, Batch, constant
+from beam_sketches.model.times.spans import Step, end_of, start_of
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
@@ -38,7 +39,7 @@ def drive(
     consume: Callable[[Iterator[Built | Small]], T],
     *,
     grouped: bool,
-    window: int | None,
+    window: Step | None,
     earlier: Mapping[Scope, list[Sketch]],
 ) -> T:
     """What `consume` makes of all results. It may be cut short and called again from the start."""
@@ -55,7 +56,7 @@ class _Run:
         plan: Plan,
         source: Source,
         grouped: bool,
-        window: int | None,
+        window: Step | None,
         earlier: Mapping[Scope, list[Sketch]],
     ) -> None:
         self._plan, self._source, self._grouped, self._window = plan, source, grouped, window
@@ -74,7 +75,9 @@ class _Run:
     def _scope(self, number: int, start: int | None) -> Scope:
         group = self._source.groups.names[number] if self._grouped else None
         return (
-            Scope(group) if start is None or not self._window else Scope(group, start, start + self._window)
+            Scope(group)
+            if start is None or not self._window
+            else Scope(group, start, end_of(self._window, start))
         )
 
     def _feed(self, batch: Batch) -> Iterator[Built | Small]:
@@ -97,7 +100,7 @@ class _Run:
         """Of events that come scope after scope, give the small scopes, and return the other events."""
         zeros = constant(len(batch), 0)
         numbers = batch.extra.get(GROUP, zeros)
-        starts = batch.time // self._window * self._window if self._window else zeros
+        starts = start_of(self._window, batch.time) if self._window else zeros
         bounds = run_bounds(numbers, starts)
         chosen = small.are_small(batch, bounds, self._most_small)
         chosen[[0, -1]] = False  # these may have events in other batches

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Generator, Iterable, Iterator
+from decimal import Decimal
 from typing import Any
 
 from beam_sketches.formats.files import Piece, find_files
@@ -9,12 +10,14 @@ from beam_sketches.formats.probe import probe
 from beam_sketches.formats.reading import FileChunk, Reader
 from beam_sketches.formats.request import Columns, Files, request
 from beam_sketches.in_process.sources import Source
+from beam_sketches.ingest.groups import group_key
 from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.order import OutOfOrderError
 from beam_sketches.lanes.windows import parts
 from beam_sketches.model.batch import GROUP
 from beam_sketches.model.errors import InputError
-from beam_sketches.model.export import tables_of
+from beam_sketches.model.export import tables_of, with_unit
+from beam_sketches.model.times.spans import Step
 
 
 def read(
@@ -23,35 +26,41 @@ def read(
     item: Columns | None = None,
     op: str | int | None = None,
     value: str | int | None = None,
-    time: str | int | None = None,
-    group: str | int | None = None,
+    time: Columns | None = None,
+    group: Columns | None = None,
     forget_when: str | Iterable[str] = (),
     format: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     time_format: str | None = None,
-    window: float | None = None,
+    window: float | str | None = None,
     table: str | None = None,
     deletes: str = "forget",
     retract_when: str | Iterable[str] = (),
     forget_if: str | None = None,
+    time_zone: str | None = None,
+    unit: float | str | Decimal | None = None,
+    negatives: str | None = None,
+    skip_empty: bool = False,
+    normalize: str | Iterable[str] = (),
 ) -> Iterable[Any]:
     """The files' events in order, as Arrow tables that `update` takes. The keywords are `ReadEvents`'.
 
         summary = Summary().update(read("clicks-*.csv.gz", item="user"))
 
-    With `group`, the elements are `(group, table)` pairs, and each group's are in order. With `window`, no
-    table reaches across a multiple of so many seconds. Each iteration reads the files anew, in fixed memory.
+    With `group`, the elements are `(group, table)` pairs, and each group's are in order. With `window`, in
+    seconds or such as "month", no table reaches across a window's bound. With `unit`, the values are whole
+    multiples of it. Each iteration reads the files anew, in fixed memory.
     """
     return _FileEvents(*request("read", locals()))
 
 
 class _FileEvents:
-    def __init__(self, patterns: list[str], layout: Layout, window: int | None) -> None:
+    def __init__(self, patterns: list[str], layout: Layout, window: Step | None) -> None:
         self._patterns, self._window = patterns, window
         self._files = find_files(patterns)
-        self._layout, self._timed, self._notes = probe(self._files, layout, keep_going=False)
+        self._layout, self._timed, self._notes, _ = probe(self._files, layout, keep_going=False)
 
     def __repr__(self) -> str:
         return f"<events of {', '.join(self._patterns)}>"
@@ -64,7 +73,7 @@ class _FileEvents:
             yield from reader
             notes.update(dict.fromkeys(reader.notes + reader.doubts()))
 
-        source = Source(self._files, chunks)
+        source, keys = Source(self._files, chunks), len(self._layout.groups)
         # What is handed out cannot be taken back, so a first pass finds out how to get the order.
         way = source.cheapest_way() if self._timed or self._layout.format in FEEDS else source.chained
         try:
@@ -72,7 +81,8 @@ class _FileEvents:
                 for batch in batches:
                     for number, _, rows in parts(batch.time, batch.extra.get(GROUP), self._window):
                         for table in tables_of(batch[rows]):
-                            yield (source.groups.names[number], table) if self._layout.group else table
+                            table = with_unit(table, self._layout.terms.unit)
+                            yield (group_key(source.groups.names[number], keys), table) if keys else table
         except OutOfOrderError:
             raise InputError(f"{', '.join(self._patterns)}: a file changed while it was being read") from None
         for note in notes:

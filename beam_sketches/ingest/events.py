@@ -9,43 +9,32 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from beam_sketches.ingest.columns import Column, as_words, read_each, read_rows
+from beam_sketches.ingest.columns import Column, as_words, read_each
 from beam_sketches.ingest.conventions import Conventions
-from beam_sketches.ingest.items import item_column, read_items
+from beam_sketches.ingest.items import item_column, normalized_items, read_items
 from beam_sketches.ingest.layout import FEEDS, ROLES, Layout, parts_of
-from beam_sketches.ingest.names import fold
+from beam_sketches.ingest.names import fold, with_keywords
 from beam_sketches.ingest.numbers import Quantity, read_numbers
 from beam_sketches.ingest.times import Clock, joined_times
-from beam_sketches.model.arrays import Rejects, plain, reject
+from beam_sketches.ingest.values import ValueReader
+from beam_sketches.model.arrays import Rejects, as_array, reject
 from beam_sketches.model.batch import Batch, constant
-from beam_sketches.model.contractions import BUILT_IN
-from beam_sketches.model.errors import InputError
-from beam_sketches.model.events import check_count
+from beam_sketches.model.errors import InputError, NoItemError
 from beam_sketches.model.operations import OP_NAMES, Op
 from beam_sketches.model.quantities import MAX_COUNT, NO_TIME, whole_number
+from beam_sketches.model.times.spans import start_of, step_of
 
-_FLAG = re.compile(r"--(item|op|value|time-format|time|forget-when|retract-when|forget-if|table)\b( '')?")
 _FOR_FILES_ONLY = re.compile(
     r" \(by number if the file has no header\)|; --encoding names the file's encoding"
 )
 #: Ends advice that names a keyword which `update` does not take.
 ELSEWHERE = " (on a transform, or bs.read)"
+#: Stands among the rejects for a row that has no item, and is left out as the user asked.
+SKIPPED = NoItemError("the row is left out")
 _MOST_WORDS = 1000
 #: How exports spell a mark that is not set, once folded. MySQL has a date of zeros for it.
 _UNSET = re.compile(r"[0_:.]*|f|false|n|no|null|none|nan|nat|\\n")
 _SEQ = Quantity("seq", partial(whole_number, name="seq", least=-MAX_COUNT), -MAX_COUNT)
-
-
-def _argument_of(op: Op, least: int | None) -> Quantity:
-    return Quantity("value", lambda number: BUILT_IN[op](number).argument, least, NO_TIME)
-
-
-#: What the value of each operation is. A deletion's is a time, and a forget has none.
-_VALUES = {
-    Op.INSERT: Quantity("value", check_count, 0, absent=1),
-    **{op: _argument_of(op, 0) for op in (Op.CAP, Op.SUBTRACT)},
-    **{op: _argument_of(op, None) for op in (Op.SCALE, Op.POWER)},
-}
 
 
 class Ingest:
@@ -53,10 +42,9 @@ class Ingest:
 
     def __init__(self, layout: Layout, conventions: Conventions, default: Op = Op.INSERT) -> None:
         self.layout, self._conventions, self._default = layout, conventions, default
-        self._clock = Clock(layout.time_format, conventions.time_unit)
+        self._clock = Clock(layout.time_format, conventions.time_unit, layout.terms.time_zone)
         self._meanings = OP_NAMES | {"": default} | layout.own_words
-        # A row that is taken back counts as much as it did when it was inserted.
-        self._quantities = _VALUES | ({Op.SUBTRACT: _VALUES[Op.INSERT]} if layout.retract_when else {})
+        self._values = ValueReader(layout, self._clock)
         #: The words that were met in the op column, if the layout has words of its own.
         self.words: set[str] = set()
 
@@ -64,6 +52,7 @@ class Ingest:
         """An event for each row, which for those added to `rejects` is meaningless.
 
         `decimal` is the decimal mark of text, if known. A fault of a whole column is an `InputError`.
+        The cause of a row that is left out on purpose is `SKIPPED`.
         """
         with self._advising("item", rejects) as refused:
             batch = read_items(self.items(columns, refused), refused)
@@ -73,32 +62,59 @@ class Ingest:
             batch.time,
             batch.seq,
         )
+        unknown: set[int] = set()
         if "op" in columns:
             with self._advising("op", rejects) as refused:
                 ops = self._ops(columns["op"], refused)
+            unknown = {*refused}
+        self._settle_empty(ops, unknown, rejects)
         if "time" in columns:
             with self._advising("time", rejects) as refused:
                 times = self._times(parts_of(columns, "time"), refused)
-        if "value" in columns or ops.max(initial=Op.INSERT) != Op.INSERT:
+        if "value" in columns or self.layout.terms.unit or ops.max(initial=Op.INSERT) != Op.INSERT:
             with self._advising("value" if "value" in columns else "op", rejects) as refused:
-                values = self._values(ops, columns.get("value"), self.layout.decimal or decimal, refused)
+                ops, values = self._values.read(
+                    ops, columns.get("value"), self.layout.decimal or decimal, refused
+                )
         if "seq" in columns:
             seqs = read_numbers(_SEQ, ".", columns["seq"], rejects)
         return replace(batch, op=ops, value=values, time=times, seq=seqs)
 
     def items(self, columns: Mapping[str, Column], rejects: Rejects) -> Column:
         """The items alone, as one column."""
-        return item_column(parts_of(columns, "item"), self._conventions.longest_item, rejects)
+        column = item_column(parts_of(columns, "item"), self._conventions.longest_item, rejects)
+        rules = self.layout.terms.normalize
+        return normalized_items(column, rules, rejects) if rules else column
+
+    def only_dated(self, columns: Mapping[str, Column], batch: Batch) -> np.ndarray:
+        """The rows of the forgets whose time is a date alone, and which so act as their day begins."""
+        rows = np.flatnonzero(batch.op == Op.FORGET)
+        if len(parts := parts_of(columns, "time")) != 1:
+            return rows[:0]
+        times = batch.time[rows]
+        rows = rows[start_of(step_of("day", self.layout.clock_zone), times) == times]
+        column = parts[0]
+        return rows[
+            self._clock.only_dates(
+                [column[row] for row in rows] if isinstance(column, list) else column.take(as_array(rows))
+            )
+        ]
+
+    def _settle_empty(self, ops: np.ndarray, unknown: set[int], rejects: Rejects) -> None:
+        """A row with no item may be left out, unless it would have erased something."""
+        harmless = (Op.INSERT, Op.SUBTRACT) if self.layout.retracts else (Op.INSERT,)
+        rows = [row for row, cause in rejects.items() if type(cause) is NoItemError and row not in unknown]
+        if rows := np.array(rows, np.int64)[np.isin(ops[rows], harmless)].tolist():
+            advice = "; --skip-empty leaves such rows out" * (not self._conventions.exact_names)
+            refusal = TypeError(self.worded(f"{rejects[rows[0]]}{advice}"))
+            rejects |= dict.fromkeys(rows, SKIPPED if self.layout.skip_empty else refusal)
 
     def worded(self, message: str) -> str:
         """A message whose advice names flags, for whoever uses this entrance."""
         if self._conventions.names_flags:
             return message
-        message, keywords = _FLAG.subn(
-            lambda flag: flag[1].replace("-", "_") + "=" + '""' * bool(flag[2]),
-            _FOR_FILES_ONLY.sub("", message),
-        )
-        return message + ELSEWHERE * bool(keywords and self._conventions.exact_names)
+        worded = with_keywords(message := _FOR_FILES_ONLY.sub("", message))
+        return worded + ELSEWHERE * (worded != message and self._conventions.exact_names)
 
     @contextmanager
     def _advising(self, role: str, rejects: Rejects) -> Iterator[Rejects]:
@@ -144,28 +160,3 @@ class Ingest:
         if needed and times.min(initial=0) == NO_TIME:
             reject(rejects, times == NO_TIME, "the row has no time")
         return times
-
-    def _values(
-        self, ops: np.ndarray, column: Column | None, decimal: str | None, rejects: Rejects
-    ) -> np.ndarray:
-        """Counts for insertions, 0 for forgets, and the argument of every other operation."""
-        values, highest = (ops == Op.INSERT).astype(np.int64), int(ops.max(initial=Op.INSERT))
-        if column is None and highest <= Op.FORGET:
-            return values
-        column = (
-            [None] * len(ops) if column is None else column if isinstance(column, list) else plain(column)
-        )
-        for op in (op for op in OP_NAMES.values() if op != Op.FORGET and op <= highest):
-            read = (
-                partial(read_numbers, self._quantities[op], decimal)
-                if op in self._quantities
-                else partial(self._clock.read, "value")
-            )
-            read_rows(column, chosen := ops == op, read, values, rejects)
-            if op != Op.INSERT:
-                reject(
-                    rejects,
-                    chosen & (values == NO_TIME),
-                    f"{op.name.lower()} needs its argument as the value",
-                )
-        return values

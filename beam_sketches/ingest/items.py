@@ -11,9 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketches.ingest.columns import Column
+from beam_sketches.ingest.normalize import normalized, normalized_column
 from beam_sketches.model import arrays
 from beam_sketches.model.batch import NO_EVENTS, Batch, constant
-from beam_sketches.model.errors import InputError
+from beam_sketches.model.errors import InputError, NoItemError
 from beam_sketches.model.export import composite
 from beam_sketches.model.items import (
     COMPOSITE_MARK,
@@ -75,7 +76,7 @@ def checked_items(values: Iterable[object], rejects: arrays.Rejects) -> list[Ite
             items.append(check_item(value))
         except (TypeError, ValueError) as error:
             missing = value is None or (type(value) is tuple and any(part is None for part in value))
-            rejects.setdefault(row, TypeError(_NO_ITEM) if missing else error.with_traceback(None))
+            rejects.setdefault(row, NoItemError(_NO_ITEM) if missing else error.with_traceback(None))
             items.append("")
     return items
 
@@ -92,10 +93,28 @@ def item_column(parts: Sequence[Column], longest: int | None, rejects: arrays.Re
     return composite(columns) if len(columns) > 1 else columns[0]
 
 
+def normalized_items(column: Column, rules: Sequence[str], rejects: arrays.Rejects) -> Column:
+    """An `item_column` under some rules. What is blank without its spaces is no item."""
+    if isinstance(column, list):
+        items = [normalized(item, rules) for item in checked_items(column, rejects)]
+        column, blank = (
+            [*items],
+            np.array([bool({"", b""} & {*(one if type(one) is tuple else [one])}) for one in items], bool),
+        )
+    else:
+        column, blank = normalized_column(column, rules), np.zeros(len(column), bool)
+        for part in column.flatten() if pa.types.is_struct(column.type) else [column]:
+            if "space" in rules and not arrays.is_numeric(part):
+                blank |= arrays.flags(pc.equal(pc.binary_length(part), 0))
+    if "space" in rules:
+        arrays.reject(rejects, blank, NoItemError(_NO_ITEM))
+    return column
+
+
 def _checked_part(column: pa.Array, longest: int | None, rejects: arrays.Rejects) -> pa.Array:
     kind = column.type
     if column.null_count:
-        arrays.reject(rejects, arrays.nulls_of(column), TypeError(_NO_ITEM))
+        arrays.reject(rejects, arrays.nulls_of(column), NoItemError(_NO_ITEM))
     if arrays.is_text(column) or arrays.is_binary(column):
         if longest and (pc.max(lengths := pc.binary_length(column)).as_py() or 0) > longest:
             cause = f"the item is longer than the limit of {longest >> 10} KB"

@@ -11,14 +11,21 @@ from beam_sketches.ingest.names import fold
 from beam_sketches.model.errors import InputError, MissingColumnError
 from beam_sketches.model.items import MOST_PARTS
 from beam_sketches.model.operations import Op
+from beam_sketches.model.terms import Terms
 
 FEEDS = ("debezium", "maxwell", "canal", "wal2json")
-FORMATS = ("csv", "tsv", "jsonl", "avro", "parquet", "text", "orc", "arrow", "clf", "zeek", "spaces", *FEEDS)
+LOGS = ("clf", "elb", "haproxy", "w3c", "zeek", "spaces")
+FORMATS = ("csv", "tsv", "jsonl", "avro", "parquet", "text", "orc", "arrow", *LOGS, *FEEDS)
 #: How many of each unit of epoch time make a second.
 UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-DATE_ORDERS = ("dmy", "mdy")
+DATE_ORDERS = ("dmy", "mdy", "ymd")
 #: The time format of a spreadsheet's days since 1899-12-30.
 SERIAL = "excel"
+#: The time format that says that times with no offset are in UTC, whatever the time zone.
+IN_UTC = "utc"
+_TIME_FORMATS = (*UNITS, *DATE_ORDERS, SERIAL, IN_UTC)
+#: The roles that several columns can have together.
+PARTED = ("item", "time", "group")
 STANDARD_COLUMNS = ("item", "op", "value", "time")
 #: What messages call each role.
 ROLES = {"item": "item", "op": "operation", "value": "count", "time": "time"}
@@ -32,6 +39,11 @@ _LOOKALIKES = {
 def is_item(role: str) -> bool:
     """Whether a role is the item, or a further part of it: "item 2", "item 3" and so on."""
     return role.startswith("item")
+
+
+def is_group(role: str) -> bool:
+    """Whether a role is the group, or a further part of it."""
+    return role.startswith("group")
 
 
 def parts_of(columns: Mapping[str, Column], role: str) -> list[Column]:
@@ -50,14 +62,14 @@ class Layout:
     """Which columns hold what, and whatever a file does not say about itself.
 
     A column left as None is looked for under its standard name; an empty name means that there is none.
-    A tuple of columns makes a composite item, or a time from its parts.
+    A tuple of columns makes a composite item or group, or a time from its parts.
     """
 
     item: str | tuple[str, ...] | None = None
     op: str | None = None
     value: str | None = None
     time: str | tuple[str, ...] | None = None
-    group: str | None = None
+    group: str | tuple[str, ...] | None = None
     #: The words in the op column that mean forget, and those that mean subtract. Other words then insert.
     forget_when: tuple[str, ...] = ()
     retract_when: tuple[str, ...] = ()
@@ -70,6 +82,11 @@ class Layout:
     delimiter: str | None = None
     decimal: str | None = None
     time_format: str | None = None
+    terms: Terms = Terms()
+    #: "subtract" if a negative value subtracts. Else it is a bad row.
+    negatives: str | None = None
+    #: Whether rows with no item are left out. Else they are bad.
+    skip_empty: bool = False
     #: A glob of the tables to take from a change feed.
     table: str | None = None
     #: The column that orders the events of one time, in Python's rows and tables.
@@ -95,9 +112,13 @@ class Layout:
             raise ValueError(f"the delimiter is one ASCII character, and no quote, not {self.delimiter!r}")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"the decimal mark is '.' or ',', not {self.decimal!r}")
-        if self.time_format not in (None, *UNITS, *DATE_ORDERS, SERIAL) and "%" not in str(self.time_format):
+        if self.negatives not in (None, "subtract"):
+            raise ValueError(f"negatives can only be 'subtract', not {self.negatives!r}")
+        if self.terms.unit and (self.value == "" or (self.format in FEEDS and not self.value)):
+            raise ValueError("a unit is that of the values, so name their column with --value")
+        if self.time_format not in (None, *_TIME_FORMATS) and "%" not in str(self.time_format):
             raise ValueError(
-                f"the time format is one of {', '.join([*UNITS, *DATE_ORDERS, SERIAL])} "
+                f"the time format is one of {', '.join(_TIME_FORMATS)} "
                 f"or a strptime pattern such as %Y%m%d, not {self.time_format!r}"
             )
         try:
@@ -122,7 +143,7 @@ class Layout:
         if self.deletes == "retract" and self.format not in FEEDS:
             raise ValueError(
                 f"only a change feed has deletes to retract: {', '.join(FEEDS)}; in a log of changes, "
-                "name the operations that take a row back with --retract-when (retract_when in Python)"
+                "name the operations that take a row back with --retract-when"
             )
 
     @cached_property
@@ -140,20 +161,39 @@ class Layout:
     def in_rows(self) -> dict[str, str]:
         """The columns of a change feed's rows, by role: the item's parts, then the group, then the value."""
         items = {role: name for role, name in self.wanted.items() if is_item(role)}
-        return items | {role: self.named[role] for role in ("group", "value") if role in self.named}
+        groups = {role: name for role, name in self.named.items() if is_group(role)}
+        return items | groups | ({"value": self.named["value"]} if self.value else {})
 
     @property
     def parts(self) -> tuple[str, ...]:
         """The columns that the user named for the item."""
         return (self.item,) if isinstance(self.item, str) else self.item or ()
 
+    @property
+    def clock_zone(self) -> str | None:
+        """The zone of the times that have no offset."""
+        return None if self.time_format == IN_UTC else self.terms.time_zone
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The columns that the user named for the group."""
+        return tuple(name for role, name in self.named.items() if is_group(role))
+
+    def with_numbers_parted(self) -> "Layout":
+        """The layout with each list of numbers, such as "1,2", as its columns. No column has such a name."""
+        layout = self
+        for role in PARTED:
+            if (parted := layout.parted(role)) and all(map(is_position, getattr(parted, role))):
+                layout = parted
+        return layout
+
     def parted(self, role: str = "item") -> "Layout | None":
         """The layout for a file with no column of a role's whole name, if that is a list: "user,site"."""
-        name = getattr(self, role) if role in ("item", "time") else None
+        name = getattr(self, role) if role in PARTED else None
         parts = tuple(part.strip() for part in name.split(",")) if isinstance(name, str) else ()
         if not (1 < len(parts) <= MOST_PARTS and all(parts)):
             return None
-        return replace(self, item=parts) if role == "item" else replace(self, time=parts)
+        return replace(self, **{role: parts})  # type: ignore[arg-type]
 
     @cached_property
     def named(self) -> dict[str, str]:
@@ -173,17 +213,15 @@ class Layout:
     @cached_property
     def wanted(self) -> dict[str, str]:
         """The columns to look for, by role. With `--item value`, that column is not also the value."""
-        taken = {fold(name) for role, name in self.named.items() if role != "group"}
+        taken = {fold(name) for role, name in self.named.items() if not is_group(role)}
         standard = [role for role in STANDARD_COLUMNS if getattr(self, role) is None and role not in taken]
         return {"item": "item"} | {role: role for role in [*standard, *["time"] * self.timed]} | self.named
 
     @cached_property
     def required(self) -> frozenset[str]:
         """The roles that a file must have a column for."""
-        return (
-            frozenset({"item", *self.named, *["op"] * bool(self.own_words), *["time"] * self.timed})
-            - self.supplied
-        )
+        implied = {"op": self.own_words, "time": self.timed, "value": self.terms.unit}
+        return frozenset({"item", *self.named, *filter(implied.get, implied)}) - self.supplied
 
     def locate(self, names: Sequence[str], enough: Collection[str] | None = None) -> dict[str, int]:
         """Where each role's column stands among `names`. It needs the `required` roles, or `enough`."""

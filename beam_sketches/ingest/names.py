@@ -1,5 +1,6 @@
 """How the names of columns and fields are matched, and the signs of operations that would go unapplied."""
 
+import json
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -7,9 +8,15 @@ from functools import lru_cache
 from shlex import quote
 
 from beam_sketches.model.remarks import warn
+from beam_sketches.model.terms import RULES
 
 #: What people call a column of operations.
 OP_LOOKALIKES = frozenset({"operation", "action", "event", "event_type", "type", "kind", "change_type"})
+#: A flag, with the value that advice gives it.
+_FLAG = re.compile(
+    r"(?<![\w'\"-])--([a-z][a-z-]*)(?: (''|\d+(?:\.\d+)?|[A-Z]\w+/[\w/+-]+|[dmy]{3}"
+    rf"|subtract|retract|utc|excel|(?:,?(?:{'|'.join(RULES)}))+)(?!\w))?"
+)
 _ERASING = re.compile(r"forg[eo]t|delet|eras|remov")
 _SOFT_DELETE = re.compile(r"(.*[_.])?(is)?deleted(_?(at|on|date|time))?")
 #: The column that shows a kind of change log, folded, and the flags that apply its operations.
@@ -26,6 +33,17 @@ _CHANGE_LOGS = {
 def fold(word: str) -> str:
     """A name or an operation without its case, width and spacing: " User ID" is "user_id"."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", word).strip("\ufeff").strip().casefold())
+
+
+def with_keywords(message: str) -> str:
+    """A message that names flags, for someone who gives keywords in Python."""
+
+    def keyword(flag: re.Match[str]) -> str:
+        value = "True" if flag[1] == "skip-empty" else flag[2] or ""
+        quoted = flag[2] and not value[0].isdigit()
+        return flag[1].replace("-", "_") + "=" + (json.dumps(value.strip("'")) if quoted else value)
+
+    return _FLAG.sub(keyword, message)
 
 
 def erasing_word(words: Iterable[object]) -> str | None:

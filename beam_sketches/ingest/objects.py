@@ -16,13 +16,16 @@ from beam_sketches.ingest.fields import field_column, fields_of, may_have
 from beam_sketches.ingest.items import encode_items, encode_plain
 from beam_sketches.ingest.layout import Layout, find, is_item, standard_layout
 from beam_sketches.ingest.names import OP_LOOKALIKES, erasing_word, fold, warn_if_erasing
-from beam_sketches.model.arrays import Rejects, accepted, plain, single
+from beam_sketches.ingest.normalize import normalized
+from beam_sketches.model.arrays import Rejects, accepted, plain, reject, single
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.events import Event
+from beam_sketches.model.export import unit_of
 from beam_sketches.model.operations import OP_NAMES, Op
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.remarks import warn
+from beam_sketches.model.terms import Terms
 
 #: The events, and why each of the other rows was left out.
 Ingested = tuple[Batch, Rejects]
@@ -90,10 +93,12 @@ class ObjectReader:
     ) -> None:
         self._layout, self._requests = layout or _STANDARD, requests
         self._for_dicts, self._for_schemas = for_dicts, for_schemas
+        if requests and self._layout.terms.unit:
+            self._layout = _without_unit(self._layout)
 
     def objects(self, things: Sequence[object]) -> Ingested:
         """Items, events and rows, in any mix."""
-        if not self._requests and (batch := encode_plain(things)):
+        if not (self._requests or self._layout.terms) and (batch := encode_plain(things)):
             return batch, {}
         # Things of one type are read alike, and so are rows with the same fields.
         shapes: list[object] = [*map(type, things)]
@@ -112,12 +117,17 @@ class ObjectReader:
 
     def table(self, table: AnyTable) -> Ingested:
         """The rows of a table or a frame. A fault of a whole column is an `InputError`."""
+        unit = unit_of(table)
         if isinstance(table, pa.Table | pa.RecordBatch):
             table = table if self._for_schemas.exact_names else flattened(table, self._layout)
             keys, column = table.schema.names, lambda place: single(table.column(place))
         else:
             keys, column = list(table.columns), partial(_frame_column, table)
         layout = self._layout_for(keys, self._for_schemas)
+        if unit and layout.terms.unit:  # its values were turned into multiples when it was read
+            if unit != layout.terms.unit:
+                raise InputError(f"the table was read with unit={unit}, not {layout.terms.unit}")
+            layout = _without_unit(layout)
         ingest = self._ingest(layout, self._for_schemas)
         try:
             places = layout.locate(keys, {"item", *filter(is_item, layout.named)} if self._requests else None)
@@ -154,10 +164,17 @@ class ObjectReader:
         return Ingest(layout, conventions, Op.FORGET if self._requests else Op.INSERT)
 
     def _alike(self, things: Sequence[Any], way: _Way, rejects: Rejects) -> Batch:
+        terms = self._layout.terms
         if way is None:
-            return self._ingest(_STANDARD, self._for_dicts).events({"item": list(things)}, rejects)
+            bare = Layout(terms=Terms(normalize=terms.normalize), skip_empty=self._layout.skip_empty)
+            batch = self._ingest(bare, self._for_dicts).events({"item": list(things)}, rejects)
+            reject(rejects, np.full(len(things), bool(terms.unit)), "with unit=, an item needs a value")
+            return batch
         if not isinstance(way, tuple):
-            return batch_of(things)
+            rules = terms.normalize
+            return batch_of(
+                [replace(one, item=normalized(one.item, rules)) for one in things] if rules else things
+            )
         layout, ingest, columns = way[0], self._ingest(*way), dict[str, Column]()
         # A plain dict makes up no value for a key that it lacks, as a `defaultdict` would.
         rows = things if set(map(type, things)) == {dict} else [dict(fields_of(one) or {}) for one in things]
@@ -165,8 +182,11 @@ class ObjectReader:
         for role, name in (layout.wanted | {"seq": layout.seq}).items():
             if role in layout.required or (name and may_have(keys, name)):
                 values, lacking = field_column(rows, name, rejects)
-                if role in layout.required and (is_item(role) or not self._requests):
+                needed = not layout.skip_empty or self._requests if is_item(role) else not self._requests
+                if role in layout.required and needed:
                     self._require(ingest, role, name, things, lacking, rejects)
+                elif role == "item" and len(lacking) == len(rows):
+                    warn(f"no row of a bundle has the field {name!r}, so all are left out")
                 if is_item(role) or len(lacking) < len(rows):
                     columns[role] = values
         batch = ingest.events(columns, rejects)
@@ -205,8 +225,12 @@ class ObjectReader:
         for name in keys if "op" not in found and layout.op is None else ():
             if fold(str(name)) in OP_LOOKALIKES and name not in layout.named.values():
                 warn_if_erasing(name, _words_in(partial(column, name)))
-        if "value" in found and layout.value is None and layout.item:
+        if "value" in found and layout.value is None and layout.item and not layout.terms.unit:
             warn('the field "value" is taken for each row\'s count; value="" counts each row once')
+
+
+def _without_unit(layout: Layout) -> Layout:
+    return replace(layout, terms=replace(layout.terms, unit=None))
 
 
 def _words_in(column: Callable[[], Column]) -> list[object]:

@@ -1,8 +1,7 @@
-"""Times as rows have them, in microseconds since 1970. A time with no offset is in UTC."""
+"""Times as rows have them, in microseconds since 1970. A time with no offset is in the user's zone."""
 
 import re
-from contextlib import suppress
-from datetime import datetime, timedelta, timezone
+from datetime import date, datetime
 from decimal import Decimal
 from functools import partial
 from numbers import Real
@@ -10,10 +9,10 @@ from numbers import Real
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from dateutil import parser
 
 from beam_sketches.ingest.columns import Column, as_arrow, compact, read_each, read_rows
-from beam_sketches.ingest.layout import DATE_ORDERS, SERIAL, UNITS
+from beam_sketches.ingest.dates import written_time, year_first
+from beam_sketches.ingest.layout import DATE_ORDERS, IN_UTC, SERIAL, UNITS
 from beam_sketches.model.arrays import (
     Rejects,
     flags,
@@ -21,12 +20,14 @@ from beam_sketches.model.arrays import (
     is_text,
     nulls_of,
     numbers_of,
+    plain,
     reject,
     try_cast,
 )
 from beam_sketches.model.errors import InputError, RowError
 from beam_sketches.model.quantities import MAX_TIME, MICROS, NO_TIME, to_micros
 from beam_sketches.model.remarks import warn
+from beam_sketches.model.times.zones import instants
 
 # The years 1 to 9999. Beam's timestamps go further, but nothing could print them.
 _EARLIEST, _LATEST = to_micros(datetime.min), to_micros(datetime.max)
@@ -36,7 +37,11 @@ _UNIT_LIMITS = (1e11, 1e14, 1e17)
 _SERIAL_1970 = 25_569
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])[0-5]\d([0-5]\d)?)?"
-_LOCAL_DATE = r"^(?P<a>\d\d?)(?P<mark>[-/.])(?P<b>\d\d?)[-/.](?P<year>\d{4}|\d\d)(?P<rest>$|[ T,].*)"
+_CLOCK_CHANGES = {
+    1: "some times were skipped by the clocks of {}, and are moved forward by that change; "
+    "if the times with no offset are in UTC, give --time-format utc",
+    -1: "some times occurred twice in {}, when the clocks went back, and are taken for the first of the two",
+}
 _STAMPS = [pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in ("UTC", None)]
 
 
@@ -46,11 +51,12 @@ class Clock:
     What the first rows of a file show of the unit or of the order of dates holds for all.
     """
 
-    def __init__(self, time_format: str | None, unit: str = "file") -> None:
+    def __init__(self, time_format: str | None, unit: str = "file", zone: str | None = None) -> None:
+        self._named_zone, self._zone = zone, None if time_format == IN_UTC else zone
         self._in_seconds, self._by_row = unit == "seconds", unit != "file"
         time_format = "s" if self._in_seconds else time_format
-        self._serial, self._stated = time_format == SERIAL, time_format in (*UNITS, SERIAL)
-        self._unit = "ms" if self._serial else time_format if self._stated else None
+        self._serial, self._stated = time_format == SERIAL, time_format in UNITS
+        self._unit = time_format if self._stated else None
         self._order = time_format if time_format in DATE_ORDERS else None
         self._pattern = time_format if "%" in (time_format or "") else None
 
@@ -68,7 +74,11 @@ class Clock:
             micros, mask = np.full(len(column), NO_TIME), np.array([kinds[type(one)] for one in column], bool)
             read_rows(column, mask, partial(self._checked, role), micros, rejects)
             read_rows(
-                column, ~mask, partial(read_each, partial(to_micros, name=role), NO_TIME), micros, rejects
+                column,
+                ~mask,
+                partial(read_each, partial(self._from_python, role=role), NO_TIME),
+                micros,
+                rejects,
             )
         if self._in_seconds and micros.max(initial=0) > _LATEST:
             warn(
@@ -99,7 +109,7 @@ class Clock:
     def _convert(self, role: str, column: pa.Array, causes: Rejects) -> np.ndarray:
         kind = column.type
         if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
-            return _stamps(column.cast(pa.timestamp("ms")) if pa.types.is_date(kind) else column)
+            return self._stamps(column.cast(pa.timestamp("ms")) if pa.types.is_date(kind) else column)
         if is_numeric(column):
             return self._epochs(numbers_of(column), causes)
         if is_text(column) or pa.types.is_decimal(kind):
@@ -108,7 +118,9 @@ class Clock:
 
     def _epochs(self, numbers: np.ndarray, causes: Rejects) -> np.ndarray:
         if self._serial:
-            numbers = np.rint((np.clip(numbers.astype(np.float64), -1e9, 1e9) - _SERIAL_1970) * 86_400_000)
+            reject(causes, ~np.isfinite(numbers), "is not a time")
+            days = np.clip(np.nan_to_num(numbers.astype(np.float64)), -1e9, 1e9) - _SERIAL_1970
+            return self._from_walls(_scaled(np.rint(days * 86_400_000), UNITS["ms"]))
         if self._unit and numbers.dtype.kind == "i" and self._all_fit_unit(numbers, self._unit):
             return _scaled(numbers, UNITS[self._unit])
         if not (finite := np.isfinite(numbers)).all():
@@ -147,8 +159,8 @@ class Clock:
             return read_each(self._parse, NO_TIME, column, causes)
         if (whole := try_cast(column, pa.int64())) is not None:
             return self._epochs(numbers_of(whole), causes)
-        if (micros := _iso(column)) is not None:
-            return micros
+        if (stamps := _iso(column)) is not None:
+            return self._stamps(stamps)
         column, micros = pc.utf8_trim_whitespace(column), np.full(len(column), NO_TIME)
         numeric = flags(pc.match_substring_regex(column, _NUMBER))
         # A float would round a count of nanoseconds.
@@ -164,45 +176,41 @@ class Clock:
 
     def _dates(self, column: pa.Array, causes: Rejects) -> np.ndarray:
         if self._order or not self._by_row:
-            column = self._year_first(column)
-        micros = _iso(column)
-        return read_each(self._parse, NO_TIME, column, causes) if micros is None else micros
-
-    def _year_first(self, column: pa.Array) -> pa.Array:
-        """Dates such as 31/12/2024 rewritten as 2024-12-31, and all others as they are."""
-        parts = pc.extract_regex(column, _LOCAL_DATE)
-        local = flags(parts.is_valid())
-        if not local.any():
-            return column
-        first, mark, second, year, rest = parts.flatten()
-        if self._order is None:
-            day_first = pc.any(pc.or_(pc.greater(first.cast(pa.int8()), 12), pc.equal(mark, "."))).as_py()
-            month_first = pc.any(pc.greater(second.cast(pa.int8()), 12)).as_py()
-            if day_first == month_first or pc.min(pc.binary_length(year)).as_py() < 4:
-                place = int(local.argmax())
-                raise RowError(
-                    f"the date {_shown(column[place])} is ambiguous; "
-                    "settle it with --time-format dmy (day first) or --time-format mdy (month first)",
-                    place,
-                )
-            self._order = "dmy" if day_first else "mdy"
-        day, month = (first, second) if self._order == "dmy" else (second, first)
-        year = pc.replace_substring_regex(year, r"^(69|[7-9]\d)$", r"19\1")
-        year = pc.replace_substring_regex(year, r"^(\d\d)$", r"20\1")
-        dates = pc.binary_join_element_wise(year, pc.utf8_lpad(month, 2, "0"), pc.utf8_lpad(day, 2, "0"), "-")
-        rest = pc.replace_substring_regex(rest, r"^,? +(\d:)", r" 0\1")
-        return pc.coalesce(pc.binary_join_element_wise(dates, rest, ""), column)
+            column, self._order = year_first(column, self._order)
+        stamps = _iso(column)
+        return read_each(self._parse, NO_TIME, column, causes) if stamps is None else self._stamps(stamps)
 
     def _parse(self, text: str) -> int:
-        with suppress(ValueError, ArithmeticError, re.error):
-            return to_micros(
-                datetime.strptime(text.strip(), self._pattern) if self._pattern else _moment(text.strip())
-            )
+        return self._from_python(written_time(text, self._pattern, self._named_zone))
+
+    def _from_python(self, time: object, role: str = "time") -> int:
+        micros = to_micros(time, role)
+        if self._zone and isinstance(time, date | np.datetime64) and not getattr(time, "tzinfo", None):
+            return int(self._from_walls(np.array([micros]))[0])
+        return micros
+
+    def _stamps(self, column: pa.Array) -> np.ndarray:
+        micros = _scaled(numbers_of(column), UNITS[column.type.unit])
+        return micros if column.type.tz else self._from_walls(micros)
+
+    def _from_walls(self, walls: np.ndarray) -> np.ndarray:
+        """The instants of times that have no offset."""
+        if not self._zone:
+            return walls
+        micros, doubts = instants(self._zone, walls)
+        for doubt in doubts:
+            warn(_CLOCK_CHANGES[doubt].format(self._zone))
+        return micros
+
+    def only_dates(self, column: Column) -> np.ndarray:
+        """Which of some rows, whose times are all at midnight, were written with no time of day."""
         if self._pattern:
-            raise ValueError(f"does not match the pattern {self._pattern}")
-        raise ValueError(
-            "is not a time; use ISO 8601 or an epoch number, or give a pattern with --time-format"
-        )
+            return np.full(len(column), not re.search("%[HIcXT]", self._pattern))
+        if not isinstance(column, list) and not is_text(column := plain(column)):
+            return np.full(len(column), pa.types.is_date(column.type) or self._serial)
+        cells = column if isinstance(column, list) else column.to_pylist()
+        timed = re.compile(rf":|\dT\d|{_NUMBER}")
+        return np.array([self._serial or not timed.search(str(cell).strip()) for cell in cells], bool)
 
 
 def joined_times(parts: list[Column], rejects: Rejects) -> Column:
@@ -221,9 +229,9 @@ def _date_only(column: pa.Array) -> pa.Array:
     return column.cast(pa.date32()) if pa.types.is_timestamp(column.type) else column
 
 
-def parse_time(text: str) -> int:
+def parse_time(text: str, zone: str | None = None) -> int:
     """One time, written in any way that a file may write it without a flag."""
-    (micros,) = Clock(None).read("time", pa.array([text]), rejects := Rejects()).tolist()
+    (micros,) = Clock(None, zone=zone).read("time", pa.array([text]), rejects := Rejects()).tolist()
     if micros == NO_TIME:
         raise rejects.get(0, ValueError("the time is empty"))
     return micros
@@ -237,15 +245,10 @@ def _shown(cell: pa.Scalar) -> str:
     return f"{cell.value if pa.types.is_temporal(cell.type) else cell.as_py()!r:.80}"
 
 
-def _iso(column: pa.Array) -> np.ndarray | None:
+def _iso(column: pa.Array) -> pa.Array | None:
     if len(column) and re.search(r":\d\d,\d+$", column[0].as_py() or ""):  # as Python's and Java's logs have
         column = pc.replace_substring(column, ",", ".")
-    stamps = next((cast for kind in _STAMPS if (cast := try_cast(column, kind)) is not None), None)
-    return None if stamps is None else _stamps(stamps)
-
-
-def _stamps(column: pa.Array) -> np.ndarray:
-    return _scaled(numbers_of(column), UNITS[column.type.unit])
+    return next((cast for kind in _STAMPS if (cast := try_cast(column, kind)) is not None), None)
 
 
 def _scaled(numbers: np.ndarray, per_second: int) -> np.ndarray:
@@ -273,27 +276,3 @@ def _refuse_compact_dates(numbers: np.ndarray) -> None:
             f"the time {digits[0]} could be a date or an epoch number; "
             f"settle it with --time-format {pattern} or --time-format {'s' if len(digits[0]) == 8 else 'ms'}"
         )
-
-
-def _zone(name: str | None, offset: int | None) -> timezone:
-    """Names such as CST stand for several zones, so only an offset will do."""
-    if offset is None and name:
-        raise ValueError(name)
-    return timezone(timedelta(seconds=offset or 0))
-
-
-def _moment(text: str) -> datetime:
-    if len(text) > 100:
-        raise ValueError(text)
-    try:
-        return parser.isoparse(text)
-    except ValueError:
-        pass
-    # dateutil would guess at anything: insist on a year first or a month by name, and on a whole date.
-    if not re.match(r"\d{4}[-/.](0?[1-9]|1[0-2])[-/.]\d|(?=.*\b\d{4}\b)[\d\s-]*[A-Za-z]{3}", text):
-        raise ValueError(text)
-    text = re.sub(r"(?:UTC|GMT)(?=[-+]\d)", "", text)  # which dateutil reads with the opposite sign
-    first, second = (parser.parse(text, default=datetime(n, n, n), tzinfos=_zone) for n in (1, 3))
-    if first != second:
-        raise ValueError(text)
-    return first

@@ -12,6 +12,7 @@ from beam_sketches.lanes.windows import parts
 from beam_sketches.model.batch import NO_EVENTS, Batch
 from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.times.spans import Step
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch, from_bytes
 
@@ -62,9 +63,9 @@ def _at_its_time(key: bytes, span: Span, batch: Batch, row: int, value: Any) -> 
     return Placed(key, span, time + 1 if span[0] <= time < span[1] and time != NO_TIME else span[1], value)
 
 
-def periods(batch: Batch, span: int | None) -> Iterable[Batch]:
-    """Ordered events, cut at the multiples of a span if there is one."""
-    return (batch[rows] for _, _, rows in parts(batch.time, None, span)) if span else [batch]
+def periods(batch: Batch, step: Step | None) -> Iterable[Batch]:
+    """Ordered events, cut into spans if there is a step."""
+    return (batch[rows] for _, _, rows in parts(batch.time, None, step)) if step else [batch]
 
 
 def erase_from(sketches: list[Sketch], forgets: Batch) -> list[Sketch]:

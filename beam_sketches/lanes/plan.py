@@ -14,6 +14,7 @@ import numpy as np
 from beam_sketches.lanes.records import END, Span
 from beam_sketches.model.contractions import Contraction, registered
 from beam_sketches.model.quantities import MICROS, NO_TIME
+from beam_sketches.model.times.spans import Calendar, Step, bounds_from, end_of, length_of, start_of
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
@@ -46,11 +47,12 @@ class Plan:
     label: str
     templates: list[Sketch]
     key_coder: KeyCoder | None = None
-    every: int | None = None
+    every: Step | None = None
     wait: int = 0
     divert: bool = False
     tolerant: bool = False
     bounded: bool = True
+    #: A whole number of times the usual length of `every`.
     retain: int | None = None
     halve_every: int | None = None
     windowed: bool = False
@@ -77,7 +79,7 @@ class Plan:
         """The sketches of one tick. With `retain`, those of a result share the memory."""
         if not (self.retain and self.every):
             return self.templates
-        return [engine.part_of(sketch, self.retain // self.every) for sketch in self.templates]
+        return [engine.part_of(sketch, self.retain // length_of(self.every)) for sketch in self.templates]
 
     @cached_property
     def lanes(self) -> int:
@@ -126,7 +128,15 @@ class Plan:
 
     def tick_after(self, time: int, span: Span) -> int:
         """The window's first tick that covers an event at this time."""
-        return min((time // self.every + 1) * self.every, span[1]) if self.every else span[1]
+        return min(end_of(self.every, time), span[1]) if self.every else span[1]
+
+    def retained_since(self, tick: int) -> int:
+        """With `retain`, the earliest time that a tick's result covers."""
+        if not isinstance(self.every, Calendar):
+            return tick - (self.retain or 0)
+        for _ in range((self.retain or 0) // length_of(self.every)):
+            tick = start_of(self.every, tick - 1)
+        return tick
 
     def round_up(self, time: int) -> int:
         """The first end of a period from this time on. Without periods, the time itself."""
@@ -144,7 +154,7 @@ class Plan:
         if self.bounded and len(times):
             times = np.array([times.min(), times.max()])
         inside = np.maximum(times, span[0])
-        return np.unique(np.minimum((inside // self.every + 1) * self.every, span[1])).tolist()
+        return np.unique(np.minimum(end_of(self.every, inside), span[1])).tolist()
 
     def schedule(self, span: Span, first: int, last: int, floor: int) -> Iterable[int]:
         """A window's ticks, given its events' first and last (`last` is `NO_TIME` if they have none)."""
@@ -154,8 +164,8 @@ class Plan:
         if not self.every or last == NO_TIME:
             return [span[1]]
         if span == GLOBAL:
-            return range(first, last + 1, self.every)
-        return chain(range(first, span[1], self.every), [span[1]])
+            return bounds_from(self.every, first, last + 1)
+        return chain(bounds_from(self.every, first, span[1]), [span[1]])
 
 
 def check_combining(
@@ -181,24 +191,26 @@ def check_combining(
 
 def check_ageing(
     templates: list[Sketch],
-    every: int | None,
-    retain: int | None,
+    every: Step | None,
+    retain: Step | None,
     halve_every: int | None,
     spell: Callable[[str], str] = str,
 ) -> None:
     """Refuse retention or decay that these sketches cannot have. `spell` words an option's name."""
     if retain and halve_every:
         raise ValueError(f"give {spell('retain')} or {spell('halve_every')}, not both")
-    if retain and (not every or retain % every):
+    by_months = {isinstance(step, Calendar) and step.months > 0 for step in (every, retain)}
+    parts, rest = divmod(length_of(retain), length_of(every)) if retain and every else (0, 0)
+    if retain and (not parts or rest or len(by_months) > 1):
         raise ValueError(f"{spell('retain')} must be a multiple of {spell('every')}, which it needs")
     for sketch in templates:
         try:
-            if retain and every:
-                engine.part_of(sketch, retain // every)
+            if parts:
+                engine.part_of(sketch, parts)
             if halve_every:
                 engine.require_halving(sketch)
         except ValueError as error:
-            if retain and every:
-                what = f"{spell('retain')} adds up {retain // every:,} sketches that share the memory"
+            if parts:
+                what = f"{spell('retain')} adds up {parts:,} sketches that share the memory"
                 raise ValueError(f"{what}, but {error}") from error
             raise ValueError(f"{spell('halve_every')} scales every count, but {error}") from error

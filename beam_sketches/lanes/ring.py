@@ -42,8 +42,8 @@ class Ring(Lane):
 
     def at(self, tick: int = END) -> list[Sketch]:
         """The sum of the retained parts. Those that no later tick retains are let go."""
-        retain = self.plan.retain or 0
-        parts = [part for end, part in sorted(self._parts.items()) if tick - retain < end <= tick]
+        since = self.plan.retained_since(tick)
+        parts = [part for end, part in sorted(self._parts.items()) if since < end <= tick]
         self.reach(tick)
         return [
             engine.ring_sum(one, [part[place] for part in parts])
@@ -51,7 +51,7 @@ class Ring(Lane):
         ]
 
     def reach(self, tick: int) -> None:
-        oldest = self.plan.tick_after(tick, self.span) - (self.plan.retain or 0)
+        oldest = self.plan.retained_since(self.plan.tick_after(tick, self.span))
         self._parts = {end: part for end, part in self._parts.items() if oldest < end}
 
     def result(self, tick: int) -> Placed:

@@ -1,4 +1,4 @@
-"""Events parted by group and by fixed window. Times are microseconds."""
+"""Events parted by group and by window. Times are microseconds."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from beam_sketches.formats.reading import FileChunk
+from beam_sketches.model.times.spans import Step, start_of
 
 Rows = np.ndarray | slice
 
@@ -38,7 +39,7 @@ def run_bounds(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def parts(
-    times: np.ndarray, groups: np.ndarray | None, window: int | None
+    times: np.ndarray, groups: np.ndarray | None, window: Step | None
 ) -> Iterator[tuple[int, int | None, Rows]]:
     """Each part's group number, the start of its window and its rows, which keep their order."""
     if not len(times):
@@ -47,7 +48,7 @@ def parts(
         yield 0, None, slice(None)
         return
     groups = np.zeros(len(times), np.int64) if groups is None else groups
-    starts = times // window * window if window else np.zeros(len(times), np.int64)
+    starts = start_of(window, times) if window else np.zeros(len(times), np.int64)
     rows, steps = None, (np.diff(groups), np.diff(starts))
     if np.any(np.where(steps[0] != 0, *steps) < 0):
         rows = np.lexsort((starts, groups))
@@ -57,7 +58,7 @@ def parts(
         yield int(groups[begin]), start, slice(begin, end) if rows is None else rows[begin:end]
 
 
-def partition(chunk: FileChunk, window: int | None) -> Iterator[tuple[str | None, int | None, Rows]]:
+def partition(chunk: FileChunk, window: Step | None) -> Iterator[tuple[str | None, int | None, Rows]]:
     """As `parts`, with the groups by name."""
     groups = Groups()
     numbers = None if chunk.groups is None else groups.numbers(chunk.groups)

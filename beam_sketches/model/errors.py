@@ -29,5 +29,9 @@ class PlacedError(InputError):
     """An error whose message names its file and row already."""
 
 
+class NoItemError(TypeError):
+    """A row has no item."""
+
+
 class UsageError(ValueError):
     """The command's flags make no sense, alone or together."""

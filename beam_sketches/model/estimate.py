@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from decimal import Decimal
 from statistics import NormalDist
 
 from beam_sketches.model.items import WHOLE_FLOATS, Item
@@ -50,6 +51,16 @@ def exactly(value: float) -> Estimate:
     answer = Estimate(0, 0, 0, True)
     vars(answer).update(value=value, low=value, high=value)  # so that an entropy of 1.0 stays a float
     return answer
+
+
+def as_floats(
+    value: Decimal | float, low: Decimal | float, high: Decimal | float, exact: bool
+) -> tuple[float, float, float, bool]:
+    """An estimate's fields as floats. A figure that loses a digit by that is no longer exact."""
+    number = float(value)
+    if exact and not isinstance(value, float) and value not in (number, Decimal(repr(number))):
+        return number, number - math.ulp(number), number + math.ulp(number), False
+    return number, float(low), float(high), exact
 
 
 def check_confidence(confidence: float) -> float:

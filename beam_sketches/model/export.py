@@ -14,6 +14,9 @@ from beam_sketches.model.items import COMPOSITE_MARK, LENGTH_BYTES, Kind, kinds_
 from beam_sketches.model.operations import DENOMINATOR_BITS, TIME_DELETIONS, Op
 from beam_sketches.model.quantities import MICROS, NO_TIME
 
+#: In a table's metadata, the unit of which its values are multiples.
+_UNIT = b"beam_sketches.unit"
+
 
 def as_table(items: pa.Array, batch: Batch, ops: bool = True, values: bool = True) -> pa.Table:
     """A table of the events, which all have times or none, with `items` for their items."""
@@ -27,6 +30,17 @@ def as_table(items: pa.Array, batch: Batch, ops: bool = True, values: bool = Tru
     return pa.table(columns | {"seq": batch.seq})
 
 
+def with_unit(table: pa.Table, unit: Decimal | None) -> pa.Table:
+    """The table, saying which unit its values are multiples of, if any."""
+    return table.replace_schema_metadata({_UNIT: str(unit)}) if unit else table
+
+
+def unit_of(table: object) -> Decimal | None:
+    """The unit that `with_unit` gave a table."""
+    marks = table.schema.metadata if isinstance(table, pa.Table | pa.RecordBatch) else None
+    return Decimal(marks[_UNIT].decode()) if marks and _UNIT in marks else None
+
+
 def composite(parts: list[Any]) -> Any:
     """Columns as the parts of one column of items."""
     return pa.StructArray.from_arrays(parts, [str(place + 1) for place in range(len(parts))])
@@ -34,11 +48,20 @@ def composite(parts: list[Any]) -> Any:
 
 def tables_of(batch: Batch) -> Iterator[Any]:
     """Events that all have times, or none, as tables. A new one begins wherever the items' type changes."""
+    for part in _alike(batch):
+        yield as_table(_items(part), part)
+
+
+def item_columns(batch: Batch) -> Iterator[pa.Array]:
+    """The item columns of `tables_of`."""
+    return map(_items, _alike(batch))
+
+
+def _alike(batch: Batch) -> Iterator[Batch]:
     types = batch.part_types() if batch.kind.max() == Kind.COMPOSITE else batch.kind
     changes = np.flatnonzero((batch.kind[1:] != batch.kind[:-1]) | (types[1:] != types[:-1])) + 1
     for begin, end in pairwise([0, *changes.tolist(), len(batch)]):
-        part = batch[begin:end].compacted()
-        yield as_table(_items(part), part)
+        yield batch[begin:end].compacted()
 
 
 def _parts(batch: Batch) -> Iterator[Any]:

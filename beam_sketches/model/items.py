@@ -4,6 +4,7 @@ A composite item is the byte 0xFF, which begins no text, then each part behind i
 types. The types are left out of its hash.
 """
 
+import re
 import reprlib
 from datetime import date, datetime, timezone
 from decimal import Decimal
@@ -22,6 +23,7 @@ LENGTH_BYTES = TYPE_BYTES = 4
 MOST_PARTS = 16
 WHAT_ITEMS_ARE = "an item is text, bytes, a whole number, a UUID or a date"
 TIMES_AS_ITEMS = "a time that is an item must be whole microseconds of the years 1 to 9999"
+_CELL = re.compile(r'("(?:[^"]|"")*"|[^,]*),')
 
 
 class Kind(IntEnum):
@@ -131,12 +133,26 @@ def _decode_part(data: bytes, kind: int) -> str | bytes | int:
     return data.decode() if kind == Kind.TEXT else int(Decimal(data.decode()))
 
 
+def is_binary_id(item: Item) -> bool:
+    """Whether an item, or a part of it, is bytes that a person could not type."""
+    if isinstance(item, tuple):
+        return any(map(is_binary_id, item))
+    return isinstance(item, bytes) and not item.decode(errors="surrogateescape").isprintable()
+
+
 def item_text(item: Item) -> str:
     """An item as text, the same whatever type it came in. A composite is a row of CSV."""
     if isinstance(item, tuple):
-        return ",".join(map(_cell, map(item_text, item)))
+        return ",".join(map(csv_cell, map(item_text, item)))
     return item.decode(errors="backslashreplace") if isinstance(item, bytes) else str(item)
 
 
-def _cell(text: str) -> str:
+def csv_cells(row: str) -> tuple[str, ...]:
+    """The inverse of joining `csv_cell`s with commas."""
+    cells = _CELL.findall(row + ",") if '"' in row else row.split(",")
+    return tuple(cell[1:-1].replace('""', '"') if cell.startswith('"') else cell for cell in cells)
+
+
+def csv_cell(text: str) -> str:
+    """Text as one cell of a row of CSV."""
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text

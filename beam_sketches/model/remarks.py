@@ -2,13 +2,13 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 _LOGGER = logging.getLogger("beam_sketches")
 _MOST_LOGGED = 20
-_log: ContextVar["Log | None"] = ContextVar("log", default=None)
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
 class Log:
@@ -23,19 +23,20 @@ class Log:
             self._said.add(message)
             _LOGGER.warning("%s: %s", self._label, message)
 
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        """Takes what `warn` is given in this block, which must not yield."""
-        token = _log.set(self)
-        try:
-            yield
-        finally:
-            _log.reset(token)
+
+@contextmanager
+def listening(say: Callable[[str], None]) -> Iterator[None]:
+    """Hands over what `warn` is given in this block, which must not yield."""
+    token = _listener.set(say)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 def warn(message: str) -> None:
     """Tell the user."""
-    if log := _log.get():
-        log.say(message)
+    if say := _listener.get():
+        say(message)
     else:
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -8,6 +8,7 @@ import numpy as np
 
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.times.spans import end_of
 
 
 def expiry(plan: Plan, newest: int) -> int:
@@ -27,5 +28,5 @@ def in_one_life(plan: Plan, newest: int, times: np.ndarray) -> np.ndarray:
         before[0] = newest
     over = times - before >= plan.expire_after
     if plan.every:
-        over &= times // plan.every > before // plan.every
+        over &= times >= end_of(plan.every, before)
     return times[: over.argmax()] if over.any() else times

@@ -13,6 +13,7 @@ from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.lanes.records import Span
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.times.spans import longest
 from beam_sketches.streaming.records import Member, Members
 
 MOST_ITEMS = 1024
@@ -35,7 +36,7 @@ def member(plan: Plan, address: bytes, span: Span, newest: int, insertions: Batc
     elif plan.expire_after is None or newest == NO_TIME:
         until = END
     else:
-        until = newest + plan.expire_after + (plan.every or 0)
+        until = newest + plan.expire_after + longest(plan.every)
     return Member(address, until, items=b"" if insertions is None else _listed(_fingerprints(insertions)))
 
 

@@ -21,6 +21,7 @@ from beam_sketches.lanes.records import EVERYWHERE, Chunk, Saved, chunk_of, even
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.times.spans import longest
 from beam_sketches.streaming import members
 from beam_sketches.streaming.journal import Bag
 from beam_sketches.streaming.memory import Memory, lapse_of
@@ -148,7 +149,7 @@ class Roster:
         plan, chunk, frontier = self._plan, record.chunk, self._now.frontier
         if record.until != NO_TIME:
             # A late event is in the next result, whatever its time.
-            until = max(record.until, frontier + (plan.every or 0) + (plan.period or 0))
+            until = max(record.until, frontier + longest(plan.every) + (plan.period or 0))
             self._list(Member(record.address, min(until, END), items=record.items))
         if plan.remember and plan.expire_after and record.forgot != NO_TIME:
             self._outlast(record.forgot)

@@ -6,6 +6,7 @@ from itertools import chain
 from beam_sketches.lanes.plan import END, GLOBAL, WILD, Plan
 from beam_sketches.lanes.records import Span
 from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.times.spans import Calendar, end_of, length_of, longest
 
 #: A quiet spell of more ticks than this, or a `WILD` one, gets no results.
 MOST_QUIET = 10_000
@@ -53,10 +54,11 @@ class Schedule:
         ticks = sorted({self._aligned(tick, span) for tick in ticks if not self._is_no_tick(tick)})
         ticks = [tick for tick in ticks if not self.has(span, tick)]
         runs = [run for run in self._runs.get(span, []) if run != _NO_TICKS] + [(t, t) for t in ticks]
-        longest = min(MOST_QUIET * (self._plan.every or 0), max(WILD, self._plan.every or 0))
+        every = longest(self._plan.every)
+        quiet = min(MOST_QUIET * length_of(self._plan.every or 0), max(WILD, every))
         merged: list[tuple[int, int]] = []
         for first, last in sorted(runs, key=min):
-            if merged and (span != GLOBAL or first - merged[-1][1] <= longest):
+            if merged and (span != GLOBAL or first - merged[-1][1] <= quiet):
                 merged[-1] = min(merged[-1][0], first), max(merged[-1][1], last)
             else:
                 merged.append((first, last))
@@ -74,7 +76,9 @@ class Schedule:
 
     def given(self, span: Span, tick: int) -> None:
         """Take the ticks up to this one off the schedule."""
-        after, later = tick + (self._plan.every or 0), [run for run in self._runs[span] if run[1] > tick]
+        every = self._plan.every
+        after = end_of(every, tick) if isinstance(every, Calendar) else tick + (every or 0)
+        later = [run for run in self._runs[span] if run[1] > tick]
         if later and later[0][0] <= tick:
             self._runs[span] = [(after, later[0][1]), *later[1:]]
         else:

@@ -4,6 +4,7 @@ import copy
 import math
 from collections import namedtuple
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 import apache_beam as beam
@@ -14,27 +15,36 @@ from apache_beam.typehints.typehints import normalize
 from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
+from beam_sketches.formats.saved import Description
+from beam_sketches.ingest.layout import Layout
+from beam_sketches.ingest.names import with_keywords
 from beam_sketches.lanes.lane import LATE, Placed
 from beam_sketches.lanes.plan import Plan, Sliding
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event
 from beam_sketches.model.quantities import MICROS
+from beam_sketches.model.terms import Terms
+from beam_sketches.model.times.spans import Calendar, Step, length_of, step_of
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.bounded import combining
 from beam_sketches.transforms.bounded import ordered as bounded
+from beam_sketches.transforms.calendar_windows import CalendarWindows, calendar_of
 from beam_sketches.transforms.common.beam_internals import register_schemas, with_windowing
 from beam_sketches.transforms.common.elements import ElementOptions
 from beam_sketches.transforms.common.encode import Encode, EncodeForAllWindows, EncodeInitial, EncodeWindowed
 from beam_sketches.transforms.common.outputs import outputs_of
 from beam_sketches.transforms.common.records import ADDRESSED
 from beam_sketches.transforms.common.surroundings import (
+    description_of_sketches,
+    descriptions_of_events,
+    inherited,
     timeless_reads,
     timers_hold_watermark,
     warn_of_lossy_runner,
 )
 from beam_sketches.transforms.common.windows import just_before, window_of
-from beam_sketches.transforms.options import Settings
+from beam_sketches.transforms.options import Answer, Settings
 from beam_sketches.transforms.streaming import ordered as streaming
 
 SketchingT = TypeVar("SketchingT", bound="Sketching")
@@ -56,14 +66,14 @@ def _named(tagged: dict[str, PCollection]) -> tuple:
 
 
 class Sketching(beam.PTransform):
-    """Builds sketches of its input and gives `answer(sketches)` for each key, window and tick."""
+    """Builds sketches of its input and gives `answer(sketches, terms)` for each key, window and tick."""
 
     _keyed: ClassVar[bool] = False
 
     def __init__(
         self,
         sketches: Sequence[Sketch],
-        answer: Callable[[list[Sketch]], object],
+        answer: Answer,
         answer_type: object,
         initial: PCollection | None = None,
         former: Sequence[Sketch] = (),
@@ -93,21 +103,25 @@ class Sketching(beam.PTransform):
 
     def display_data(self) -> dict[str, object]:
         settings = self._settings
+        spans = {"every": settings.every, "retain": settings.retain, **settings.spans}
         return {
             "sketches": ", ".join(map(engine.description, self._sketches)),
             "wait": settings.wait / MICROS,
             "on_late": settings.on_late,
             **({"combine": True} if settings.combine else {}),
-            **{name: span / MICROS for name, span in settings.spans.items()},
+            **{
+                name: span / MICROS if isinstance(span, int) else span for name, span in spans.items() if span
+            },
             **(settings.layout.named if settings.layout else {}),
         }
 
     def expand(self, events: PCollection) -> PCollection:
         settings = self._settings
         key_type = trivial_inference.key_value_types(events.element_type)[0] if self._keyed else None
-        plan = self._plan(events, key_type)
+        layout, description = self._reading(events)
+        plan = self._plan(events, key_type, description.terms.time_zone)
         warn_of_lossy_runner(events.pipeline, self.label)
-        records, erasures, refused = self._encode(plan, events)
+        records, erasures, refused = self._encode(plan, events, layout)
         if plan.bounded:
             # Like CombineGlobally, this gives a result for empty input too.
             always = not self._keyed and not plan.windowed
@@ -119,18 +133,20 @@ class Sketching(beam.PTransform):
         def deliver(
             label: str, placed: PCollection, convert: Callable[[Placed], object], value_type: object
         ) -> PCollection:
-            output = placed | label >> beam.ParDo(_Deliver(convert)).with_output_types(value_type)
+            output = placed | label >> beam.ParDo(_Deliver(convert, description)).with_output_types(
+                value_type
+            )
             return with_windowing(output, _allowing(events.windowing, 0 if plan.bounded else plan.wait))
 
         def keyed(value_type: object) -> Any:
             return beam.typehints.KV[key_type, value_type] if self._keyed else value_type
 
-        answer = self._answer
+        answer, terms = self._answer, description.terms
         outputs = {
             self._main_tag: deliver(
                 "Answer",
                 results,
-                lambda at: plan.with_key(at.key, answer(at.value)),
+                lambda at: plan.with_key(at.key, answer(at.value, terms)),
                 keyed(self._answer_type),
             )
         }
@@ -143,7 +159,25 @@ class Sketching(beam.PTransform):
             outputs[LATE] = deliver("Late", late, lambda at: plan.with_key(at.key, at.value), keyed(Event))
         return _named(outputs) if len(outputs) > 1 else outputs[self._main_tag]
 
-    def _plan(self, events: PCollection, key_type: object) -> Plan:
+    def _reading(self, events: PCollection) -> tuple[Layout | None, Description]:
+        """How elements are read, with the zone, unit and rules of the steps before this one."""
+        settings, earlier = self._settings, descriptions_of_events(events)
+        layout, calendar = settings.layout or Layout(), calendar_of(events.windowing.windowfn)
+        terms = inherited(self.label, layout.terms, earlier).filled_from(
+            Terms(calendar.zone if calendar else None)
+        )
+        if settings.initial is not None and (saved := description_of_sketches(self.label, settings.initial)):
+            earlier.append(saved)
+            terms = terms.filled_from(saved.terms) if len(earlier) == 1 else terms
+            for name in terms.differences(saved.terms):
+                flags = f"{terms.flag(name)}, but initial was made with {saved.terms.flag(name)}"
+                raise ValueError(with_keywords(f"{self.label} has {flags}"))
+        if layout.value == "":  # each row counts once
+            terms = replace(terms, unit=None)
+        groups = next((one.groups for one in earlier if one.groups and self._keyed), ())
+        return replace(layout, terms=terms) if terms else settings.layout, Description(terms, groups=groups)
+
+    def _plan(self, events: PCollection, key_type: object, zone: str | None) -> Plan:
         settings, windows = self._settings, events.windowing.windowfn
         if windows.is_merging():
             raise ValueError(
@@ -157,7 +191,7 @@ class Sketching(beam.PTransform):
                 f"{type(settings.initial.windowing.windowfn).__name__} unlike their {type(windows).__name__}"
             )
         windowed = windows != GlobalWindows()
-        if "retain" in settings.spans and windowed:
+        if settings.retain and windowed:
             raise ValueError(f"{self.label} takes retain in place of windows, so its input must not have any")
         key_coder = None
         if self._keyed:
@@ -171,7 +205,7 @@ class Sketching(beam.PTransform):
                 f"{self.label} has combine=True, which reads all forgets first, but its input never ends; "
                 "leave that out to have a stream put in order, or for insertions alone use the CombineFn"
             )
-        spans = settings.spans
+        spans, every = settings.spans, step_of(settings.every, zone) if settings.every else None
         # Without rosters, a key that has expired could not tell that an insertion is too late to be checked.
         rosters = settings.erasures is not None or {"remember", "expire_after"} <= spans.keys()
         return Plan(
@@ -185,12 +219,12 @@ class Sketching(beam.PTransform):
             bounded=ends,
             windowed=windowed,
             former=self._former,
-            every=spans.get("every"),
-            retain=spans.get("retain"),
+            every=every,
+            retain=length_of(step_of(settings.retain)) if settings.retain else None,
             halve_every=spans.get("halve_every"),
             expire_after=spans.get("expire_after"),
             remember=spans.get("remember"),
-            period=_period(spans.get("every"), windows) if rosters and self._keyed and not ends else None,
+            period=_period(every, windows) if rosters and self._keyed and not ends else None,
             gathers=timers_hold_watermark(events.pipeline),
             combine=settings.combine,
             sliding=_sliding(windows) if settings.combine else None,
@@ -198,12 +232,12 @@ class Sketching(beam.PTransform):
         )
 
     def _encode(
-        self, plan: Plan, events: PCollection
+        self, plan: Plan, events: PCollection, layout: Layout | None
     ) -> tuple[list[PCollection], PCollection | None, list[PCollection]]:
         """The sources of (address, record) pairs, those of the erasures, and the refused elements."""
         settings = self._settings
         confined = (self._keyed or plan.windowed) and settings.erasures is None
-        options = ElementOptions(settings.layout, confined=confined, unordered=timeless_reads(events) > 1)
+        options = ElementOptions(layout, confined=confined, unordered=timeless_reads(events) > 1)
         windowed = EncodeForAllWindows if plan.combine else EncodeWindowed
         encoder = (windowed if plan.windowed else Encode)(plan, options)
         encoded, _, bad = outputs_of(plan, events, "Encode", encoder, ADDRESSED, settings.pin_steps)
@@ -213,7 +247,7 @@ class Sketching(beam.PTransform):
             sources.append(settings.initial | "EncodeInitial" >> split)
         if settings.erasures is not None:
             requests = settings.erasures | "Requests" >> beam.WindowInto(GlobalWindows())
-            encoder = Encode(plan, ElementOptions(settings.layout, requests=True))
+            encoder = Encode(plan, ElementOptions(layout, requests=True))
             erasures, _, bad = outputs_of(plan, requests, "EncodeErasures", encoder, ADDRESSED, pinned=True)
             if plan.tolerant and plan.windowed:
                 bad = bad | "WindowBad" >> beam.WindowInto(events.windowing)
@@ -224,11 +258,13 @@ class Sketching(beam.PTransform):
         return sources, erasures, refused
 
 
-def _period(every: int | None, windows: WindowFn) -> int:
+def _period(every: Step | None, windows: WindowFn) -> int:
     """The longest span, up to a minute, at whose multiples all ticks and windows end."""
     bounds = (getattr(windows, name, None) for name in ("size", "period", "offset"))
+    steps = [every or 0, windows.step if isinstance(windows, CalendarWindows) else 0]
     period = math.gcd(
-        every or 0, *(bound.micros for bound in bounds if isinstance(bound, Duration | Timestamp))
+        *(math.gcd(length_of(step), _MINUTE) if isinstance(step, Calendar) else step for step in steps),
+        *(bound.micros for bound in bounds if isinstance(bound, Duration | Timestamp)),
     )
     if not 0 < period <= _MINUTE:
         period = math.gcd(period, _MINUTE)
@@ -252,8 +288,8 @@ class TwoForms:
 class _Deliver(beam.DoFn):
     """Puts each output back in its window."""
 
-    def __init__(self, convert: Callable[[Placed], object]) -> None:
-        self._convert = convert
+    def __init__(self, convert: Callable[[Placed], object], description: Description) -> None:
+        self._convert, self.description = convert, description
 
     def process(self, output: Any) -> Iterator[Any]:
         placed = bounded.as_placed(output)

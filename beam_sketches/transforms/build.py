@@ -1,21 +1,22 @@
 """`BuildSketch`: the sketch itself, to save or to ask many questions of."""
 
-from collections.abc import Callable, Sequence
-from operator import itemgetter
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.pvalue import PCollection
 from typing_extensions import Unpack
 
+from beam_sketches.model.terms import Terms
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.base import Sketching, TwoForms
 from beam_sketches.transforms.combine_fn import SketchingFn
-from beam_sketches.transforms.options import FieldOptions, SharedOptions
+from beam_sketches.transforms.options import Answer, FieldOptions, SharedOptions
 
 
-def _templates(sketch: Any) -> tuple[list[Sketch], Callable[[list[Sketch]], object]]:
+def _templates(sketch: Any) -> tuple[list[Sketch], Answer]:
     """Empty sketches like those given, and what makes a result of their shape from a list."""
     several = isinstance(sketch, list | tuple)
     sketches = list(sketch) if several else [sketch]
@@ -24,7 +25,11 @@ def _templates(sketch: Any) -> tuple[list[Sketch], Callable[[list[Sketch]], obje
     for one in sketches:
         if not engine.is_new(one):
             raise ValueError(f"BuildSketch takes empty sketches; to continue {one!r}, pass it as initial")
-    return [engine.empty_like(one) for one in sketches], list if several else itemgetter(0)
+    return [engine.empty_like(one) for one in sketches], partial(_shaped, several)
+
+
+def _shaped(several: bool, sketches: list[Sketch], _terms: Terms) -> object:
+    return list(sketches) if several else sketches[0]
 
 
 class _Build(Sketching):
@@ -33,7 +38,7 @@ class _Build(Sketching):
         sketch: Sketch | Sequence[Sketch],
         initial: PCollection | None = None,
         *,
-        every: float | None = None,
+        every: float | str | None = None,
         wait: float = 0,
         on_late: str = "apply",
         **options: Unpack[SharedOptions],
@@ -62,13 +67,15 @@ class BuildSketch(TwoForms):
     Args:
         sketch: An empty sketch, or a list of them.
         initial: A PCollection of earlier results of this transform, to continue from.
-        every: Seconds of event time between running results.
+        every: Seconds of event time between running results, or "day", "week", "month", "quarter" or "year".
         wait: Seconds to hold events beyond the watermark.
         on_late: "apply" late events on arrival, or "divert" them to a second output.
         retain: A multiple of `every`. Each result covers only the insertions of so many last seconds.
         halve_every: Seconds of event time between halvings of all counts.
         item, op, value, time, forget_when, retract_when, forget_if, time_format: Fields of dicts, rows and
             tables, as on `ReadEvents`.
+        time_zone, unit, negatives, skip_empty, normalize: How those fields are read, as on `ReadEvents`. With
+            `unit`, a sketch counts multiples of it, and the questions answer in the values' own terms.
         erasures: A PCollection of items or forgets, which act in every key and every open window.
         bounded: Whether the input ends, if the PCollection says otherwise.
         expire_after: Seconds after its last event at which a stream lets a key's state go.

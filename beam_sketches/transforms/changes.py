@@ -2,9 +2,10 @@
 
 import traceback
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import replace
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -22,9 +23,10 @@ from beam_sketches.formats.feeds.replays import Snapshots
 from beam_sketches.formats.feeds.tables import Tables, matches
 from beam_sketches.formats.readers.json_lines import LINES_AT_ONCE
 from beam_sketches.formats.request import Columns, layout_from
+from beam_sketches.formats.saved import Description
 from beam_sketches.ingest.conventions import NAMED_FIELDS
-from beam_sketches.ingest.events import Ingest
-from beam_sketches.ingest.groups import read_groups
+from beam_sketches.ingest.events import SKIPPED, Ingest
+from beam_sketches.ingest.groups import group_key, read_groups
 from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.admission import as_times
 from beam_sketches.model.arrays import Rejects
@@ -33,6 +35,7 @@ from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.remarks import Log
 from beam_sketches.transforms.common import metrics
 from beam_sketches.transforms.options import Seconds, duration
+from beam_sketches.transforms.read import keyed_type
 from beam_sketches.transforms.streaming import state
 from beam_sketches.transforms.streaming.state import ValueState
 from beam_sketches.transforms.streaming.step_ids import keep_step_ids
@@ -58,8 +61,11 @@ class _Found(NamedTuple):
 class _Parse(beam.DoFn):
     """Gives events. Those of a change with a position go to `_PLACED` under its identity, if `replays`."""
 
+    gives_events = True
+
     def __init__(self, layout: Layout, replays: int, keep_going: bool, label: str) -> None:
         self._layout, self._replays, self._keep_going, self._label = layout, replays, keep_going, label
+        self.description = Description(layout.terms, groups=layout.groups)
 
     def setup(self) -> None:
         layout, log = self._layout, Log(self._label)
@@ -128,10 +134,13 @@ class _Parse(beam.DoFn):
             )
         seqs = [found[number].change.seq(0, effect.op == INSERT) or 0 for number, effect in owners]
         batch = replace(self._ingest.events(columns, rejects), seq=np.array(seqs, np.int64))
-        groups = read_groups(columns["group"], {}, rejects).to_pylist() if "group" in columns else None
+        texts, keys = read_groups(columns, {}, rejects), len(self._layout.groups)
+        groups = None if texts is None else [group_key(text, keys) for text in texts.to_pylist()]
         events = defaultdict(list)
         for row, (number, _) in enumerate(owners):
-            if row in rejects:
+            if rejects.get(row) is SKIPPED:
+                metrics.count("skipped_rows")
+            elif row in rejects:
                 faults.setdefault(found[number].message, rejects[row])
             else:
                 events[number].append(batch.event(row) if groups is None else (groups[row], batch.event(row)))
@@ -198,17 +207,31 @@ class ParseChanges(beam.PTransform):
         *,
         item: Columns,
         value: str | None = None,
-        group: str | None = None,
+        group: Columns | None = None,
         table: str | None = None,
         deletes: str = "forget",
         replays_within: Seconds = 86_400,
+        unit: float | str | Decimal | None = None,
+        negatives: str | None = None,
+        skip_empty: bool = False,
+        normalize: str | Iterable[str] = (),
     ) -> None:
         super().__init__()
         if format not in FEEDS:
             raise ValueError(f"the format of a change feed is one of {', '.join(FEEDS)}, not {format!r}")
         self._layout = layout_from(
-            format=format, item=item, value=value, group=group, table=table, deletes=deletes
+            format=format,
+            item=item,
+            value=value,
+            group=group,
+            table=table,
+            deletes=deletes,
+            unit=unit,
+            negatives=negatives,
+            skip_empty=skip_empty,
+            normalize=normalize,
         )
+        self._layout = self._layout.parted("group") or self._layout
         self._replays, self._keep_going = duration(replays_within, "replays_within", 0), False
 
     def with_exception_handling(self) -> "ParseChanges":
@@ -221,7 +244,7 @@ class ParseChanges(beam.PTransform):
         return {"format": self._layout.format, "deletes": self._layout.deletes, **self._layout.named}
 
     def expand(self, messages: PCollection) -> Any:
-        element = tuple[str, Any] if self._layout.group else Any
+        element = keyed_type(len(self._layout.groups))
         parse = beam.ParDo(_Parse(self._layout, self._replays, self._keep_going, self.label))
         outputs = messages | "Parse" >> parse.with_output_types(element).with_outputs(
             _PLACED, _BAD, main="events"

@@ -1,23 +1,28 @@
 """The keywords that every sketching transform takes, checked when the transform is made."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import timedelta
+from decimal import Decimal
 from typing import Any, TypedDict
 
 import apache_beam as beam
 from apache_beam.pvalue import PCollection
 from typing_extensions import Unpack
 
-from beam_sketches.formats.request import Columns, layout_from
+from beam_sketches.formats.request import Columns, layout_from, span_named
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.ingest.objects import batch_of
 from beam_sketches.lanes.plan import check_ageing, check_combining
 from beam_sketches.model.events import forget
 from beam_sketches.model.quantities import MICROS, flag, to_micros
+from beam_sketches.model.terms import Terms
+from beam_sketches.model.times.spans import step_of
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
 Seconds = float | timedelta
+#: Gives a result from its sketches, and the terms in which they were counted.
+Answer = Callable[[list[Sketch], Terms], object]
 
 
 class FieldOptions(TypedDict, total=False):
@@ -31,12 +36,17 @@ class FieldOptions(TypedDict, total=False):
     retract_when: str | Iterable[str]
     forget_if: str | None
     time_format: str | None
+    time_zone: str | None
+    unit: float | str | Decimal | None
+    negatives: str | None
+    skip_empty: bool
+    normalize: str | Iterable[str]
 
 
 class SharedOptions(FieldOptions, total=False):
     """The keywords of `Settings`, beyond `every`, `wait` and `on_late`."""
 
-    retain: float | None
+    retain: float | str | None
     halve_every: float | None
     erasures: Any
     bounded: bool | None
@@ -48,7 +58,7 @@ class SharedOptions(FieldOptions, total=False):
 
 
 class Settings:
-    """What the user asked for. `spans` and `wait` are in microseconds."""
+    """What the user asked for. Spans are microseconds, but `every` and `retain` may be such as "month"."""
 
     def __init__(
         self,
@@ -56,10 +66,10 @@ class Settings:
         keyed: bool,
         initial: PCollection | None = None,
         *,
-        every: Seconds | None = None,
+        every: Seconds | str | None = None,
         wait: Seconds = 0,
         on_late: str = "apply",
-        retain: Seconds | None = None,
+        retain: Seconds | str | None = None,
         halve_every: Seconds | None = None,
         erasures: PCollection | None = None,
         bounded: bool | None = None,
@@ -81,14 +91,9 @@ class Settings:
             raise ValueError(
                 "expire_after and key_type are about keys, so they need the transform's PerKey form"
             )
-        spans = {
-            "every": every,
-            "retain": retain,
-            "halve_every": halve_every,
-            "expire_after": expire_after,
-            "remember": remember,
-        }
+        spans = {"halve_every": halve_every, "expire_after": expire_after, "remember": remember}
         self.spans = {name: duration(span, name, 1000) for name, span in spans.items() if span is not None}
+        self.every, self.retain = _span(every, "every"), _span(retain, "retain")
         self.combine = flag(combine, "combine")
         if combine:
             check_combining(sketches, self.spans.get("halve_every"), "combine=True")
@@ -97,9 +102,8 @@ class Settings:
                     "combine=True cannot divert or drop events that are older than initial, as "
                     'on_late="divert" and remember would; leave one of them out'
                 )
-        check_ageing(
-            sketches, self.spans.get("every"), self.spans.get("retain"), self.spans.get("halve_every")
-        )
+        ticks, retained = (step_of(span) if span else None for span in (self.every, self.retain))
+        check_ageing(sketches, ticks, retained, self.spans.get("halve_every"))
         if retain is not None and initial is not None:
             raise ValueError(
                 "retain cannot continue from initial, which does not say when its insertions were"
@@ -118,6 +122,16 @@ def layout_named(**fields: Unpack[FieldOptions]) -> Layout | None:
     for name in fields.keys() - FieldOptions.__annotations__.keys():
         raise TypeError(f"the transform got an unexpected keyword argument {name!r}")
     return None if (layout := layout_from(**fields)) == Layout() else layout
+
+
+def _span(span: Seconds | str | None, name: str) -> int | str | None:
+    return (
+        span_named(span, name)
+        if isinstance(span, str)
+        else None
+        if span is None
+        else duration(span, name, 1000)
+    )
 
 
 def duration(seconds: Seconds, name: str, least: int) -> int:

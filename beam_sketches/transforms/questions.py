@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from operator import methodcaller
 from typing import Any
@@ -10,10 +11,16 @@ from typing import Any
 import apache_beam as beam
 from typing_extensions import Unpack
 
-import beam_sketches as bs
-from beam_sketches.model.estimate import Estimate, Sample, check_confidence
+from beam_sketches.model.estimate import Estimate, Sample, as_floats, check_confidence
 from beam_sketches.model.quantities import real_number, whole_number
+from beam_sketches.model.terms import Terms
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.heavy_hitters import HeavyHitters
+from beam_sketches.sketches.level_sets import LevelSets
+from beam_sketches.sketches.linear.stable import StableSketch
+from beam_sketches.sketches.reservoir import Reservoir
+from beam_sketches.sketches.sampler import LpSampler
+from beam_sketches.sketches.summary import Summary
 from beam_sketches.transforms.base import Sketching, TwoForms
 from beam_sketches.transforms.combine_fn import SketchingFn
 from beam_sketches.transforms.options import SharedOptions
@@ -30,13 +37,26 @@ class QuestionOptions(SharedOptions, total=False):
     seed: int
     shards: int
     confidence: float
-    every: float | None
+    every: float | str | None
     wait: float
     on_late: str
 
 
-def _ask(question: Callable[[Sketch], object], sketches: list[Sketch]) -> Any:
-    return question(sketches[0])
+def _ask(question: Callable[[Sketch], object], power: float, sketches: list[Sketch], terms: Terms) -> Any:
+    """The answer grows with the counts to this `power`, and so does its unit."""
+    answer = question(sketches[0])
+    return _in_terms(answer, terms, power) if terms.unit and power else answer
+
+
+def _in_terms(answer: Any, terms: Terms, power: float) -> Any:
+    if isinstance(answer, Estimate):
+        value, low, high = (terms.amount(one, power) for one in (answer.value, answer.low, answer.high))
+        return Estimate(*as_floats(value, low, high, answer.exact))
+    if isinstance(answer, Sample):
+        return replace(answer, count=_in_terms(answer.count, terms, power))
+    if isinstance(answer, tuple):
+        return answer[0], _in_terms(answer[1], terms, power)
+    return [_in_terms(one, terms, power) for one in answer]
 
 
 class _Question:
@@ -47,6 +67,7 @@ class _Question:
         family: Callable[..., Sketch],
         question: tuple[Any, ...],
         answer_type: object,
+        power: float,
         *,
         memory: int | str = "1MB",
         seed: int = 0,
@@ -61,8 +82,8 @@ class _Question:
             with suppress(ValueError):  # too little memory for the shards that PerKey once had by default
                 former = [make(shards=SHARDS)]
         sketch = make(shards=(SHARDS if in_lanes and not keyed else 1) if shards is None else shards)
-        answer = partial(_ask, methodcaller(*question, confidence=check_confidence(confidence)))
-        answer([sketch])  # A question that the sketch refuses fails now, not on a worker.
+        answer = partial(_ask, methodcaller(*question, confidence=check_confidence(confidence)), power)
+        answer([sketch], Terms())  # A question that the sketch refuses fails now, not on a worker.
         if isinstance(self, SketchingFn):
             SketchingFn.__init__(self, [sketch], answer, asks=True, **options)
         elif isinstance(self, Sketching):
@@ -74,7 +95,7 @@ class _PerKey(Sketching):
 
 
 def _for_sums(history: bool) -> Callable[..., Sketch]:
-    return partial(bs.LevelSets, history=True) if history else bs.Summary
+    return partial(LevelSets, history=True) if history else Summary
 
 
 def _for_moment(p: float, method: str, history: bool) -> tuple[Callable[..., Sketch], tuple[Any, ...]]:
@@ -86,19 +107,17 @@ def _for_moment(p: float, method: str, history: bool) -> tuple[Callable[..., Ske
     if method == "reservoir":
         if p != 1:
             raise ValueError(f'method="reservoir" estimates the total, so p must be 1, not {p}')
-        return bs.Reservoir, ("total",)
+        return Reservoir, ("total",)
     if method == "stable":
-        return partial(bs.StableSketch, p), ("moment",)
+        return partial(StableSketch, p), ("moment",)
     if method == "sampler":
-        return (
-            (partial(bs.LpSampler, p), ("moment",)) if p <= 2 else (partial(bs.LpSampler, 2), ("moment", p))
-        )
-    return partial(bs.LevelSets, history=history) if method == "levels" else _for_sums(history), ("moment", p)
+        return (partial(LpSampler, p), ("moment",)) if p <= 2 else (partial(LpSampler, 2), ("moment", p))
+    return partial(LevelSets, history=history) if method == "levels" else _for_sums(history), ("moment", p)
 
 
 class _Distinct(_Question):
     def __init__(self, *, history: bool = False, **options: Unpack[QuestionOptions]) -> None:
-        super().__init__(_for_sums(history), ("distinct",), Estimate, **options)
+        super().__init__(_for_sums(history), ("distinct",), Estimate, 0, **options)
 
 
 class _Moment(_Question):
@@ -106,27 +125,27 @@ class _Moment(_Question):
         self, p: float, method: str = "auto", *, history: bool = False, **options: Unpack[QuestionOptions]
     ) -> None:
         p = real_number(p, "p", 0, math.inf, "[)")
-        super().__init__(*_for_moment(p, method, history), Estimate, **options)
+        super().__init__(*_for_moment(p, method, history), Estimate, p, **options)
 
 
 class _Entropy(_Question):
     def __init__(self, *, history: bool = False, **options: Unpack[QuestionOptions]) -> None:
-        super().__init__(_for_sums(history), ("entropy",), Estimate, **options)
+        super().__init__(_for_sums(history), ("entropy",), Estimate, 0, **options)
 
 
 class _HeavyHitters(_Question):
     def __init__(self, k: int = 10, *, history: bool = False, **options: Unpack[QuestionOptions]) -> None:
         pairs = beam.typehints.List[beam.typehints.KV[Any, Estimate]]
-        family = partial(bs.HeavyHitters, history=history)
-        super().__init__(family, ("top", whole_number(k, "k", 1)), pairs, **options)
+        family = partial(HeavyHitters, history=history)
+        super().__init__(family, ("top", whole_number(k, "k", 1)), pairs, 1, **options)
 
 
 class _Sample(_Question):
     def __init__(
         self, p: float, k: int = 1, replacement: bool = False, **options: Unpack[QuestionOptions]
     ) -> None:
-        family = partial(bs.LpSampler, p, k, replacement)
-        super().__init__(family, ("sample",), beam.typehints.List[Sample], **options)
+        family = partial(LpSampler, p, k, replacement)
+        super().__init__(family, ("sample",), beam.typehints.List[Sample], 1, **options)
 
 
 class EstimateDistinct(TwoForms):

@@ -3,20 +3,26 @@
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
+from decimal import Decimal
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import PBegin, PCollection
-from apache_beam.utils.timestamp import Duration, Timestamp
+from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketches.formats.files import Piece, find_files, split
 from beam_sketches.formats.probe import probe
 from beam_sketches.formats.reading import Reader
 from beam_sketches.formats.request import Columns, Files, request
+from beam_sketches.formats.saved import Description
+from beam_sketches.ingest.groups import group_key
 from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.windows import Rows, partition
+from beam_sketches.model.times.spans import Step
+from beam_sketches.transforms.calendar_windows import windows_of
+from beam_sketches.transforms.common import metrics
 
 __all__ = ["ReadEvents"]
 
@@ -39,15 +45,15 @@ class Pieces(beam.PTransform):
         return files | "Split" >> beam.FlatMap(split).with_output_types(Any) | beam.Reshuffle()
 
 
-def placed(events: PCollection, group: str | None, start: int | None) -> Any:
+def placed(events: PCollection, group: str | tuple[str, ...] | None, start: int | None) -> Any:
     """An element keyed by its group and stamped with its window's start, where it has them."""
     element = events if group is None else (group, events)
     return element if start is None else beam.window.TimestampedValue(element, Timestamp(micros=start))
 
 
-def fixed_windows(micros: int) -> beam.PTransform:
-    """The windows that `partition` cut for."""
-    return beam.WindowInto(beam.window.FixedWindows(Duration(micros=micros)))
+def keyed_type(columns: int) -> Any:
+    """The type of elements whose group has so many columns."""
+    return tuple[str if columns == 1 else tuple[str, ...], Any] if columns else Any  # type: ignore[misc]
 
 
 def _part(table: pa.Table, rows: Rows) -> pa.Table:
@@ -59,11 +65,13 @@ def _part(table: pa.Table, rows: Rows) -> pa.Table:
 class ReadPiece(beam.DoFn):
     """Gives a piece's tables, and its bad rows. `timed` is as for `Reader`."""
 
+    gives_events = True
+
     def __init__(
-        self, layout: Layout, timed: bool | None, window: int | None, keep_going: bool, files: list[Piece]
+        self, layout: Layout, timed: bool | None, window: Step | None, keep_going: bool, files: list[Piece]
     ) -> None:
         super().__init__()
-        self._files = files
+        self._files, self.description = files, Description(layout.terms, groups=layout.groups)
         self._layout, self.timed, self._window, self._keep_going = layout, timed, window, keep_going
 
     def process(self, piece: Piece) -> Iterator[Any]:
@@ -71,9 +79,10 @@ class ReadPiece(beam.DoFn):
         for chunk in reader:
             for row in chunk.bad_rows:
                 yield beam.TaggedOutput(_BAD, beam.Row(**row._asdict()))
-            table = chunk.table()
+            metrics.count("skipped_rows", chunk.skipped)
+            table, keys = chunk.table(), len(self._layout.groups)
             for group, start, rows in partition(chunk, self._window):
-                yield placed(_part(table, rows), group, start)
+                yield placed(_part(table, rows), group if group is None else group_key(group, keys), start)
         for note in reader.notes + reader.doubts():
             _LOGGER.warning("%s", note)
 
@@ -87,9 +96,10 @@ class ReadEvents(beam.PTransform):
     The options are those of `beam-sketches report`. Each event's `seq` is its place in the files, so the
     sketches apply events by time and then in that order. Files are listed when the pipeline is built.
 
-    With `group`, elements are `(group, table)` pairs, for the `PerKey` transforms. A table holds events
-    of many times, so it cannot be put into a window afterwards: give `window`, in seconds, to have tables
-    cut at the bounds of fixed windows and put into them.
+    With `group`, elements are `(group, table)` pairs, for the `PerKey` transforms; the group of several
+    columns is a tuple. A table holds events of many times, so it cannot be put into a window afterwards: give
+    `window`, in seconds or such as "month", to have tables cut at the windows' bounds and put into them.
+    The transforms that follow take over `time_zone`, `unit` and `normalize`.
     """
 
     def __init__(
@@ -99,19 +109,24 @@ class ReadEvents(beam.PTransform):
         item: Columns | None = None,
         op: str | int | None = None,
         value: str | int | None = None,
-        time: str | int | None = None,
-        group: str | int | None = None,
+        time: Columns | None = None,
+        group: Columns | None = None,
         forget_when: str | Iterable[str] = (),
         format: str | None = None,
         encoding: str | None = None,
         delimiter: str | None = None,
         decimal: str | None = None,
         time_format: str | None = None,
-        window: float | None = None,
+        window: float | str | None = None,
         table: str | None = None,
         deletes: str = "forget",
         retract_when: str | Iterable[str] = (),
         forget_if: str | None = None,
+        time_zone: str | None = None,
+        unit: float | str | Decimal | None = None,
+        negatives: str | None = None,
+        skip_empty: bool = False,
+        normalize: str | Iterable[str] = (),
     ) -> None:
         super().__init__()
         self._patterns, self._layout, self._window = request("ReadEvents", locals())
@@ -131,17 +146,21 @@ class ReadEvents(beam.PTransform):
 
     def expand(self, begin: PBegin) -> PCollection:
         files = find_files(self._patterns)
-        layout, timed, notes = probe(files, self._layout, self._keep_going)
+        layout, timed, notes, _ = probe(files, self._layout, self._keep_going)
         for note in notes:
             _LOGGER.warning("%s", note)
         read = ReadPiece(
             layout, timed, self._window, self._keep_going, files if layout.format in FEEDS else []
         )
-        element = Any if not self._layout.group else tuple[str, Any]
+        element = keyed_type(len(layout.groups))
         outputs = (
             begin
             | Pieces(files)
             | "Read" >> beam.ParDo(read).with_output_types(element).with_outputs(_BAD, main="events")
         )
-        events = outputs.events if self._window is None else outputs.events | fixed_windows(self._window)
+        events = (
+            outputs.events
+            if self._window is None
+            else outputs.events | beam.WindowInto(windows_of(self._window))
+        )
         return (events, outputs[_BAD]) if self._keep_going else events

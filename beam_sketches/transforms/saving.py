@@ -2,22 +2,27 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.pvalue import PBegin, PCollection
-from apache_beam.transforms.window import BoundedWindow, FixedWindows, GlobalWindows
-from apache_beam.utils.timestamp import Duration
+from apache_beam.transforms.window import BoundedWindow, GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.formats import saved, storage
 from beam_sketches.formats.files import find_files
-from beam_sketches.formats.saved import SavedFile, Scope
+from beam_sketches.formats.saved import Description, SavedFile, Scope, require_alike
+from beam_sketches.ingest.groups import group_key
 from beam_sketches.lanes.plan import GLOBAL
 from beam_sketches.model.errors import InputError
+from beam_sketches.model.items import item_text
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.transforms.calendar_windows import calendar_of, windows_of
 from beam_sketches.transforms.common.beam_internals import with_windowing
+from beam_sketches.transforms.common.surroundings import description_of_sketches
 from beam_sketches.transforms.common.windows import just_before, span_of, window_of
+from beam_sketches.transforms.read import keyed_type
 
 
 def sketches_in(element: Any, taker: str) -> list[Sketch]:
@@ -31,30 +36,35 @@ def sketches_in(element: Any, taker: str) -> list[Sketch]:
 
 
 def _as_record(element: Any, window: BoundedWindow = beam.DoFn.WindowParam) -> tuple[Any, ...]:
-    group = None
+    group, columns = None, 0
     if isinstance(element, tuple) and len(element) == 2 and not isinstance(element[0], Sketch):
         key, element = element
-        if not isinstance(key, str | int) or isinstance(key, bool):
+        parts = key if isinstance(key, tuple) and len(key) > 1 else (key,)
+        if not all(isinstance(part, str | int) and not isinstance(part, bool) for part in parts):
             raise TypeError(
-                f"a saved group is text, so WriteSketches takes text or integer keys, not {key!r:.80}"
+                f"a saved group is text, so WriteSketches takes text or integer keys, "
+                f"or tuples of those, not {key!r:.80}"
             )
-        group = str(key)
+        group, columns = item_text(parts) if parts[1:] else str(parts[0]), len(parts)
     start, end = (None, None) if (span := span_of(window)) == GLOBAL else span
-    return group, start, end, [sketch.to_bytes() for sketch in sketches_in(element, "WriteSketches")]
+    return group, columns, start, end, [sketch.to_bytes() for sketch in sketches_in(element, "WriteSketches")]
 
 
-def _write(records: Iterable[tuple[Any, ...]], path: str) -> str:
-    stored: dict[Scope, list[bytes]] = {}
-    for group, start, end, sketches in records:
+def _write(records: Iterable[tuple[Any, ...]], path: str, description: Description) -> str:
+    stored, widths = dict[Scope, list[bytes]](), set[int]()
+    for group, columns, start, end, sketches in records:
+        widths.add(columns)
         if (scope := Scope(group, start, end)) in stored:
             raise ValueError(
                 f"WriteSketches got two elements for {scope}, and a file holds one for each key and window; "
                 "add them with UnionSketches, or build them without every"
             )
         stored[scope] = sketches
-    if len({scope.group is None for scope in stored}) > 1:
-        raise ValueError("WriteSketches got elements both with keys and without")
-    saved.save(path, SavedFile(stored))
+    if len(widths) > 1:
+        raise ValueError("WriteSketches got elements both with keys and without, or keys of several lengths")
+    if (width := max(widths, default=0)) != len(description.groups):
+        description = replace(description, groups=tuple(f"key_{n + 1}" for n in range(width) if width > 1))
+    saved.save(path, SavedFile(stored), description)
     return path
 
 
@@ -65,7 +75,7 @@ class WriteSketches(beam.PTransform):
 
     Elements are as `BuildSketch` gives them, one for each key and window. A key becomes the record's group.
     The input must be bounded, and one worker holds all its bytes. The file is replaced in one step, and the
-    output is its path.
+    output is its path. It keeps the time zone, unit and rules of the steps that made the sketches.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -79,22 +89,34 @@ class WriteSketches(beam.PTransform):
         if not sketches.is_bounded:
             raise ValueError(f"{self.label} writes one file, so it needs bounded input")
         storage.check_writable(self._path)
+        description = description_of_sketches(self.label, sketches) or Description()
+        description = replace(description, calendar=calendar_of(sketches.windowing.windowfn))
         return (
             sketches
             | "Store" >> beam.Map(_as_record).with_output_types(Any)
             | "Unwindow" >> beam.WindowInto(GlobalWindows())
             | "Collect" >> beam.combiners.ToList()
-            | "Write" >> beam.Map(_write, self._path)
+            | "Write" >> beam.Map(_write, self._path, description)
         )
 
 
-def _elements(path: str) -> Iterator[Any]:
-    for (group, start, end), sketches in saved.load(path).items():
-        span = GLOBAL if start is None or end is None else (start, end)
-        value = sketches if len(sketches) > 1 else sketches[0]
-        yield WindowedValue(
-            value if group is None else (group, value), just_before(span[1]), (window_of(span),)
-        )
+class _Read(beam.DoFn):
+    """Gives a file's records, which must be like that of the `first` file."""
+
+    def __init__(self, first: str, scope: Scope, description: Description) -> None:
+        self._first, self._scope, self.description = first, scope, description
+
+    def process(self, path: str) -> Iterator[WindowedValue]:
+        file = saved.load(path)
+        require_alike({self._first: self.description, path: file.description} if file else {})
+        for (group, start, end), sketches in file.items():
+            if (group is None, start is None) != (self._scope.group is None, self._scope.start is None):
+                raise InputError(f"{path}: it differs from {self._first} in whether it has groups or windows")
+            span = GLOBAL if start is None or end is None else (start, end)
+            value: object = sketches if len(sketches) > 1 else sketches[0]
+            if group is not None:
+                value = group_key(group, len(self.description.groups)), value
+            yield WindowedValue(value, just_before(span[1]), (window_of(span),))
 
 
 class ReadSketches(beam.PTransform):
@@ -116,23 +138,15 @@ class ReadSketches(beam.PTransform):
 
     def expand(self, begin: PBegin) -> PCollection:
         paths = [file.path for file in find_files([self._pattern])]
-        first = next((scope for path in paths for scope in saved.load(path)), Scope())
-        grouped, windowed = first.group is not None, first.start is not None
-
-        def read(path: str) -> Iterator[Any]:
-            for element in _elements(path):
-                if (isinstance(element.value, tuple), span_of(element.windows[0]) != GLOBAL) != (
-                    grouped,
-                    windowed,
-                ):
-                    raise InputError(
-                        f"{path}: it differs from {paths[0]} in whether it has groups or windows"
-                    )
-                yield element
-
-        kind = beam.typehints.KV[str, Any] if grouped else Any
-        sketches = begin | beam.Create(paths) | "Read" >> beam.FlatMap(read).with_output_types(kind)
+        files = ((path, saved.load(path)) for path in paths)
+        path, file = next((found for found in files if found[1]), (paths[0], SavedFile()))
+        first, description = next(iter(file), Scope()), file.description
+        kind = keyed_type(0 if first.group is None else max(len(description.groups), 1))
+        read = beam.ParDo(_Read(path, first, description)).with_output_types(kind)
+        sketches = begin | beam.Create(paths) | "Read" >> read
         if first.start is not None and first.end is not None:
             # The elements are in their windows already, which need not all be of one length.
-            with_windowing(sketches, beam.Windowing(FixedWindows(Duration(micros=first.end - first.start))))
+            with_windowing(
+                sketches, beam.Windowing(windows_of(description.calendar or first.end - first.start))
+            )
         return sketches

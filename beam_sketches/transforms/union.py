@@ -10,6 +10,7 @@ from beam_sketches.model.quantities import format_memory, parse_memory
 from beam_sketches.sketches.base import from_bytes
 from beam_sketches.sketches.union import union_each
 from beam_sketches.transforms.base import TwoForms
+from beam_sketches.transforms.common.surroundings import description_of_sketches
 from beam_sketches.transforms.saving import sketches_in
 
 #: An accumulator keeps its parts as they are up to this size, so that the result does not depend on bundles.
@@ -70,6 +71,7 @@ class _Union(beam.PTransform):
         return {} if self._memory is None else {"memory": format_memory(self._memory)}
 
     def expand(self, sketches: PCollection) -> PCollection:
+        description_of_sketches(self.label, sketches)
         add = _Add(self._memory)
         return sketches | "Add" >> (
             beam.CombinePerKey(add) if self._keyed else beam.CombineGlobally(add).without_defaults()

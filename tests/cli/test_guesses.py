@@ -129,7 +129,9 @@ def test_a_list_that_matches_nothing_or_may_have(cli):
     assert "matched nothing" in cli("query s.avro --forget list.txt").err
     Path("list.txt").write_text("".join(f"{n}\n" for n in range(20)))
     many = "item\n" + "".join(f"{n}\n" for n in range(20_000))
-    assert "more may have" in report(cli, many, "--memory 4KB --forget list.txt").err
+    assert "20 of 20" in report(cli, many, "--memory 4KB --forget list.txt").err
+    cli("report in.csv --memory 4KB --save s.avro")
+    assert "more may have" in cli("query s.avro --forget list.txt").err
 
 
 @pytest.mark.parametrize("listed", ['site,user\nc,"a,b"\n', '"a,b",c\n'])

@@ -176,3 +176,65 @@ def test_a_table_is_never_read_as_loose_files(cli, kind, sign):
     ):
         cli(f"report {paths}").refused(1, kind, "deleted rows")
     assert cli("report lake/t/data/day=1/0.csv --json").result["events"] == 1
+
+
+REQUEST = '[09/Jun/2025:23:30:00 +0000] "GET /a HTTP/1.1" 200 5 "-" "Tool/1 (x)"'
+BALANCED = (
+    "2025-06-09T23:30:00.123456Z app/shop/1 {}:2817 10.0.0.1:80 0.000 0.001 -1 "
+    '200 200 34 5 "GET /a HTTP/1.1" "Tool/1 (x)" - -'
+)
+OTHER_LOGS = {
+    "virtual host": "shop.example:443 {} - - " + REQUEST,
+    "behind a proxy": "{}, 10.0.0.1, 10.0.0.2 - - " + REQUEST,
+    "application load balancer": f'https {BALANCED} arn:x "Root=1"',
+    "classic load balancer": BALANCED,
+    "haproxy": "Jun 10 01:30:01 lb haproxy[14]: {}:33317 [10/Jun/2025:01:30:00.655] in web/s1 "
+    '10/0/30/69/109 200 5 - - ---- 1/1/1/1/0 0/0 "GET /a HTTP/1.1"',
+}
+
+
+@pytest.mark.parametrize("kind", OTHER_LOGS)
+def test_other_access_logs(cli, kind):
+    clients = ["192.0.2.1", "2001:db8::1", "192.0.2.1"]
+    Path("in.log").write_text("".join(OTHER_LOGS[kind].format(one) + "\n" for one in clients))
+    result = cli(
+        "report in.log --value bytes --group method,path,status --window 1h --time-zone Europe/Oslo --json"
+    ).result
+    assert counts(result) == {"192.0.2.1": 10, "2001:db8::1": 5}
+    assert (result["group"], result["start"]) == ("GET,/a,200", "2025-06-10T01:00:00+02:00")
+    with open("in.log", "a") as file:
+        file.write("Proxy started.\n")
+    cli("report in.log").refused(1, "line 4: the line is not")
+
+
+def test_numbers_count_the_words_of_a_virtual_hosts_log(cli):
+    Path("in.log").write_text(OTHER_LOGS["virtual host"].format("192.0.2.1") + "\n")
+    assert counts(cli("report in.log --item 7 --json").result) == {'"GET': 1}
+    assert counts(cli("report in.log --item vhost --json").result) == {"shop.example:443": 1}
+
+
+@pytest.mark.parametrize("gap", [" ", "\t"])
+def test_a_w3c_log_is_in_utc_and_may_change_its_fields(cli, gap):
+    rows = [
+        "2025-06-09 23:30:00 192.0.2.1 5",
+        "2025-06-09 23:30:01 192.0.2.2 -",
+        "7 192.0.2.1 23:31:00 2025-06-09",
+    ]
+    one, two, three = (row.replace(" ", gap) for row in rows)
+    text = f"#Version: 1.0\n#Fields: date time c-ip sc-bytes\n{one}\n{two}\n"
+    text += f"#Fields: sc-bytes c-ip time date\n{three}\n"
+    Path("in.log").write_bytes(text.replace("\n", "\r").encode())
+    result = cli("report in.log --value sc-bytes --window day --time-zone Europe/Oslo --json").result
+    assert (result["start"], counts(result)) == ("2025-06-10T00:00:00+02:00", {"192.0.2.1": 12})
+    Path("in.log").write_text(f"{text}1{gap}2\n")
+    cli("report in.log").refused(1, "line 7", "4 fields")
+
+
+def test_a_time_from_numbered_words(cli):
+    Path("in.log").write_text("25/06/09 20:10:40 INFO kim in\n25/06/10 20:10:41 INFO lou out of time\n")
+    cli("report in.log --item 4 --time 1,2").refused(1, "ambiguous", "--time-format ymd")
+    done = cli("report in.log --item 4 --time 1,2 --time-format ymd --window day --json")
+    assert [(one["start"][:10], *counts(one)) for one in done.results] == [
+        ("2025-06-09", "kim"),
+        ("2025-06-10", "lou"),
+    ]

@@ -233,3 +233,12 @@ def test_resuming_goes_on_with_a_group_as_an_earlier_release_spelled_it(cli, ear
     cli("report old.csv --group g --save old.avro")
     (result,) = cli("report new.parquet --group g --resume old.avro --json").results
     assert (result["group"], result["distinct"]["value"]) == (earlier, 2)
+
+
+def test_a_file_of_version_2_keeps_its_zone_unit_rules_and_groups(cli):
+    march, april = cli("query --json --count KIM", FIXTURES / "saved-v2.avro").results
+    assert (march["group"], march["end"]) == ("A,card", "2025-04-01T00:00:00+02:00")
+    assert (counts(march, "counts"), counts(april)) == ({"kim": 1.1}, {"kim": 2.2, "lou": 0.05})
+    Path("more.csv").write_text("time,shop,way,item,value\n2025-04-30 23:59,A,card,LOU,1\n")
+    done = cli("report more.csv --group shop,way --json --resume", FIXTURES / "saved-v2.avro")
+    assert counts(done.results[1]) == {"kim": 2.2, "lou": 1.05}

@@ -71,10 +71,23 @@ def test_a_mistake_in_the_files(cli, line, phrase):
 
 def test_help_and_version(cli):
     assert cli("--version").out == f"beam-sketches {bs.__version__}\n"
-    manual = (ROOT / "docs/command-line.md").read_text() + (ROOT / "docs/files.md").read_text()
+    manual = "".join(
+        (ROOT / f"docs/{page}.md").read_text() for page in ("command-line", "files", "erasure-requests")
+    )
     for command in ("report", "sample", "query", "size", "demo"):
         flags = {word.strip("[],") for word in cli(f"{command} --help").out.split() if word.startswith("--")}
         assert [flag for flag in flags - {"--help"} if flag not in manual] == []
+
+
+@pytest.mark.parametrize("command", ["report", "sample", "query"])
+def test_the_help_opens_with_three_examples_that_run(cli, command):
+    Path("log.csv").write_text("time,user,country\n2025-01-31,kim,NO\n")
+    Path("sales.csv").write_text("customer,amount\nkim,1.25\n")
+    Path("erase.txt").write_text("kim\n")
+    cli("report log.csv --item user --window day --save days.avro")
+    opening = cli(f"{command} --help").out.partition("positional arguments")[0]
+    examples = [line.partition("  beam-sketches ")[2] for line in opening.splitlines()]
+    assert [cli(example).code for example in examples if example] == [0, 0, 0]
 
 
 def python(*arguments, **options):

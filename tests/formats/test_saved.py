@@ -9,8 +9,9 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.formats import saved
-from beam_sketches.formats.saved import Scope, load, save
+from beam_sketches.formats.saved import Description, Scope, load, save
 from beam_sketches.model.errors import InputError
+from beam_sketches.model.terms import terms_of
 from tests.formats.reading import read
 
 
@@ -70,9 +71,17 @@ def test_no_changed_byte_changes_the_sketches_in_silence(path, sketches):
 
 def test_a_newer_file_says_to_upgrade(path, sketches, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(saved, "VERSION", 2)
-        save(str(path), sketches)
-    with pytest.raises(InputError, match="version 2, newer than the version 1 .* upgrade"):
+        patch.setattr(saved, "VERSION", 3)
+        save(str(path), sketches, Description(groups=("region",)))
+    with pytest.raises(InputError, match="version 3, newer than the version 2 .* upgrade"):
+        load(str(path))
+
+
+def test_a_changed_description_is_noticed(path, sketches):
+    save(str(path), sketches, description := Description(terms_of("Europe/Oslo", "0.01", "case")))
+    assert load(str(path)).description == description
+    path.write_bytes(path.read_bytes().replace(b"0.01", b"0.02"))
+    with pytest.raises(InputError, match="damaged"):
         load(str(path))
 
 

@@ -2,10 +2,12 @@
 
 from datetime import datetime
 
+import fastavro
 import pytest
 
 import beam_sketches as bs
 from beam_sketches.model.errors import InputError
+from beam_sketches.model.terms import Terms
 from tests.formats.reading import bad_rows, read
 
 MARCH_15 = 1_710_460_800 * 10**6
@@ -67,10 +69,71 @@ def test_spellings_may_be_mixed(times):
     assert times(*SPELLINGS) == list(SPELLINGS.values())
 
 
-def test_the_machines_zone_plays_no_part(times, monkeypatch):
-    monkeypatch.setattr("time.tzname", ("EST", "EDT"))
-    with pytest.raises(InputError, match="is not a time"):
-        times("2024-03-15 10:00 EST")
+@pytest.mark.parametrize("pattern", [None, "%Y-%m-%d %H:%M %Z"])
+@pytest.mark.parametrize(
+    ("text", "zone", "utc"),
+    [
+        ("2024-07-15 12:00 CEST", None, "2024-07-15 10:00"),
+        ("2024-07-15 12:00 GMT", "Europe/Oslo", "2024-07-15 12:00"),
+        ("2024-07-15 12:00 -03", None, "2024-07-15 15:00"),
+        ("2024-07-15 12:00 IST", "Asia/Kolkata", "2024-07-15 06:30"),
+        ("2024-07-15 12:00 IST", "Europe/Dublin", "2024-07-15 11:00"),
+        ("2024-07-15 12:00 CST", "America/Chicago", "2024-07-15 18:00"),
+        ("2024-07-15 12:00 EDT", "Europe/Oslo", "2024-07-15 16:00"),
+        ("2024-10-27 02:30 CEST", "Europe/Oslo", "2024-10-27 00:30"),
+        ("2024-10-27 02:30 CET", "Europe/Oslo", "2024-10-27 01:30"),
+    ],
+)
+def test_an_abbreviation_is_applied_whatever_the_machines_zone(times, monkeypatch, pattern, text, zone, utc):
+    monkeypatch.setattr("time.tzname", ("CET", "CEST"))
+    assert times(text, time_format=pattern, terms=Terms(zone)) == times(utc)
+
+
+@pytest.mark.parametrize("pattern", [None, "%Y-%m-%d %H:%M %Z"])
+@pytest.mark.parametrize(("name", "cause"), [("CST", "settle it with --time-zone"), ("XYZ", "no time zone")])
+def test_an_abbreviation_is_never_dropped(times, pattern, name, cause):
+    with pytest.raises(InputError, match=f"line 2: .*{name}.*{cause}"):
+        times(f"2024-01-15 12:00 {name}", time_format=pattern, terms=Terms("Europe/Oslo"))
+
+
+@pytest.mark.parametrize(
+    ("text", "pattern"),
+    [
+        ("2024-03-15 11:00", None),
+        ("15 March 2024 11:00", None),
+        ("15.03.2024 11:00", None),
+        ("2024-03-15T10:00Z", None),
+        ("2024-03-15 10:00", "utc"),
+        ("1710496800", None),
+        ("45366.458333333", "excel"),
+        ("2024-03-15T10Z", "%Y-%m-%dT%HZ"),
+        ("10 UTC 20240315", "%H UTC %Y%m%d"),
+        ("2024031511", "%Y%m%d%H"),
+    ],
+)
+def test_only_times_with_no_offset_are_in_the_zone(times, text, pattern):
+    assert times(text, time_format=pattern, terms=Terms("Europe/Oslo")) == [TEN]
+
+
+@pytest.mark.parametrize(("kind", "hours"), [("timestamp-micros", 0), ("local-timestamp-micros", 1)])
+def test_avro_says_which_times_are_local(tmp_path, kind, hours):
+    fields = [
+        {"name": "item", "type": "string"},
+        {"name": "time", "type": {"type": "long", "logicalType": kind}},
+    ]
+    with open(tmp_path / "in.avro", "wb") as file:
+        fastavro.writer(file, {"type": "record", "name": "R", "fields": fields}, [{"item": "a", "time": TEN}])
+    assert read(tmp_path / "in.avro", terms=Terms("Europe/Oslo"))[0].micros == TEN - hours * 3600 * 10**6
+
+
+def test_years_of_two_digits(times):
+    assert times("17/06/09", time_format="ymd") == times("09/06/17", time_format="dmy") == times("2017-06-09")
+    assert times("03/04/24", "12/31/24") == times("2024-03-04", "2024-12-31")
+    assert times("31/12/99") == times("99/12/31") == times("1999-12-31")
+    with pytest.raises(
+        InputError, match="ambiguous; settle it with --time-format dmy .* or --time-format ymd"
+    ):
+        times("17/06/09")
 
 
 @pytest.mark.parametrize("text", ["03/04/2024", "03/04/24"])

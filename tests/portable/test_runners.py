@@ -11,6 +11,7 @@ from hypothesis import Phase, given, settings
 
 import beam_sketches as bs
 from beam_sketches.transforms import BuildSketch, EstimateDistinct, ReadEvents
+from tests import calendars
 from tests.combining import stories
 from tests.exact import Story
 from tests.lanes.jobs import JOBS
@@ -50,6 +51,16 @@ def one_by_one(table):
     for row in table.to_pylist():
         make = bs.forget if row["op"] == "forget" else bs.insert
         yield stamp(make(row["item"], time=row["time"], seq=row["seq"]))
+
+
+@EVERYWHERE
+def test_calendar_windows(on_runner, tmp_path):
+    frame, path = calendars.events(zone := "America/Havana"), tmp_path / "events.parquet"
+    frame.to_parquet(path)
+    read = ReadEvents(path, item="user", window="quarter", time_zone=zone)
+    outcome = on_runner(lambda pipeline: pipeline | read | BuildSketch.Globally(bs.Summary()))
+    found = [(sketch.distinct().value, sketch.total().value) for sketch in outcome.values()]
+    assert found == list(calendars.expected(frame, zone, "quarter").values())
 
 
 @EVERYWHERE

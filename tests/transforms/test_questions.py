@@ -111,7 +111,7 @@ def test_sketches_with_history_take_items_without_times():
         (lambda: t.EstimateDistinct.Globally(memory="1KB"), "too small"),
         (lambda: t.EstimateDistinct.Globally(every=0), "every must be 0.001 seconds or more"),
         (lambda: t.EstimateDistinct.Globally(every=0.0015), "in whole milliseconds"),
-        (lambda: t.EstimateDistinct.Globally(every="1h"), "every must be"),
+        (lambda: t.EstimateDistinct.Globally(every="hourly"), "every takes seconds"),
         (lambda: t.EstimateDistinct.Globally(wait=-1), "wait must be 0 seconds or more"),
         (lambda: t.EstimateDistinct.Globally(on_late="drop"), '"apply" or "divert"'),
         (lambda: t.EstimateDistinct.Globally(memroy=1), "memroy"),

@@ -64,7 +64,8 @@ def fold(
             ends.append(coming.popleft())
         new, forgotten = _since(plan, [by_end[end] for end in ends], salt and salt ^ tick % 2**60)
         if plan.retain:
-            while retained and retained[0][0] <= tick - plan.retain:
+            since = plan.retained_since(tick)
+            while retained and retained[0][0] <= since:
                 retained.popleft()
             total = Adder(plan, salt=salt)
             for _, adder in retained:

@@ -24,6 +24,7 @@ from beam_sketches.model.batch import GROUP, Batch, constant
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.operations import INSERT
 from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.times.spans import Step, end_of
 
 #: Stands for the window of a pane that sliding windows share.
 SHARED: Span = (END, END)
@@ -31,13 +32,13 @@ SHARED: Span = (END, END)
 
 def pane_ends(plan: Plan, span: Span, times: np.ndarray) -> np.ndarray:
     """The end of each time's pane. Times before and after the window have a pane each, as has no time."""
-    steps = [(plan.every, 0)] if plan.every else []
+    steps: list[tuple[Step, int]] = [(plan.every, 0)] if plan.every else []
     if plan.sliding:
         size, period, offset = plan.sliding
         steps += [(period, offset), (period, offset + size)]
     if not steps:
         return np.full(len(times), span[1])
-    ends = np.minimum.reduce([((times - start) // step + 1) * step + start for step, start in steps])
+    ends = np.minimum.reduce([end_of(step, times - start) + start for step, start in steps])
     if span in (GLOBAL, SHARED):
         return np.where(times == NO_TIME, NO_TIME, ends)
     return np.where(times < span[0], span[0], np.where(times < span[1], ends.clip(max=span[1]), span[1] + 1))

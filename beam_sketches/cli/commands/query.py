@@ -4,18 +4,24 @@ import os
 from argparse import Namespace
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-from beam_sketches.cli.answers import Questions, Result, answer, time_text
+from beam_sketches.cli.answers import Questions, Result, answer
 from beam_sketches.cli.messages import collecting_warnings, say, say_all
-from beam_sketches.cli.output.delivery import deliver
-from beam_sketches.cli.running.erasures import Matches, Requests, read_erasures
+from beam_sketches.cli.output.delivery import Findings, deliver
+from beam_sketches.cli.output.figures import check_suffix
+from beam_sketches.cli.running.erasures.lists import read_requests
+from beam_sketches.cli.running.erasures.requests import Matches, Requests
+from beam_sketches.cli.running.erasures.sightings import Sightings, has_binary_ids, named_items
 from beam_sketches.cli.running.inputs import check_outputs
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import find_files
-from beam_sketches.formats.saved import SavedFile, Scope, load
+from beam_sketches.formats.saved import SavedFile, Scope, load, require_alike
 from beam_sketches.ingest.layout import Layout
+from beam_sketches.ingest.times import parse_time
 from beam_sketches.model.errors import InputError, UsageError
+from beam_sketches.model.times.zones import time_text
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.union import union_each
 
@@ -34,16 +40,31 @@ def run(options: Namespace) -> None:
     # Only the whole of a file, with its items erased, may take its place.
     whole = len(paths) == 1 and (options.since, options.until, options.union) == (None, None, None)
     inputs = (options.forget or []) + ([] if whole else paths)
-    check_outputs({"--save": options.save, "--html": options.html}, inputs, paths[0])
+    check_suffix(options.output)
+    check_outputs(options, inputs, paths[0])
+    files = {path: load(path) for path in paths}
+    description = (
+        require_alike({path: file.description for path, file in files.items() if file})
+        if any(files.values())
+        else files[paths[0]].description
+    )
+    terms, asked = description.terms, bool(options.forget or options.count)
+    binary = asked and has_binary_ids(sketches for file in files.values() for sketches in file.values())
     layout = Layout(options.item or None)
     layout = layout.parted() or layout
-    requests, matches = Requests(read_erasures(options.forget, layout)), list[Matches]()
-    questions = Questions.of(options).of_parts(len(layout.parts))
+    requests = Requests(read_requests(options.forget, options.forget_column, layout), terms.normalize, binary)
+    questions = Questions.of(options).about(len(layout.parts), terms, binary)
+    matches, sightings = list[Matches](), Sightings()
     saved, results, remarks = SavedFile(), list[Result](), list[str]()
-    for scope, parts in _outputs(_chosen(paths, options.since, options.until), options.union):
+    saved.description = replace(description, groups=()) if options.union in ("groups", "all") else description
+    for scope, parts in _outputs(
+        _chosen(files, options.since, options.until, terms.time_zone), options.union
+    ):
         lists, found = zip(*(requests.applied_to(part.file[part.scope]) for part in parts), strict=True)
         sketches = _added(parts, lists, remarks)
         matches += found
+        if options.forget:
+            requests.lookout.look_at_names(named_items(sketches), sightings)
         result, warned = answer(scope, sketches, questions)
         results.append(({"file": parts[0].path} if len(paths) > 1 and not options.union else {}) | result)
         remarks += warned
@@ -52,9 +73,8 @@ def run(options: Namespace) -> None:
                 raise UsageError("several files have the same group and window, so --save needs --union")
             saved.add(scope, sketches)
     say_all("warning", remarks)
-    if options.forget:
-        requests.report(matches)
-    deliver(results, saved, paths, options)
+    receipts = requests.report(matches, sightings, saved=True) if options.forget else []
+    deliver(Findings(results, saved, paths, receipts), options)
     if options.forget and not (whole and options.save):
         names = f"{paths[0]} is" if len(paths) == 1 else "the files are"
         how = f"add --save {paths[0]}" if whole else "run `query FILE --forget ... --save FILE` on each"
@@ -77,9 +97,11 @@ def _paths(patterns: Sequence[str]) -> list[str]:
     return list(seen.values())
 
 
-def _chosen(paths: Sequence[str], since: int | None, until: int | None) -> list[_SavedRecord]:
+def _chosen(
+    files: dict[str, SavedFile], since_text: str | None, until_text: str | None, zone: str | None
+) -> list[_SavedRecord]:
     """The records whose windows lie within the times."""
-    files = {path: load(path) for path in paths}
+    since, until = (None if text is None else parse_time(text, zone) for text in (since_text, until_text))
     parts = [_SavedRecord(scope, path, file) for path, file in files.items() for scope in file]
     kinds = {(part.scope.group is None, part.scope.start is None): part.path for part in parts}
     if len(kinds) > 1:
@@ -101,7 +123,8 @@ def _chosen(paths: Sequence[str], since: int | None, until: int | None) -> list[
             chosen.append(part)
         elif first < end and start < last:
             cut.add(
-                f"the window from {time_text(start)} to {time_text(end)} lies partly outside, and is left out"
+                f"the window from {time_text(start, zone)} to {time_text(end, zone)} lies partly outside, "
+                "and is left out"
             )
     say_all("note", sorted(cut))
     if parts and not chosen:

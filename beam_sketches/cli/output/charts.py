@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 from html import escape
 from typing import NamedTuple
 
@@ -30,7 +31,9 @@ def _short(value: float) -> str:
     return f"{value:.3g}"
 
 
-def _power_of_two(count: int) -> str:
+def _power_of_two(count: int | Decimal) -> str:
+    if isinstance(count, Decimal):  # times a unit
+        return _short(float(count))
     thousands = (count.bit_length() - 1) // 10
     return f"{count >> 10 * thousands}{' KMGTPE'[thousands].strip()}"
 
@@ -50,7 +53,9 @@ class _Axis:
         self._steps = math.ceil(largest / self._step)
 
     def y(self, value: float) -> float:
-        return round(_BOTTOM - min(max(value / (self._step * self._steps), 0), 1) * (_BOTTOM - _TOP), 1)
+        return round(
+            _BOTTOM - min(max(float(value) / (self._step * self._steps), 0), 1) * (_BOTTOM - _TOP), 1
+        )
 
     def svg(self, title: str, marks: Sequence[str]) -> str:
         grid = "".join(

@@ -1,63 +1,48 @@
-"""Delivering a run's results: the page, the saved sketches and standard output."""
+"""Delivering a run's results: its files, and standard output."""
 
-import csv
-import io
-import json
-import math
 import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from itertools import chain, islice
-from typing import Any
+from typing import NamedTuple
 
 from beam_sketches.cli.answers import Questions, Result
-from beam_sketches.cli.messages import ProgressBar, printable, silence_output
-from beam_sketches.cli.output import page, plain
+from beam_sketches.cli.messages import ProgressBar, inform, silence_output
+from beam_sketches.cli.output import page, plain, tables
+from beam_sketches.cli.output.amounts import InUnits
+from beam_sketches.cli.output.figures import Figures
 from beam_sketches.cli.results import Results
+from beam_sketches.cli.running.erasures.requests import Receipt
+from beam_sketches.cli.text_files import json_line, write_csv
 from beam_sketches.formats import storage
-from beam_sketches.formats.reading import BadRow
 from beam_sketches.formats.saved import SavedFile, save
 
-_JSON = json.JSONEncoder(allow_nan=False, check_circular=False)
 _LINES_AT_ONCE = 1000
+#: More results than this go only to the file of --output.
+_MOST_ALSO_PRINTED = 1000
 
 
-def _inert(cell: str) -> str:
-    """A cell that a spreadsheet shows as text, where it would run one that begins like a formula."""
-    cell = printable(cell)
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+class Findings(NamedTuple):
+    """All that a run has to deliver. `names` are those of its files."""
+
+    results: list[Result] | Results
+    sketches: SavedFile
+    names: Sequence[str]
+    receipts: Sequence[Receipt]
+
+    @property
+    def shown(self) -> Iterable[Result]:
+        """The results in the values' own terms."""
+        terms = self.sketches.description.terms
+        return InUnits(self.results, terms) if terms.unit else self.results
 
 
-def write_bad_rows(path: str, rows: Iterable[BadRow]) -> None:
-    """A CSV file of the rows, each with its place and its cause."""
-    with storage.replacing(path) as file:
-        line = io.StringIO()
-        # With every cell in quotes, a spreadsheet that splits at semicolons finds no formula either.
-        writer = csv.writer(line, quoting=csv.QUOTE_NONNUMERIC)
-        file.write(",".join(BadRow._fields).encode() + b"\r\n")
-        for row in rows:
-            writer.writerow([_inert(row.file), row.row, _inert(row.cause), _inert(row.text)])
-            file.write(line.getvalue().encode())
-            line.seek(0)
-            line.truncate()
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, so an interval with no upper end has null there."""
-    if isinstance(value, dict):
-        return {key: _finite(part) for key, part in value.items()}
-    if isinstance(value, list):
-        return [_finite(part) for part in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _json_line(result: Result) -> str:
-    ProgressBar.advance()
-    try:
-        return _JSON.encode(result)
-    except ValueError:
-        return _JSON.encode(_finite(result))
+def _json_lines(results: Iterable[Result]) -> Iterator[str]:
+    for result in results:
+        ProgressBar.advance()
+        yield json_line(result)
 
 
 def _print(lines: Iterator[str], results: int) -> None:
@@ -71,11 +56,12 @@ def _print(lines: Iterator[str], results: int) -> None:
     sys.stdout.flush()
 
 
-def deliver(
-    results: list[Result] | Results, sketches: SavedFile, names: Sequence[str], options: Namespace
-) -> None:
-    """The sketches are saved last, so that a run that fails can be repeated without counting twice."""
-    questions = Questions.of(options)
+def deliver(findings: Findings, options: Namespace, printing: bool = True) -> Figures:
+    """The sketches are saved last, so that a run that fails can be repeated without counting twice.
+
+    The receipt is written before that, but appears only once they are saved.
+    """
+    questions, results, names = Questions.of(options), findings.shown, findings.names
     if options.html:
         title = ", ".join(map(os.path.basename, names[:3])) + f" and {len(names) - 3:,} more" * (
             len(names) > 3
@@ -88,11 +74,30 @@ def deliver(
             results = [
                 {key: part for key, part in result.items() if key != "histogram"} for result in results
             ]
+    figures = Figures(results, findings.sketches.description)
+    if options.output:
+        figures.write(options.output)
+        if len(findings.results) > _MOST_ALSO_PRINTED and not options.json:
+            printing, remarks = False, tables.remarks(results)
+            inform(
+                "; ".join([f"note: the {len(findings.results):,} results are in {options.output}", *remarks])
+            )
     try:
-        _print(map(_json_line, results) if options.json else plain.render(results, questions), len(results))
+        if printing:
+            _print(
+                _json_lines(results) if options.json else plain.render(results, questions),
+                len(findings.results),
+            )
     except BrokenPipeError:  # as with `| head`, which is no reason to lose the run
-        if not options.save:
+        if not (options.save or options.receipt):
             raise
         silence_output()
-    if options.save:
-        save(options.save, sketches)
+    with ExitStack() as stack:
+        if options.receipt:
+            first = 0 if len({receipt.file for receipt in findings.receipts}) > 1 else 1
+            file = stack.enter_context(storage.replacing(options.receipt))
+            write_csv(file, Receipt._fields[first:], (receipt[first:] for receipt in findings.receipts))
+            file.flush()
+        if options.save:
+            save(options.save, findings.sketches, findings.sketches.description)
+    return figures

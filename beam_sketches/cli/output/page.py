@@ -9,6 +9,7 @@ from importlib.resources import files
 from beam_sketches.cli.answers import Result
 from beam_sketches.cli.output import charts, tables
 from beam_sketches.cli.output.tables import TextTable
+from beam_sketches.model.quantities import MICROS, to_micros
 
 #: So many groups, the largest, are shown in full. The table at the end has all.
 _MOST_GROUPS = 24
@@ -47,8 +48,8 @@ def _section(result: Result, confidence: float) -> Iterator[str]:
     yield from (_headline(label, figure, confidence) for label, figure in tables.headlines(result))
     yield '</div>\n<div class="panels">'
     for table, figures in tables.item_tables(result, confidence):
-        largest = max(figure["value"] for figure in figures) or 1
-        yield _card(_table(table, [max(figure["value"], 0) / largest for figure in figures]))
+        largest = max(float(figure["value"]) for figure in figures) or 1
+        yield _card(_table(table, [max(float(figure["value"]), 0) / largest for figure in figures]))
     for table in tables.histogram_table(result, confidence):
         numbers = f"<details><summary>As a table</summary>{_table(table)}</details>"
         yield _card(
@@ -60,7 +61,7 @@ def _section(result: Result, confidence: float) -> Iterator[str]:
 
 def _plots(groups: Sequence[Sequence[Result]]) -> Iterator[str]:
     shown, bound = groups[: charts.COLOURS], "start" if "start" in groups[0][0] else "end"
-    yield "<h2>Over time</h2><p>Bands are intervals. Times are in UTC."
+    yield "<h2>Over time</h2><p>Bands are intervals. " + "Times are in UTC." * tables.in_utc(shown[0][0])
     if any("truth" in figure for _, figure in tables.headlines(shown[0][0])):
         yield " Dashed lines are the exact answers."
     if len(groups) > len(shown):
@@ -76,7 +77,7 @@ def _plots(groups: Sequence[Sequence[Result]]) -> Iterator[str]:
 
 
 def _point(time: str, figure: Result) -> charts.Point:
-    seconds = (datetime.fromisoformat(time.removesuffix("Z")) - datetime.min).total_seconds()
+    seconds = to_micros(datetime.fromisoformat(time.removesuffix("Z"))) / MICROS
     return charts.Point(seconds, tables.moment_text(time), figure)
 
 

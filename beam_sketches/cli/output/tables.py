@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -31,9 +32,13 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def number(value: float | Decimal, exact: bool = True) -> str:
+    """An estimate keeps fewer decimals than an exact answer, and an exact amount keeps all."""
+    return f"{value:,f}" if isinstance(value, Decimal) else _rounded(value, exact)
+
+
 @lru_cache(maxsize=4096, typed=True)
-def number(value: float, exact: bool = True) -> str:
-    """An estimate keeps fewer decimals than an exact answer."""
+def _rounded(value: float, exact: bool) -> str:
     if type(value) is int and abs(value) < 10**21:
         return f"{value:,}"
     if abs(value) >= 1e21 or (abs(value) >= 1e15 and not isinstance(value, int)):
@@ -58,11 +63,12 @@ def estimate(figure: Result) -> str:
 def _cells(figure: Result) -> list[str]:
     cells = [estimate(figure), interval(figure)]
     if "truth" in figure:
-        truth, miss = figure["truth"], figure["value"] - figure["truth"]
+        truth = figure["truth"]
+        miss = float(figure["value"]) - float(truth)
         same = math.isclose(figure["value"], truth, rel_tol=1e-12, abs_tol=1e-12)
         cells += [
             number(truth),
-            "0" if same else f"{miss / truth:+.2%}" if truth else f"+{number(miss, False)}",
+            "0" if same else f"{miss / float(truth):+.2%}" if truth else f"+{number(miss, False)}",
         ]
     if "probability" in figure:
         cells.append(f"{figure['probability']:.3g}")
@@ -90,7 +96,7 @@ def headlines(result: Result) -> list[tuple[str, Result]]:
 def bands(result: Result) -> list[tuple[str, Result]]:
     """The histogram's figures, each named by its range of counts."""
     return [
-        (f"{band['least']:,}" + f"-{band['most']:,}" * (band["most"] > 1), band)
+        (f"{band['least']:,}" + f"-{band['most']:,}" * (band["most"] > band["least"]), band)
         for band in result.get("histogram", [])
     ]
 
@@ -118,17 +124,23 @@ def item_tables(result: Result, confidence: float) -> list[tuple[TextTable, list
 
 
 def moment_text(time: str) -> str:
-    """An ISO time without the parts that are zero."""
+    """An ISO time for people. One in UTC loses its Z, and its time of day if that is midnight."""
     return time.removesuffix("Z").removesuffix("T00:00:00").replace("T", " ")
+
+
+def in_utc(result: Result) -> bool:
+    """Whether the result's times have no offsets of their own."""
+    return result.get("end", "Z").endswith("Z")
 
 
 def scope_text(result: Result) -> str:
     """Which events the result covers; empty if all."""
     parts = [f"{name.title()} {item_label(result[name])}" for name in ("file", "group") if name in result]
+    zone = " UTC" * in_utc(result)
     if "start" in result:
-        parts.append(f"{moment_text(result['start'])} to {moment_text(result['end'])} UTC")
+        parts.append(f"{moment_text(result['start'])} to {moment_text(result['end'])}{zone}")
     elif "end" in result:
-        parts.append(f"{'before' if parts else 'Before'} {moment_text(result['end'])} UTC")
+        parts.append(f"{'before' if parts else 'Before'} {moment_text(result['end'])}{zone}")
     return ", ".join(parts)
 
 
@@ -150,6 +162,8 @@ def remarks(results: Iterable[Result]) -> list[str]:
         lines.append(
             f"{plural(late, 'late event')} (older than the saved sketch's last, and applied after it)"
         )
+    if "skipped" in first:
+        lines.append(f"{plural(first['skipped'], 'row')} with no item left out")
     if "bad_rows" in first:
         lines.append(f"{plural(first['bad_rows'], 'bad row')} left out")
     return lines
@@ -165,7 +179,8 @@ def _brief(figure: Result) -> str:
 def overview(results: Iterable[Result]) -> TextTable:
     """One row for each result, made as it is read. The results are gone over more than once."""
     first = next(iter(results))
-    time = ("start", "From (UTC)") if "start" in first else ("end", "Before (UTC)")
+    zone = " (UTC)" * in_utc(first)
+    time = ("start", f"From{zone}") if "start" in first else ("end", f"Before{zone}")
     keys = [(name, title) for name, title in (time, ("group", "Group"), ("file", "File")) if name in first]
     midnights = time[0] in first and all(result[time[0]].endswith("T00:00:00Z") for result in results)
     head = [title for _, title in keys] + ["Events", "Forgets"] + [label for label, _ in headlines(first)]
@@ -176,7 +191,7 @@ def overview(results: Iterable[Result]) -> TextTable:
         row = [
             item_label(result[name])
             if name != time[0]
-            else result[name][: -10 if midnights else -1].replace("T", " ")
+            else result[name][: -10 if midnights else None].removesuffix("Z").replace("T", " ")
             for name, _ in keys
         ]
         row += f"{result['events']:,}", f"{result['forgets']:,}"

@@ -7,7 +7,7 @@ from math import fsum, log2
 
 import numpy as np
 
-from beam_sketches.cli.answers import Result
+from beam_sketches.cli.answers import LISTS, Result
 from beam_sketches.cli.messages import ProgressBar
 from beam_sketches.cli.results import Results
 from beam_sketches.cli.running.job import Job
@@ -93,7 +93,10 @@ def add_truth(results: Results, files: Sequence[Piece], job: Job, erased: Iterab
         ledger, done = _TrueCounts(timed, job.plan.halve_every), 0
         for scope in ticks:
             if retain and scope.end is not None:
-                ledger, done = _TrueCounts(timed, None), int(events.time.searchsorted(scope.end - retain))
+                ledger, done = (
+                    _TrueCounts(timed, None),
+                    int(events.time.searchsorted(job.plan.retained_since(scope.end))),
+                )
             due = len(events) if scope.end is None else int(events.time.searchsorted(scope.end))
             for at in range(done, due, SLICE):
                 ledger.apply(events[at : min(at + SLICE, due)])
@@ -117,7 +120,7 @@ def _annotate(result: Result, counts: dict[str, int]) -> None:
     for name, figure in result.get("moments", {}).items():
         p = int(float(name)) if float(name).is_integer() else float(name)
         figure["truth"] = sum(items * size**p for size, items in sizes)
-    for name in ("top", "counts", "heavy", "sample"):
+    for name in LISTS:
         for figure in result.get(name, []):
             figure["truth"] = counts.get(figure["item"], 0)
     for band in result.get("histogram", []):

@@ -38,7 +38,7 @@ def execute(scratch: Scratch, job: Job, inputs: Inputs) -> Outcome:
         )
         if source.used_disk and not intake.needs_order and _could_combine(job):
             outcome.notes.append(_TRY_COMBINE)
-    outcome.receipts = [intake.receipts[name] for name in sorted(intake.receipts)]
+    outcome.summaries = [intake.summaries[name] for name in sorted(intake.summaries)]
     return outcome
 
 

@@ -4,7 +4,8 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 from beam_sketches.formats import storage
@@ -34,14 +35,14 @@ def located(patterns: Sequence[str]) -> Iterator[list[Piece]]:
         yield [file._replace(number=number) for number, file in enumerate(files)]
 
 
-def check_outputs(outputs: Mapping[str, str | None], inputs: Sequence[str], saved: str | None) -> None:
+def check_outputs(options: Namespace, inputs: Sequence[str], saved: str | None) -> None:
     """Refuse, before any work, an output that cannot be written or would replace another file of the run.
 
     Only --save may replace the sketches that were `saved` before.
     """
     taken = {os.path.realpath(path): "an input" for path in inputs}
-    for flag, path in outputs.items():
-        if path is None:
+    for flag in ("--save", "--html", "--bad-rows", "--output", "--receipt"):
+        if (path := getattr(options, flag[2:].replace("-", "_"), None)) is None:
             continue
         storage.check_writable(path)
         real = os.path.realpath(path)

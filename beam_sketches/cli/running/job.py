@@ -5,13 +5,15 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 from beam_sketches.cli.answers import Questions
-from beam_sketches.cli.running.erasures import Requests
+from beam_sketches.cli.running.erasures.requests import Requests
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.saved import SavedFile
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.lanes.plan import Plan
 from beam_sketches.model.errors import UsageError
-from beam_sketches.model.quantities import format_memory, span_text
+from beam_sketches.model.quantities import format_memory
+from beam_sketches.model.terms import terms_of
+from beam_sketches.model.times.spans import Step, end_of, start_of, step_text
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.heavy_hitters import HeavyHitters
@@ -29,7 +31,9 @@ class Job:
     layout: Layout
     timed: bool | None
     plan: Plan
-    window: int | None
+    window: Step | None
+    #: `every` and `retain`, as the user gave them.
+    spans: dict[str, Step | None]
     questions: Questions
     keep_bad_rows: bool
     keep_sketches: bool
@@ -43,14 +47,20 @@ class Inputs(NamedTuple):
     requests: Requests
 
 
-def layout_of(options: Namespace) -> Layout:
-    """The flags that describe the files."""
+def layout_of(options: Namespace, saved: SavedFile) -> Layout:
+    """The flags that describe the files, with the zone, unit and rules of the sketches that they continue."""
     given = {field.name: getattr(options, field.name) for field in fields(Layout) if field.name in options}
     for name in ("forget_when", "retract_when"):
         given[name] = tuple(word for words in given[name] or [] for word in words.split(","))
     given["delimiter"] = {"tab": "\t", "\\t": "\t"}.get(options.delimiter, options.delimiter)
     try:
-        return Layout(**given)
+        terms = terms_of(options.time_zone, options.unit, options.normalize)
+        theirs = saved.description.terms
+        for name in terms.differences(theirs) if saved else ():
+            if getattr(options, name) is not None:
+                flags = f"{theirs.flag(name)}, and this run has {terms.flag(name)}"
+                raise UsageError(f"cannot resume {options.resume}: it was saved with {flags}")
+        return Layout(**given, terms=terms.filled_from(theirs))
     except ValueError as error:
         raise UsageError(str(error)) from error
 
@@ -78,10 +88,16 @@ def new_sketches(options: Namespace) -> list[Sketch]:
         raise UsageError(str(error)) from error
 
 
-def resumed_sketches(options: Namespace, saved: SavedFile) -> tuple[list[Sketch], int | None]:
-    """Empty sketches like the saved ones, and their windows' length. Flags may only repeat what they have."""
+def resumed_sketches(
+    options: Namespace, asked: Step | None, saved: SavedFile
+) -> tuple[list[Sketch], Step | None]:
+    """Empty sketches like the saved ones, and their windows. Flags may only repeat what they have."""
     scope, sketches = next(iter(saved.items()))
-    window = None if scope.start is None or scope.end is None else scope.end - scope.start
+    window = (
+        None
+        if scope.start is None or scope.end is None
+        else saved.description.calendar or scope.end - scope.start
+    )
 
     def refuse(what: str) -> None:
         raise UsageError(f"cannot resume {options.resume}: it {what}")
@@ -94,12 +110,16 @@ def resumed_sketches(options: Namespace, saved: SavedFile) -> tuple[list[Sketch]
                 show: Any = format_memory if name == "memory" and has else str
                 refuse(f"was saved with {name}={show(has)}, not {name}={show(value)}")
     for other in saved:
-        if other.start is not None and window and (other.start % window or other.end != other.start + window):
+        if (
+            other.start is not None
+            and window
+            and other[1:] != (start_of(window, other.start), end_of(window, other.start))
+        ):
             refuse("has windows that no --window gives, as a union over time has")
         if other != scope and [*map(engine.parameters, saved[other])] != [*map(engine.parameters, sketches)]:
             refuse("has sketches of several sizes, as unions may have")
     if (scope.group is None) == bool(options.group):
         refuse("has no groups, so leave out --group" if options.group else "has groups, so give --group")
-    if options.window not in (None, window) or (window and options.every):
-        refuse(f"was saved with --window {span_text(window)}" if window else "was saved without --window")
+    if asked not in (None, window) or (window and options.every):
+        refuse(f"was saved with --window {step_text(window)}" if window else "was saved without --window")
     return [engine.empty_like(sketch) for sketch in sketches], window

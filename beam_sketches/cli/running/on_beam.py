@@ -10,8 +10,8 @@ from apache_beam.transforms.window import BoundedWindow
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketches.cli.running.beam_runner import Keep, Runner, beam
-from beam_sketches.cli.running.erasures import Requests
-from beam_sketches.cli.running.intake import Intake, Outcome, Receipt, answered
+from beam_sketches.cli.running.erasures.requests import Requests
+from beam_sketches.cli.running.intake import Intake, Outcome, PieceSummary, answered
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch, json_line
 from beam_sketches.formats.files import Piece
@@ -19,14 +19,16 @@ from beam_sketches.formats.saved import SavedFile, Scope
 from beam_sketches.lanes.windows import partition
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.quantities import MICROS
+from beam_sketches.model.times.spans import Step, step_text
 from beam_sketches.transforms import BuildSketch
-from beam_sketches.transforms.read import Pieces, fixed_windows, placed
+from beam_sketches.transforms.calendar_windows import windows_of
+from beam_sketches.transforms.read import Pieces, placed
 
 
 class _Read(beam.DoFn):
-    """Gives a piece's batches, and leaves its bad rows and a receipt in the scratch directory."""
+    """Gives a piece's batches, and leaves its bad rows and a summary in the scratch directory."""
 
-    def __init__(self, intake: Intake, window: int | None, scratch: Scratch) -> None:
+    def __init__(self, intake: Intake, window: Step | None, scratch: Scratch) -> None:
         super().__init__()
         self._intake, self._window, self._scratch = intake, window, scratch
 
@@ -34,9 +36,9 @@ class _Read(beam.DoFn):
         for chunk in self._intake.chunks(piece):
             for group, start, rows in partition(chunk, self._window):
                 yield placed(chunk.batch[rows], group, start)
-        name, receipt = self._intake.receipts.popitem()
-        with self._scratch.writing("receipt", name) as file:
-            file.write(json_line(receipt))
+        name, summary = self._intake.summaries.popitem()
+        with self._scratch.writing("summary", name) as file:
+            file.write(json_line(summary))
 
 
 class _Scoped(beam.DoFn):
@@ -91,7 +93,9 @@ def _expand(pipeline: beam.Pipeline, job: Job, inputs: Inputs, scratch: Scratch)
 
     def windowed(label: str, elements: PCollection) -> PCollection:
         elements.element_type = element_type
-        return elements | f"Window{label}" >> fixed_windows(job.window) if job.window else elements
+        return (
+            elements | f"Window{label}" >> beam.WindowInto(windows_of(job.window)) if job.window else elements
+        )
 
     read = _Read(Intake(job, inputs, scratch), job.window, scratch)
     events = pipeline | Pieces(files) | "Read" >> beam.ParDo(read)
@@ -103,10 +107,10 @@ def _expand(pipeline: beam.Pipeline, job: Job, inputs: Inputs, scratch: Scratch)
         earlier = pipeline | "Once" >> beam.Impulse() | "Resume" >> beam.FlatMap(_resumed, scratch)
         initial = windowed("Saved", earlier)
     build = BuildSketch.PerKey if job.layout.group else BuildSketch.Globally
-    spans = {name: getattr(job.plan, name) for name in ("every", "retain", "halve_every")}
-    seconds: dict[str, Any] = {name: span and Decimal(span) / MICROS for name, span in spans.items()}
+    spans: dict[str, Any] = {name: span and step_text(span) for name, span in job.spans.items()}
+    spans["halve_every"] = job.plan.halve_every and Decimal(job.plan.halve_every) / MICROS
     built = windowed("Events", events) | build(
-        job.plan.templates, initial, combine=job.plan.combine, **seconds
+        job.plan.templates, initial, combine=job.plan.combine, time_zone=job.layout.terms.time_zone, **spans
     )
     results = built | "Scope" >> beam.ParDo(_Scoped(job, requests)).with_output_types(Any)
     _ = (
@@ -128,8 +132,8 @@ def execute(runner: Runner, scratch: Scratch, job: Job, inputs: Inputs) -> Outco
         _expand(pipeline, job, inputs, scratch)
     outcome = Outcome(job.questions)
     outcome.sketches = _restored(scratch, "sketches")
-    outcome.receipts = [Receipt(*fields) for fields in scratch.records("receipt")]
-    if len({receipt.file for receipt in outcome.receipts}) < len(inputs.files):
+    outcome.summaries = [PieceSummary(*fields) for fields in scratch.records("summary")]
+    if len({summary.file for summary in outcome.summaries}) < len(inputs.files):
         raise InputError("the workers' results did not come back; give a --temp_location that they share")
     for scope, *entry in scratch.records("result"):
         outcome.enter(Scope(*scope), *entry)

@@ -1,6 +1,6 @@
 """What a finished run says of how it read its files, and the check that it lost none of their events."""
 
-from beam_sketches.cli.messages import say, say_all
+from beam_sketches.cli.messages import inform, say, say_all
 from beam_sketches.cli.running.intake import Outcome
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.formats.feeds.tables import require_one_table
@@ -26,9 +26,9 @@ def check_whole(outcome: Outcome, job: Job, inputs: Inputs) -> None:
 def remark(outcome: Outcome, layout: Layout, notes: list[str], bad_file: str | None, quiet: bool) -> None:
     """`notes` are from before the run. With `quiet` results, their count of bad rows would go unseen."""
     for line in list(
-        dict.fromkeys(_guesses(receipt.guessed) for receipt in outcome.receipts if receipt.guessed)
+        dict.fromkeys(_guesses(summary.guessed) for summary in outcome.summaries if summary.guessed)
     )[:3]:
-        say(line)
+        inform(line)
     say_all("note", notes + outcome.notes + outcome.listed("notes"))
     say_all("warning", outcome.listed("warnings")[:1] + outcome.warnings)
     _remark_on_words(layout, {*outcome.listed("words")})
@@ -38,6 +38,8 @@ def remark(outcome: Outcome, layout: Layout, notes: list[str], bad_file: str | N
             "resumed sketches have applied, and so bring erased items back; to erase those again, list them "
             "in --forget FILE, here or in `query --save`"
         )
+    if (skipped := outcome.total("skipped")) and not outcome.total("events"):
+        say(f"warning: no row has an item, so all {skipped:,} are left out; --item names its column")
     bad, forgets = outcome.total("bad_rows"), outcome.total("bad_forgets")
     if forgets:
         say(
@@ -64,4 +66,4 @@ def _remark_on_words(layout: Layout, seen: set[str]) -> None:
             say(f"warning: no row has the operation {' or '.join(map(repr, unseen))} of {flag}")
     if others := sorted(seen - {"", *OP_NAMES, *layout.own_words}):
         more = ", ..." * (len(others) > _MOST_WORDS)
-        say(f"note: counted as insertions: {', '.join(others[:_MOST_WORDS]):.300}{more}")
+        inform(f"note: counted as insertions: {', '.join(others[:_MOST_WORDS]):.300}{more}")

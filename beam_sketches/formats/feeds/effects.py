@@ -178,7 +178,9 @@ class Effects:
 
 def feed_clock(layout: Layout) -> Clock:
     """Reads the times of a feed's changes."""
-    return Clock({"debezium": "ms", "maxwell": "s", "canal": "ms"}.get(str(layout.format)))
+    return Clock(
+        {"debezium": "ms", "maxwell": "s", "canal": "ms"}.get(str(layout.format)), zone=layout.terms.time_zone
+    )
 
 
 def _has_fraction(value: object) -> bool:

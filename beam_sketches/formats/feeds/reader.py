@@ -187,7 +187,7 @@ class Feed:
         columns |= {role: text_items(column, rejects) for role, column in columns.items() if is_item(role)}
         if self._timed:
             micros = np.array(times, np.int64)
-            columns["time"] = pa.array(micros, pa.timestamp("us"), mask=micros == NO_TIME)
+            columns["time"] = pa.array(micros, pa.timestamp("us", "UTC"), mask=micros == NO_TIME)
         numbers = np.array(part.numbers, np.int64)[list(messages)]
         return Cells(
             columns, numbers, lambda at: part.text(messages[at]), rejects, seq=np.array(seqs, np.int64)

@@ -16,7 +16,7 @@ from beam_sketches.formats.readers.lines import first_lines, line_at
 from beam_sketches.formats.readers.text_blocks import Block
 from beam_sketches.ingest.columns import text_column
 from beam_sketches.ingest.layout import Layout
-from beam_sketches.model.arrays import Rejects
+from beam_sketches.model.arrays import Rejects, nulls_of
 from beam_sketches.model.errors import InputError
 
 _OPEN_QUOTE = "a quote opens on this line and is not closed properly"
@@ -47,7 +47,7 @@ def read_delimited(blocks: Iterator[Block], layout: Layout, tabs: bool, note: No
 
 class _CsvTable:
     def __init__(self, header: Header, layout: Layout) -> None:
-        self.header = header
+        self.header, self._skip_empty = header, layout.skip_empty
         if any(header.names):
             self.places = layout.locate(header.names)
             named = max(place for place, name in enumerate(header.names) if name) + 1
@@ -95,7 +95,7 @@ class _CsvTable:
         items = columns[first]
         if (
             len(items) < count
-            or items.null_count
+            or (items.null_count and not self._are_skipped(items, block))
             or any(columns[place].null_count < count for place in range(self.width, size))
             or pc.any(pc.ascii_is_space(items)).as_py()
             or pc.any(pc.equal(items, self.header.names[first])).as_py()
@@ -110,6 +110,11 @@ class _CsvTable:
             self.decimal,
             self.header.names,
         )
+
+    def _are_skipped(self, items: pa.Array, block: Block) -> bool:
+        """Whether the rows with no item are to be left out, and none is so short that it may be blank."""
+        lengths = np.diff(np.flatnonzero(block.line_ends()), prepend=-1)[nulls_of(items)]
+        return self._skip_empty and lengths.min() > len(self.header.names) + (b"\r" in block.data)
 
     def row_by_row(self, block: Block, more: bool) -> tuple[Cells, Block | None]:
         """The block's cells, and the lines of a last row that goes on if there are `more` blocks."""

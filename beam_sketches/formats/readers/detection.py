@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 
 from beam_sketches.formats.cells import Note
 from beam_sketches.formats.readers.csv_header import even_delimiters, named_header
-from beam_sketches.formats.readers.logs import ACCESS_LINE, names_its_columns
+from beam_sketches.formats.readers.logs.access import ACCESS_LOGS, access_log_of
+from beam_sketches.formats.readers.logs.words import names_its_columns
 from beam_sketches.formats.readers.text_blocks import is_wide
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.errors import InputError, MissingColumnError
@@ -80,7 +82,7 @@ def text_format(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -
     if len(re.findall(r"[\x00-\x08\x0e-\x1a]", sample)) > max(len(sample) / 12, 8) and not layout.delimiter:
         raise InputError(_NOT_TEXT)
     filled = [line for line in lines if line.strip()]
-    if not layout.format and not layout.delimiter and (log := _log_format(filled)):
+    if not layout.format and not layout.delimiter and (log := _log_format(filled, layout)):
         return log
     if stated := layout.format or _BY_SUFFIX.get(suffix):
         return stated
@@ -105,10 +107,14 @@ def text_format(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -
     return "text"
 
 
-def _log_format(lines: Sequence[str]) -> str | None:
+def _log_format(lines: Sequence[str], layout: Layout) -> str | None:
     if lines and lines[0].startswith(("#separator ", "#fields\t")):
         return "zeek"
-    return "clf" if 2 * sum(bool(ACCESS_LINE.match(line)) for line in lines) > len(lines) else None
+    if any(line.startswith("#Fields:") for line in takewhile(lambda line: line.startswith("#"), lines)):
+        return "w3c"
+    log = access_log_of(lines)
+    # Numbers count the words of these other logs, as they do in any log that is not known.
+    return log.format if log and (log is ACCESS_LOGS[0] or not layout.is_numbered) else None
 
 
 def _has_words(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -> bool:

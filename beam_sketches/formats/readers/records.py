@@ -13,7 +13,7 @@ from beam_sketches.formats.cells import Cells
 from beam_sketches.ingest.columns import Column, as_words, compact, concatenated
 from beam_sketches.ingest.fields import field_column, may_have
 from beam_sketches.ingest.items import checked_items
-from beam_sketches.ingest.layout import Layout, is_item
+from beam_sketches.ingest.layout import Layout, is_group, is_item
 from beam_sketches.model.arrays import Rejects, try_cast
 from beam_sketches.model.items import item_text
 
@@ -84,7 +84,9 @@ class FieldPicker:
         """
         self._found |= columns.keys()
         if self.names:
-            self._layout.require(self._found | {"op", "value", "group"}, self.names)
+            # A name with commas that no record has is a list of names, which must show before any row does.
+            groups = [] if self._layout.parted("group") else filter(is_group, self._layout.named)
+            self._layout.require({*self._found, "op", "value", *groups}, self.names)
         absent = {role: pa.nulls(len(rows), pa.string()) for role in self._found | self._layout.required}
         return Cells(absent | columns, rows, text, names=self.names)
 

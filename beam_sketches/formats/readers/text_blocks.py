@@ -26,6 +26,10 @@ _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81-\x83\x87-\x89\x8d\x8f\x90\x98\
 _ACCENT_PAIR_ALONE = re.compile(rb"(?<![A-Za-z\x80-\xff])[\x80-\xff]{2,}(?![A-Za-z\x80-\xff])")
 
 
+class LongLineError(InputError):
+    """A line is longer than `MAX_LINE`."""
+
+
 @dataclass(frozen=True)
 class Block:
     """Whole lines, each with its line end, and the number of the first."""
@@ -51,15 +55,18 @@ class Block:
         return int(np.count_nonzero(self.line_ends()))
 
 
-def blocks(stream: BinaryIO, encoding: str | None, note: Note) -> Iterator[Block]:
-    """The stream's lines. A byte-order mark goes before `encoding`; with neither, see `_settle`."""
+def blocks(stream: BinaryIO, encoding: str | None, note: Note, also_after: bytes = b"") -> Iterator[Block]:
+    """The stream's lines. A byte-order mark goes before `encoding`; with neither, see `_settle`.
+
+    For JSON that is all on one line, a block may end `also_after` other bytes.
+    """
     head = stream.read(max(BLOCK_BYTES, 64))
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), encoding) or _wide(head)
     pieces = _pieces(head.removeprefix(codecs.BOM_UTF8), stream)
     if encoding and codecs.lookup(encoding).name not in ("utf-8", "utf-8-sig"):
         pieces = _transcoded(pieces, encoding)
     guess = None
-    for block in _whole_lines(pieces):
+    for block in _whole_lines(pieces, also_after):
         if not encoding and not guess and not block.data.isascii():
             guess = _settle(block, note)
         if guess == "cp1252":
@@ -106,14 +113,16 @@ def _transcoded(pieces: Iterator[bytes], encoding: str) -> Iterator[bytes]:
         ) from None
 
 
-def _whole_lines(pieces: Iterator[bytes]) -> Iterator[Block]:
+def _whole_lines(pieces: Iterator[bytes], also_after: bytes) -> Iterator[Block]:
     rest, line = b"", 1
     for piece in pieces:
         if len(rest) + len(piece) > MAX_LINE and not re.search(rb"[\r\n]", (rest + piece)[: MAX_LINE + 1]):
-            raise InputError(f"line {line} is longer than the limit of {MAX_LINE >> 20} MB")
+            raise LongLineError(f"line {line} is longer than the limit of {MAX_LINE >> 20} MB")
         # A CR at the very end may be half of a CR LF.
         cut = piece.rfind(b"\n") + 1
         cut = max(cut, piece.rfind(b"\r", cut, -1) + 1)
+        if also_after and also_after in piece[cut:]:
+            cut = piece.rfind(also_after) + len(also_after)
         if not cut and not (piece and rest.endswith(b"\r")):
             rest += piece
             continue

@@ -32,15 +32,16 @@ def extra_output(main: PCollection, pardo: beam.ParDo, tag: str) -> PCollection:
     return output
 
 
-def steps_before(elements: PCollection) -> list[beam.DoFn | None]:
-    """The DoFn of each step that leads to the elements."""
-    steps, waiting = set(), [elements]
+def steps_before(elements: PCollection, until: Callable[[object], bool] = lambda _: False) -> list[object]:
+    """The DoFn or CombineFn of each step that leads to the elements, back to where `until` holds."""
+    steps, waiting = dict[AppliedPTransform, object](), [elements]
     while waiting:
         step = getattr(waiting.pop(), "producer", None)
         if step is not None and step not in steps:
-            steps.add(step)
-            waiting += step.inputs
-    return [getattr(step.transform, "fn", None) for step in steps]
+            work = getattr(step.transform, "fn", None)
+            steps[step] = getattr(work, "combinefn", work)
+            waiting += () if until(steps[step]) else step.inputs
+    return list(steps.values())
 
 
 class _ChosenIds(ComponentIdMap):

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketches.ingest.conventions import NAMED_FIELDS, STANDARD_FIELDS
-from beam_sketches.ingest.events import ELSEWHERE
+from beam_sketches.ingest.events import ELSEWHERE, SKIPPED
 from beam_sketches.ingest.fields import fields_of
 from beam_sketches.ingest.iterables import is_frame, is_many, rows_of
 from beam_sketches.ingest.layout import Layout
@@ -17,9 +17,11 @@ from beam_sketches.model.arrays import Rejects, accepted, reject
 from beam_sketches.model.batch import NO_EVENTS, Batch
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.events import Event
+from beam_sketches.model.export import unit_of
 from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import MAX_COUNT, NO_TIME
-from beam_sketches.model.remarks import Log
+from beam_sketches.model.remarks import Log, listening
+from beam_sketches.transforms.common import metrics
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ class ElementReader:
 
     def singles(self, elements: Sequence[object]) -> ElementBatch:
         """Elements that are no tables."""
-        with self._log.listening():
+        with listening(self._log.say):
             batch, rejects = self._reader.objects(elements)
         places = accepted(len(elements), rejects)
         return self._fitting(ElementBatch(batch, places, rejects, lambda place: (elements[place], "")))
@@ -86,6 +88,11 @@ class ElementReader:
         except (TypeError, ValueError) as error:
             yield refused_whole(element, error)
             return
+        layout, unit = self._options.layout or Layout(), unit_of(table)
+        if unit and not (layout.terms.unit or layout.value == "" or self._options.requests):
+            self._log.say(
+                f"the values are multiples of {unit}; give unit={unit} to have figures in their terms"
+            )
         for at in range(0, max(len(table), 1), most_rows):
             part = rows_of(table, at, most_rows)
             try:
@@ -97,7 +104,7 @@ class ElementReader:
         if isinstance(part, Batch):
             return ElementBatch(part, np.arange(len(part)), {}, lambda row: (part.event(row), ""), True, True)
         names = part.columns if is_frame(part) else part.schema.names
-        with self._log.listening():
+        with listening(self._log.say):
             batch, rejects = (
                 (NO_EVENTS, {}) if not len(part) and "item" in names else self._reader.table(part)
             )
@@ -111,6 +118,9 @@ class ElementReader:
 
     def _fitting(self, read: ElementBatch) -> ElementBatch:
         """Without the items that have not the parts that were named, and so can match no other."""
+        if skipped := [row for row, cause in read.rejects.items() if cause is SKIPPED]:
+            metrics.count("skipped_rows", len(skipped))
+            read = read._replace(rejects={row: read.rejects[row] for row in read.rejects.keys() - skipped})
         if (parts := len(self._parts)) < 2:
             return read
         types, misfits = read.batch.part_types(), Rejects()

@@ -123,7 +123,9 @@ class Encoder:
         yield from self._bad(read, envelopes)
         # An empty table is a heartbeat: it calls for the result that covers its timestamp.
         if len(read.batch) or (
-            not read.rejects and (windows == _GLOBAL_WINDOW or stamps[0] > MIN_TIMESTAMP.micros)
+            read.is_table
+            and not read.rejects
+            and (windows == _GLOBAL_WINDOW or stamps[0] > MIN_TIMESTAMP.micros)
         ):
             events = Admitted(read.batch, _rows_by_key(read, envelopes), int(as_times(stamps[:1])[0]))
             yield from self._routed(events, spans, int(stamps.min()), windows[:1])

@@ -1,13 +1,17 @@
 """What the rest of the pipeline shows of faults that no element can."""
 
 import warnings
+from collections.abc import Iterable
+from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.pvalue import PCollection
 
+from beam_sketches.formats.saved import Description
+from beam_sketches.ingest.names import with_keywords
+from beam_sketches.model.terms import Terms
 from beam_sketches.transforms.common.beam_internals import steps_before
-from beam_sketches.transforms.read import ReadPiece
 
 _LOCAL_RUNNERS = tuple(
     f"apache_beam.runners.{name}" for name in ("direct", "interactive", "portability.fn_api")
@@ -16,7 +20,50 @@ _LOCAL_RUNNERS = tuple(
 
 def timeless_reads(events: PCollection) -> int:
     """How many `ReadEvents` of files with no times lead to a PCollection."""
-    return sum(isinstance(step, ReadPiece) and step.timed is False for step in steps_before(events))
+    return sum(
+        getattr(step, "timed", None) is False
+        for step in steps_before(events)
+        if getattr(step, "gives_events", False)
+    )
+
+
+def _describing_steps(elements: PCollection) -> list[Any]:
+    def describes(step: object) -> bool:
+        return isinstance(getattr(step, "description", None), Description)
+
+    return [*filter(describes, steps_before(elements, describes))]
+
+
+def descriptions_of_events(events: PCollection) -> list[Description]:
+    """How each `ReadEvents` and `ParseChanges` that leads to some events has read them."""
+    return [step.description for step in _describing_steps(events) if getattr(step, "gives_events", False)]
+
+
+def inherited(label: str, own: Terms, earlier: Iterable[Description]) -> Terms:
+    """A transform's terms with those of its input, whose unit and rules it cannot change."""
+    terms = own
+    for description in earlier:
+        terms, theirs = terms.filled_from(description.terms), description.terms
+        for name in terms.differences(theirs.filled_from(terms)):
+            if name != "time_zone":
+                raise ValueError(
+                    with_keywords(
+                        f"{label} has {terms.flag(name)}, but some of its input has {theirs.flag(name)}"
+                    )
+                )
+    return terms
+
+
+def description_of_sketches(label: str, sketches: PCollection) -> Description | None:
+    """That of the steps that built or read some sketches, which must all agree; None if none is ours."""
+    first, *others = [step.description for step in _describing_steps(sketches)] or [None]
+    for other in others:
+        for name in first.terms.differences(other.terms):
+            flags = f"{first.terms.flag(name)} and with {other.terms.flag(name)}"
+            raise ValueError(
+                with_keywords(f"{label} cannot take together sketches that were made with {flags}")
+            )
+    return first
 
 
 def timers_hold_watermark(pipeline: beam.Pipeline) -> bool:

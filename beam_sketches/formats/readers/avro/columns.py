@@ -21,8 +21,10 @@ _STEPS = {
 }
 _TIMES = {
     "date": pa.date32(),
-    **{f"{zone}timestamp-millis": pa.timestamp("ms") for zone in ("", "local-")},
-    **{f"{zone}timestamp-micros": pa.timestamp("us") for zone in ("", "local-")},
+    "timestamp-millis": pa.timestamp("ms", "UTC"),
+    "timestamp-micros": pa.timestamp("us", "UTC"),
+    "local-timestamp-millis": pa.timestamp("ms"),
+    "local-timestamp-micros": pa.timestamp("us"),
 }
 _UUID = r"^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$"
 _MOST_LINES = 100_000

@@ -1,0 +1,1 @@
+"""Logs of web servers, load balancers and Zeek, and any lines of words."""

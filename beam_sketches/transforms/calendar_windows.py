@@ -1,0 +1,58 @@
+"""Windows that follow the calendar of a time zone."""
+
+import apache_beam as beam
+from apache_beam.transforms.window import FixedWindows, IntervalWindow, NonMergingWindowFn, WindowFn
+from apache_beam.utils.timestamp import Duration
+
+from beam_sketches.formats.request import layout_from, span_named
+from beam_sketches.model.times.spans import Calendar, Step, end_of, start_of, step_of
+from beam_sketches.transforms.common.windows import window_of
+
+__all__ = ["CalendarWindows"]
+
+
+class CalendarWindows(NonMergingWindowFn):
+    """Puts each element in its day, week, month, quarter or year, by the clocks of a time zone.
+
+        months = rows | beam.WindowInto(CalendarWindows("month", "Europe/Oslo"))
+        users = months | EstimateDistinct.Globally(item="user")
+
+    A week begins on Monday. A day begins at local midnight, so it may have 23 or 25 hours. `span` may also
+    be a length such as "6h". `time_zone` is an IANA name, and UTC by default.
+    """
+
+    def __init__(self, span: str, time_zone: str | None = None) -> None:
+        if not isinstance(span, str):
+            raise TypeError(
+                f'span must be text such as "month", not {span!r:.80}; FixedWindows takes seconds'
+            )
+        self.step = step_of(span_named(span, "span"), layout_from(time_zone=time_zone).terms.time_zone)
+
+    def assign(self, context: WindowFn.AssignContext) -> list[IntervalWindow]:
+        time = context.timestamp.micros
+        return [window_of((start_of(self.step, time), end_of(self.step, time)))]
+
+    def get_window_coder(self) -> beam.coders.Coder:
+        return beam.coders.coders.IntervalWindowCoder()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CalendarWindows) and self.step == other.step
+
+    def __hash__(self) -> int:
+        return hash(self.step)
+
+
+def windows_of(step: Step) -> WindowFn:
+    """Beam's windows for a step."""
+    return (
+        CalendarWindows(step.span, step.zone)
+        if isinstance(step, Calendar)
+        else FixedWindows(Duration(micros=step))
+    )
+
+
+def calendar_of(windows: WindowFn) -> Calendar | None:
+    """The calendar that windows follow, if any."""
+    return (
+        windows.step if isinstance(windows, CalendarWindows) and isinstance(windows.step, Calendar) else None
+    )
