@@ -37,9 +37,20 @@ setup(
     ],
     extras_require={
         "test": [
-            *("build", "duckdb", "hypothesis", "pandas", "polars", "pytest", "pytest-xdist", "scipy"),
+            *(
+                "build",
+                "datasketches",
+                "duckdb",
+                "hypothesis",
+                "pandas",
+                "polars",
+                "pytest",
+                "pytest-xdist",
+                "scipy",
+            ),
             *("docstring-parser", "jinja2", "jsonschema"),  # Beam YAML imports these
         ],
+        "sql": ["duckdb>=1.1"],
         "lint": ["import-linter", "mypy", "ruff", "types-python-dateutil", "types-tqdm"],
         "bench": ["datasketches", "matplotlib"],
     },

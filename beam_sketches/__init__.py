@@ -8,6 +8,7 @@ from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event, contract, delete_prefix, delete_suffix, forget, insert
 from beam_sketches.reporting import report
 from beam_sketches.sketches.base import Sketch, from_bytes
+from beam_sketches.sketches.cohorts import distinct_where
 from beam_sketches.sketches.compact import CompactSampler
 from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.level_sets import LevelSets
@@ -18,6 +19,7 @@ from beam_sketches.sketches.reservoir import Reservoir
 from beam_sketches.sketches.sampler import LpSampler
 from beam_sketches.sketches.summary import Summary
 from beam_sketches.sketches.union import union
+from beam_sketches.sql import register_sql
 
 keep_earlier_paths()
 
@@ -43,6 +45,7 @@ __all__ = [
     "contraction",
     "delete_prefix",
     "delete_suffix",
+    "distinct_where",
     "forget",
     "from_bytes",
     "insert",
@@ -50,6 +53,7 @@ __all__ = [
     "overlap",
     "power",
     "read",
+    "register_sql",
     "report",
     "scale",
     "subtract",

@@ -14,6 +14,7 @@ NAMES = [
     "speed",
     "accuracy",
     "adding",
+    "store",
     "compact",
     "beam_speed",
     "combining",

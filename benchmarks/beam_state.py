@@ -86,7 +86,7 @@ def running_results(path: Path, memory: str = "128KB") -> dict[str, Any]:
     }
 
 
-def _measure(build: Callable[[Any], Any]) -> dict[str, Any]:
+def measure(build: Callable[[Any], Any]) -> dict[str, Any]:
     sizes: list[int] = [0]
     with patch.object(BeamMeter, "record_state", sizes.append):
         seconds = cpu_seconds(build)
@@ -100,7 +100,7 @@ def _measure(build: Callable[[Any], Any]) -> dict[str, Any]:
 def alone(build: Callable[[Any], Any]) -> dict[str, Any]:
     """A pipeline's cost in a process of its own, the runner's shuffle included. Linux only."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_measure, build).result()
+        return pool.submit(measure, build).result()
 
 
 def _lane(rows: int, sketch: Any) -> int:

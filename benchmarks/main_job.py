@@ -49,7 +49,8 @@ def duckdb(path: Path) -> Command:
     return [sys.executable, "-c", "import duckdb, sys; print(duckdb.sql(sys.argv[1]).fetchall())", query]
 
 
-def _measure(command: Command) -> tuple[float, int]:
+def measure(command: Command) -> tuple[float, int]:
+    """A command's seconds and peak megabytes."""
     start = time.perf_counter()
     done = subprocess.run([sys.executable, "-S", "-c", _MEASURE, *command], check=True, capture_output=True)
     return time.perf_counter() - start, int(done.stdout)
@@ -57,7 +58,7 @@ def _measure(command: Command) -> tuple[float, int]:
 
 def compare(ours: Command, peer: Command, rounds: int) -> dict[str, Any]:
     """Median seconds and peak megabytes of both, and the median ratio of times. The two take turns."""
-    runs = [(_measure(ours), _measure(peer)) for _ in range(rounds)]
+    runs = [(measure(ours), measure(peer)) for _ in range(rounds)]
     return {
         "seconds": [round(statistics.median(run[side][0] for run in runs), 2) for side in (0, 1)],
         "megabytes": [max(run[side][1] for run in runs) for side in (0, 1)],
@@ -88,7 +89,7 @@ def run(rows: int = ROWS, rounds: int = 3) -> dict[str, Any]:
             pool.apply(_write, (folder, rows))
         names = ["ordered.parquet", "ordered.csv", "ordered.jsonl", "shuffled.parquet"]
         for name in [*names, "late-rows.parquet", "overlapping"]:
-            _measure(report(folder / name, "--save", folder / "saved.avro"))  # which also compiles the loops
+            measure(report(folder / name, "--save", folder / "saved.avro"))  # which also compiles the loops
             saved.add((folder / "saved.avro").read_bytes())
             figures[name] = compare(report(folder / name), duckdb(folder / name), rounds)
         figures["all give the same bytes"] = len(saved) == 1
@@ -100,7 +101,7 @@ def run(rows: int = ROWS, rounds: int = 3) -> dict[str, Any]:
         figures["tenfold.csv"] = compare(report(text), duckdb(text), 1)
 
         avro, beam = report(folder / "tenth.avro"), [sys.executable, "-c", "import apache_beam"]
-        _measure(avro)
+        measure(avro)
         figures["Avro beside Parquet"] = compare(avro, report(folder / "tenth.parquet"), rounds)
         figures["one row beside importing Beam"] = compare(report(folder / "one.csv"), beam, rounds)
         groups = report(folder / "groups.csv", "--group", "site")

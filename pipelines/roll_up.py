@@ -18,11 +18,6 @@ from beam_sketches import transforms
 DAY = 86_400
 
 
-def erase(sketches: list[Any], users: list[str]) -> list[Any]:
-    """Beam's elements may not be changed, so the forgets go to copies."""
-    return [bs.from_bytes(sketch.to_bytes()).update(map(bs.forget, users)) for sketch in sketches]
-
-
 def describe(sketches: list[Any]) -> str:
     summary, hitters = sketches
     top = ", ".join(f"{user!r} ({count.value})" for user, count in hitters.top(3))
@@ -49,7 +44,7 @@ def main(argv: list[str] | None = None) -> None:
 
     # Later the request arrives. The clicks are not read again.
     with beam.Pipeline(options=options) as pipeline:
-        days = pipeline | transforms.ReadSketches(args.days) | beam.Map(erase, args.erase)
+        days = pipeline | transforms.ReadSketches(args.days) | transforms.EraseFromSketches(args.erase)
         days | transforms.WriteSketches(args.days)
         (
             days

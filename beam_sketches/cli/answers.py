@@ -10,7 +10,7 @@ from typing import Any
 
 from beam_sketches.cli.messages import collecting_warnings
 from beam_sketches.cli.spellings import binary_readings
-from beam_sketches.formats.saved import Scope
+from beam_sketches.formats.saved.records import Scope
 from beam_sketches.ingest.normalize import normalized
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.estimate import Estimate, exactly

@@ -209,7 +209,7 @@ def _add_sketching(parser: argparse.ArgumentParser) -> Callable[..., Any]:
     add("--seed", type=_count, metavar="N", help="the seed of every random choice (default: 0)")
     add("--shards", type=_positive, metavar="N", help="parts that workers can build in parallel (default: 1)")
     add("--combine", action="store_true", help="read twice and on all cores, in place of sorting")
-    add("--resume", metavar="F.avro", help="continue from saved sketches")
+    add("--resume", metavar="FILE", help="continue from saved sketches")
     return add
 
 
@@ -225,7 +225,7 @@ def _add_questions(parser: argparse.ArgumentParser) -> None:
 def _add_output(parser: argparse.ArgumentParser, exact: bool) -> None:
     add = parser.add_argument_group("results").add_argument
     add("--output", metavar="F", help="also write a table of the figures: .csv, .parquet or .jsonl")
-    add("--save", metavar="F.avro", help="save the sketches, for query and --resume")
+    add("--save", metavar="FILE", help="save the sketches: as an .avro file, or in a .parquet store")
     add("--confidence", type=_share, default=0.95, metavar="C", help="of the intervals (default: 0.95)")
     if exact:
         add("--exact", action="store_true", help="also count exactly, holding all events in memory")
@@ -276,11 +276,16 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     _add_sketching(sample)
 
     query = command("query", "query", "ask new questions of saved sketches")
-    query.add_argument("files", nargs="+", metavar="F.avro", help="files written by --save, or globs")
+    query.add_argument(
+        "files", nargs="+", metavar="FILE", help="files and stores written by --save, or globs"
+    )
     add = query.add_argument_group("choosing and adding up").add_argument
     add("--since", type=_time, metavar="T", help="keep the windows that start at this time or later")
     add("--until", type=_time, metavar="T", help="keep the windows that end at this time or earlier")
+    add("--only", action="append", metavar="GROUP", help="keep this group; may be repeated")
     add("--union", choices=("time", "groups", "all"), help="add up over time, over groups, or over both")
+    add("--keep-last", action="store_true", help="where files cover the same time, use the one named last")
+    add("--memory", type=_memory, metavar="SIZE", help="thin each union to this size (default: keep all)")
     query.add_argument("--item", metavar="COL", help="the item's column or columns, for --forget and --count")
     _add_erasing(query, events=False)
     _add_questions(query)

@@ -10,7 +10,8 @@ from operator import or_
 import numpy as np
 
 from beam_sketches.cli.answers import CountedAnswers, Questions, Result
-from beam_sketches.formats.saved import Scope
+from beam_sketches.formats.saved.records import Scope
+from beam_sketches.formats.temporary import SortedShelf
 from beam_sketches.model.batch import Batch
 
 #: The version of `marshal` that does not look for repeated objects, and so is the fastest.
@@ -76,3 +77,20 @@ class Results:
         if self.more is None:
             return map(self.of, self.scopes)
         return map(or_, map(self.of, self.scopes), map(self.more, self.scopes))
+
+
+class ShelvedResults:
+    """Results that wait on disk, and are given by time, then by group, and then as they were added."""
+
+    def __init__(self) -> None:
+        self._shelf = SortedShelf(3, "hold the results")
+
+    def add(self, scope: Scope, result: Result) -> None:
+        """Hold a result."""
+        self._shelf[(*scope.order(), len(self))] = json.dumps(result)
+
+    def __len__(self) -> int:
+        return len(self._shelf)
+
+    def __iter__(self) -> Iterator[Result]:
+        return (json.loads(self._shelf[key]) for key in self._shelf)

@@ -1,9 +1,11 @@
 """`bs.load`: a saved file's records, for plain Python."""
 
 import os
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from beam_sketches.formats import saved
+from beam_sketches.formats.saved import files
+from beam_sketches.formats.saved.group_types import TEXT, typed_key
 from beam_sketches.model.quantities import MICROS
 
 
@@ -13,17 +15,27 @@ class Record(NamedTuple):
     The first three are None in a file without groups or without windows.
     """
 
-    group: str | None
+    group: Any
     start: float | None
     end: float | None
     sketches: list[Any]
 
 
-def load(path: str | os.PathLike[str]) -> list[Record]:
-    """The records of a file from `--save` or `WriteSketches`, by time and then by group."""
+def load(
+    path: str | os.PathLike[str], *, since: Any = None, until: Any = None, only: Iterable[Any] | None = None
+) -> list[Record]:
+    """The records of a file or a store from `--save` or `WriteSketches`, by time and then by group.
+
+    `since` and `until` keep the windows that lie within those times, and `only` those of some groups.
+    """
+    saved = files.load(path := os.fspath(path), files.selection_for(path, since, until, only))
+    description = saved.description
+    # The command's Avro files have always given their groups as text.
+    typed = description.typed_keys or files.is_table(path)
+    types = description.group_types if typed else (TEXT,) * len(description.groups)
     return [
-        Record(group, _seconds(start), _seconds(end), sketches)
-        for (group, start, end), sketches in saved.load(os.fspath(path)).items()
+        Record(None if group is None else typed_key(group, types), _seconds(start), _seconds(end), sketches)
+        for (group, start, end), sketches in saved.items()
     ]
 
 

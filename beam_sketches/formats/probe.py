@@ -10,6 +10,7 @@ import pyarrow as pa
 from beam_sketches.formats.cells import Cells
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.reading import Reader
+from beam_sketches.formats.saved.group_types import type_of
 from beam_sketches.ingest.columns import as_arrow
 from beam_sketches.ingest.layout import FEEDS, Layout, find, parts_of
 from beam_sketches.ingest.times import Clock, joined_times
@@ -32,20 +33,25 @@ class Probed(NamedTuple):
     notes: list[str]
     #: Whether the first items are bytes that are not text.
     binary: bool = False
+    #: The types of the group's columns in the first file.
+    group_types: tuple[str, ...] = ()
 
 
 def probe(files: Sequence[Piece], layout: Layout, keep_going: bool) -> Probed:
     """Goes by the first file that has rows."""
-    notes: list[str] = []
+    notes, types = list[str](), tuple[str, ...]()
     for file in files:
         reader = Reader(file, layout, files=files)
         if (cells := reader.first_cells()) is not None:
             layout = _with_times(file, reader.layout, cells, notes)
+            types = tuple(map(type_of, parts_of(cells.columns, "group")))
             break
     for file in files:
         for chunk in Reader(file, layout, keep_going=keep_going, files=files):
             if len(chunk.batch):
-                return Probed(layout, bool(chunk.batch.time[0] != NO_TIME), notes, _is_binary(chunk.batch))
+                return Probed(
+                    layout, bool(chunk.batch.time[0] != NO_TIME), notes, _is_binary(chunk.batch), types
+                )
     return Probed(layout, None, notes)
 
 

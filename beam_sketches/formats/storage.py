@@ -86,6 +86,44 @@ def create_file(path: str) -> BinaryIO:
     return open(path, "wb")
 
 
+def is_file(path: str) -> bool:
+    """Whether there is a file, and no folder, at the path."""
+    if is_remote(path):
+        return any(found == path for found, _ in match(path)) and not match_in(path, "*")
+    return os.path.exists(path) and not os.path.isdir(path)
+
+
+def make_folder(path: str) -> None:
+    """Have a local folder there. Beam's file systems make theirs as files are written."""
+    if not is_remote(path):
+        os.makedirs(path, exist_ok=True)
+
+
+def sync_folder(path: str) -> None:
+    """Have the names in a local folder last through a loss of power, where the system allows that."""
+    with suppress(OSError):
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def remove(paths: Sequence[str]) -> None:
+    """Delete those of the files that exist."""
+    for path in paths:
+        if not is_remote(path):
+            Path(path).unlink(missing_ok=True)
+        elif _system_of(path).exists(path):
+            _system_of(path).delete([path])
+
+
+def remove_folder_if_empty(path: str) -> None:
+    """Only a local folder is left behind by its last file."""
+    with suppress(OSError):
+        os.rmdir(path)
+
+
 def remove_tree(path: str) -> None:
     """Delete a directory and all in it."""
     if is_remote(path):
@@ -153,8 +191,11 @@ def is_special(path: str) -> bool:
     return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
 
 
-def _rename(draft: str, path: str) -> None:
-    """HDFS renames onto no file that exists, so there the old one steps aside until the new one stands."""
+def rename(draft: str, path: str) -> None:
+    """Put a file in place of any other. HDFS cannot, so there the old one steps aside meanwhile."""
+    if not is_remote(path):
+        os.replace(draft, path)
+        return
     system = _system_of(path)
     try:
         system.rename([draft], [path])
@@ -189,10 +230,7 @@ def replacing(path: str) -> Iterator[BinaryIO]:
             if not remote:
                 file.flush()
                 os.fsync(file.fileno())
-        if remote:
-            _rename(draft, path)
-        else:
-            os.replace(draft, path)
+        rename(draft, path)
     except BaseException:
         with suppress(OSError):
             if remote:

@@ -1,9 +1,13 @@
 """Temporary files. They hold users' items, so nobody else may read them and none may stay behind."""
 
+import marshal
+import sqlite3
 import tempfile
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from typing import Any
 
 
 @contextmanager
@@ -69,3 +73,50 @@ class Shelf:
             return lambda: block
         self._spool = self._spool or Spool(self._purpose)
         return partial(self._spool.read, self._spool.append(block), len(block))
+
+
+class SortedShelf:
+    """Plain values by keys of `width` numbers and texts, in the keys' order and in fixed memory.
+
+    They lie in a temporary database of SQLite's, which goes to a file with no name once it is large.
+    """
+
+    def __init__(self, width: int, purpose: str) -> None:
+        self._purpose, self._size = purpose, 0
+        self._columns = ", ".join(f"k{place}" for place in range(width))
+        self._marks = ", ".join("?" * width)
+        self._database = sqlite3.connect("", check_same_thread=False)
+        weakref.finalize(self, self._database.close)
+        self._run("PRAGMA journal_mode = OFF")
+        self._run("PRAGMA cache_size = -16384")
+        self._run(f"CREATE TABLE shelf ({self._columns}, value, UNIQUE ({self._columns}))")
+
+    def _run(self, statement: str, parameters: Sequence[object] = ()) -> sqlite3.Cursor:
+        try:
+            return self._database.execute(statement, parameters)
+        except sqlite3.OperationalError as error:
+            with needing_space(self._purpose):
+                raise OSError(error) from error
+
+    def _find(self, what: str, key: tuple) -> Any:
+        return self._run(
+            f"SELECT {what} FROM shelf WHERE ({self._columns}) = ({self._marks})", key
+        ).fetchone()
+
+    def __setitem__(self, key: tuple, value: Any) -> None:
+        self._size += key not in self
+        self._run(f"REPLACE INTO shelf VALUES ({self._marks}, ?)", (*key, marshal.dumps(value)))
+
+    def __getitem__(self, key: tuple) -> Any:
+        if (row := self._find("value", key)) is None:
+            raise KeyError(key)
+        return marshal.loads(row[0])
+
+    def __contains__(self, key: tuple) -> bool:
+        return bool(self._size and self._find("1", key))
+
+    def __iter__(self) -> Iterator[tuple]:
+        yield from self._run(f"SELECT {self._columns} FROM shelf ORDER BY {self._columns}")
+
+    def __len__(self) -> int:
+        return self._size

@@ -22,7 +22,7 @@ from beam_sketches.bounded.combining.parts import Adder
 from beam_sketches.formats.files import Piece, split
 from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.formats.reading import FileChunk
-from beam_sketches.formats.saved import Scope
+from beam_sketches.formats.saved.records import Scope
 from beam_sketches.in_process import small
 from beam_sketches.in_process.ordered import Built
 from beam_sketches.in_process.small import Small

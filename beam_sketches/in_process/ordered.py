@@ -9,7 +9,7 @@ from itertools import compress
 from typing import NamedTuple, TypeVar
 
 from beam_sketches.bounded.replay import Replay
-from beam_sketches.formats.saved import Scope
+from beam_sketches.formats.saved.records import Scope
 from beam_sketches.in_process import small
 from beam_sketches.in_process.small import Small
 from beam_sketches.in_process.sources import Source

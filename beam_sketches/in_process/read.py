@@ -60,7 +60,7 @@ class _FileEvents:
     def __init__(self, patterns: list[str], layout: Layout, window: Step | None) -> None:
         self._patterns, self._window = patterns, window
         self._files = find_files(patterns)
-        self._layout, self._timed, self._notes, _ = probe(self._files, layout, keep_going=False)
+        self._layout, self._timed, self._notes, *_ = probe(self._files, layout, keep_going=False)
 
     def __repr__(self) -> str:
         return f"<events of {', '.join(self._patterns)}>"

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_sketches.formats.saved import Scope
+from beam_sketches.formats.saved.records import Scope
 from beam_sketches.lanes.plan import Plan
 from beam_sketches.lanes.windows import run_bounds
 from beam_sketches.model.batch import Batch

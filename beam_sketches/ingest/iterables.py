@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import chain, islice
 from typing import Any, cast
@@ -10,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketches.ingest.objects import AnyTable, Ingested, ObjectReader
-from beam_sketches.model.batch import SLICE, Batch
+from beam_sketches.model.batch import NO_EVENTS, SLICE, Batch, constant
 from beam_sketches.model.errors import InputError
+from beam_sketches.model.operations import Op
 
 #: The method that makes a lazy frame, or a source of tables, give its rows.
 _REMEDIES = ("collect", "compute", "to_batches", "iter_batches", "to_arrow_table", "fetch_arrow_table")
@@ -154,3 +156,11 @@ def _array_slices(array: np.ndarray) -> Iterator[Ingested]:
             one for at in range(0, len(array), SLICE) for one in _slices(pa.array(array[at : at + SLICE]))
         )
     return (_READER.objects(array[at : at + SLICE].tolist()) for at in range(0, len(array), SLICE))
+
+
+def erasures_of(items: Any) -> Batch:
+    """A forget of each item of whatever `batches` takes."""
+    batch = Batch.concat([*batches(items)] or [NO_EVENTS])
+    if batch.op.max(initial=Op.INSERT) > Op.FORGET:
+        raise ValueError("erase takes items or forgets; give any other operation to update")
+    return replace(batch, op=constant(len(batch), Op.FORGET, np.uint8), value=constant(len(batch), 0))

@@ -229,9 +229,9 @@ def _date_only(column: pa.Array) -> pa.Array:
     return column.cast(pa.date32()) if pa.types.is_timestamp(column.type) else column
 
 
-def parse_time(text: str, zone: str | None = None) -> int:
-    """One time, written in any way that a file may write it without a flag."""
-    (micros,) = Clock(None, zone=zone).read("time", pa.array([text]), rejects := Rejects()).tolist()
+def parse_time(text: object, zone: str | None = None) -> int:
+    """One time, as a Python value or written in any way that a file may write it without a flag."""
+    (micros,) = Clock(None, zone=zone).read("time", [text], rejects := Rejects()).tolist()
     if micros == NO_TIME:
         raise rejects.get(0, ValueError("the time is empty"))
     return micros

@@ -67,7 +67,7 @@ class Ring(Lane):
             yield from self._apply(period)
             for part in self._parts.values() if len(erasures) else ():
                 for sketch in part:
-                    engine.erase(sketch, erasures)
+                    engine.apply_erasures(sketch, erasures)
             self._parts[tick] = self.sketches
 
 

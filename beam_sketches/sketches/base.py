@@ -16,7 +16,7 @@ from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 
-from beam_sketches.ingest.iterables import at_event, batches
+from beam_sketches.ingest.iterables import at_event, batches, erasures_of
 from beam_sketches.ingest.objects import batch_of
 from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.batch import Batch
@@ -35,7 +35,7 @@ from beam_sketches.model.quantities import (
     parse_memory,
     whole_number,
 )
-from beam_sketches.sketches import stored
+from beam_sketches.sketches import erasing, stored
 from beam_sketches.sketches.backlog import Backlog
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.shard import Presence, Shard, ShardEvents, StateT, Sum, Tally, route, survey
@@ -180,6 +180,14 @@ class Sketch(ABC, Generic[StateT]):
             if before is not None:
                 self._shards, self._memo = before, None
             raise
+        return self
+
+    def erase(self: SketchT, items: Any) -> SketchT:
+        """Forget these items, leave them looking like items that were never seen, and return this sketch.
+
+        `items` is an iterable, an array or a table of items. Unlike a forget, this adds nothing to `events`.
+        """
+        erasing.erase(self, erasures_of(items))
         return self
 
     def contract_all(self: SketchT, by: Contraction) -> SketchT:

@@ -7,7 +7,6 @@ promised to users.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 
@@ -16,9 +15,11 @@ import numpy as np
 from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.contractions import scale
-from beam_sketches.model.hashing import key_of, split_by_shard
+from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches.base import Sketch, SketchT
+from beam_sketches.sketches.erasing import erase as erase
+from beam_sketches.sketches.erasing import holds as holds
 from beam_sketches.sketches.shard import Shard, Tally
 from beam_sketches.sketches.union import union
 
@@ -73,22 +74,6 @@ def last_time(sketches: Sequence[Sketch]) -> int:
     return max(sketch._last_time for sketch in sketches)
 
 
-def holds(sketch: Sketch, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the events' items it surely has, and which it surely has not."""
-    hashes = batch.hashes(sketch.seed)
-    present, absent = np.zeros(len(batch), bool), np.ones(len(batch), bool)
-    for index, rows in split_by_shard(hashes, sketch.shards).items():
-        if index in sketch._shards:
-            state = sketch._shards[index].state
-            present[rows], absent[rows] = state.holds(hashes[rows]), False
-            with suppress(ValueError):  # the sketch keeps no sample of its items
-                sample = sketch._presence(state)
-                keys = key_of(hashes[rows], sample.bits)
-                present[rows] |= np.isin(keys, sample.keys)
-                absent[rows] = keys < sample.theta
-    return present, absent & ~present
-
-
 # Feeding it.
 
 
@@ -120,7 +105,7 @@ def recount(sketch: Sketch, insertions: int, forgets: int, last_time: int) -> No
 def is_changed_by(sketch: Sketch, batch: Batch) -> bool:
     """Whether these erasures would change more than its count of events."""
     twin = deepcopy(sketch)
-    erase(twin, batch)
+    apply_erasures(twin, batch)
     return any(shard.state.dump() != twin._shards[at].state.dump() for at, shard in sketch._shards.items())
 
 
@@ -162,7 +147,7 @@ def part_of(sketch: SketchT, parts: int) -> SketchT:
     return part
 
 
-def erase(sketch: Sketch, batch: Batch) -> None:
+def apply_erasures(sketch: Sketch, batch: Batch) -> None:
     """Apply forgets and time deletions to the shards that have had events."""
     shards = split_by_shard(batch.hashes(sketch.seed), sketch.shards)
     if rows := [rows for index, rows in shards.items() if index in sketch._shards]:

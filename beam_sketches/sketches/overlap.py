@@ -83,11 +83,28 @@ def overlap(a: Sketch, b: Sketch, *, confidence: float = 0.95) -> Overlap:
         covariance[3, 4] = covariance[4, 3] = covariance[3, 3]
     parts, spread = _combine(seen, covariance, weight)
 
-    def estimate(value: float, slopes: np.ndarray, most: float = np.inf) -> Estimate:
-        jump = float(slopes.max()) * (weight - 1)
-        return bounded(value, Spread(float(slopes @ spread @ slopes), jump).reach(z), most=most)
+    jumps = (np.diag(covariance) / np.maximum(seen, 1))[3:]
+    # No part is larger than a side that it lies in, and all three together hold each side.
+    totals = [
+        bounded(seen[side], Spread(covariance[side, side], jump).reach(z), most=sketch._weight)
+        for side, jump, sketch in zip((3, 4), jumps, (a, b), strict=True)
+    ]
 
-    either = float(parts.sum())
-    jaccard = estimate(parts[0] / either, (np.eye(3)[0] - parts[0] / either) / either, 1) if either else None
-    both, only_a, only_b = (estimate(parts[part], np.eye(3)[part]) for part in range(3))
-    return Overlap(both, only_a, only_b, estimate(either, np.ones(3)), jaccard or Estimate(0.0, 0.0, 1.0))
+    def estimate(value: float, slopes: np.ndarray, *within: Estimate) -> Estimate:
+        jump = float(slopes.max()) * (weight - 1)
+        reach = Spread(float(slopes @ spread @ slopes), jump).reach(z)
+        found = bounded(value, reach, most=min((side.high for side in within), default=np.inf))
+        value = min([found.value, *(side.value for side in within)])
+        return Estimate(value, min(found.low, value), found.high)
+
+    total, one = float(parts.sum()), Estimate(1.0, 1.0, 1.0)
+    jaccard = estimate(parts[0] / total, (np.eye(3)[0] - parts[0] / total) / total, one) if total else None
+    both, only_a, only_b = (
+        estimate(parts[at], np.eye(3)[at], *some) for at, some in enumerate([totals, totals[:1], totals[1:]])
+    )
+    either = estimate(
+        total, np.ones(3), Estimate(totals[0].value + totals[1].value, 0, totals[0].high + totals[1].high)
+    )
+    value = max(either.value, *(side.value for side in totals))
+    either = Estimate(value, max(either.low, *(side.low for side in totals)), max(either.high, value))
+    return Overlap(both, only_a, only_b, either, jaccard or Estimate(0.0, 0.0, 1.0))

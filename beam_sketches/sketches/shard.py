@@ -72,6 +72,9 @@ class State(ABC):
         """Which of these items it surely has. It may have others."""
         return np.zeros(len(hashes), bool)
 
+    def remove_traces(self, hashes: np.ndarray, clock: int) -> None:  # noqa: B027
+        """Make items that were just forgotten look like items never seen, where a forget leaves a trace."""
+
     def contract_all(self, by: Contraction, clock: int) -> None:
         """Contract every count. The families that take contractions supply this."""
         raise NotImplementedError
@@ -96,9 +99,12 @@ class Presence(NamedTuple):
     """
 
     keys: np.ndarray
+    counts: np.ndarray
     bits: int
     theta: int
     best: tuple[float, float, np.ndarray] | None = None
+    #: The variance, in items, from those that the sample may lack or has no exact count of.
+    doubt: float = 0.0
 
 
 class Tally(NamedTuple):
@@ -125,7 +131,7 @@ class Shard(Generic[StateT]):
     tally: Tally = Tally()
     weight: int = 0
     last_time: int = NO_TIME
-    #: How many times all counts were contracted at once.
+    #: How many times counts fell with no event: by a contraction of all, or by `erase`.
     sweeps: int = 0
     #: The input's forgets less those in `tally`, where combining dropped the forgotten insertions beforehand.
     #: Only the count of events reads it. It is negative if forgets were applied to several parts.

@@ -69,11 +69,17 @@ def require(condition: object, what: str) -> None:
 
 def seal(record: dict[str, Any]) -> bytes:
     """The bytes of a sketch's record, in version 2 unless it needs what version 3 adds."""
-    version, buffer = 3 if any(shard["skipped_forgets"] for shard in record["shards"]) else 2, io.BytesIO()
+    newer = "theta" in record["parameters"] or any(shard["skipped_forgets"] for shard in record["shards"])
+    version, buffer = 3 if newer else 2, io.BytesIO()
     buffer.write(bytes([version]) + _TAG)
     fastavro.schemaless_writer(buffer, _SCHEMAS[version], record)
     body = buffer.getvalue()
     return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+def family_of(data: bytes) -> str:
+    """The family of a sketch's bytes, which is the first field in every version."""
+    return str(fastavro.schemaless_reader(io.BytesIO(data[4:HEADER_BYTES]), "string", None))
 
 
 def unseal(data: bytes) -> Any:

@@ -8,6 +8,9 @@ from beam_sketches.model.quantities import MAX_COUNT, MOST_MEMORY, CountOverflow
 from beam_sketches.sketches.base import Sketch, SketchT
 from beam_sketches.sketches.shard import Shard
 
+#: Parts of about so many stored bytes are added at once.
+HELD_BYTES = 32 << 20
+
 
 def require_addable(parts: Sequence[Any], caller: str) -> None:
     """Refuse all but sketches that differ in nothing but their memory."""
@@ -73,3 +76,27 @@ def union(sketches: Iterable[SketchT], memory: int | str | None = None) -> Sketc
         for one in some:
             shard.count_all_of(one)
     return whole
+
+
+class RunningUnion:
+    """`union_each` of lists that come one at a time. It adds early once they are many, to bound memory."""
+
+    _MOST_LISTS = 1024
+
+    def __init__(self, memory: int | str | None = None) -> None:
+        self._memory = None if memory is None else parse_memory(memory)
+        self._lists: list[Sequence[Sketch]] = []
+        self._size = 0
+
+    def add(self, sketches: Sequence[Sketch]) -> None:
+        """Take the next list."""
+        self._lists.append(sketches)
+        self._size += sum(min(sketch.memory, 8 * sketch.events) for sketch in sketches)
+        if len(self._lists) > self._MOST_LISTS or self._size > HELD_BYTES:
+            self._lists, self._size = [self.result()], 0
+
+    def result(self) -> list[Sketch]:
+        """The unions so far; none if nothing was added."""
+        if len(self._lists) < 2 and self._memory is None:
+            return [sketch for sketches in self._lists for sketch in sketches]
+        return union_each(self._lists, self._memory) if self._lists else []

@@ -11,12 +11,15 @@ from beam_sketches.transforms.questions import (
     SampleLp,
 )
 from beam_sketches.transforms.read import ReadEvents
-from beam_sketches.transforms.saving import ReadSketches, WriteSketches
+from beam_sketches.transforms.stored.erasing import EraseFromSketches
+from beam_sketches.transforms.stored.loading import ReadSketches
+from beam_sketches.transforms.stored.saving import WriteSketches
 from beam_sketches.transforms.union import UnionSketches
 
 __all__ = [
     "BuildSketch",
     "CalendarWindows",
+    "EraseFromSketches",
     "EstimateDistinct",
     "EstimateEntropy",
     "EstimateMoment",

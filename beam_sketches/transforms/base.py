@@ -15,7 +15,7 @@ from apache_beam.typehints.typehints import normalize
 from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_sketches.formats.saved import Description
+from beam_sketches.formats.saved.records import Description
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.ingest.names import with_keywords
 from beam_sketches.lanes.lane import LATE, Placed
@@ -23,6 +23,7 @@ from beam_sketches.lanes.plan import Plan, Sliding
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event
 from beam_sketches.model.quantities import MICROS
+from beam_sketches.model.remarks import warn
 from beam_sketches.model.terms import Terms
 from beam_sketches.model.times.spans import Calendar, Step, length_of, step_of
 from beam_sketches.sketches import engine
@@ -166,7 +167,8 @@ class Sketching(beam.PTransform):
         terms = inherited(self.label, layout.terms, earlier).filled_from(
             Terms(calendar.zone if calendar else None)
         )
-        if settings.initial is not None and (saved := description_of_sketches(self.label, settings.initial)):
+        saved = None if settings.initial is None else description_of_sketches(self.label, settings.initial)
+        if saved:
             earlier.append(saved)
             terms = terms.filled_from(saved.terms) if len(earlier) == 1 else terms
             for name in terms.differences(saved.terms):
@@ -174,8 +176,11 @@ class Sketching(beam.PTransform):
                 raise ValueError(with_keywords(f"{self.label} has {flags}"))
         if layout.value == "":  # each row counts once
             terms = replace(terms, unit=None)
-        groups = next((one.groups for one in earlier if one.groups and self._keyed), ())
-        return replace(layout, terms=terms) if terms else settings.layout, Description(terms, groups=groups)
+        item = next((one.item for one in earlier if one.item and one is not saved), layout.parts)
+        description = replace(saved or Description(), terms=terms, item=item or (saved.item if saved else ()))
+        if saved and (remark := saved.other_item(description)):
+            warn(f"{self.label}: {remark}")
+        return replace(layout, terms=terms) if terms else settings.layout, description
 
     def _plan(self, events: PCollection, key_type: object, zone: str | None) -> Plan:
         settings, windows = self._settings, events.windowing.windowfn

@@ -23,7 +23,7 @@ from beam_sketches.formats.feeds.replays import Snapshots
 from beam_sketches.formats.feeds.tables import Tables, matches
 from beam_sketches.formats.readers.json_lines import LINES_AT_ONCE
 from beam_sketches.formats.request import Columns, layout_from
-from beam_sketches.formats.saved import Description
+from beam_sketches.formats.saved.records import Description
 from beam_sketches.ingest.conventions import NAMED_FIELDS
 from beam_sketches.ingest.events import SKIPPED, Ingest
 from beam_sketches.ingest.groups import group_key, read_groups
@@ -65,7 +65,7 @@ class _Parse(beam.DoFn):
 
     def __init__(self, layout: Layout, replays: int, keep_going: bool, label: str) -> None:
         self._layout, self._replays, self._keep_going, self._label = layout, replays, keep_going, label
-        self.description = Description(layout.terms, groups=layout.groups)
+        self.description = Description(layout.terms, item=layout.parts)
 
     def setup(self) -> None:
         layout, log = self._layout, Log(self._label)

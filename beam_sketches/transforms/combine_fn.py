@@ -16,7 +16,7 @@ import apache_beam as beam
 import numpy as np
 
 from beam_sketches.bounded.combining.parts import SHORT_LIST, Adder, Part, listed_parts, part_of_hashes
-from beam_sketches.formats.saved import Description
+from beam_sketches.formats.saved.records import Description
 from beam_sketches.ingest.iterables import is_many
 from beam_sketches.lanes.admission import refusal
 from beam_sketches.lanes.plan import Plan

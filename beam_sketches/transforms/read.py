@@ -16,7 +16,7 @@ from beam_sketches.formats.files import Piece, find_files, split
 from beam_sketches.formats.probe import probe
 from beam_sketches.formats.reading import Reader
 from beam_sketches.formats.request import Columns, Files, request
-from beam_sketches.formats.saved import Description
+from beam_sketches.formats.saved.records import Description
 from beam_sketches.ingest.groups import group_key
 from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.windows import Rows, partition
@@ -71,7 +71,7 @@ class ReadPiece(beam.DoFn):
         self, layout: Layout, timed: bool | None, window: Step | None, keep_going: bool, files: list[Piece]
     ) -> None:
         super().__init__()
-        self._files, self.description = files, Description(layout.terms, groups=layout.groups)
+        self._files, self.description = files, Description(layout.terms, item=layout.parts or ("item",))
         self._layout, self.timed, self._window, self._keep_going = layout, timed, window, keep_going
 
     def process(self, piece: Piece) -> Iterator[Any]:
@@ -146,7 +146,7 @@ class ReadEvents(beam.PTransform):
 
     def expand(self, begin: PBegin) -> PCollection:
         files = find_files(self._patterns)
-        layout, timed, notes, _ = probe(files, self._layout, self._keep_going)
+        layout, timed, notes, *_ = probe(files, self._layout, self._keep_going)
         for note in notes:
             _LOGGER.warning("%s", note)
         read = ReadPiece(

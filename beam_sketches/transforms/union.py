@@ -8,13 +8,10 @@ from apache_beam.pvalue import PCollection
 
 from beam_sketches.model.quantities import format_memory, parse_memory
 from beam_sketches.sketches.base import from_bytes
-from beam_sketches.sketches.union import union_each
+from beam_sketches.sketches.union import HELD_BYTES, union_each
 from beam_sketches.transforms.base import TwoForms
 from beam_sketches.transforms.common.surroundings import description_of_sketches
-from beam_sketches.transforms.saving import sketches_in
-
-#: An accumulator keeps its parts as they are up to this size, so that the result does not depend on bundles.
-HELD_BYTES = 32 << 20
+from beam_sketches.transforms.stored.saving import sketches_in
 
 #: Whether the elements are lists, and the bytes of each one's sketches.
 _Parts = list[tuple[bool, list[bytes]]]

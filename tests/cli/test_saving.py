@@ -11,8 +11,9 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.cli.running import in_process
-from beam_sketches.formats.saved import Scope, save
+from beam_sketches.formats.saved.records import Scope
 from tests.cli.conftest import EVENTS, counts
+from tests.formats.saving import save
 
 FIXTURES = Path(__file__).parent.parent / "fixtures" / "files"
 

@@ -66,7 +66,7 @@ def test_the_same_file_twice_is_an_error_under_any_name(cli, saved):
     cli("query march.avro *.avro --union all").refused(2, "count twice")
     cli("query march.avro link.avro --union time").refused(2, "link.avro is march.avro again")
     shutil.copy("april.avro", "copy.avro")
-    assert "both are counted" in cli("query april.avro copy.avro --union all").err
+    assert "both cover 2024-04-01" in cli("query april.avro copy.avro --union all").err
     cli("query april.avro copy.avro --save both.bin").refused(2, "needs --union")
 
 

@@ -10,7 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.formats.saved import Scope, save
+from beam_sketches.formats.saved.records import Scope
+from tests.formats.saving import save
 
 ROOT = Path(__file__).parents[2]
 
@@ -72,7 +73,8 @@ def test_a_mistake_in_the_files(cli, line, phrase):
 def test_help_and_version(cli):
     assert cli("--version").out == f"beam-sketches {bs.__version__}\n"
     manual = "".join(
-        (ROOT / f"docs/{page}.md").read_text() for page in ("command-line", "files", "erasure-requests")
+        (ROOT / f"docs/{page}.md").read_text()
+        for page in ("command-line", "files", "erasure-requests", "unions")
     )
     for command in ("report", "sample", "query", "size", "demo"):
         flags = {word.strip("[],") for word in cli(f"{command} --help").out.split() if word.startswith("--")}

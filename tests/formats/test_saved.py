@@ -8,11 +8,13 @@ import fastavro
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.formats import saved
-from beam_sketches.formats.saved import Description, Scope, load, save
+from beam_sketches.formats.saved import avro
+from beam_sketches.formats.saved.files import load
+from beam_sketches.formats.saved.records import Description, Scope
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.terms import terms_of
 from tests.formats.reading import read
+from tests.formats.saving import save
 
 
 @pytest.fixture
@@ -71,7 +73,7 @@ def test_no_changed_byte_changes_the_sketches_in_silence(path, sketches):
 
 def test_a_newer_file_says_to_upgrade(path, sketches, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(saved, "VERSION", 3)
+        patch.setattr(avro, "VERSION", 3)
         save(str(path), sketches, Description(groups=("region",)))
     with pytest.raises(InputError, match="version 3, newer than the version 2 .* upgrade"):
         load(str(path))

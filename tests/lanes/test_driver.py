@@ -8,7 +8,8 @@ from hypothesis import given, settings
 
 import beam_sketches as bs
 from beam_sketches.cli.running import in_process
-from beam_sketches.formats.saved import Scope, load
+from beam_sketches.formats.saved.files import load
+from beam_sketches.formats.saved.records import Scope
 from beam_sketches.lanes.lane import Lane
 from tests.lanes.conftest import shrink
 from tests.lanes.jobs import JOBS, report

@@ -16,6 +16,7 @@ from pipelines import (
     lp_sampling,
     roll_up,
     sliding_window,
+    sql_store,
     streaming_job,
     trending,
 )
@@ -188,6 +189,22 @@ def test_roll_up_erases_a_user_from_every_day(tmp_path, capsys):
         "most active: 'ann' (3), 'u0' (1), 'u1' (1)",
     ]
     assert b"ann" in (tmp_path / "days").read_bytes() and b"secret" not in (tmp_path / "days").read_bytes()
+
+
+def test_sql_store_gives_monthly_users_and_retention(tmp_path, capsys):
+    visits = {"01-20": "kim lou max secret", "01-28": "kim secret", "02-02": "ned", "02-03": "kim ned"}
+    rows = [f"2025-{day},{user}" for day, users in visits.items() for user in users.split()]
+    clicks, requests = (
+        write(tmp_path / "log.csv", ["time,item", *rows]),
+        write(tmp_path / "erase", ["secret"]),
+    )
+    sql_store.main([clicks, str(tmp_path / "days.parquet"), "--requests", requests])
+    assert capsys.readouterr().out.splitlines() == [
+        "users in 2025-01: 3 (exact)",
+        "users in 2025-02: 2 (exact)",
+        "came back in the week of 2025-01-27: 33.3%",
+        "came back in the week of 2025-02-03: 100.0%",
+    ]
 
 
 def test_trending_lets_old_activity_fade(tmp_path, capsys):

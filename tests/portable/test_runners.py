@@ -10,7 +10,13 @@ from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows
 from hypothesis import Phase, given, settings
 
 import beam_sketches as bs
-from beam_sketches.transforms import BuildSketch, EstimateDistinct, ReadEvents
+from beam_sketches.transforms import (
+    BuildSketch,
+    EraseFromSketches,
+    EstimateDistinct,
+    ReadEvents,
+    WriteSketches,
+)
 from tests import calendars
 from tests.combining import stories
 from tests.exact import Story
@@ -54,13 +60,15 @@ def one_by_one(table):
 
 
 @EVERYWHERE
-def test_calendar_windows(on_runner, tmp_path):
+def test_calendar_windows_into_a_store(on_runner, tmp_path):
     frame, path = calendars.events(zone := "America/Havana"), tmp_path / "events.parquet"
     frame.to_parquet(path)
     read = ReadEvents(path, item="user", window="quarter", time_zone=zone)
-    outcome = on_runner(lambda pipeline: pipeline | read | BuildSketch.Globally(bs.Summary()))
-    found = [(sketch.distinct().value, sketch.total().value) for sketch in outcome.values()]
-    assert found == list(calendars.expected(frame, zone, "quarter").values())
+    store = tmp_path / "quarters.parquet"
+    build = BuildSketch.Globally(bs.Summary()) | EraseFromSketches(["u7"]) | WriteSketches(store)
+    on_runner(lambda pipeline: pipeline | read | build)
+    found = [(sketch.distinct().value, sketch.total().value) for *_, (sketch,) in bs.load(store)]
+    assert found == list(calendars.expected(frame[frame["user"] != "u7"], zone, "quarter").values())
 
 
 @EVERYWHERE

@@ -41,9 +41,12 @@ def test_the_five_answers_against_the_truth(family, error, shards, repeats):
 
 
 def test_the_same_apart_and_one_exact_side():
+    """Items occur twice, or the sum of all counts would cut the estimates off right at the truth."""
     same, apart, within = [], [], []
     for seed in range(100):
-        a, b = (bs.Summary(memory="8KB", seed=seed).update(np.arange(20_000) + n) for n in (0, 10**6))
+        a, b = (
+            bs.Summary(memory="8KB", seed=seed).update(np.arange(20_000).repeat(2) + n) for n in (0, 10**6)
+        )
         same.append(bs.overlap(a, a))
         apart.append(bs.overlap(a, b))
         within.append(bs.overlap(a, bs.Summary(seed=seed).update(np.arange(5000))))
@@ -69,3 +72,11 @@ def test_unions_overlap_too():
 def test_what_cannot_be_compared(a, b, message):
     with pytest.raises(ValueError, match=message):
         bs.overlap(a, b)
+
+
+def test_no_part_is_larger_than_its_side():
+    for seed in range(60):
+        small, large = (bs.Summary(memory="8KB", seed=seed).update(np.arange(size)) for size in (40, 20_000))
+        found = bs.overlap(small, large)
+        assert max(found.both.high, found.only_a.high) <= 40 and found.both.value <= 40
+        assert found.only_b.value <= large.distinct().value * (1 + 1e-9) <= found.either.value * (1 + 1e-8)

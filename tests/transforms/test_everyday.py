@@ -160,7 +160,8 @@ def test_a_pipeline_saves_what_the_command_saves_and_goes_on_from_it(sales, tmp_
     main(["report", str(sales), *flags, "--group=shop,way", "--window=month", f"--save={theirs}"])
     read = partial(t.ReadEvents, sales, **READING, group="shop,way", window="month")
     run(lambda p: p | read() | t.BuildSketch.PerKey(sketches) | t.WriteSketches(ours))
-    assert ours.read_bytes() == theirs.read_bytes()
+    assert bs.load(ours) == bs.load(theirs)
+    assert main(["query", str(ours), str(theirs), "--union=all"]) == 0
 
     def go_on(pipeline):
         again = pipeline | read() | t.BuildSketch.PerKey(sketches, initial=pipeline | t.ReadSketches(theirs))

@@ -52,7 +52,7 @@ def test_the_command_line_and_a_pipeline_meet_in_one_file(tmp_path):
     assert main(f"report {log} --memory 2KB --window 10s --group site --save {theirs}".split()) == 0
     build = ReadEvents(log, window=10, group="site") | BuildSketch.PerKey(TEMPLATES) | WriteSketches(ours)
     assert run(lambda pipeline: pipeline | build).values() == [str(ours)]
-    assert ours.read_bytes() == theirs.read_bytes()
+    assert bs.load(ours) == bs.load(theirs)
 
     def roll_up(pipeline):
         days = pipeline | ReadSketches(theirs)
@@ -88,7 +88,7 @@ def test_files_of_one_sketch_each_are_read_by_a_glob_and_resumed(tmp_path):
 
 @pytest.mark.parametrize(
     ("elements", "message"),
-    [(DAYS[:2], "two elements for"), ([(1.5, DAYS[0])], "text or integer keys"), (["a"], "takes sketches")],
+    [(DAYS[:2], "two elements for"), ([(None, DAYS[0])], "a saved key is text"), (["a"], "takes sketches")],
 )
 def test_what_no_file_can_hold_leaves_no_file(tmp_path, elements, message):
     with pytest.raises((TypeError, ValueError), match=message):

@@ -208,7 +208,7 @@ class Adder:
             self._gather()
             forgets = _events_of(hashes, seeds, FORGET)
             for sketch in self._open:
-                engine.erase(sketch, forgets)
+                engine.apply_erasures(sketch, forgets)
             return
         for events in list(self._unlisted()):
             kept = np.flatnonzero(~np.isin(events.hashes(seeds[0]), hashes[:, 0]))

@@ -3,20 +3,20 @@
 import sys
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from beam_sketches.cli.answers import Questions
-from beam_sketches.cli.messages import ProgressBar
+from beam_sketches.cli.messages import ProgressBar, say
 from beam_sketches.cli.output.delivery import Findings, deliver
 from beam_sketches.cli.output.figures import check_suffix
 from beam_sketches.cli.running import in_process
 from beam_sketches.cli.running.dated_forgets import dated_warning
 from beam_sketches.cli.running.erasures.lists import read_requests
 from beam_sketches.cli.running.erasures.requests import Receipt, Requests
-from beam_sketches.cli.running.erasures.sightings import Sightings, has_binary_ids, named_items
+from beam_sketches.cli.running.erasures.sightings import has_binary_ids, named_items
 from beam_sketches.cli.running.exact import add_truth
 from beam_sketches.cli.running.first_run import compile_side_by_side
 from beam_sketches.cli.running.inputs import check_outputs, located
@@ -34,7 +34,9 @@ from beam_sketches.cli.running.scratch import scratch_in
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.probe import Probed, probe
-from beam_sketches.formats.saved import Description, SavedFile, load
+from beam_sketches.formats.saved.files import load
+from beam_sketches.formats.saved.group_types import TEXT, fitting
+from beam_sketches.formats.saved.records import Description, SavedFile, Scope
 from beam_sketches.ingest.groups import earlier_spellings
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.lanes.plan import Plan, check_ageing, check_combining
@@ -78,10 +80,29 @@ def findings(options: Namespace) -> Findings:
             outcome.warnings.insert(0, warning)
     _add_counts(outcome, options)
     remark(outcome, job.layout, probed.notes, options.bad_rows, quiet=options.json or not results)
-    calendar = job.window if isinstance(job.window, Calendar) else None
-    outcome.sketches.description = Description(job.layout.terms, calendar, job.layout.groups)
+    outcome.sketches.description = replace(
+        _description(job, probed, saved, results.scopes), erased=bool(listed) or saved.description.erased
+    )
     receipts = _receipts(outcome, inputs) if options.forget else []
     return Findings(results, outcome.sketches, [file.name for file in files], receipts)
+
+
+def _description(job: Job, probed: Probed, saved: SavedFile, scopes: Iterable[Scope]) -> Description:
+    calendar = job.window if isinstance(job.window, Calendar) else None
+    description = Description(
+        job.layout.terms, calendar, job.layout.groups, item=job.layout.parts or ("item",)
+    )
+    if mixed := saved.description.other_item(description):
+        say(f"warning: --resume: {mixed}")
+    types = saved.description.types if saved else probed.group_types
+    types = (
+        fitting(types, (scope.group or "" for scope in scopes))
+        if len(types) == len(description.groups)
+        else ()
+    )
+    return replace(
+        description, types=types if {*types} - {TEXT} else (), typed_keys=saved.description.typed_keys
+    )
 
 
 def _add_counts(outcome: Outcome, options: Namespace) -> None:
@@ -96,12 +117,12 @@ def _add_counts(outcome: Outcome, options: Namespace) -> None:
 
 
 def _receipts(outcome: Outcome, inputs: Inputs) -> list[Receipt]:
-    sightings = Sightings()
+    sightings = outcome.sightings
     for summary in outcome.summaries:
         sightings.add(*summary.sightings)
     for sketches in inputs.saved.values():
         inputs.requests.lookout.look_at_names(named_items(sketches), sightings)
-    return inputs.requests.report(outcome.matches, sightings, bool(inputs.saved))
+    return inputs.requests.report(sightings, bool(inputs.saved))
 
 
 def _patterns(options: Namespace) -> list[str]:
@@ -157,7 +178,7 @@ def _job(options: Namespace, files: Sequence[Piece], saved: SavedFile) -> tuple[
     )
     lenient = bool(options.bad_rows)
     layout = replace(layout, group_spellings=earlier_spellings(scope.group for scope in saved if scope.group))
-    layout, timed, notes, binary = probe(files, layout, lenient)
+    layout, timed, notes, binary, types = probe(files, layout, lenient)
     if (
         saved
         and timed is not None
@@ -171,7 +192,7 @@ def _job(options: Namespace, files: Sequence[Piece], saved: SavedFile) -> tuple[
     )
     questions = Questions.of(options).about(len(layout.parts), layout.terms, binary)
     job = Job(layout, timed, plan, window, spans, questions, lenient, bool(options.save))
-    return job, Probed(layout, timed, [*_notes_on_spans(options, layout), *notes], binary)
+    return job, Probed(layout, timed, [*_notes_on_spans(options, layout), *notes], binary, types)
 
 
 def _notes_on_spans(options: Namespace, layout: Layout) -> Iterator[str]:

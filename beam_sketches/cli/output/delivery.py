@@ -9,15 +9,17 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from beam_sketches.cli.answers import Questions, Result
-from beam_sketches.cli.messages import ProgressBar, inform, silence_output
+from beam_sketches.cli.messages import ProgressBar, inform, say, silence_output
 from beam_sketches.cli.output import page, plain, tables
 from beam_sketches.cli.output.amounts import InUnits
 from beam_sketches.cli.output.figures import Figures
-from beam_sketches.cli.results import Results
+from beam_sketches.cli.results import Results, ShelvedResults
 from beam_sketches.cli.running.erasures.requests import Receipt
 from beam_sketches.cli.text_files import json_line, write_csv
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved import SavedFile, save
+from beam_sketches.formats.saved.files import save
+from beam_sketches.formats.saved.records import SavedFile
+from beam_sketches.model.remarks import listening
 
 _LINES_AT_ONCE = 1000
 #: More results than this go only to the file of --output.
@@ -27,7 +29,7 @@ _MOST_ALSO_PRINTED = 1000
 class Findings(NamedTuple):
     """All that a run has to deliver. `names` are those of its files."""
 
-    results: list[Result] | Results
+    results: Results | ShelvedResults
     sketches: SavedFile
     names: Sequence[str]
     receipts: Sequence[Receipt]
@@ -99,5 +101,6 @@ def deliver(findings: Findings, options: Namespace, printing: bool = True) -> Fi
             write_csv(file, Receipt._fields[first:], (receipt[first:] for receipt in findings.receipts))
             file.flush()
         if options.save:
-            save(options.save, findings.sketches, findings.sketches.description)
+            with listening(lambda remark: say(f"warning: {remark}")):
+                save(options.save, findings.sketches)
     return figures

@@ -1,6 +1,7 @@
 """--output and `bs.report`: the results as a table, with one row for each figure."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from datetime import datetime
 from itertools import islice
 
@@ -10,8 +11,8 @@ import pyarrow.parquet as pq
 from beam_sketches.cli.answers import LISTS, Result
 from beam_sketches.cli.text_files import json_line, write_csv
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved import Description
-from beam_sketches.ingest.groups import group_key
+from beam_sketches.formats.saved.group_types import cells_of, typed_column
+from beam_sketches.formats.saved.records import Description
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.estimate import as_floats
 from beam_sketches.model.quantities import to_micros
@@ -55,20 +56,20 @@ class Figures:
         with_truth = any("truth" in figure for *_, figure in _figures(first))
         self._more = ["probability"] * ("sample" in first) + ["truth"] * with_truth
         own |= dict.fromkeys(self._more, pa.float64())
-        groups = description.groups or ("group",) * ("group" in first)
-        names = ["file"] * ("file" in first)
-        for name in groups:  # SQL takes names that differ only in case for one
-            while name.lower() in map(str.lower, [*own, *names]):
-                name = f"group_{name}"
-            names.append(name)
-        self._groups, self._start = len(groups), len(names)
-        self._schema = pa.schema(dict.fromkeys(names, pa.string()) | own)
+        if "group" in first and not description.groups:
+            description = replace(description, groups=("group",))
+        files = {"file": pa.string()} if "file" in first else {}
+        self._schema = pa.schema(files | description.group_fields([*files, *own]) | own)
+        self._types, self._start = description.group_types, len(self._schema) - len(own)
 
     def _rows(self) -> Iterator[tuple[object, ...]]:
         for result in self._results:
-            group = group_key(result["group"], self._groups) if self._groups else ()
             scope = [result["file"]] if "file" in result else []
-            scope += *([group] if isinstance(group, str) else group), result.get("start"), result.get("end")
+            scope += (
+                *(cells_of(result["group"], len(self._types)) if self._types else ()),
+                result.get("start"),
+                result.get("end"),
+            )
             for *labels, figure in _figures(result):
                 yield *scope, *labels, *map(figure.get, (*_FIGURE, *self._more))
 
@@ -76,6 +77,11 @@ class Figures:
         rows, start = self._rows(), self._start
         while some := list(islice(rows, _ROWS_AT_ONCE)):
             columns: list[Iterable] = list(zip(*some, strict=True))
+            groups = slice(start - len(self._types), start)
+            columns[groups] = (
+                typed_column(list(one), kind).to_pylist()
+                for one, kind in zip(columns[groups], self._types, strict=True)
+            )
             for place in start, start + 1:
                 micros = {text: text and _micros(text) for text in set(columns[place])}
                 columns[place] = map(micros.get, columns[place])

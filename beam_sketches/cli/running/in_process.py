@@ -9,7 +9,7 @@ from beam_sketches.cli.messages import ProgressBar
 from beam_sketches.cli.running.intake import Intake, Outcome, answered
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch
-from beam_sketches.formats.saved import Scope
+from beam_sketches.formats.saved.records import Scope
 from beam_sketches.in_process.combining import Combining
 from beam_sketches.in_process.ordered import Built, drive
 from beam_sketches.in_process.small import Small
@@ -71,9 +71,7 @@ def _answer_small(small: Small, job: Job, inputs: Inputs, outcome: Outcome) -> N
     owners, items = small.counted(seed)
     left = requests.erased_among(items, seed).value > 0
     insertions = np.diff(small.bounds) - forgets
-    outcome.results.add_counts(
-        small.scopes, insertions, forgets + len(requests.items), owners[left], items[left]
-    )
+    outcome.results.add_counts(small.scopes, insertions, forgets, owners[left], items[left])
     outcome.counted += len(small.events)
     if job.keep_sketches:
         for scope, built in zip(small.scopes, small.sketches(), strict=True):

@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece, find_files
+from beam_sketches.formats.saved.files import check_savable
 from beam_sketches.formats.temporary import needing_space
 from beam_sketches.model.errors import UsageError
 
@@ -44,7 +45,7 @@ def check_outputs(options: Namespace, inputs: Sequence[str], saved: str | None) 
     for flag in ("--save", "--html", "--bad-rows", "--output", "--receipt"):
         if (path := getattr(options, flag[2:].replace("-", "_"), None)) is None:
             continue
-        storage.check_writable(path)
+        (check_savable if flag == "--save" else storage.check_writable)(path)
         real = os.path.realpath(path)
         if flag != "--save" and saved and real == os.path.realpath(saved):
             taken[real] = "the saved sketches"

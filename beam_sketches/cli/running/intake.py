@@ -13,15 +13,15 @@ from beam_sketches.cli.answers import Questions, Result, answer
 from beam_sketches.cli.messages import ProgressBar
 from beam_sketches.cli.results import Results
 from beam_sketches.cli.running.dated_forgets import day_of
-from beam_sketches.cli.running.erasures.requests import Matches, Requests
-from beam_sketches.cli.running.erasures.sightings import Sightings
+from beam_sketches.cli.running.erasures.requests import Requests
+from beam_sketches.cli.running.erasures.sightings import Matches, Sightings
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch, json_line
 from beam_sketches.cli.text_files import write_csv
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.reading import BadRow, FileChunk, Reader
-from beam_sketches.formats.saved import SavedFile, Scope
+from beam_sketches.formats.saved.records import SavedFile, Scope
 from beam_sketches.ingest.layout import FEEDS
 from beam_sketches.lanes import admission
 from beam_sketches.lanes.windows import partition
@@ -67,7 +67,7 @@ class Outcome:
         self.results, self.sketches = Results(questions), SavedFile()
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self.matches: list[Matches] = []
+        self.sightings = Sightings()
         self.summaries: list[PieceSummary] = []
         #: Each stream's count of events as of its latest result, and the events of streams with no sketch.
         self.applied: dict[Stream, int] = {}
@@ -79,7 +79,7 @@ class Outcome:
         """Take note of what `answered` gave."""
         self.results.add(scope, result)
         self.warnings += warnings
-        self.matches += [matches] if any(matches) and [matches] != self.matches[-1:] else []
+        self.sightings.add_matches(matches)
         self.applied[scope[:2]] = max(self.applied.get(scope[:2], 0), applied)
 
     def total(self, name: str) -> int:
@@ -113,7 +113,9 @@ class Intake:
         held = {scope[:2]: _time_and_forgets(saved[scope]) for scope in saved} if job.timed else {}
         self._last_times = {stream: time for stream, (time, _) in held.items()}
         # A saved sketch does not say when its forgets were, nor which were requests for all groups.
-        self._erased_by = max((time for time, forgot in held.values() if forgot), default=NO_TIME)
+        self._erased_by = max(
+            (time for time, forgot in held.values() if forgot or saved.description.erased), default=NO_TIME
+        )
         self._shown: Counter[str] = Counter()
         self._earliest, self._latest = (2**63, ""), (NO_TIME, "")
         self.summaries: dict[str, PieceSummary] = {}

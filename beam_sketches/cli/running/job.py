@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from beam_sketches.cli.answers import Questions
 from beam_sketches.cli.running.erasures.requests import Requests
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.saved import SavedFile
+from beam_sketches.formats.saved.records import SavedFile
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.lanes.plan import Plan
 from beam_sketches.model.errors import UsageError

@@ -15,7 +15,7 @@ from beam_sketches.cli.running.intake import Intake, Outcome, PieceSummary, answ
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch, json_line
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.saved import SavedFile, Scope
+from beam_sketches.formats.saved.records import SavedFile, Scope
 from beam_sketches.lanes.windows import partition
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.quantities import MICROS
@@ -77,9 +77,10 @@ def _stored(element: Any) -> list[Any]:
 
 
 def _restored(scratch: Scratch, kind: str) -> SavedFile:
-    return SavedFile(
-        {Scope(*scope): [*map(base64.b64decode, texts)] for scope, texts in scratch.records(kind)}
-    )
+    saved = SavedFile()
+    for scope, texts in scratch.records(kind):
+        saved.put(Scope(*scope), [*map(base64.b64decode, texts)])
+    return saved
 
 
 def _resumed(_impulse: bytes, scratch: Scratch) -> Iterator[Any]:
@@ -103,7 +104,8 @@ def _expand(pipeline: beam.Pipeline, job: Job, inputs: Inputs, scratch: Scratch)
     if saved:
         # Through a file: Beam compresses whatever is in the pipeline itself, slowly and several times.
         with scratch.writing("earlier", "all") as file:
-            file.write(b"".join(json_line(_as_text(*element)) for element in saved.stored.items()))
+            for record in saved.records():
+                file.write(json_line(_as_text(*record)))
         earlier = pipeline | "Once" >> beam.Impulse() | "Resume" >> beam.FlatMap(_resumed, scratch)
         initial = windowed("Saved", earlier)
     build = BuildSketch.PerKey if job.layout.group else BuildSketch.Globally

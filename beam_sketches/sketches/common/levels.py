@@ -76,6 +76,10 @@ class Levels(State):
         self.deepen(clock)
         self._review(clock)
 
+    def remove_traces(self, hashes: np.ndarray, clock: int) -> None:
+        for level in self.filtered:
+            level.remove_traces(hashes, clock)
+
     def deepen(self, clock: int) -> list[Counters]:
         """While the exact level is too full, filter it and go on with half. Returns the new levels."""
         new = []

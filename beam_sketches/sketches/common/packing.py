@@ -108,9 +108,11 @@ class KeyCode:
     """
 
     def __init__(self, bits: int, spread: int) -> None:
-        require(0 <= spread <= bits <= 62, "the keys' shape")
+        require(0 <= spread <= bits <= 63, "the keys' shape")
         self.bits, self.spread, self.order = bits, spread, bits - spread
         self.per_key = self.order + 1
+        #: The theta that takes every key. For keys of 63 bits it leaves one out, to fit a signed number.
+        self.everything = min(1 << bits, 2**63 - 1)
         self.fixed = 2 << (bits - self.order)
 
     @staticmethod

@@ -58,15 +58,23 @@ def review(table: "Counters", sample: "Counters", clock: int) -> None:
     """Renew the table's prefilter if most of its mass is dead. `sample` counts exactly below its theta."""
     if not table["touched"] or table["budget"] < _LEAST_BITS:
         return
-    if table["deposited"] <= _STALE * _alive(table, sample):
-        return
+    if table["deposited"] > _STALE * _alive(table, sample):
+        renew(table, clock, by_coin=bool(table["aged"]))
+
+
+def renew(table: "Counters", clock: int, by_coin: bool = False) -> None:
+    """Take a new prefilter."""
     most = math.ceil(np.abs(table.prefilter.masses).max() + table.prefilter.margin(ADMISSION_RISK))
-    scalars = table.scalars
-    scalars["lost"] = min(table["lost"] + most, _MOST_MASS)
-    if not table["aged"]:
-        scalars["lost_early"] = scalars["lost"]
-    scalars["aged"], scalars["step"], scalars["deposited"] = True, 0, 0
+    table.scalars["step"] = table.scalars["deposited"] = 0
     table.prefilter.fill([], 0)
+    allow_for_loss(table, most, clock, by_coin)
+
+
+def allow_for_loss(table: "Counters", mass: int, clock: int, by_coin: bool = False) -> None:
+    """Note that the prefilter may lack so much of any item's mass. `by_coin`, if the coin bounds it too."""
+    for name in ("lost", "lost_early")[: 2 - by_coin]:
+        table.scalars[name] = min(table[name] + mass, _MOST_MASS)
+    table.scalars["aged"] = True
     table.set_budget()
     table.tidy()
     if table.fill > 1:

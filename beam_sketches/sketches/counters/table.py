@@ -13,7 +13,7 @@ from beam_sketches.model.items import Item, decode_item
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches.common import prefilter, timeline
 from beam_sketches.sketches.common.packing import KeyCode
-from beam_sketches.sketches.counters import ageing, codec, history, layout, loop, upkeep
+from beam_sketches.sketches.counters import ageing, codec, erasing, history, layout, loop, upkeep
 from beam_sketches.sketches.counters.rows import Rows
 from beam_sketches.sketches.shard import Presence, ShardEvents, State
 from beam_sketches.sketches.stored import Stored, require
@@ -263,6 +263,10 @@ class Counters(Rows, State):
         """Which of these items have been counted since they were last forgotten."""
         return np.isin(key_of(hashes, layout.KEY_BITS), self.column("key")[self.column("low") > 0])
 
+    def remove_traces(self, hashes: np.ndarray, clock: int) -> None:
+        if not self.spec.p:  # a sampler's estimator needs the rows of forgotten items
+            erasing.remove_traces(self, hashes, clock)
+
     def presence(self) -> Presence:
         """The items below theta."""
         rows = self.by_key()
@@ -272,4 +276,6 @@ class Counters(Rows, State):
         )
         size, weight = int(alive.sum()), layout.ALL_KEYS / max(self["theta"], 1)
         best = size * weight, size * weight * (weight - 1) + doubt * weight**2, np.ones(size)
-        return Presence(rows["key"][alive], layout.KEY_BITS, self["theta"], best)
+        unsure = np.count_nonzero((rows["key"] < self["theta"]) & (rows["slack"] > 0)) * weight
+        counts = (rows["low"] + rows["guess"])[alive]
+        return Presence(rows["key"][alive], counts, layout.KEY_BITS, self["theta"], best, unsure**2)

@@ -22,9 +22,11 @@ from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.contractions import look_up
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, Op
+from beam_sketches.model.quantities import flag
 from beam_sketches.sketches.common.sums import Census, Evidence, SumSketch
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.shard import Presence
+from beam_sketches.sketches.summary import datasketches
 from beam_sketches.sketches.summary.adding import AddedSummaries, one_generation
 from beam_sketches.sketches.summary.estimator import SummaryEvidence, coin_share, rates_of
 from beam_sketches.sketches.summary.table import ADDED, SummaryTable, shape_for
@@ -44,14 +46,39 @@ def _present(counts: np.ndarray) -> np.ndarray:
 class Summary(SumSketch[SummaryTable]):
     """Distinct count, total, moments and entropy, under forgets and non-decreasing contractions.
 
+    With `theta=True` it keeps whole hashes for `to_theta`, and the seed 0 stands for DataSketches' own, 9001.
+
     >>> Summary().update(["a", "b", "a", forget("b")]).distinct()
     Estimate(value=1, low=1, high=1, exact=True)
     """
 
     _operations = frozenset({Op.INSERT, Op.FORGET}) | CONTRACTIONS
 
+    def __init__(
+        self, *, memory: int | str = "1MB", seed: int = 0, shards: int = 1, theta: bool = False
+    ) -> None:
+        self._theta = flag(theta, "theta")
+        super().__init__(
+            memory=memory, seed=datasketches.SEED if theta and seed == 0 else seed, shards=shards
+        )
+
+    def to_theta(self) -> bytes:
+        """The live items as a compact theta sketch of Apache DataSketches. It needs `Summary(theta=True)`."""
+        if not self._theta:
+            raise ValueError(f"{self._description} keeps too little of each hash; build it with theta=True")
+        samples = [*map(self._presence, self._states)]
+        # An earlier generation's items are known only at the rate at which it ended.
+        rates = [sample.theta for sample in samples] + [
+            table["past_rate"] for table in self._states if table["past_rate"]
+        ]
+        keys = np.concatenate([np.zeros(0, np.int64), *(sample.keys for sample in samples)])
+        return datasketches.compact_bytes(keys, min(rates, default=datasketches.EXACT), self.seed)
+
+    def _parameters(self) -> dict[str, Any]:
+        return super()._parameters() | ({"theta": True} if self._theta else {})
+
     def _new_state(self) -> SummaryTable:
-        return SummaryTable(shape_for(self._budget))
+        return SummaryTable(shape_for(self._budget, datasketches.KEY_BITS * self._theta))
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
@@ -71,12 +98,12 @@ class Summary(SumSketch[SummaryTable]):
         rows, theta = table.sorted_rows().rows, table["theta"]
         rows = rows[rows["key"] < theta]
         if table.is_exact:
-            return Presence(rows["key"], table.code.bits, theta)
+            return Presence(rows["key"], rows["count"], table.code.bits, theta)
         evidence, rates = SummaryEvidence([table]), rates_of(table)
         unseen = ((1 << table.code.bits) / table["past_rate"] - 1) ** 2 if table["past_rate"] else 0
         variance = max(evidence.spread(_present).variance, 0) + unseen
         best = evidence.total(_present), variance, 1 - coin_share(rows["count"], rates)
-        return Presence(rows["key"], table.code.bits, theta, best)
+        return Presence(rows["key"], rows["count"], table.code.bits, theta, best, unseen)
 
     def _refusals(self, batch: Batch) -> Rejects:
         rejects = super()._refusals(batch)

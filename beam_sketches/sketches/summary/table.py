@@ -13,6 +13,7 @@ from beam_sketches.sketches.common import prefilter
 from beam_sketches.sketches.common.bulk import in_key_order, stretches
 from beam_sketches.sketches.common.coin import RATES
 from beam_sketches.sketches.common.packing import COLUMN_BYTES, KeyCode, pack_all, unpack
+from beam_sketches.sketches.common.scrubbing import scrub
 from beam_sketches.sketches.shard import ShardEvents, State
 from beam_sketches.sketches.stored import Stored, require
 from beam_sketches.sketches.summary import loop, thinning
@@ -60,8 +61,9 @@ def shape_for(budget: int, key_bits: int = 0, width: int = 0) -> SummaryShape:
 @lru_cache(maxsize=64)
 def _first_scalars(shape: SummaryShape) -> bytes:
     table = np.zeros(1, loop.SCALARS)
-    table["theta"], table["coin_rate"], table["budget"] = 1 << shape.key_bits, 1, shape.bits
-    table["key_bits"], table["key_cost"] = shape.key_bits, KeyCode(shape.key_bits, shape.spread).per_key
+    code = KeyCode(shape.key_bits, shape.spread)
+    table["theta"], table["coin_rate"], table["budget"] = code.everything, 1, shape.bits
+    table["key_bits"], table["key_cost"] = shape.key_bits, code.per_key
     return table.tobytes()
 
 
@@ -109,6 +111,11 @@ class SummaryTable(State):
                 at += 1
                 self._settle(clock + at)
 
+    def remove_traces(self, hashes: np.ndarray, clock: int) -> None:
+        """A forget has left no row. The cells only choose which items get one, so no estimate needs them."""
+        keys = np.unique(key_of(hashes, self.code.bits))
+        scrub(self.prefilter, keys[keys >= self["theta"]])
+
     def make_room(self, clock: int, time: int = 0, lagging: bool = False) -> None:
         """Thin the rows."""
         if not self.prefilter.is_open:
@@ -142,8 +149,8 @@ class SummaryTable(State):
     def _start_generation(self) -> None:
         """Count exactly again from now on. The rows that are left speak for all that came before."""
         self.join_generations()
-        theta, step, everything = self["theta"], self["step"], 1 << self.code.bits
-        past_rate = max(theta, int(RATES[step] * everything), 1)
+        theta, step, everything = self["theta"], self["step"], self.code.everything
+        past_rate = max(theta, min(int(RATES[step] * everything), everything), 1)
         self.scalars["past_rate"] = min(past_rate, self["past_rate"] or past_rate)
         self.scalars["old_theta"], self.scalars["old_step"] = theta, step
         self.set_rates(everything, 0)
@@ -239,7 +246,7 @@ class SummaryTable(State):
         (theta, step, salt, added, past_rate, two), numbers = numbers[:6], numbers[6:]
         old_theta, old_step = (numbers.pop(0), numbers.pop(0)) if two else (0, 0)
         self.prefilter.load(numbers, cells)
-        everything = 1 << self.code.bits
+        everything = self.code.everything
         require(min(step, old_step) >= 0 and max(step, old_step) < len(RATES), "the coin's rate")
         require(
             min(theta, old_theta, past_rate) >= 0 and max(theta, old_theta, past_rate) <= everything, "theta"

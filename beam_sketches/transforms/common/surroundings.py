@@ -8,8 +8,9 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.pvalue import PCollection
 
-from beam_sketches.formats.saved import Description
+from beam_sketches.formats.saved.records import Description
 from beam_sketches.ingest.names import with_keywords
+from beam_sketches.model.remarks import warn
 from beam_sketches.model.terms import Terms
 from beam_sketches.transforms.common.beam_internals import steps_before
 
@@ -63,6 +64,8 @@ def description_of_sketches(label: str, sketches: PCollection) -> Description | 
             raise ValueError(
                 with_keywords(f"{label} cannot take together sketches that were made with {flags}")
             )
+        if remark := first.other_item(other):
+            warn(f"{label}: {remark}")
     return first
 
 

@@ -1,8 +1,7 @@
 """The requests as forgets, and what is said of each."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,21 +9,17 @@ import numpy as np
 from beam_sketches.bounded.combining.cutoffs import without
 from beam_sketches.cli.messages import inform, say
 from beam_sketches.cli.running.erasures.lists import Request
-from beam_sketches.cli.running.erasures.sightings import HashIndex, Lookout, Sightings
+from beam_sketches.cli.running.erasures.sightings import HashIndex, Lookout, Matches, Sightings
 from beam_sketches.cli.spellings import binary_readings, trimmed
 from beam_sketches.ingest.normalize import normalized
 from beam_sketches.ingest.objects import batch_of
-from beam_sketches.lanes.lane import erase_from
-from beam_sketches.model.batch import Batch, constant
+from beam_sketches.model.batch import Batch
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.events import forget
 from beam_sketches.model.items import Item, identity, item_text
 from beam_sketches.model.terms import RULES
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
-
-#: The numbers of the listed items that sketches had, and of those for which that is not known.
-Matches = tuple[list[int], list[int]]
 
 
 class Receipt(NamedTuple):
@@ -71,37 +66,31 @@ class Requests:
         self._met[numbers[live]] = erased[rows[live]] = True
         return without(events, erased)
 
-    def applied_to(self, sketches: Sequence[Sketch], erased: bool = False) -> tuple[list[Sketch], Matches]:
-        """The sketches after the forgets, which come at the time of their last event.
-
-        If the sketches' events went through `erased_among`, the forgets are only counted.
-        """
-        forgets = self._forgets
+    def erase_from(self, sketches: Sequence[Sketch]) -> Matches:
+        """Erase the items from these sketches."""
+        forgets = self._forgets = self._forgets.hashed(sketch.seed for sketch in sketches)
         if not len(forgets):
-            return list(sketches), ([], [])
-        if erased:
-            sketches, tally = deepcopy(list(sketches)), engine.tally(sketches[0])
-            for sketch in sketches:
-                engine.recount(
-                    sketch, tally.insertions, tally.forgets + len(forgets), engine.last_time([sketch])
-                )
-            return sketches, ([], [])
-        if refusals := engine.refusals(sketches, forgets):
+            return [], []
+        if refusals := engine.refusals(sketches, forgets[:1]):
             raise InputError(f"--forget: {refusals[0]}")
         present, absent = np.any([engine.holds(sketch, forgets) for sketch in sketches], axis=0)
-        found, unknown = (np.flatnonzero(rows).tolist() for rows in (present, ~present & ~absent))
-        timed = replace(forgets, time=constant(len(forgets), engine.last_time(sketches[:1])))
-        return erase_from(deepcopy(list(sketches)), timed), (found, unknown)
+        for sketch in sketches:
+            engine.erase(sketch, forgets)
+        return np.flatnonzero(present).tolist(), np.flatnonzero(~present & ~absent).tolist()
 
-    def report(self, matches: Iterable[Matches], sightings: Sightings, saved: bool) -> list[Receipt]:
+    def applied_to(self, sketches: Sequence[Sketch], erased: bool = False) -> tuple[list[Sketch], Matches]:
+        """Copies of the sketches without the items, unless their events went through `erased_among`."""
+        if erased or not self.items:
+            return list(sketches), ([], [])
+        copies = deepcopy(list(sketches))
+        return copies, self.erase_from(copies)
+
+    def report(self, sightings: Sightings, saved: bool) -> list[Receipt]:
         """Say how many requests matched an item in any result, and give each one's receipt.
 
         Where a sketch cannot tell, the `sightings` can, unless some of the events were `saved` before.
         """
-        found, unknown = set(np.flatnonzero(self._met).tolist()), set[int]()
-        for some, others in matches:
-            found.update(some)
-            unknown.update(others)
+        found, unknown = sightings.held | set(np.flatnonzero(self._met).tolist()), sightings.perhaps_held
         found |= unknown & (sightings.inserted - sightings.reduced)
         unknown = unknown if saved else unknown & sightings.inserted
         matched = {

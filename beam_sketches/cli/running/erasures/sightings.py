@@ -1,4 +1,4 @@
-"""What the events show of the requests: which items occur, and which occur in another spelling."""
+"""What events and sketches show of the requests: which items occur, and which occur in another spelling."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -18,6 +18,9 @@ from beam_sketches.model.operations import INSERT
 from beam_sketches.model.terms import RULES
 from beam_sketches.sketches.base import Sketch
 
+#: The numbers of the listed items that sketches had, and of those for which that is not known.
+Matches = tuple[list[int], list[int]]
+
 
 @dataclass
 class Sightings:
@@ -28,6 +31,14 @@ class Sightings:
     reduced: set[int] = field(default_factory=set)
     #: Those that have another spelling which is not listed, with the rules that would make the two alike.
     missed: dict[int, list[str]] = field(default_factory=dict)
+    #: Those that a sketch had when they were erased, and those that one may have had.
+    held: set[int] = field(default_factory=set)
+    perhaps_held: set[int] = field(default_factory=set)
+
+    def add_matches(self, matches: Matches) -> None:
+        """Take in what some sketches showed."""
+        self.held.update(matches[0])
+        self.perhaps_held.update(matches[1])
 
     def as_lists(self) -> tuple[list[int], list[int], list[tuple[int, list[str]]]]:
         """What `add` takes. JSON can hold it."""

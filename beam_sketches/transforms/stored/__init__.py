@@ -1,0 +1,1 @@
+"""Writing sketches, reading them back, and erasing from them."""

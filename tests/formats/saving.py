@@ -1,0 +1,12 @@
+"""Saving sketches that a test has made."""
+
+from beam_sketches.formats.saved import files
+from beam_sketches.formats.saved.records import Description, SavedFile
+
+
+def save(path, sketches, description=None):
+    saved = SavedFile()
+    saved.description = description or Description()
+    for scope, some in sketches.items():
+        saved.add(scope, some)
+    files.save(path, saved)
