@@ -2,7 +2,7 @@
 
 import json
 import marshal
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from itertools import islice
 from operator import or_
@@ -10,7 +10,7 @@ from operator import or_
 import numpy as np
 
 from beam_sketches.cli.answers import CountedAnswers, Questions, Result
-from beam_sketches.formats.saved.records import Scope
+from beam_sketches.formats.saved.records import ByScope, Scope
 from beam_sketches.formats.temporary import SortedShelf
 from beam_sketches.model.batch import Batch
 
@@ -22,11 +22,11 @@ class Results:
     """Gives the results by time and then by group, as often as asked, once all scopes are added.
 
     A sketch's result is held as JSON. That of a small scope is held as its items' counts, and worked out
-    when it is read.
+    when it is read. Holding them `on_disk` is slower, which matters little where each scope has sketches.
     """
 
-    def __init__(self, questions: Questions) -> None:
-        self._held: dict[Scope, str | bytes] = {}
+    def __init__(self, questions: Questions, on_disk: bool = False) -> None:
+        self._held: dict[Scope, str | bytes] | ByScope = ByScope("hold the results") if on_disk else {}
         self._answers = CountedAnswers(questions)
         #: Gives the fields that the run adds to a scope's result.
         self.more: Callable[[Scope], Result] | None = None
@@ -62,8 +62,10 @@ class Results:
         return len(self._held)
 
     @cached_property
-    def scopes(self) -> list[Scope]:
+    def scopes(self) -> Iterable[Scope]:
         """In order. Two sorts by one field each need no key of their own for every scope."""
+        if isinstance(self._held, ByScope):
+            return self._held
         return sorted(
             sorted(self._held, key=lambda scope: scope.group or ""), key=lambda scope: scope.end or 0
         )

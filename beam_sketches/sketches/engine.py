@@ -19,7 +19,6 @@ from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches.base import Sketch, SketchT
 from beam_sketches.sketches.erasing import erase as erase
-from beam_sketches.sketches.erasing import holds as holds
 from beam_sketches.sketches.shard import Shard, Tally
 from beam_sketches.sketches.union import union
 

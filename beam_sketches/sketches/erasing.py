@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from beam_sketches.sketches.base import Sketch
 
 
-def holds(sketch: "Sketch", batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+def _holds(sketch: "Sketch", batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """Which of the events' items it surely has, and which it surely has not."""
     hashes = batch.hashes(sketch.seed)
     present, absent = np.zeros(len(batch), bool), np.ones(len(batch), bool)
@@ -30,13 +30,17 @@ def holds(sketch: "Sketch", batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     return present, absent & ~present
 
 
-def erase(sketch: "Sketch", forgets: Batch) -> None:
-    """Erase the items of some forgets. A sketch that surely has none of them stays as it is."""
+def erase(sketch: "Sketch", forgets: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """Erase the items of some forgets, and return which it surely had, and which surely not.
+
+    A sketch that surely has none of them stays as it is.
+    """
     if refusals := sketch._refusals(forgets[:1]):
         raise refusals[0]
     forgets = forgets.hashed([sketch.seed])
-    if holds(sketch, forgets)[1].all():
-        return
+    present, absent = _holds(sketch, forgets)
+    if absent.all():
+        return present, absent
     forgets, sketch._memo = replace(forgets, time=constant(len(forgets), sketch._last_time)), None
     place = sketch.events + 1 if sketch._timed else None
     for index, events, _ in route(forgets, sketch.seed, sketch.shards, place):
@@ -46,3 +50,4 @@ def erase(sketch: "Sketch", forgets: Batch) -> None:
             shard.state.remove_traces(events.hash, clock)
     for shard in sketch._shards.values():  # all of them, so as not to show which ones had the items
         shard.sweeps += 1
+    return present, absent

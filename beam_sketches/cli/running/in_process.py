@@ -51,7 +51,7 @@ def _could_combine(job: Job) -> bool:
 
 
 def _answer_all(job: Job, inputs: Inputs, results: Iterator[Built | Small]) -> Outcome:
-    outcome = Outcome(job.questions)
+    outcome = Outcome(job)
     for result in results:
         if isinstance(result, Small):
             _answer_small(result, job, inputs, outcome)

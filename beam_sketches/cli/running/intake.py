@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from beam_sketches.bounded.replay import MOST_TICKS
-from beam_sketches.cli.answers import Questions, Result, answer
+from beam_sketches.cli.answers import Result, answer
 from beam_sketches.cli.messages import ProgressBar
 from beam_sketches.cli.results import Results
 from beam_sketches.cli.running.dated_forgets import day_of
@@ -63,8 +63,8 @@ class PieceSummary(NamedTuple):
 class Outcome:
     """What a run found."""
 
-    def __init__(self, questions: Questions) -> None:
-        self.results, self.sketches = Results(questions), SavedFile()
+    def __init__(self, job: Job) -> None:
+        self.results, self.sketches = Results(job.questions, on_disk=job.keep_sketches), SavedFile()
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.sightings = Sightings()

@@ -132,7 +132,7 @@ def execute(runner: Runner, scratch: Scratch, job: Job, inputs: Inputs) -> Outco
     """Run the pipeline to its end, and gather what it left in `scratch`."""
     with runner.pipeline() as pipeline:
         _expand(pipeline, job, inputs, scratch)
-    outcome = Outcome(job.questions)
+    outcome = Outcome(job)
     outcome.sketches = _restored(scratch, "sketches")
     outcome.summaries = [PieceSummary(*fields) for fields in scratch.records("summary")]
     if len({summary.file for summary in outcome.summaries}) < len(inputs.files):

@@ -173,11 +173,33 @@ class Selection(NamedTuple):
         return within
 
 
+class ByScope(Mapping[Scope, Any]):
+    """Plain values that wait on disk, in order of time and group."""
+
+    def __init__(self, purpose: str) -> None:
+        self._shelf = SortedShelf(4, purpose)
+
+    def __setitem__(self, scope: Scope, value: Any) -> None:
+        self._shelf[_key(scope)] = value
+
+    def __getitem__(self, scope: Scope) -> Any:
+        return self._shelf[_key(scope)]
+
+    def __iter__(self) -> Iterator[Scope]:
+        return map(_scope, self._shelf)
+
+    def __len__(self) -> int:
+        return len(self._shelf)
+
+    def __contains__(self, scope: object) -> bool:
+        return isinstance(scope, Scope) and _key(scope) in self._shelf
+
+
 class SavedFile(Mapping[Scope, list[Sketch]]):
     """Sketches by scope, in order of time and group. Their bytes wait on disk; a look-up opens new copies."""
 
     def __init__(self, path: str = "") -> None:
-        self._shelf, self._path = SortedShelf(4, "hold the sketches"), path
+        self._stored, self._path = ByScope("hold the sketches"), path
         self.description = Description()
 
     def add(self, scope: Scope, sketches: Sequence[Sketch]) -> None:
@@ -186,24 +208,24 @@ class SavedFile(Mapping[Scope, list[Sketch]]):
 
     def put(self, scope: Scope, stored: list[bytes]) -> None:
         """Keep the bytes of some sketches."""
-        self._shelf[_key(scope)] = stored
+        self._stored[scope] = stored
 
     def records(self) -> Iterator[Record]:
         """Each scope with its bytes."""
-        return ((_scope(key), self._shelf[key]) for key in self._shelf)
+        return iter(self._stored.items())
 
     def __getitem__(self, scope: Scope) -> list[Sketch]:
         with naming(self._path):
-            return [from_bytes(data) for data in self._shelf[_key(scope)]]
+            return [from_bytes(data) for data in self._stored[scope]]
 
     def __contains__(self, scope: object) -> bool:
-        return isinstance(scope, Scope) and _key(scope) in self._shelf
+        return scope in self._stored
 
     def __iter__(self) -> Iterator[Scope]:
-        return map(_scope, self._shelf)
+        return iter(self._stored)
 
     def __len__(self) -> int:
-        return len(self._shelf)
+        return len(self._stored)
 
 
 def _key(scope: Scope) -> tuple[int, int, bool, str]:

@@ -73,9 +73,7 @@ class Requests:
             return [], []
         if refusals := engine.refusals(sketches, forgets[:1]):
             raise InputError(f"--forget: {refusals[0]}")
-        present, absent = np.any([engine.holds(sketch, forgets) for sketch in sketches], axis=0)
-        for sketch in sketches:
-            engine.erase(sketch, forgets)
+        present, absent = np.any([engine.erase(sketch, forgets) for sketch in sketches], axis=0)
         return np.flatnonzero(present).tolist(), np.flatnonzero(~present & ~absent).tolist()
 
     def applied_to(self, sketches: Sequence[Sketch], erased: bool = False) -> tuple[list[Sketch], Matches]:
