@@ -100,6 +100,10 @@ def test_a_failed_write_changes_nothing(tmp_path):
         run(lambda p: p | t.ReadSketches(path) | t.EraseFromSketches(["a7", 1.5]) | t.WriteSketches(path))
     with pytest.raises(ValueError, match="same sketches in each row"):
         apply(t.WriteSketches(path), [(1, bs.Summary()), (2, bs.HeavyHitters())])
+    with pytest.raises(ValueError, match="by the part of it"):
+        run(
+            lambda p: p | t.ReadSketches(path, only=[7]) | t.EraseFromSketches(["a7"]) | t.WriteSketches(path)
+        )
     assert contents(path) == before
 
 

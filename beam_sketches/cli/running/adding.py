@@ -129,13 +129,17 @@ class Chosen:
 
 def _uncovered(entries: list[Entry]) -> list[Entry]:
     """Of one group's records by time, those whose window the later files do not wholly cover."""
+    runs, reached = list[list[Entry]](), NO_TIME
+    for entry in entries:  # only records that overlap need to be compared
+        runs += [[]] if entry.start >= reached else []
+        runs[-1].append(entry)
+        reached = max(reached, entry.end)
+    return [entry for run in runs for entry in run if not _is_covered(entry, run)]
 
-    def is_covered(entry: Entry) -> bool:
-        reached = entry.start
-        for other in entries:
-            if other.start > reached:
-                break
-            reached = max(reached, other.end) if other.file > entry.file else reached
-        return reached >= entry.end > NO_TIME
 
-    return [entry for entry in entries if not is_covered(entry)]
+def _is_covered(entry: Entry, others: list[Entry]) -> bool:
+    reached = entry.start
+    for other in others:
+        if other.file > entry.file and other.start <= reached:
+            reached = max(reached, other.end)
+    return reached >= entry.end > NO_TIME

@@ -9,7 +9,7 @@ from apache_beam.pvalue import PBegin, PCollection
 from apache_beam.typehints.typehints import normalize
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_sketches.formats.saved.files import find_saved, parts_in, reading, selection_for
+from beam_sketches.formats.saved.files import find_saved, is_table, parts_in, reading, selection_for
 from beam_sketches.formats.saved.group_types import TEXT, typed_key
 from beam_sketches.formats.saved.records import Description, Scope, Selection, require_alike
 from beam_sketches.formats.saved.store import Part
@@ -27,14 +27,22 @@ from beam_sketches.transforms.read import keyed_type
 _SPANS = "spans"
 
 
-class _Read(beam.DoFn):
+class ReadPart(beam.DoFn):
     """Gives a file's records, which must be like those of the `first` file, and to `_SPANS` their scopes."""
 
     def __init__(
-        self, first: str, scope: Scope, description: Description, selection: Selection, several: bool
+        self, first: str, scope: Scope, description: Description, selection: Selection, paths: list[str]
     ) -> None:
         self._first, self._scope, self.description, self._selection = first, scope, description, selection
-        self._several, self._log = several, Log("ReadSketches")
+        self._paths, self._log = paths, Log("ReadSketches")
+        #: Whether windows of several files may overlap.
+        self.gives_spans = len(paths) > 1 and scope.start is not None
+
+    def leaves_out_of(self, path: str) -> bool:
+        """Whether writing what this step reads to the path would lose records that it does not select."""
+        since, until, only = self._selection
+        lossy = only is not None or ((since, until) != (None, None) and not is_table(path))
+        return lossy and os.path.realpath(path) in map(os.path.realpath, self._paths)
 
     def process(self, source: tuple[str, Part]) -> Iterator[Any]:
         (path, part), own = source, self.description
@@ -54,7 +62,7 @@ class _Read(beam.DoFn):
                     just_before(span[1]),
                     (window_of(span),),
                 )
-                if self._several:
+                if self.gives_spans:
                     yield beam.TaggedOutput(_SPANS, (group or "", (start, end, path)))
 
     def _require_alike(self, path: str, description: Description) -> None:
@@ -113,12 +121,11 @@ class ReadSketches(beam.PTransform):
         selection = selection_for(paths[0], *self._wanted)
         sources = [(path, part) for path in paths for part in parts_in(path, selection)]
         first, scope, description = _first_record(sources)
-        several = len(paths) > 1 and scope.start is not None
-        read = beam.ParDo(_Read(first, scope, description, selection, several))
+        read = beam.ParDo(step := ReadPart(first, scope, description, selection, paths))
         columns = 0 if scope.group is None else max(len(description.groups), 1)
         kind = tuple[Any, Any] if columns and description.typed_keys else keyed_type(columns)
         files = begin | beam.Create(sources).with_output_types(Any)
-        if several:
+        if step.gives_spans:
             sketches, spans = files | "Read" >> read.with_outputs(_SPANS, main="sketches")
             sketches.element_type, spans.element_type = normalize(kind), beam.typehints.KV[str, Any]
             _ = (

@@ -19,8 +19,10 @@ from beam_sketches.formats.saved.table import columns_for, require_one_set_of_co
 from beam_sketches.lanes.plan import GLOBAL
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.calendar_windows import calendar_of
+from beam_sketches.transforms.common.beam_internals import steps_before
 from beam_sketches.transforms.common.surroundings import description_of_sketches
 from beam_sketches.transforms.common.windows import span_of
+from beam_sketches.transforms.stored.loading import ReadPart
 
 
 def sketches_in(element: Any, taker: str) -> list[Sketch]:
@@ -138,6 +140,8 @@ class WriteSketches(beam.PTransform):
         if not sketches.is_bounded:
             raise ValueError(f"{self.label} writes when its input ends, so it needs bounded input")
         check_savable(path)
+        if any(isinstance(step, ReadPart) and step.leaves_out_of(path) for step in steps_before(sketches)):
+            raise ValueError(f"{self.label} would replace {path} by the part of it that ReadSketches selects")
         earlier = description_of_sketches(self.label, sketches) or Description()
         earlier = replace(earlier, calendar=calendar_of(sketches.windowing.windowfn))
         shaped = (
