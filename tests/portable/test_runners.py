@@ -17,7 +17,6 @@ from beam_sketches.transforms import (
     ReadEvents,
     WriteSketches,
 )
-from tests import calendars
 from tests.combining import stories
 from tests.exact import Story
 from tests.lanes.jobs import JOBS
@@ -61,14 +60,15 @@ def one_by_one(table):
 
 @EVERYWHERE
 def test_calendar_windows_into_a_store(on_runner, tmp_path):
-    frame, path = calendars.events(zone := "America/Havana"), tmp_path / "events.parquet"
-    frame.to_parquet(path)
-    read = ReadEvents(path, item="user", window="quarter", time_zone=zone)
-    store = tmp_path / "quarters.parquet"
-    build = BuildSketch.Globally(bs.Summary()) | EraseFromSketches(["u7"]) | WriteSketches(store)
+    path, store = tmp_path / "events.csv", tmp_path / "months.parquet"
+    path.write_text(
+        "time,item\n2025-03-31T21:59Z,kim\n2025-03-31T22:00Z,kim\n2025-04-30,lou\n2025-04-30,max\n"
+    )
+    read = ReadEvents(path, window="month", time_zone="Europe/Oslo")
+    build = BuildSketch.Globally(bs.Summary()) | EraseFromSketches(["max"]) | WriteSketches(store)
     on_runner(lambda pipeline: pipeline | read | build)
-    found = [(sketch.distinct().value, sketch.total().value) for *_, (sketch,) in bs.load(store)]
-    assert found == list(calendars.expected(frame[frame["user"] != "u7"], zone, "quarter").values())
+    months = [((end - start) / 3600, sketch.distinct().value) for _, start, end, (sketch,) in bs.load(store)]
+    assert months == [(31 * 24 - 1, 1), (30 * 24, 2)]
 
 
 @EVERYWHERE
