@@ -125,13 +125,9 @@ def layout_named(**fields: Unpack[FieldOptions]) -> Layout | None:
 
 
 def _span(span: Seconds | str | None, name: str) -> int | str | None:
-    return (
-        span_named(span, name)
-        if isinstance(span, str)
-        else None
-        if span is None
-        else duration(span, name, 1000)
-    )
+    if span is None:
+        return None
+    return span_named(span, name) if isinstance(span, str) else duration(span, name, 1000)
 
 
 def duration(seconds: Seconds, name: str, least: int) -> int:

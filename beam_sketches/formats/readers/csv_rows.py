@@ -113,8 +113,10 @@ class _CsvTable:
 
     def _are_skipped(self, items: pa.Array, block: Block) -> bool:
         """Whether the rows with no item are to be left out, and none is so short that it may be blank."""
+        if not self._skip_empty:
+            return False
         lengths = np.diff(np.flatnonzero(block.line_ends()), prepend=-1)[nulls_of(items)]
-        return self._skip_empty and lengths.min() > len(self.header.names) + (b"\r" in block.data)
+        return lengths.min() > len(self.header.names) + (b"\r" in block.data)
 
     def row_by_row(self, block: Block, more: bool) -> tuple[Cells, Block | None]:
         """The block's cells, and the lines of a last row that goes on if there are `more` blocks."""

@@ -32,9 +32,10 @@ def is_document(lines: Sequence[str]) -> bool:
     first = "".join(lines[:1]).strip()
     if first == "{" or first.startswith("["):
         return True
+    if not (first.startswith("{") and first.endswith(("{", "[", ","))):
+        return False
     # An object goes on over the next lines, unless each of those is one of its own.
-    whole = all(re.fullmatch(r"\s*(\{.*\})?\s*", line) for line in lines[1:])
-    return first.startswith("{") and first.endswith(("{", "[", ",")) and not whole
+    return not all(re.fullmatch(r"\s*(\{.*\})?\s*", line) for line in lines[1:])
 
 
 def is_wrapped(lines: Sequence[str], layout: Layout) -> bool:
