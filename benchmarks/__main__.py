@@ -13,6 +13,7 @@ NAMES = [
     "everyday",
     "speed",
     "accuracy",
+    "calibration",
     "adding",
     "store",
     "compact",
@@ -40,6 +41,8 @@ def main() -> None:
         if name == "accuracy":
             plots.per_byte(figures["per byte"], ROOT / "docs" / "images" / "accuracy.png")
             plots.against_alpha(figures["alpha"], ROOT / "docs" / "images" / "alpha.png")
+        if name == "calibration":
+            plots.calibration(figures["intervals"], ROOT / "docs" / "images" / "calibration.png")
 
 
 if __name__ == "__main__":

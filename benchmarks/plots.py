@@ -7,6 +7,9 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
+from benchmarks.calibration.cells import COVERED
+from benchmarks.calibration.streams import ORDERS, PLANTED, SIZES, Stream
+
 _FLOOR = 1e-5
 _METHODS = [
     "Summary",
@@ -68,4 +71,41 @@ def against_alpha(results: dict[str, dict[Any, float]], path: Path) -> None:
     axes.set(xlabel="α, the share forgotten", ylabel="root-mean-square error of F1 at 64 KB")
     axes.grid(alpha=0.3)
     axes.legend()
+    figure.savefig(path, dpi=90)
+
+
+def calibration(intervals: dict[str, Any], path: Path) -> None:
+    """The least coverage and the greatest width over the orders, with and without forgets."""
+    shown = [("Summary", "F2"), ("Summary", "F4"), ("LevelSets", "F4"), ("LpSampler(2)", "F4")]
+    figure = Figure(figsize=(12, 6), layout="constrained")
+    grid = figure.subplots(2, len(shown), sharex=True, sharey="row")
+    for (above, below), (way, question) in zip(grid.T, shown, strict=True):
+        for planted in PLANTED:
+            names = [
+                [
+                    str(Stream("planted", forgets, planted, size, order))
+                    for forgets in (False, True)
+                    for order in ORDERS
+                ]
+                for size in SIZES
+            ]
+            cells = [[intervals[way][question][name] for name in row] for row in names]
+            above.plot(
+                SIZES,
+                [min(cell["covered"] for cell in row) for row in cells],
+                "o-",
+                label=f"{planted:,} planted",
+            )
+            below.loglog(SIZES, [max(cell["width"] for cell in row) for row in cells], "o-")
+        above.axhline(COVERED, color="black", linestyle=":", label="required")
+        above.set(title=f"{way}: {question}", ylim=(0.8, 1.01))
+        below.set_xticks(SIZES, [f"{size:g}" for size in SIZES])
+        for axes in above, below:
+            axes.minorticks_off()
+            axes.grid(alpha=0.3)
+        above.yaxis.set_major_formatter(_PERCENT)
+    grid[0, 0].set_ylabel("95% intervals that held the truth")
+    grid[1, 0].set_ylabel("width over the truth")
+    figure.supxlabel("a planted item's count, over the sketch's noise level")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(path, dpi=90)

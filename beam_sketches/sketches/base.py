@@ -37,7 +37,7 @@ from beam_sketches.model.quantities import (
 )
 from beam_sketches.sketches import erasing, stored
 from beam_sketches.sketches.backlog import Backlog
-from beam_sketches.sketches.goal import Goal
+from beam_sketches.sketches.goal import ASSUMED_ITEMS, Goal
 from beam_sketches.sketches.shard import Presence, Shard, ShardEvents, StateT, Sum, Tally, route, survey
 
 MAX_SHARDS = 65_536
@@ -75,6 +75,8 @@ class Sketch(ABC, Generic[StateT]):
     _watch: OrderWatch | None = None
     #: Single events that were checked and are not yet applied. Reading `_shards` applies them.
     _backlog: Backlog | None = None
+    #: The smaller memory that `sized` gave for the same goal before version 0.3. Such sketches go on.
+    _earlier_memory = 0
 
     def __init_subclass__(cls, family: bool = True, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -103,10 +105,11 @@ class Sketch(ABC, Generic[StateT]):
         """An empty sketch with the memory for a relative error of `eps`, except with probability `delta`.
 
         `alpha` is the largest share of F_p that operations take away, and `items` the number of
-        different items, which p > 2 needs. Other arguments go to the constructor.
+        different items. p > 2 needs it; otherwise it is taken as 2**32, which can cost memory. Other
+        arguments go to the constructor.
         """
         shards = whole_number(shards, "shards", 1, MAX_SHARDS)
-        return cls(shards=shards, **cls._sizing(Goal(eps, alpha, delta, p, items), shards, options))
+        return cls._for_goal(Goal(eps, alpha, delta, p, items), shards, options)
 
     @property
     def memory(self) -> int:
@@ -202,6 +205,8 @@ class Sketch(ABC, Generic[StateT]):
 
     def merge(self: SketchT, other: SketchT) -> SketchT:
         """A new sketch of both sides' events. They must hold different shards of one stream."""
+        if isinstance(other, Sketch) and self.memory == other._earlier_memory:
+            self, other = other, self
         merged = deepcopy(self)
         merged._absorb(deepcopy(other))
         return merged
@@ -220,7 +225,8 @@ class Sketch(ABC, Generic[StateT]):
         return self.to_bytes() == other.to_bytes() if isinstance(other, Sketch) else NotImplemented
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_bytes, (self.to_bytes(),)
+        earlier = {"_earlier_memory": self._earlier_memory} if self._earlier_memory else None
+        return from_bytes, (self.to_bytes(),), earlier
 
     def __copy__(self: SketchT) -> SketchT:
         return deepcopy(self)
@@ -262,11 +268,22 @@ class Sketch(ABC, Generic[StateT]):
         raise NotImplementedError
 
     @classmethod
-    def _sizing(cls, goal: Goal, shards: int, options: dict[str, Any]) -> dict[str, Any]:
-        """The constructor's arguments for a goal."""
+    def _unseen_variance(cls, p: float, items: float, budget: float, options: dict[str, Any]) -> float:
+        """The relative variance of F_p in one shard, when half of it lies in items that can just hide."""
+        return 0.0
+
+    @classmethod
+    def _for_goal(cls: type[SketchT], goal: Goal, shards: int, options: dict[str, Any]) -> SketchT:
+        """An empty sketch that meets the goal on even counts, grown until it does so on the hardest."""
         shards = 1 if cls._linear else shards
-        budget = 2 * cls._least_bytes + math.ceil(cls._bytes_for(goal, options) / shards)
-        return options | {"memory": math.ceil(cls._memory_for(budget, shards) / 1024) * 1024}
+        budget = least = 2 * cls._least_bytes + math.ceil(cls._bytes_for(goal, options) / shards)
+        p, items = 1 if goal.p is None else goal.p, (goal.items or ASSUMED_ITEMS) / shards
+        while cls._unseen_variance(p, items, budget * (1 - goal.alpha), options) * goal.draws > shards:
+            budget += budget // 16
+        earlier, memory = (math.ceil(cls._memory_for(one, shards) / 1024) * 1024 for one in (least, budget))
+        sketch = cls(**options | {"memory": memory, "shards": shards})
+        sketch._earlier_memory = earlier * (earlier < memory)
+        return sketch
 
     def _parameters(self) -> dict[str, Any]:
         """The constructor's arguments. Two sketches merge only if these agree."""
@@ -360,7 +377,8 @@ class Sketch(ABC, Generic[StateT]):
     def _require_like(self, other: object) -> None:
         if not isinstance(other, Sketch):
             raise TypeError(f"cannot combine {self._description} with {type(other).__name__}")
-        if (self._family, self._parameters()) != (other._family, other._parameters()):
+        earlier = {"memory": other.memory} if other.memory == self._earlier_memory else {}
+        if (self._family, self._parameters() | earlier) != (other._family, other._parameters()):
             raise ValueError(
                 f"cannot combine {self._description} with {other._description}: they must be alike"
             )

@@ -143,6 +143,7 @@ def part_of(sketch: SketchT, parts: int) -> SketchT:
     """An empty sketch with one of so many shares of the memory, if such sketches can be added up."""
     part = sketch._resized(max(sketch.memory // parts, 1))
     part._require_addable()
+    part._earlier_memory = sketch._earlier_memory // parts
     return part
 
 

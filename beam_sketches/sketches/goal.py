@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from beam_sketches.model.estimate import z_score
 from beam_sketches.model.quantities import real_number, whole_number
 
+#: How many different items a goal allows for when it is not told.
+ASSUMED_ITEMS = 2**32
+
 
 @dataclass(frozen=True)
 class Goal:

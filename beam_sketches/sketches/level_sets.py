@@ -13,12 +13,21 @@ band boundaries to shift at random.
 """
 
 import math
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from beam_sketches.sketches.common import sums
-from beam_sketches.sketches.common.levels import AddedLevels, Levels, depth
+from beam_sketches.sketches.common.intervals import (
+    Phi,
+    Spread,
+    Unseen,
+    counts_up_to,
+    crossing_variance,
+    typical_jump,
+)
+from beam_sketches.sketches.common.levels import AddedLevels, Levels, depth, places_for
 from beam_sketches.sketches.counters.counts import likely_counts
 from beam_sketches.sketches.counters.layout import ROW
 from beam_sketches.sketches.counters.loop import ADMISSION_RISK
@@ -42,6 +51,25 @@ def _narrow(table: Counters, rows: np.ndarray) -> None:
     )
 
 
+def _sure_from(table: Counters) -> float:
+    """The count that gets a row in spite of noise. As in `_narrow`, an item met few dropped prefilters."""
+    threshold = 2**table.prefilter.log_threshold * table.prefilter.is_open
+    return 1.25 * threshold + (table.unseen - threshold) / 3
+
+
+def _unseen(shards: list[Levels]) -> Unseen:
+    """An item is sure of a row only in a level that watches it and whose threshold it is well above."""
+    limits = [[_sure_from(table) for table in shard.filtered] for shard in shards]
+    counts = counts_up_to(max(chain(*limits), default=0))
+    rates = np.ones(len(counts))
+    for shard, sure in zip(shards, limits, strict=True):
+        own = np.full(len(counts), 0.5 ** depth(shard.exact))
+        for table, limit in zip(shard.filtered, sure, strict=True):
+            own[counts > limit] = np.maximum(own[counts > limit], 0.5 ** depth(table))
+        rates = np.minimum(rates, own)
+    return Unseen(counts[rates < 1], -np.log1p(-rates[rates < 1]))
+
+
 class _LevelEvidence(sums.Evidence):
     """The rows of all levels and shards, each with its weight in the telescoping sum."""
 
@@ -61,11 +89,12 @@ class _LevelEvidence(sums.Evidence):
         self.counts = likely_counts(self.rows)
         self.items = np.unique(self.rows["key"], return_inverse=True)[1]
         self.sparsest = max((2.0 ** depth(shard.exact) for shard in shards), default=1.0)
+        self.unseen = _unseen(shards)
 
-    def total(self, phi: sums.Phi) -> float:
+    def total(self, phi: Phi) -> float:
         return math.fsum(self.weights * phi(self.counts))
 
-    def spread(self, phi: sums.Phi) -> sums.Spread:
+    def spread(self, phi: Phi) -> Spread:
         values = phi(self.counts)
         terms = np.bincount(self.items, self.weights * values)
         variances = terms**2 - np.bincount(self.items, self.weights * values**2)
@@ -80,14 +109,11 @@ class _LevelEvidence(sums.Evidence):
         step = phi(counts + np.minimum((self.rows["slack"][largest] + 2) // 3, counts)) - values[largest]
         doubt = self.thinning[largest] @ step**2
         shifts, weights = self.rows["slack"][upper] / 3, np.full(len(upper), self.sparsest)
-        doubt += sum(
-            sums.crossing_variance(phi, self.counts[upper], way * shifts, weights) for way in (-1, 1)
-        )
+        doubt += sum(crossing_variance(phi, self.counts[upper], way * shifts, weights) for way in (-1, 1))
         # The deepest level is in doubt only from merged checkpoints, and nothing corrects that.
-        least = float(phi(np.ones(1, np.int64))[0]) * (self.sparsest - 1)
-        return sums.Spread(
+        return Spread(
             max(float(variances.sum()), 0) + float(doubt),
-            sums.typical_jump(jumps, variances, least),
+            typical_jump(jumps, variances),
             *(float((self.thinning * side)[self.deepest].sum()) for side in (under, over)),
         )
 
@@ -114,6 +140,15 @@ class LevelSets(GeneralSketch[Levels], sums.SumSketch[Levels]):
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
         p = max(goal.p or 0, 1)
         return 60 * p * p * (8 if options.get("history") else 1) * goal.draws * goal.dilution(p)
+
+    @classmethod
+    def _unseen_variance(cls, p: float, items: float, budget: float, options: dict[str, Any]) -> float:
+        """Items just below a level's threshold are found by the next, which watches one in `gap`."""
+        rows, places = budget / 18 / (8 if options.get("history") else 1), places_for(int(budget))
+        if items < rows:
+            return 0.0
+        gap = min(2, places) * (items / rows) ** (1 / places)
+        return (20 * gap) ** (min(p, 2) / 2) / (4 * rows)
 
     def _evidence(self) -> sums.Evidence:
         shards = self._states

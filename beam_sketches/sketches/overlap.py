@@ -11,7 +11,7 @@ import numpy as np
 
 from beam_sketches.model.estimate import Estimate, exactly, z_score
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.common.sums import Spread, bounded
+from beam_sketches.sketches.common.intervals import Spread, bounded
 from beam_sketches.sketches.shard import Presence
 from beam_sketches.sketches.union import require_addable
 

@@ -17,7 +17,7 @@ from beam_sketches.model.estimate import Estimate, exactly, z_score
 from beam_sketches.model.hashing import hash_bytes, remix, uniform
 from beam_sketches.model.operations import INSERT, TIME_DELETIONS, Op
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.common.sums import Spread, bounded
+from beam_sketches.sketches.common.intervals import Spread, bounded
 from beam_sketches.sketches.counters import history
 from beam_sketches.sketches.counters.adding import AddedCounters
 from beam_sketches.sketches.counters.layout import NONE

@@ -17,11 +17,12 @@ _EXACT_BYTES_PER_ITEM = 10
 
 
 class Advice(NamedTuple):
-    """A sketch, the question that it would answer, and the memory that it needs."""
+    """A sketch, the question that it would answer, the memory that it needs, and the call that makes it."""
 
     sketch: str
     question: str
     memory: int
+    call: str
 
 
 def advise(
@@ -45,10 +46,12 @@ def advise(
         (CountSketch, moment, p == 2 and not alpha),
         (HeavyHitters, f"l{p:g} heavy hitters", p > 0),
     ]
+    sized = [
+        (family._for_goal(goal, shards, {}), question) for family, question, answers in options if answers
+    ]
     return [
-        Advice(family.__name__, question, family._sizing(goal, shards, {})["memory"])
-        for family, question, answers in options
-        if answers
+        Advice(sketch._family, question, sketch.memory, f"bs.{sketch._description}")
+        for sketch, question in sized
     ]
 
 

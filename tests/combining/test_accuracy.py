@@ -1,4 +1,4 @@
-"""Errors and intervals after a tree of unions, and after folds. The steps are the pipeline's, run by hand."""
+"""Errors and intervals after a tree of unions, and after folds."""
 
 from collections import defaultdict
 from functools import cache
@@ -7,15 +7,8 @@ import numpy as np
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.bounded.combining.cutoffs import Collector, Cutoffs, Seen
-from beam_sketches.bounded.combining.folding import Pane, fold
-from beam_sketches.bounded.combining.sifting import Sifter, collect_forgets
-from beam_sketches.bounded.combining.waiting import WindowedEvents
-from beam_sketches.lanes.plan import GLOBAL, Plan
-from beam_sketches.model.operations import FORGET
-from beam_sketches.transforms.bounded import combining
-from beam_sketches.transforms.common.records import dump, load
 from benchmarks import workloads
+from benchmarks.combine_steps import combined
 from tests.batches import as_batch
 from tests.statistics import assert_accurate, assert_share, sizes
 
@@ -25,29 +18,6 @@ def stream(name, scale):
     """A workload, and its events with their places for times."""
     workload = getattr(workloads, name)(scale)
     return workload, as_batch(workload.table.append_column("time", [np.arange(len(workload))]))
-
-
-def combined(sketch, batch, parts, every=None):
-    """The last result, with the events dealt to so many bundles in runs of neighbours."""
-    plan = Plan("test", [sketch], combine=True, every=every and every * 10**6)
-    collector, batch = Collector(), batch.hashed(plan.seeds)
-    collect_forgets(plan, WindowedEvents([GLOBAL], [b""], batch[batch.op == FORGET]), collector)
-    cutoffs = Cutoffs(Seen.FORGETS, collector.sizes(), collector.pieces())
-    records = []
-    for number in range(parts):
-        sifter = Sifter(plan, cutoffs, None, {})
-        share = batch[len(batch) * number // parts : len(batch) * (number + 1) // parts]
-        sifter.add(WindowedEvents([GLOBAL], [b""], share))
-        for address in list(sifter.panes):
-            first = address._replace(lane=number % combining.LEVELS[0])
-            records.append((dump(first), dump(sifter.panes.pop(address))))
-    for groups in (*combining.LEVELS[1:], 1, 1):
-        grouped = defaultdict(list)
-        for address, record in records:
-            grouped[address].append(record)
-        records = [combining._to_next_level(group, plan, groups) for group in grouped.items()]
-    *_, (_, (result,), _) = fold(plan, GLOBAL, [Pane.of(load(at).tick, load(part)) for at, part in records])
-    return result
 
 
 @sizes(quick=10, full=40, scale=0.1)

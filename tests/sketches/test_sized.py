@@ -1,5 +1,8 @@
 """`sized` meets its goal on the paper's hard instance (§6.1)."""
 
+import pickle
+from copy import copy
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -80,3 +83,32 @@ def test_goals_that_make_no_sense_are_refused():
             attempt()
     with pytest.raises(TypeError, match="needs p"):
         bs.LpSampler.sized(0.1)
+
+
+#: A goal, and the memory that it got before version 0.3.
+EARLIER = [
+    (bs.Summary, {"eps": 0.1, "alpha": 0.27, "p": 2}, 26624),
+    (bs.Summary, {"eps": 0.25, "p": 2, "items": 10**6, "shards": 2}, 11264),
+    (bs.LevelSets, {"eps": 0.25, "history": True}, 31744),
+]
+
+
+@pytest.mark.parametrize(("family", "goal", "memory"), EARLIER)
+def test_a_sketch_that_an_earlier_release_sized_merges_with_todays(family, goal, memory):
+    today = pickle.loads(pickle.dumps(family.sized(**goal)))
+    earlier = today._resized(memory).update(np.arange(100_000))
+    assert today.memory > memory
+    for merged in today.merge(earlier), earlier.merge(today):
+        again = bs.from_bytes(merged.to_bytes())
+        assert (again.memory, again.distinct()) == (today.memory, earlier.distinct())
+        more = np.arange(100_000, 150_000)
+        assert again.update(more).distinct() == copy(earlier).update(more).distinct()
+    with pytest.raises(ValueError, match="must be alike"):
+        today.merge(today._resized(memory + 1024))
+
+
+def test_more_items_never_need_less_memory():
+    for p in 0, 1, 1.5, 2:
+        for sizes in zip(*(advise(0.1, 0.3, p=p, items=n) for n in (10**3, 10**6, 10**9, None)), strict=True):
+            memories = [advice.memory for advice in sizes]
+            assert memories == sorted(memories), sizes

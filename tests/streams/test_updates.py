@@ -197,6 +197,21 @@ def test_a_key_that_has_the_former_eight_shards_goes_on_with_them():
     assert stored[0] == local(former, events) and stored[1].shards == 1
 
 
+@pytest.mark.parametrize("options", [{}, {"keyed": True}, {"retain": 20}], ids=str)
+def test_a_job_that_an_earlier_release_sized_goes_on(options):
+    today = bs.Summary.sized(0.1, p=2, shards=2)
+    job = Job(bs.Summary(memory=today._earlier_memory, shards=2), every=10, **options)
+    job.table(1, range(30_000), "key")
+    job.advance(10)
+    job.update(sketch=today)
+    job.send([bs.insert("new", 7, time=11)], "key")
+    job.advance(20)
+    before, after = (result.value for result in job.results)
+    assert before.memory < after.memory == today.memory and not before.distinct().exact
+    assert (before.total().value, after.total().value) == (30_000, 30_007)
+    assert after.distinct().value == pytest.approx(before.distinct().value, rel=0.01)
+
+
 def test_no_stored_value_is_longer_than_the_limit(monkeypatch):
     monkeypatch.setattr(state, "LONGEST_VALUE", 1000)
     job, events = Job(SUMMARY, every=10, wait=20), history(3000, items=50_000, seconds=40)

@@ -21,6 +21,11 @@ def depth(table: Counters) -> int:
     return ALL_KEYS.bit_length() - table["limit"].bit_length()
 
 
+def places_for(budget: int) -> int:
+    """How many filtered levels so many bytes can have."""
+    return min(max(budget // 2 // _LEAST_LEVEL_BYTES, 1), _MOST_LEVELS)
+
+
 def _exact_spec(budget: int, history: bool) -> CounterSpec:
     return CounterSpec(budget, 0, history=history)
 
@@ -40,7 +45,7 @@ class Levels(State):
     """The exact level has half the bytes, and the filtered levels share the other half."""
 
     def __init__(self, budget: int, history: bool) -> None:
-        self.places = min(max(budget // 2 // _LEAST_LEVEL_BYTES, 1), _MOST_LEVELS)
+        self.places = places_for(budget)
         self.share, self.history = budget // 2 // (self.places + 1), history
         self.filtered: list[Counters] = []
         self.exact = Counters(_exact_spec(budget // 2 - 1, history))

@@ -202,6 +202,11 @@ class Prefilter:
         """The cells in counts."""
         return np.ldexp(self.cells, self.scalars["exponent"].item(), dtype=np.float64)
 
+    @property
+    def largest(self) -> float:
+        """About the largest mass that any one key has in the cells."""
+        return math.ldexp(np.abs(self.cells).max(axis=1, initial=0).min(), self.scalars["exponent"].item())
+
     def margin(self, risk: float) -> float:
         """`margin` in counts."""
         return math.ldexp(

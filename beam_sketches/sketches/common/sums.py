@@ -1,59 +1,24 @@
-"""Questions of the form "sum of φ(count) over all items", and the intervals that go with them."""
+"""Questions of the form "sum of φ(count) over all items"."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
 from beam_sketches.model.estimate import Estimate, exactly, z_score
-from beam_sketches.model.quantities import is_number, real_number
+from beam_sketches.model.quantities import MOST_MEMORY, format_memory, is_number, real_number
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.common.intervals import Phi, Spread, Unseen, bounded
 from beam_sketches.sketches.shard import StateT
 
-#: φ over an array of whole counts, with φ(0) = 0.
-Phi = Callable[[np.ndarray], np.ndarray]
 #: Up to this many counts, plain Python is faster than NumPy.
 _FEW = 32
 _ROUNDING = 1e-12
-
-
-class Spread(NamedTuple):
-    """How far an estimated sum may be from the truth."""
-
-    variance: float
-    #: What one more sampled item would typically add. A few large terms skew the error upward.
-    jump: float = 0.0
-    #: Room for error that is bounded but not random.
-    under: float = 0.0
-    over: float = 0.0
-
-    def reach(self, z: float) -> tuple[float, float]:
-        """The distances down and up: a score interval, whose variance grows by `jump` per unit missed."""
-        variance, lean = max(self.variance, 0.0), z * z * self.jump / 2
-        plain, leaning = z * math.sqrt(variance), abs(lean) + math.sqrt(z * z * variance + lean * lean)
-        down, up = (plain, leaning) if lean >= 0 else (leaning, plain)
-        return down + self.under, up + self.over
-
-
-def typical_jump(terms: np.ndarray, variances: np.ndarray, least: float = 0.0) -> float:
-    """The mean of the terms, weighted by their shares of the variance; or `least` if that is larger."""
-    weights = np.maximum(variances, 0)
-    mean = float(terms @ weights / weights.sum()) if weights.any() else 0.0
-    return max(mean, least, key=abs)
-
-
-def crossing_variance(phi: Phi, counts: np.ndarray, shifts: np.ndarray, weights: np.ndarray) -> float:
-    """Variance that the rows do not show where φ is flat, as inside a histogram's band.
-
-    A row whose count may be off by its shift may belong across a step of φ. Only rare rows, of these
-    weights, correct for that; with none of them the error is at most the number that cross.
-    """
-    ends = counts, np.clip(counts + shifts, 0, 2.0**62).astype(np.int64)
-    here, there = (np.where(phi(end) == phi(np.maximum(end - 1, 0)), phi(end), np.nan) for end in ends)
-    steps = np.nan_to_num(there - here)
-    return float(steps**2 @ np.minimum(weights, np.count_nonzero(steps)))
+_TOO_WIDE = 2
+_EXACT_BYTES_PER_INSERTION = 24
 
 
 class Evidence(ABC):
@@ -61,6 +26,7 @@ class Evidence(ABC):
 
     #: The counts held.
     counts: np.ndarray
+    unseen = Unseen(np.zeros(0, np.int64), np.zeros(0))
 
     @abstractmethod
     def total(self, phi: Phi) -> float:
@@ -68,7 +34,16 @@ class Evidence(ABC):
 
     @abstractmethod
     def spread(self, phi: Phi) -> Spread:
-        """The uncertainty of `total`."""
+        """The uncertainty of `total`, as far as the rows show it."""
+
+    def reach(self, phi: Phi, z: float) -> tuple[float, float]:
+        """How far the sum may lie below `total`, and above it."""
+        with np.errstate(over="ignore", invalid="ignore"):  # a high power of a count above all that were seen
+            return self.spread(phi).reach(z, self.jumps_of(self.unseen.possible(z), phi).tolist())
+
+    def jumps_of(self, unseen: Unseen, phi: Phi) -> np.ndarray:
+        """What the rare rows of unseen items would add to the estimate."""
+        return unseen.jumps(phi)
 
 
 class Census(Evidence):
@@ -84,12 +59,6 @@ class Census(Evidence):
 
     def spread(self, phi: Phi) -> Spread:
         return Spread(0)
-
-
-def bounded(value: float, reach: tuple[float, float], least: float = 0.0, most: float = math.inf) -> Estimate:
-    """An estimate whose value and interval are held to what is possible."""
-    value, low, high = (float(min(max(x, least), most)) for x in (value, value - reach[0], value + reach[1]))
-    return Estimate(value, low, high)
 
 
 def _sizes(counts: np.ndarray) -> list[tuple[int, int]]:
@@ -174,7 +143,9 @@ class SumSketch(Sketch[StateT], family=False):
         p, z = real_number(p, "p", 0, math.inf, "[)"), z_score(confidence)
         if total := self._known_total(p):
             return total
-        return moment_from(self._weighed(), p, z, self._weight)
+        answer = moment_from(self._weighed(), p, z, self._weight)
+        warn_if_too_wide(self, p, answer)
+        return answer
 
     def sum(self, fn: Callable[[int], float], *, confidence: float = 0.95) -> Estimate:
         """The sum of `fn(count)` over the items whose count is above 0."""
@@ -207,8 +178,8 @@ class SumSketch(Sketch[StateT], family=False):
             by_mass, by_other = (x / ((1 - order) * math.log(2)) for x in (-order / mass, 1 / weighed))
         if isinstance(evidence, Census):
             return exactly(max(0.0, value) if len(evidence.counts) > 1 else 0.0)
-        spread = evidence.spread(lambda counts: by_mass * counts + by_other * other(counts))
-        return bounded(value, spread.reach(z), most=most)
+        reach = evidence.reach(lambda counts: by_mass * counts + by_other * other(counts), z)
+        return bounded(value, reach, most=most)
 
 
 class ExactCounts(SumSketch, family=False):
@@ -235,8 +206,27 @@ def moment_from(evidence: Evidence, p: float, z: float, inserted: int) -> Estima
     check_moment_fits(largest, p)
     phi, unit = _power(p, largest), largest**p
     value = evidence.total(phi) * unit
-    down, up = (reach * unit + _ROUNDING * abs(value) for reach in evidence.spread(phi).reach(z))
-    return bounded(value, (down, up), most=inserted if p <= 1 else math.inf)
+    down, up = (reach * unit + _ROUNDING * abs(value) for reach in evidence.reach(phi, z))
+    return bounded(value, (down, up), most=inserted) if p <= 1 else bounded(value, (down, up))
+
+
+def warn_if_too_wide(sketch: Sketch, p: float, moment: Estimate) -> None:
+    """Above p = 1, a few items that have no row can outweigh all that have one."""
+    if p <= 1 or moment.high <= _TOO_WIDE * moment.value:
+        return
+    # The largest count that can hide falls as the root of the memory, and enough memory counts exactly.
+    exact = _EXACT_BYTES_PER_INSERTION * (4 if sketch._timed else 1) * sketch._tally.insertions
+    excess = 4 * (moment.high - moment.value) / max(moment.value, 1)
+    enough = min(
+        max(min(sketch.memory * min(excess, 1e30) ** (2 / p), exact), 2 * sketch.memory), MOST_MEMORY
+    )
+    warnings.warn(
+        f"moment({p:g}) may be over {_TOO_WIDE} times the estimate, since items that {sketch._description} "
+        f"has no row for could outweigh the rest; a memory of about "
+        f"{format_memory(1 << math.ceil(math.log2(enough)))} would tell",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 def _within(least: int, most: int) -> Phi:
@@ -247,4 +237,4 @@ def _sum(evidence: Evidence, phi: Phi, z: float, least: float) -> Estimate:
     if isinstance(evidence, Census):
         value = evidence.total(phi)
         return exactly(int(value) if value.is_integer() else value)
-    return bounded(evidence.total(phi), evidence.spread(phi).reach(z), least)
+    return bounded(evidence.total(phi), evidence.reach(phi, z), least)

@@ -13,6 +13,7 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
+from typing_extensions import Self
 
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.estimate import Estimate, Sample, z_score
@@ -96,10 +97,10 @@ class CompactSampler(ContinuousSampler[Trials]):
         return Trials(self._trials, self.p, KINDS[self._finder])
 
     @classmethod
-    def _sizing(cls, goal: Goal, shards: int, options: dict[str, Any]) -> dict[str, Any]:
+    def _for_goal(cls, goal: Goal, shards: int, options: dict[str, Any]) -> Self:
         """There is no error to trade for memory: only `delta` counts."""
         goal.forbid_forgetting(cls.__name__)
-        return options | {"p": goal.needs_p(cls.__name__), "delta": goal.delta}
+        return cls(goal.needs_p(cls.__name__), goal.delta, shards=shards, **options)
 
     def sample(self, *, confidence: float = 0.95) -> list[Sample]:
         """The draw, or an empty list when no trial passes. Its count and probability are rough."""

@@ -8,8 +8,9 @@ import numpy as np
 from beam_sketches.jit import compiled, frozen
 from beam_sketches.model.estimate import Estimate, check_confidence, exactly, z_score
 from beam_sketches.model.items import Item
+from beam_sketches.sketches.common.intervals import Spread, bounded
 from beam_sketches.sketches.common.prefilter import spot
-from beam_sketches.sketches.common.sums import Spread, bounded, exact_moment
+from beam_sketches.sketches.common.sums import exact_moment
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.linear import OVERHEAD_BYTES, LinearSketch, LinearState, divisor_within
 
@@ -114,4 +115,4 @@ class CountSketch(LinearSketch[CountCells]):
             return exact_moment(counts, 2)
         value = float(np.square(state.cells, dtype=float).sum()) / _ROWS
         relative = 2 / state.cells.size
-        return bounded(value, Spread(relative * value**2, 2 * relative * value).reach(z), most=math.inf)
+        return bounded(value, Spread(relative * value**2, 2 * relative * value).reach(z))

@@ -15,7 +15,8 @@ from beam_sketches.jit import U, compiled, inlined
 from beam_sketches.model.estimate import Estimate, exactly, z_score
 from beam_sketches.model.hashing import below, remix, top_bits, uniform
 from beam_sketches.model.quantities import real_number, whole_number
-from beam_sketches.sketches.common.sums import Spread, bounded, exact_moment, typical_jump
+from beam_sketches.sketches.common.intervals import Spread, bounded, typical_jump
+from beam_sketches.sketches.common.sums import exact_moment
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.linear import OVERHEAD_BYTES, LinearSketch, LinearState, divisor_within
 

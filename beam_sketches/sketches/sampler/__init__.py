@@ -20,11 +20,11 @@ from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import flag, real_number, whole_number
 from beam_sketches.sketches.common.continuous import ContinuousSampler, Standing
-from beam_sketches.sketches.common.sums import moment_from
+from beam_sketches.sketches.common.sums import moment_from, warn_if_too_wide
 from beam_sketches.sketches.counters.adding import AddedCounters
 from beam_sketches.sketches.counters.counts import estimates
 from beam_sketches.sketches.counters.table import Counters, CounterSpec
-from beam_sketches.sketches.goal import Goal
+from beam_sketches.sketches.goal import ASSUMED_ITEMS, Goal
 from beam_sketches.sketches.sampler.draws import Candidates, events_before_change, is_racing
 from beam_sketches.sketches.sampler.moment import estimate_moment
 from beam_sketches.sketches.sampler.race import AddedRaces, Race
@@ -105,7 +105,7 @@ class LpSampler(ContinuousSampler[Counters]):
         p = real_number(goal.needs_p(cls.__name__), "p", 0, math.inf, "()")
         options["p"] = min(p, 2)
         # Near p = 2 the light items' noise grows with the logarithm of their number.
-        crowd = max(math.log(goal.items or 2**32) / 14, 1) ** max(options["p"] - 1, 0)
+        crowd = max(math.log(goal.items or ASSUMED_ITEMS) / 14, 1) ** max(options["p"] - 1, 0)
         draws = options.get("k", 1) * _BYTES_PER_DRAW * goal.dilution(1)
         return max(50 * math.exp(1.5 * options["p"]) * crowd * goal.draws * goal.dilution(p), draws)
 
@@ -131,6 +131,11 @@ class LpSampler(ContinuousSampler[Counters]):
     def moment(self, p: float | None = None, *, confidence: float = 0.95) -> Estimate:
         """F_p for the sampler's own p, or for a larger one: use `LpSampler(2)` for p > 2."""
         p, z = self.p if p is None else real_number(p, "p", self.p, math.inf, "[)"), z_score(confidence)
+        answer = self._moment(p, z)
+        warn_if_too_wide(self, p, answer)
+        return answer
+
+    def _moment(self, p: float, z: float) -> Estimate:
         if total := self._known_total(p):
             return total
         racing = [table.moments for table in self._states if is_racing(table) and table.moments]
@@ -164,7 +169,9 @@ class LpSampler(ContinuousSampler[Counters]):
     def _samples(self, candidates: Candidates, chosen: np.ndarray, confidence: float) -> list[Sample]:
         if not len(chosen):
             return []
-        total = max(self.moment().value, float(np.sum(candidates.rows["low"].astype(float) ** self.p)))
+        total = max(
+            self._moment(self.p, 0).value, float(np.sum(candidates.rows["low"].astype(float) ** self.p))
+        )
         samples = []
         for number in chosen.tolist():
             table, rows = candidates.tables[candidates.shards[number]], candidates.rows[number : number + 1]

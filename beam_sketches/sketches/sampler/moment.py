@@ -18,8 +18,9 @@ import math
 import numpy as np
 
 from beam_sketches.model.estimate import Estimate
+from beam_sketches.sketches.common.intervals import Spread, Unseen, bounded, counts_up_to, typical_jump
 from beam_sketches.sketches.common.prefilter import ROWS
-from beam_sketches.sketches.common.sums import Spread, bounded, check_moment_fits, exact_moment, typical_jump
+from beam_sketches.sketches.common.sums import check_moment_fits, exact_moment
 from beam_sketches.sketches.counters.table import Counters
 from beam_sketches.sketches.sampler.draws import log_scales
 
@@ -60,6 +61,12 @@ class _Weighing:
         thresholds = (self.start + self.ramp * _NODES) ** self.p * 2 ** (self.p * self.log_threshold)
         return -np.expm1(-np.outer(counts**self.p, 1 / thresholds)) @ _NODE_WEIGHTS
 
+    def unseen(self, z: float) -> Unseen:
+        """The counts whose scale may leave them with no weight."""
+        counts = counts_up_to((self.start + self.ramp) * 2**self.log_threshold * z ** (2 / self.p))
+        with np.errstate(divide="ignore"):
+            return Unseen(counts, -np.log1p(-np.minimum(self.chance(counts), 1))).possible(z)
+
     def terms(self, power: float, unit: float, forgets: bool, taylor: bool) -> np.ndarray:
         """Each row's estimate of (g / unit)**power."""
         out = np.zeros(len(self.scales))
@@ -84,6 +91,7 @@ def estimate_moment(
     largest = max(float((part["low"] + part["spare"]).max(initial=1)) for part in rows)
     check_moment_fits(largest, p)
     value = variance = jump = correction = 0.0
+    unseen: list[float] = []
     for table, part in zip(tables, rows, strict=True):
         if not table.prefilter.is_open:
             value += float(np.sum((part["low"] / largest) ** p))
@@ -95,10 +103,9 @@ def estimate_moment(
         value += float(terms.sum())
         correction += abs(float(terms.sum() - weighing.terms(p, largest, forgets, False).sum()))
         variance += max(float(variances.sum()), 0)
-        jump = max(
-            jump, typical_jump(chances, variances), largest**-p / float(weighing.chance(np.ones(1))[0])
-        )
-    down, up = Spread(variance, jump, over=_NEXT_TERM * correction).reach(z)
+        jump = max(jump, typical_jump(chances, variances))
+        unseen += weighing.unseen(z).jumps(lambda counts: (counts / largest) ** p).tolist()
+    down, up = Spread(variance, jump, over=_NEXT_TERM * correction).reach(z, unseen)
     unit = largest**p
     least = math.fsum(float(np.sum(part["low"].astype(float) ** p)) for part in rows)
     return bounded(value * unit, (down * unit, up * unit), least)

@@ -87,6 +87,13 @@ class Summary(SumSketch[SummaryTable]):
         hiding = max((goal.items or 1) ** ((1 - 1 / p) / 2) / 10, 1)
         return 12 * p * p * goal.draws * max(hiding * goal.dilution(1), goal.dilution(p))
 
+    @classmethod
+    def _unseen_variance(cls, p: float, items: float, budget: float, options: dict[str, Any]) -> float:
+        """Only the coin finds items of up to twice the threshold. Its rate is budget / (13 * items)."""
+        if p <= 1 or items < budget / 8:
+            return 0.0
+        return 13 / (4 * budget) * p * p / (2 * p - 1) * max(25 * (items / budget) ** 0.5, 1) ** (p - 1)
+
     def _evidence(self) -> Evidence:
         return evidence_of(self._states)
 

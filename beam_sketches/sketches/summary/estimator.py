@@ -14,11 +14,21 @@ import math
 import numpy as np
 
 from beam_sketches.sketches.common.coin import RATES
-from beam_sketches.sketches.common.sums import Evidence, Phi, Spread, crossing_variance, typical_jump
+from beam_sketches.sketches.common.intervals import (
+    Phi,
+    Spread,
+    Unseen,
+    counts_up_to,
+    crossing_variance,
+    is_flat,
+    typical_jump,
+)
+from beam_sketches.sketches.common.sums import Evidence
 from beam_sketches.sketches.summary.heads import SeveralHeads
 from beam_sketches.sketches.summary.kinds import BELOW_THETA, Kinds, Rates
 from beam_sketches.sketches.summary.loop import CERTAIN
-from beam_sketches.sketches.summary.table import SummaryTable
+from beam_sketches.sketches.summary.table import PREFILTER_SIGMAS, SummaryTable
+from beam_sketches.sketches.summary.thinning import KEPT_FROM
 
 
 def coin_share(counts: np.ndarray, rates: Rates) -> np.ndarray:
@@ -51,8 +61,8 @@ class _OneHead:
         """For each kind of row, the size of its chance part and the variance of all such rows."""
         kinds, (pi, q, threshold), terms = self.kinds, self.rates, self.terms(phi)
         jumps, variances = terms - phi(kinds.counts), terms**2 - self.terms(lambda c: phi(c) ** 2)
-        # Only a rare row below theta offsets a heavy row's negative share, which could cancel all the rest.
-        variances = np.where((variances < 0) & (kinds.counts * q >= 2), jumps**2 / pi, variances)
+        # Only a rare row below theta offsets a negative share, which could cancel all the rest.
+        variances = np.where(variances < 0, jumps**2 / pi, variances)
         # A filtered row missed up to a threshold's worth of insertions. The rare coin among those keeps
         # the estimate unbiased, and no row here shows its variance.
         hidden = (self._psi(phi) - self._psi(phi, 1)) * (1 / q - 1)
@@ -119,6 +129,31 @@ def _current_generation(table: SummaryTable) -> "_OneHead | SeveralHeads":
     return _estimator(kinds, rates_of(table), bool(table["added"]))
 
 
+def _hazard(rate: float) -> float:
+    return -math.log1p(-min(rate, 1 - 2.0**-53))
+
+
+def _lowest_rates(table: SummaryTable) -> Rates:
+    """The lowest rates that an item has met, and the count up to which it stays in the prefilter."""
+    pi, q, threshold = rates_of(table)
+    if table["added"]:  # an item may have been below the threshold in each part
+        threshold = max(threshold, table.prefilter.largest)
+    if table["old_step"] or table["old_theta"]:
+        pi, q = min(pi, _rate(table["old_theta"], table)), min(q, RATES[table["old_step"]])
+    if table["past_rate"]:
+        pi, q = (min(rate, _rate(table["past_rate"], table)) for rate in (pi, q))
+        # An earlier generation's threshold is not kept. This is what items of equal counts give it.
+        threshold = max(threshold, PREFILTER_SIGMAS * math.sqrt(max(pi, q)) / q)
+    return Rates(pi, q, threshold)
+
+
+def _unseen(rates: Rates) -> Unseen:
+    """An item above the threshold hides only if its row was dropped, which is taken as an even chance."""
+    counts = counts_up_to(KEPT_FROM * rates.threshold)
+    kept = math.log(2) * (counts > rates.threshold)
+    return Unseen(counts, _hazard(rates.item) + counts * _hazard(rates.coin) + kept)
+
+
 class SummaryEvidence(Evidence):
     """The rows of all shards and generations. Their estimates and variances add."""
 
@@ -126,20 +161,23 @@ class SummaryEvidence(Evidence):
         self.parts: list[_OneHead | SeveralHeads | _OldGeneration] = [*map(_current_generation, tables)]
         self.parts += [_OldGeneration(table) for table in tables if table["old_rows"]]
         self.counts = np.concatenate([part.kinds.counts for part in self.parts])
-        self._lowest_rate = min(
-            min(
-                max(rates_of(table)[:2]),
-                _rate(table["past_rate"], table) if table["past_rate"] else 1,
-            )
-            for table in tables
+        items, coins, thresholds = zip(
+            *(_lowest_rates(one) for one in tables if not one.is_exact), strict=True
         )
+        self._rates = Rates(min(items), min(coins), max(thresholds))
+        self.unseen = _unseen(self._rates)
 
     def total(self, phi: Phi) -> float:
         return math.fsum(part.terms(phi) @ part.kinds.repeats for part in self.parts)
 
     def spread(self, phi: Phi) -> Spread:
         jumps, variances = map(np.concatenate, zip(*(part.risks(phi) for part in self.parts), strict=True))
-        # What an unseen item of count 1 would have added. It keeps an empty table from looking certain.
-        least = float(phi(np.ones(1, np.int64))[0]) * (1 / self._lowest_rate - 1)
         crossing = sum(part.crossing(phi) for part in self.parts)
-        return Spread(float(variances.sum()) + crossing, typical_jump(jumps, variances, least))
+        return Spread(float(variances.sum()) + crossing, typical_jump(jumps, variances))
+
+    def jumps_of(self, unseen: Unseen, phi: Phi) -> np.ndarray:
+        steps = np.where(is_flat(phi, unseen.counts), np.diff(phi(unseen.counts), prepend=0), 0)
+        # A step of φ shows only in a row whose count happens to end just on it.
+        on_steps = steps * coin_share(unseen.counts, self._rates) * (1 / self._rates.coin - 1)
+        added = (part for part in self.parts if isinstance(part, SeveralHeads))
+        return np.concatenate([unseen.jumps(phi), on_steps, *(part.theta_jumps(phi) for part in added)])

@@ -18,7 +18,7 @@ from functools import lru_cache
 import numpy as np
 
 from beam_sketches.jit import compiled
-from beam_sketches.sketches.common.sums import Phi, crossing_variance
+from beam_sketches.sketches.common.intervals import Phi, crossing_variance
 from beam_sketches.sketches.summary.kinds import Kinds, Rates
 
 _FITTED = 12
@@ -75,6 +75,7 @@ class SeveralHeads:
         self.light = np.flatnonzero(self.likely * rates.coin <= _HEAVY)
         self.sigma = np.sqrt(kinds.heads * (1 - kinds.rates)) / kinds.rates
         self.seen = self._seen()
+        self._fit = lru_cache(maxsize=2)(self._fit_anew)
         self._weigh = lru_cache(maxsize=2)(self._weigh_anew)
         self.sizes, self.weights = self._picture()
         self.chances = np.stack([self._g(unit, self.sizes) for unit in np.eye(_WIDTH + 1)[1 : _FITTED + 1]])
@@ -112,7 +113,7 @@ class SeveralHeads:
     def _g(self, f: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return self._means(f, counts, np.zeros(len(counts), np.int64), np.zeros(len(counts)))[0]
 
-    def _fit(self, phi: Phi) -> np.ndarray:
+    def _fit_anew(self, phi: Phi) -> np.ndarray:
         (pi, q, _), heads = self.rates, np.arange(_WIDTH + 1)
         down, level, up = (_between(phi, (heads + shift) / q) for shift in (-1, 0, 1))
         f = (level - (1 - q) * heads / 2 * (up - 2 * level + down)) * (heads > _FITTED)
@@ -149,6 +150,16 @@ class SeveralHeads:
         chances = np.where(kinds.filtered, -math.expm1(-threshold * q), kinds.heads * (1 - kinds.rates))
         variances = np.where(kinds.below_theta, 1 - pi, chances) * jumps**2 * kinds.repeats
         return jumps, variances
+
+    def theta_jumps(self, phi: Phi) -> np.ndarray:
+        """What a rare row below theta would add for a light item, to make up for the error of g.
+
+        Items that the coin's rows show to be few can err by no more than their number allows.
+        """
+        counts = self.sizes[self.sizes * self.rates.coin < _SEEN]
+        means, shown = self._g(self._fit(phi), counts), np.abs(self.terms(phi)) @ self.kinds.repeats
+        items = shown / np.maximum(np.abs(means), 1e-300)
+        return (phi(counts) - means) * np.minimum(1 / self.rates.item - 1, items / 4)
 
     def crossing(self, phi: Phi) -> float:
         """g blurs the steps of φ, and among large counts only rare rows below theta make up for that."""

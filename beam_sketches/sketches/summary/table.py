@@ -20,7 +20,7 @@ from beam_sketches.sketches.summary import loop, thinning
 from beam_sketches.sketches.summary.loop import STEP_BITS, STEP_MASK, Slots
 
 PREFILTER_SHARE = 0.16
-_PREFILTER_SIGMAS = 3.5
+PREFILTER_SIGMAS = 3.5
 #: log2 of the prefilter's least threshold.
 FLOOR = 2
 _OVERHEAD_BYTES = 16 + prefilter.NUMBER_BYTES + 4 * COLUMN_BYTES
@@ -72,7 +72,7 @@ class SummaryTable(State):
 
     def __init__(self, shape: SummaryShape) -> None:
         self.shape, self.code = shape, KeyCode(shape.key_bits, shape.spread)
-        self.prefilter, self.slots = prefilter.Prefilter(shape.width, _PREFILTER_SIGMAS), _NO_SLOTS
+        self.prefilter, self.slots = prefilter.Prefilter(shape.width, PREFILTER_SIGMAS), _NO_SLOTS
         self.scalars = np.frombuffer(bytearray(_first_scalars(shape)), loop.SCALARS)
 
     def __getitem__(self, name: str) -> int:
@@ -155,7 +155,7 @@ class SummaryTable(State):
         self.scalars["old_theta"], self.scalars["old_step"] = theta, step
         self.set_rates(everything, 0)
         self.set_budget()
-        self.prefilter = prefilter.Prefilter(self.shape.width, _PREFILTER_SIGMAS)
+        self.prefilter = prefilter.Prefilter(self.shape.width, PREFILTER_SIGMAS)
         self.refill(self.slots._replace(olds=self.slots.rows["count"].copy()))
 
     def join_generations(self) -> None:

@@ -18,6 +18,8 @@ from beam_sketches.sketches.common.prefilter import reading
 from beam_sketches.sketches.summary import loop
 
 FILL_AFTER_THINNING = 0.88
+#: A row of so many times the prefilter's threshold is never dropped.
+KEPT_FROM = 2
 _STRETCH = 512
 _REMEMBERED = 63
 _THETA_RATIO = 0.8
@@ -28,7 +30,7 @@ _THETA_SHARE, _COIN_SHARE, _PREFILTER_SHARE = 0.36, 0.46, 0.25
 def _is_heavy(table: Any, filter_state: Any, cells: np.ndarray, key: int, origin: int, size: float) -> bool:
     """Whether a row keeps its own rate. In a union, the prefilter has what the other parts saw of it."""
     units = size * filter_state.per_unit
-    if units > 2 * filter_state.threshold:
+    if units > KEPT_FROM * filter_state.threshold:
         return True
     if table.added:
         least = min(reading(cells, key, 0), reading(cells, key, 1), reading(cells, key, 2))
