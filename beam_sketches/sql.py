@@ -31,11 +31,16 @@ _RANKING = f"STRUCT(item VARCHAR, {_SQL_FIELDS})[]", pa.list_(pa.struct({"item":
 def register_sql(connection: Any) -> None:
     """Give a DuckDB connection the functions `bs_sketch`, `bs_union`, `bs_erase`, `bs_distinct` and others.
 
-        register_sql(connection)
-        connection.sql("SELECT bs_distinct(bs_union(list(summary))).value FROM 'days.parquet/*.parquet'")
-
     The questions are `bs_distinct`, `bs_total`, `bs_entropy`, `bs_moment` and `bs_top`. Calling this again
     changes nothing.
+
+    Args:
+        connection: A DuckDB connection.
+
+    >>> import duckdb
+    >>> bs.register_sql(connection := duckdb.connect())
+    >>> connection.sql("SELECT bs_distinct(bs_sketch(['ann', 'bob', 'ann'])).value").fetchall()
+    [(2.0,)]
     """
     known = {
         name for (name,) in connection.execute("SELECT function_name FROM duckdb_functions()").fetchall()

@@ -24,9 +24,19 @@ class Record(NamedTuple):
 def load(
     path: str | os.PathLike[str], *, since: Any = None, until: Any = None, only: Iterable[Any] | None = None
 ) -> list[Record]:
-    """The records of a file or a store from `--save` or `WriteSketches`, by time and then by group.
+    r"""The records of a file or a store from `--save` or `WriteSketches`, by time and then by group.
 
     `since` and `until` keep the windows that lie within those times, and `only` those of some groups.
+
+    Args:
+        path: An Avro file or a Parquet store.
+        since, until: Times, as text or as `insert` takes them.
+        only: A list of groups.
+
+    >>> _ = Path("clicks.csv").write_text("time,user\n2025-03-01,ann\n2025-03-02,ann\n2025-03-02,bob\n")
+    >>> _ = bs.report("clicks.csv", item="user", time="time", window="day", save="days.avro")
+    >>> [day.sketches[0].distinct().value for day in bs.load("days.avro")]
+    [1, 2]
     """
     saved = files.load(path := os.fspath(path), files.selection_for(path, since, until, only))
     description = saved.description

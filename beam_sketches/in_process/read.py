@@ -45,13 +45,21 @@ def read(
     skip_empty: bool = False,
     normalize: str | Iterable[str] = (),
 ) -> Iterable[Any]:
-    """The files' events in order, as Arrow tables that `update` takes. The keywords are `ReadEvents`'.
-
-        summary = Summary().update(read("clicks-*.csv.gz", item="user"))
+    r"""The files' events in order, as Arrow tables that `update` takes. The keywords are `ReadEvents`'.
 
     With `group`, the elements are `(group, table)` pairs, and each group's are in order. With `window`, in
     seconds or such as "month", no table reaches across a window's bound. With `unit`, the values are whole
     multiples of it. Each iteration reads the files anew, in fixed memory.
+
+    Args:
+        files: A path, a glob or a directory, or a list of those.
+        item, op, value, time, group, forget_when, retract_when, forget_if, format, encoding, delimiter,
+            decimal, time_format, window, table, deletes, time_zone, unit, negatives, skip_empty, normalize:
+            As for `ReadEvents`.
+
+    >>> _ = Path("clicks.csv").write_text("time,user\n2025-03-01,ann\n2025-03-02,ann\n2025-03-02,bob\n")
+    >>> print(bs.Summary().update(bs.read("clicks.csv", item="user")).distinct())
+    2 (exact)
     """
     return _FileEvents(*request("read", locals()))
 

@@ -32,7 +32,17 @@ _registry: dict[int, "Contraction"] = {}
 
 @dataclass(frozen=True)
 class Contraction:
-    """A checked contraction; call it with a count. Make one with `scale`, `cap`, `contraction` and so on."""
+    """A checked contraction; call it with a count. Make one with `scale`, `cap`, `contraction` and so on.
+
+    Args:
+        name: What messages call it.
+        op, argument: How an event carries it.
+        monotone: Whether it never gives less for a larger count, as `Summary` needs.
+        function: The function, if it is your own.
+
+    >>> bs.scale(0.5)(9)
+    4
+    """
 
     name: str
     op: Op
@@ -100,24 +110,52 @@ def _fraction(op: Op, number: float) -> Contraction:
 
 
 def scale(factor: float) -> Contraction:
-    """count <- floor(count * factor), for a factor from 0 to 1."""
+    """count <- floor(count * factor).
+
+    Args:
+        factor: A number from 0 to 1.
+
+    >>> bs.scale(0.29)(100)
+    29
+    """
     return _fraction(Op.SCALE, real_number(factor, "the factor of scale", 0, 1))
 
 
 def cap(limit: int) -> Contraction:
-    """count <- min(count, limit)."""
+    """count <- min(count, limit).
+
+    Args:
+        limit: The largest count that stays as it is.
+
+    >>> bs.cap(5)(8), bs.cap(5)(3)
+    (5, 3)
+    """
     limit = whole_number(limit, "the limit of cap")
     return Contraction(f"cap({limit})", Op.CAP, limit)
 
 
 def subtract(amount: int) -> Contraction:
-    """count <- max(count - amount, 0)."""
+    """count <- max(count - amount, 0).
+
+    Args:
+        amount: A whole number, 0 or more.
+
+    >>> bs.subtract(5)(8), bs.subtract(5)(3)
+    (3, 0)
+    """
     amount = whole_number(amount, "the amount of subtract")
     return Contraction(f"subtract({amount})", Op.SUBTRACT, amount)
 
 
 def power(exponent: float) -> Contraction:
-    """count <- floor(count ** exponent), for an exponent above 0 and up to 1."""
+    """count <- floor(count ** exponent).
+
+    Args:
+        exponent: A number above 0 and up to 1.
+
+    >>> bs.power(0.5)(100)
+    10
+    """
     return _fraction(Op.POWER, real_number(exponent, "the exponent of power", 0, 1, "(]"))
 
 
@@ -134,6 +172,13 @@ def contraction(name: str, fn: Callable[[int], Any]) -> Contraction:
 
     `fn(0)` must be 0 and `|fn(x) - fn(y)| <= |x - y|`. That is checked now on about 2,000 counts, and
     again on the counts that a sketch applies it to. For a pipeline, create it before the transform.
+
+    Args:
+        name: What stands for the function in events and messages.
+        fn: A function from a count to a number.
+
+    >>> bs.contraction("third", lambda count: count / 3)(10)
+    3
     """
     if not isinstance(name, str) or not callable(fn):
         raise TypeError(f"contraction takes a name and a function, not {name!r} and {fn!r}")

@@ -11,7 +11,16 @@ from beam_sketches.model.quantities import real_number
 
 @dataclass(frozen=True)
 class Estimate:
-    """A number and an interval that holds the truth at the confidence asked for (95% by default)."""
+    """A number and an interval that holds the truth at the confidence asked for (95% by default).
+
+    Args:
+        value: The estimate, which `float()` also gives.
+        low, high: The ends of the interval.
+        exact: Whether the value is known to be the truth.
+
+    >>> print(bs.Summary(memory="4KB").update(range(10_000)).distinct())
+    10,000 (9,484.46 to 10,000)
+    """
 
     value: float
     low: float
@@ -39,7 +48,16 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Sample:
-    """A drawn item, its count, and the probability count**p / F_p that a single draw gives it."""
+    """A drawn item, its count, and the probability count**p / F_p that a single draw gives it.
+
+    Args:
+        item: The item that was drawn.
+        count: An `Estimate` of its count.
+        probability: Its chance in one draw.
+
+    >>> bs.LpSampler(1).update([bs.insert("ann", 3)]).sample()
+    [Sample(item='ann', count=Estimate(value=3, low=3, high=3, exact=True), probability=1.0)]
+    """
 
     item: Item
     count: Estimate

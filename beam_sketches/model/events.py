@@ -13,7 +13,17 @@ from beam_sketches.model.quantities import MAX_COUNT, MICROS, is_number, to_micr
 class Event:
     """One operation on one item. Make it with `insert`, `forget`, `contract` and so on.
 
-    `value` is the count, a deletion's time in microseconds, or a contraction's packed argument.
+    Args:
+        item: The item that the event is about.
+        op: The operation.
+        value: The count, a deletion's time in microseconds, or a contraction's packed argument.
+        micros: The event's time in microseconds since 1970, or None. `time` gives it in seconds.
+        seq: The event's place among those of the same time.
+        by: The contraction, if the event is one.
+
+    >>> event = bs.insert("ann", 3, time=60)
+    >>> event.item, event.value, event.time
+    ('ann', 3, 60.0)
     """
 
     item: Item
@@ -69,17 +79,43 @@ def check_count(count: Any) -> int:
 
 
 def insert(item: Item, count: int = 1, *, time: Any = None, seq: int = 0) -> Event:
-    """Add `count` to the item's count."""
+    """Add `count` to the item's count.
+
+    Args:
+        item: Text, bytes, a whole number, or a tuple of those.
+        count: A whole number, 0 or more.
+        time: Seconds since 1970, a `datetime`, a `date` or a Beam `Timestamp`. Transforms order events by
+            it.
+        seq: A whole number that orders the events of one time.
+
+    >>> print(bs.Summary().update([bs.insert("ann", 3), bs.insert("bob")]).total())
+    4 (exact)
+    """
     return _event(item, Op.INSERT, check_count(count), time, seq)
 
 
 def forget(item: Item, *, time: Any = None, seq: int = 0) -> Event:
-    """Set the item's count to 0."""
+    """Set the item's count to 0.
+
+    Args:
+        item, time, seq: As for `insert`.
+
+    >>> print(bs.Summary().update(["ann", "ann", bs.forget("ann"), "ann"]).total())
+    1 (exact)
+    """
     return _event(item, Op.FORGET, 0, time, seq)
 
 
 def contract(item: Item, by: Contraction, *, time: Any = None, seq: int = 0) -> Event:
-    """Replace the item's count with `by(count)`."""
+    """Replace the item's count with `by(count)`.
+
+    Args:
+        item, time, seq: As for `insert`.
+        by: A `Contraction`.
+
+    >>> print(bs.Summary().update([bs.insert("ann", 8), bs.contract("ann", bs.scale(0.5))]).total())
+    4 (exact)
+    """
     if not isinstance(by, Contraction):
         raise TypeError(
             f"contract takes scale(x), cap(n), subtract(n), power(x) or contraction(name, fn), not {by!r}"
@@ -88,10 +124,28 @@ def contract(item: Item, by: Contraction, *, time: Any = None, seq: int = 0) -> 
 
 
 def delete_prefix(item: Item, through: Any, *, time: Any = None, seq: int = 0) -> Event:
-    """Drop the item's insertions so far at times <= `through`."""
+    """Drop the item's insertions so far at times <= `through`.
+
+    Args:
+        item, time, seq: As for `insert`.
+        through: The last time to drop.
+
+    >>> visits = [bs.insert("ann", time=day) for day in range(10)]
+    >>> print(bs.Reservoir().update([*visits, bs.delete_prefix("ann", through=6)]).total())
+    3 (exact)
+    """
     return _event(item, Op.DELETE_PREFIX, to_micros(through, "through"), time, seq)
 
 
 def delete_suffix(item: Item, since: Any, *, time: Any = None, seq: int = 0) -> Event:
-    """Drop the item's insertions so far at times >= `since`."""
+    """Drop the item's insertions so far at times >= `since`.
+
+    Args:
+        item, time, seq: As for `insert`.
+        since: The first time to drop.
+
+    >>> visits = [bs.insert("ann", time=day) for day in range(10)]
+    >>> print(bs.Reservoir().update([*visits, bs.delete_suffix("ann", since=6)]).total())
+    6 (exact)
+    """
     return _event(item, Op.DELETE_SUFFIX, to_micros(since, "since"), time, seq)

@@ -59,7 +59,18 @@ class _ShardWork:
 
 
 class Sketch(ABC, Generic[StateT]):
-    """A summary of a stream, in bounded memory. Items are split over `shards` by their hash."""
+    """A summary of a stream, in bounded memory. Items are split over `shards` by their hash.
+
+    Args:
+        memory: The most bytes that the sketch stores, as a number or such as "64KB". The text of the items
+            that it names comes on top.
+        seed: The seed of the hash and of every random choice, from 0 to 2**32 - 1.
+        shards: How many parts the items and the memory are split over. Beam builds them in parallel.
+
+    >>> sketch = bs.Summary(memory="64KB").update(["ann", "bob", "ann"])
+    >>> isinstance(sketch, bs.Sketch), sketch.events
+    (True, 3)
+    """
 
     #: Linear sketches take events in any order and merge whatever they hold.
     _linear: ClassVar[bool] = False
@@ -335,6 +346,11 @@ class Sketch(ABC, Generic[StateT]):
         return sum(shard.weight for shard in self._shards.values())
 
     @property
+    def _sweeps(self) -> int:
+        """How often `erase` or `contract_all` has been applied."""
+        return max((shard.sweeps for shard in self._shards.values()), default=0)
+
+    @property
     def _last_time(self) -> int:
         """The latest time that an event was given, in microseconds; `NO_TIME` if none had one."""
         return max((shard.last_time for shard in self._shards.values()), default=NO_TIME)
@@ -345,7 +361,7 @@ class Sketch(ABC, Generic[StateT]):
 
     def _known_total(self, p: float) -> Estimate | None:
         """F_p, if p is 1 and nothing was ever taken away."""
-        if p != 1 or any(self._tally[1:]) or any(shard.sweeps for shard in self._shards.values()):
+        if p != 1 or any(self._tally[1:]) or self._sweeps:
             return None
         return exactly(self._weight)
 
@@ -466,7 +482,14 @@ def _advice(op: Op) -> str:
 
 
 def from_bytes(data: bytes) -> Any:
-    """The sketch whose `to_bytes()` gave `data`."""
+    """The sketch whose `to_bytes()` gave `data`.
+
+    Args:
+        data: Bytes from this release or any earlier one.
+
+    >>> print(bs.from_bytes(bs.Summary().update(["ann", "bob"]).to_bytes()).distinct())
+    2 (exact)
+    """
     record = stored.unseal(data)
     if record["family"] not in _families:
         raise stored.FormatError(

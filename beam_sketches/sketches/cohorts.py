@@ -18,10 +18,17 @@ from beam_sketches.sketches.shard import Presence
 def distinct_where(condition: Callable[..., Any], *sketches: Sketch, confidence: float = 0.95) -> Estimate:
     """How many items, of those in any of the sketches, have counts that meet the condition.
 
-        distinct_where(lambda jan, feb, mar: (jan > 0) & (feb >= 3) & (mar == 0), jan, feb, mar)
-
     The condition gets one NumPy array of counts for each sketch, and gives an array of booleans. The sketches
     are `Summary`, `LevelSets` or `HeavyHitters`, with the same seed and shards.
+
+    Args:
+        condition: A function that gives an array of booleans.
+        sketches: The sketches, in the order of the condition's arguments.
+        confidence: The level of the interval.
+
+    >>> jan, feb = bs.Summary().update(["ann", "bob"]), bs.Summary().update(["bob", "bob"])
+    >>> print(bs.distinct_where(lambda jan, feb: (jan > 0) & (feb >= 2), jan, feb))
+    1 (exact)
     """
     z = z_score(confidence)
     _require_comparable(condition, sketches)

@@ -33,7 +33,11 @@ Ranking = list[tuple[Item, Estimate]]
 class HeavyHitters(GeneralSketch[Counters]):
     """Top items and point counts, under forgets and any contraction; with `history`, time deletions too.
 
-    >>> HeavyHitters().update(["a", "b", "a", "b", "b", forget("b")]).top(1)
+    Args:
+        history: Whether to keep the insertions' times, which prefix and suffix deletions need.
+        memory, seed, shards: As for `Sketch`.
+
+    >>> bs.HeavyHitters().update(["a", "b", "a", "b", "b", bs.forget("b")]).top(1)
     [('a', Estimate(value=2, low=2, high=2, exact=True))]
     """
 

@@ -121,7 +121,11 @@ class _LevelEvidence(sums.Evidence):
 class LevelSets(GeneralSketch[Levels], sums.SumSketch[Levels]):
     """Moments and entropy under forgets and any contraction; with `history`, time deletions too.
 
-    >>> LevelSets(history=True).update(["a", "a", "a", delete_prefix("a", 1)]).moment(2)
+    Args:
+        history: Whether to keep the insertions' times, which prefix and suffix deletions need.
+        memory, seed, shards: As for `Sketch`.
+
+    >>> bs.LevelSets(history=True).update(["a", "a", "a", bs.delete_prefix("a", 1)]).moment(2)
     Estimate(value=4, low=4, high=4, exact=True)
     """
 

@@ -21,7 +21,16 @@ _DESIGN = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 0], [1, 0, 1]], floa
 
 @dataclass(frozen=True)
 class Overlap:
-    """Numbers of items with a count above 0. `jaccard` is `both` over `either`, and 0 with no items."""
+    """Numbers of items with a count above 0. `jaccard` is `both` over `either`, and 0 with no items.
+
+    Args:
+        both, either: The items that are in both sketches, and in at least one.
+        only_a, only_b: The items that are in the first sketch alone, and in the second alone.
+        jaccard: Jaccard's index.
+
+    >>> print(bs.overlap(bs.Summary().update(["a", "b"]), bs.Summary().update(["b"])).jaccard)
+    0.5 (exact)
+    """
 
     both: Estimate
     only_a: Estimate
@@ -68,6 +77,13 @@ def overlap(a: Sketch, b: Sketch, *, confidence: float = 0.95) -> Overlap:
     """How many items are in both sketches, in one only and in either, and Jaccard's index.
 
     They are two of `Summary`, of `LevelSets` or of `HeavyHitters`, with the same seed and shards.
+
+    Args:
+        a, b: The two sketches.
+        confidence: The level of the intervals.
+
+    >>> print(bs.overlap(bs.Summary().update(["ann", "bob"]), bs.Summary().update(["bob"])).both)
+    1 (exact)
     """
     z = z_score(confidence)
     require_addable([a, b], "overlap")

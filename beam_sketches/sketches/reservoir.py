@@ -155,7 +155,10 @@ class _AddedInsertions(Sum):
 class Reservoir(Sketch[Insertions]):
     """The total count, under forgets and prefix and suffix deletions.
 
-    >>> Reservoir().update(["a", "a", "a", delete_suffix("a", 3)]).total()
+    Args:
+        memory, seed, shards: As for `Sketch`.
+
+    >>> bs.Reservoir().update(["a", "a", "a", bs.delete_suffix("a", 3)]).total()
     Estimate(value=2, low=2, high=2, exact=True)
     """
 

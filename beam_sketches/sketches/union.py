@@ -42,11 +42,15 @@ def union_each(lists: Sequence[Sequence[Sketch]], memory: int | list[int] | None
 def union(sketches: Iterable[SketchT], memory: int | str | None = None) -> SketchT:
     """A new sketch, in which each item's count is the sum of its counts in these, in any order.
 
-        month = union(days)
-        month = union(days, memory="128KB")
-
     A forget inside a part acted on that part alone. The union keeps all that the parts hold, in a multiple
     of the largest one's memory; with `memory`, it is thinned to that size.
+
+    Args:
+        sketches: Sketches of different events, which differ in nothing but their memory.
+        memory: The size to thin the union to.
+
+    >>> print(bs.union([bs.Summary().update(["ann", "bob"]), bs.Summary().update(["bob"])]).distinct())
+    2 (exact)
     """
     if isinstance(sketches, Sketch) or isinstance(memory, Sketch):
         raise TypeError("union takes a list of sketches, as in union([monday, tuesday])")

@@ -57,10 +57,6 @@ class _Build(Sketching):
 class BuildSketch(TwoForms):
     """Builds a sketch like the empty one given, or a list of them in one pass.
 
-        events | BuildSketch.Globally(bs.Summary(shards=8))
-        events | BuildSketch.Globally([bs.Summary(), bs.HeavyHitters()], every=60)
-        pairs | BuildSketch.PerKey(bs.Summary(), initial=yesterday)
-
     Events apply in the order (time, seq), whatever their order of arrival. Each window gets one result,
     from its own elements. A stream's state is the sketch and the events that the watermark has not passed.
 
@@ -84,6 +80,12 @@ class BuildSketch(TwoForms):
         combine: On bounded input, sketch the events on the workers that read them, and add the sketches up.
             It takes insertions and forgets only, and estimates may differ from run to run.
         key_type, pin_steps: Keep a running job's state through a change of type hints, or of outputs.
+
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     events = pipeline | beam.Create(["ann", "bob", "ann"])
+    ...     sketch = events | transforms.BuildSketch.Globally(bs.Summary(shards=8))
+    ...     _ = sketch | beam.Map(lambda summary: print(summary.distinct()))
+    2 (exact)
     """
 
     class Globally(_Build):

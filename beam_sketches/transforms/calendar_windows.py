@@ -14,11 +14,17 @@ __all__ = ["CalendarWindows"]
 class CalendarWindows(NonMergingWindowFn):
     """Puts each element in its day, week, month, quarter or year, by the clocks of a time zone.
 
-        months = rows | beam.WindowInto(CalendarWindows("month", "Europe/Oslo"))
-        users = months | EstimateDistinct.Globally(item="user")
+    A week begins on Monday. A day begins at local midnight, so it may have 23 or 25 hours.
 
-    A week begins on Monday. A day begins at local midnight, so it may have 23 or 25 hours. `span` may also
-    be a length such as "6h". `time_zone` is an IANA name, and UTC by default.
+    Args:
+        span: "day", "week", "month", "quarter" or "year", or a length such as "6h".
+        time_zone: An IANA name. It is UTC by default.
+
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     visits = pipeline | beam.Create([beam.window.TimestampedValue("ann", 1_743_460_200)])
+    ...     months = visits | beam.WindowInto(transforms.CalendarWindows("month", "Europe/Oslo"))
+    ...     _ = months | beam.Map(lambda _, month=beam.DoFn.WindowParam: print(month.start.to_rfc3339()))
+    2025-03-31T22:00:00Z
     """
 
     def __init__(self, span: str, time_zone: str | None = None) -> None:

@@ -190,15 +190,24 @@ class _DropReplays(beam.DoFn):
 class ParseChanges(beam.PTransform):
     """Turns the messages of a change feed into events, as `beam-sketches report --format` does.
 
-        events = messages | ParseChanges("debezium", item="customer", value="amount", deletes="retract")
-        customers = events | EstimateDistinct.Globally(every=60)
-
     A message is bytes, text or a dict, or a `(key, message)` pair as from Kafka. With `group`, the results
     are `(group, event)` pairs, for the `PerKey` transforms. An event's time is its message's timestamp or,
     if that has none, the time of the change. Apply windows after this transform.
 
     A change that is sent again within `replays_within` seconds counts once, if the feed has positions. That
     takes a state cell and a timer for each change of that span, and 0 turns it off.
+
+    Args:
+        format: "debezium", "maxwell", "canal" or "wal2json".
+        item, value, group: Columns of the changed row.
+        table, deletes, unit, negatives, skip_empty, normalize: As for `ReadEvents`.
+        replays_within: For how many seconds a change is recognised if it comes again.
+
+    >>> change = {"op": "c", "after": {"customer": "ann"}, "source": {"table": "orders"}}
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     events = pipeline | beam.Create([change]) | transforms.ParseChanges("debezium", item="customer")
+    ...     _ = events | transforms.EstimateDistinct.Globally() | beam.Map(print)
+    1 (exact)
     """
 
     def __init__(

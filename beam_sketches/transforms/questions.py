@@ -151,14 +151,17 @@ class _Sample(_Question):
 class EstimateDistinct(TwoForms):
     """How many items have a count above 0.
 
-        events | EstimateDistinct.Globally()
-        events | EstimateDistinct.Globally(memory="128KB", every=60)
-        pairs | EstimateDistinct.PerKey(erasures=requests, combine=True)
-        rows | beam.GroupBy("site").aggregate_field("user", EstimateDistinct.CombineFn(), "users")
+    Order, windows and state are as for `BuildSketch`.
 
-    Order, windows, state, field names, `erasures`, `every` and the other options are as for `BuildSketch`.
-    All questions also take `memory`, `seed`, `shards` (8, or 1 with keys or combining) and
-    `confidence`. `history=True` admits prefix and suffix deletions.
+    Args:
+        history: Whether to take prefix and suffix deletions.
+        options: Those of `BuildSketch`, but for `initial`; and `memory`, `seed`, `shards` and `confidence`.
+            `shards` is 8 by default, or 1 with keys or combining.
+
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     events = pipeline | beam.Create(["ann", "bob", bs.forget("ann", seq=1)])
+    ...     _ = events | transforms.EstimateDistinct.Globally() | beam.Map(print)
+    1 (exact)
     """
 
     class Globally(_Distinct, Sketching):
@@ -172,13 +175,19 @@ class EstimateDistinct(TwoForms):
 
 
 class EstimateMoment(TwoForms):
-    """The sum of count**p over the items. Options are as for `EstimateDistinct`.
+    """The sum of count**p over the items.
 
-        events | EstimateMoment.Globally(2)
-        events | EstimateMoment.Globally(0.5, method="sampler")
+    Args:
+        p: The exponent of the counts, 0 or more.
+        method: The sketch: "summary", "sampler", "levels", "reservoir" (p = 1) or "stable" (insertions
+            only). "auto" is "summary", or "levels" with `history=True`.
+        history: Whether to take prefix and suffix deletions.
+        options: As for `EstimateDistinct`.
 
-    `method` picks the sketch: "summary", "sampler", "levels", "reservoir" (p = 1) or "stable" (insertions
-    only). "auto" is "summary", or "levels" with `history=True`.
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     events = pipeline | beam.Create(["ann", "bob", "ann"])
+    ...     _ = events | transforms.EstimateMoment.Globally(2) | beam.Map(print)
+    5 (exact)
     """
 
     class Globally(_Moment, Sketching):
@@ -192,9 +201,16 @@ class EstimateMoment(TwoForms):
 
 
 class EstimateEntropy(TwoForms):
-    """The Shannon entropy of the counts, in bits. Options are as for `EstimateDistinct`.
+    """The Shannon entropy of the counts, in bits.
 
-    events | EstimateEntropy.Globally(every=60)
+    Args:
+        history: Whether to take prefix and suffix deletions.
+        options: As for `EstimateDistinct`.
+
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     events = pipeline | beam.Create(["ann", "bob"])
+    ...     _ = events | transforms.EstimateEntropy.Globally() | beam.Map(print)
+    1 (exact)
     """
 
     class Globally(_Entropy, Sketching):
@@ -208,9 +224,17 @@ class EstimateEntropy(TwoForms):
 
 
 class FindHeavyHitters(TwoForms):
-    """The `k` items with the largest counts, largest first. Options are as for `EstimateDistinct`.
+    """The `k` items with the largest counts, largest first.
 
-    events | FindHeavyHitters.Globally(k=10)
+    Args:
+        k: How many items to list.
+        history: Whether to take prefix and suffix deletions.
+        options: As for `EstimateDistinct`.
+
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     events = pipeline | beam.Create(["ann", "bob", "ann"])
+    ...     _ = events | transforms.FindHeavyHitters.Globally(k=1) | beam.Map(print)
+    [('ann', Estimate(value=2, low=2, high=2, exact=True))]
     """
 
     class Globally(_HeavyHitters, Sketching):
@@ -224,9 +248,16 @@ class FindHeavyHitters(TwoForms):
 
 
 class SampleLp(TwoForms):
-    """`k` items drawn with probability proportional to count**p. Options are as for `EstimateDistinct`.
+    """`k` items drawn with probability proportional to count**p.
 
-    events | SampleLp.Globally(0.5, k=100)
+    Args:
+        p, k, replacement: As for `LpSampler`.
+        options: As for `EstimateDistinct`.
+
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     events = pipeline | beam.Create(["ann", "bob", bs.forget("ann", seq=1)])
+    ...     _ = events | transforms.SampleLp.Globally(0.5) | beam.Map(print)
+    [Sample(item='bob', count=Estimate(value=1, low=1, high=1, exact=True), probability=1.0)]
     """
 
     class Globally(_Sample, Sketching):

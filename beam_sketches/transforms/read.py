@@ -88,10 +88,7 @@ class ReadPiece(beam.DoFn):
 
 
 class ReadEvents(beam.PTransform):
-    """Reads tables, logs and change feeds into Arrow tables of events.
-
-        events = pipeline | ReadEvents("clicks-*.csv.gz", item="user", op="action", forget_when=["erased"])
-        distinct = events | EstimateDistinct.Globally()
+    r"""Reads tables, logs and change feeds into Arrow tables of events.
 
     The options are those of `beam-sketches report`. Each event's `seq` is its place in the files, so the
     sketches apply events by time and then in that order. Files are listed when the pipeline is built.
@@ -100,6 +97,31 @@ class ReadEvents(beam.PTransform):
     columns is a tuple. A table holds events of many times, so it cannot be put into a window afterwards: give
     `window`, in seconds or such as "month", to have tables cut at the windows' bounds and put into them.
     The transforms that follow take over `time_zone`, `unit` and `normalize`.
+
+    Args:
+        files: A path, a glob or a directory, or a list of those.
+        item, op, value, time: The columns, by name or by number from 1. Each defaults to the column of its
+            own name, and "" leaves one out. Several columns make a composite item.
+        group: The column, or columns, whose value is each event's key.
+        forget_when, retract_when: The words of the `op` column that mean a forget, and a subtraction.
+        forget_if: A column that makes its row a forget if it is filled.
+        format, encoding, delimiter, decimal: How the files are written, where they do not show it.
+        time_format: A `strptime` pattern, a unit such as "ms", or an order such as "dmy".
+        window: The windows to put the events into.
+        table, deletes: For a change feed, the table to take, and whether a delete is a "forget" or a
+            "retract".
+        time_zone: The IANA name of the zone of days, and of times that have no offset.
+        unit: What the values are multiples of, such as 0.01.
+        negatives: "subtract" has a negative value subtract. By default it is a bad row.
+        skip_empty: Whether to leave out the rows that have no item.
+        normalize: Rules that make spellings one item: "case", "space", "unicode", "uuid", "ip" and
+            "number".
+
+    >>> _ = Path("clicks.csv").write_text("time,user\n2025-03-01,ann\n2025-03-02,ann\n2025-03-02,bob\n")
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     events = pipeline | transforms.ReadEvents("clicks.csv", item="user")
+    ...     _ = events | transforms.EstimateDistinct.Globally() | beam.Map(print)
+    2 (exact)
     """
 
     def __init__(

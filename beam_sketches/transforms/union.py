@@ -78,14 +78,16 @@ class _Union(beam.PTransform):
 class UnionSketches(TwoForms):
     """Adds up the sketches of each window, so that each item's count is the sum of its counts in them.
 
-        days | beam.WindowInto(FixedWindows(30 * 86_400)) | UnionSketches.Globally()
-        pairs | UnionSketches.PerKey(memory="128KB")
-
     Elements are sketches, or lists of them that add place by place. This is a combiner: it follows the
     input's windows and triggers, and a window with no sketches has no result.
 
     Args:
         memory: The size to thin each union to. By default it keeps all that the parts hold.
+
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     days = pipeline | beam.Create([bs.Summary().update(["ann"]), bs.Summary().update(["bob"])])
+    ...     _ = days | transforms.UnionSketches.Globally() | beam.Map(lambda both: print(both.distinct()))
+    2 (exact)
     """
 
     class Globally(_Union):

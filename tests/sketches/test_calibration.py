@@ -20,6 +20,7 @@ HARD = [
     ("Summary", Stream("planted", True, 10, 4, "first")),
     ("Summary", Stream("planted", False, 1000, 4, "first")),
     ("Summary, combine=True", Stream("planted", False, 100, 1)),
+    ("Summary, erase", Stream("planted", True, 1, 2)),
     ("LevelSets", Stream("planted", True, 1, 1, "last")),
     ("LevelSets, purge", Stream("giant", True)),
     ("LpSampler(2)", Stream("planted", False, 1, 1)),

@@ -52,9 +52,15 @@ class _Draw(NamedTuple):
 class CompactSampler(ContinuousSampler[Trials]):
     """Draws one item with probability count**p / F_p, or none with probability at most `delta`.
 
-    Its size depends on p and delta alone. `finder` is "bptree" or "recovery".
+    Its size depends on p and delta alone.
 
-    >>> CompactSampler(1, delta=1e-6).update(["a", "a"]).sample()[0].item
+    Args:
+        p: The exponent of the counts, from 0.125 to 2.
+        delta: The most that the chance of no draw may be.
+        finder: How a trial finds its largest item: "bptree", or "recovery" for adaptive sparse recovery.
+        seed, shards: As for `Sketch`.
+
+    >>> bs.CompactSampler(1, delta=1e-6).update(["a", "a"]).sample()[0].item
     'a'
     """
 

@@ -78,7 +78,11 @@ def _row_risk(risk: float) -> float:
 class CountSketch(LinearSketch[CountCells]):
     """Point counts and F2 of insertions. `a - b` gives those of the difference between two streams.
 
-    >>> (CountSketch().update(["a", "a"]) - CountSketch().update(["a", "b"])).count("b")
+    Args:
+        memory, seed: As for `Sketch`.
+        shards: It is accepted and ignored, since the sketch needs no order.
+
+    >>> (bs.CountSketch().update(["a", "a"]) - bs.CountSketch().update(["a", "b"])).count("b")
     Estimate(value=-1, low=-1, high=-1, exact=True)
     """
 

@@ -169,7 +169,12 @@ class StableSketch(LinearSketch[Projections]):
     One item that outweighs all others is measured by its own bucket's `projections` alone, whatever
     the memory: about 14% error at p = 2 with the default.
 
-    >>> (StableSketch(1).update(["a", "a", "b"]) - StableSketch(1).update(["b", "c"])).norm()
+    Args:
+        p: The exponent of the counts.
+        projections: How many projections each item gets. It sets the cost of an item.
+        memory, seed, shards: As for `CountSketch`.
+
+    >>> (bs.StableSketch(1).update(["a", "a", "b"]) - bs.StableSketch(1).update(["b", "c"])).norm()
     Estimate(value=3, low=3, high=3, exact=True)
     """
 

@@ -41,7 +41,13 @@ _CANNOT_ADD = (
 class LpSampler(ContinuousSampler[Counters]):
     """Draws k items with probability proportional to count**p, for 0 < p <= 2, under forgets.
 
-    >>> [draw.item for draw in LpSampler(1, k=2).update(["a", "b", forget("a")]).sample()]
+    Args:
+        p: The exponent of the counts.
+        k: How many draws to make.
+        replacement: Whether the draws are independent, so that an item can be drawn again.
+        memory, seed, shards: As for `Sketch`.
+
+    >>> [draw.item for draw in bs.LpSampler(1, k=2).update(["a", "b", bs.forget("a")]).sample()]
     ['b']
     """
 
@@ -142,7 +148,7 @@ class LpSampler(ContinuousSampler[Counters]):
         rest = estimate_moment([table for table in self._states if not is_racing(table)], p, z)
         if not racing:
             return rest
-        raced = moment_from(evidence_of(racing), p, z, self._weight)
+        raced = moment_from(evidence_of(racing, self._sweeps), p, z, self._weight)
         return Estimate(
             raced.value + rest.value, raced.low + rest.low, raced.high + rest.high, raced.exact and rest.exact
         )

@@ -32,11 +32,11 @@ from beam_sketches.sketches.summary.estimator import SummaryEvidence, coin_share
 from beam_sketches.sketches.summary.table import ADDED, SummaryTable, shape_for
 
 
-def evidence_of(tables: list[SummaryTable]) -> Evidence:
-    """What the shards hold."""
+def evidence_of(tables: list[SummaryTable], sweeps: int = 0) -> Evidence:
+    """What the shards hold, after at most so many calls of `erase`."""
     if all(table.is_exact for table in tables):
         return Census([table.slots.rows["count"] for table in tables])
-    return SummaryEvidence(tables)
+    return SummaryEvidence(tables, sweeps)
 
 
 def _present(counts: np.ndarray) -> np.ndarray:
@@ -48,7 +48,11 @@ class Summary(SumSketch[SummaryTable]):
 
     With `theta=True` it keeps whole hashes for `to_theta`, and the seed 0 stands for DataSketches' own, 9001.
 
-    >>> Summary().update(["a", "b", "a", forget("b")]).distinct()
+    Args:
+        memory, seed, shards: As for `Sketch`.
+        theta: Whether to hash as Apache DataSketches does.
+
+    >>> bs.Summary().update(["a", "b", "a", bs.forget("b")]).distinct()
     Estimate(value=1, low=1, high=1, exact=True)
     """
 
@@ -95,7 +99,7 @@ class Summary(SumSketch[SummaryTable]):
         return 13 / (4 * budget) * p * p / (2 * p - 1) * max(25 * (items / budget) ** 0.5, 1) ** (p - 1)
 
     def _evidence(self) -> Evidence:
-        return evidence_of(self._states)
+        return evidence_of(self._states, self._sweeps)
 
     def _sum(self, states: list[SummaryTable]) -> AddedSummaries:
         return AddedSummaries(states)

@@ -64,11 +64,18 @@ class _Erase(beam.DoFn):
 class EraseFromSketches(beam.PTransform):
     """Erases items from sketches, so that they look like items never seen. See `Sketch.erase`.
 
-        pipeline | ReadSketches("days.parquet") | EraseFromSketches(requests) | WriteSketches("days.parquet")
+    Elements are as `ReadSketches` or `BuildSketch` gives them, and keep their keys and windows. The
+    rules of `normalize` that the sketches were built with apply to the requests.
 
-    Elements are as `ReadSketches` or `BuildSketch` gives them, and keep their keys and windows. `requests`
-    is a bounded PCollection or a list, of items, forgets, rows or tables, and each worker holds all of it.
-    `item` names their field. The rules of `normalize` that the sketches were built with apply to them.
+    Args:
+        requests: A bounded PCollection or a list, of items, forgets, rows or tables. Each worker holds all
+            of it.
+        item: The field of the requests' rows that has the item.
+
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     stored = pipeline | beam.Create([bs.Summary().update(["ann", "bob"])])
+    ...     _ = stored | transforms.EraseFromSketches(["ann"]) | beam.Map(lambda left: print(left.total()))
+    1 (exact)
     """
 
     def __init__(self, requests: PCollection | Iterable[Any], *, item: Columns | None = None) -> None:

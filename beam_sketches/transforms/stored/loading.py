@@ -92,14 +92,21 @@ class _WarnOfOverlaps(beam.DoFn):
 
 
 class ReadSketches(beam.PTransform):
-    """Reads what `WriteSketches` or `--save` wrote, from a file, a store or a glob.
-
-        days = pipeline | ReadSketches("days.parquet", since="2025-01-01", only=["shop"])
-        days | beam.WindowInto(GlobalWindows()) | UnionSketches.PerKey()
+    r"""Reads what `WriteSketches` or `--save` wrote, from a file, a store or a glob.
 
     Each record comes as `BuildSketch` gives it: a sketch or a list of several, paired with its key if it has
     one, and in its window if it has one. The first file is read when the pipeline is built, to see which.
     `since` and `until` keep the windows that lie within those times, and `only` the records of some keys.
+
+    Args:
+        path, since, until, only: As for `load`.
+
+    >>> _ = Path("clicks.csv").write_text("time,user\n2025-03-01,ann\n2025-03-02,ann\n2025-03-02,bob\n")
+    >>> _ = bs.report("clicks.csv", item="user", time="time", window="day", save="days.parquet")
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     days = pipeline | transforms.ReadSketches("days.parquet", since="2025-03-02")
+    ...     _ = days | beam.Map(lambda sketches: print(sketches[0].distinct()))
+    2 (exact)
     """
 
     def __init__(
