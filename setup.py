@@ -7,7 +7,7 @@ from setuptools import find_packages, setup
 
 HERE = Path(__file__).parent
 (VERSION,) = re.findall(
-    r'^__version__ = "(.+)"$', (HERE / "beam_sketches/__init__.py").read_text("utf-8"), re.M
+    r'^RELEASE = "(.+)"$', (HERE / "beam_sketches/model/release.py").read_text("utf-8"), re.M
 )
 
 setup(
@@ -52,6 +52,7 @@ setup(
         ],
         "sql": ["duckdb>=1.1"],
         "lint": ["import-linter", "mypy", "ruff", "types-python-dateutil", "types-tqdm"],
+        "docs": ["mkdocs>=1.6,<2", "pygments", "pymdown-extensions"],
         "bench": ["datasketches", "matplotlib"],
     },
     entry_points={"console_scripts": ["beam-sketches = beam_sketches.cli.main:run"]},

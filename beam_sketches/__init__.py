@@ -6,6 +6,7 @@ from beam_sketches.in_process.read import read
 from beam_sketches.model.contractions import Contraction, cap, contraction, power, scale, subtract
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event, contract, delete_prefix, delete_suffix, forget, insert
+from beam_sketches.model.release import RELEASE
 from beam_sketches.reporting import report
 from beam_sketches.sketches.base import Sketch, from_bytes
 from beam_sketches.sketches.cohorts import distinct_where
@@ -23,7 +24,7 @@ from beam_sketches.sql import register_sql
 
 keep_earlier_paths()
 
-__version__ = "0.1.0"
+__version__ = RELEASE
 
 __all__ = [
     "CompactSampler",

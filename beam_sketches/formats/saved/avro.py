@@ -9,7 +9,8 @@ from typing import Any, BinaryIO
 import fastavro
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved.records import Description, Record, Scope, require_version
+from beam_sketches.formats.saved.records import RELEASE_KEY, Description, Record, Scope, require_version
+from beam_sketches.model.release import RELEASE
 from beam_sketches.sketches.stored import FormatError, unseal
 
 #: Version 2 has a `Description`. A file that needs none is still written as version 1.
@@ -48,7 +49,7 @@ def write_avro_file(path: str, saved: Iterable[Record], description: Description
     records = [dict(zip(_NAMES, (*scope, sketches), strict=True)) for scope, sketches in saved]
     text = description.to_text() if description != Description() else ""
     metadata = {_VERSION_KEY: str(VERSION if text else 1), _CHECKSUM_KEY: _checksum(records, text)}
-    metadata |= {_DESCRIPTION_KEY: text} if text else {}
+    metadata |= {RELEASE_KEY: RELEASE} | ({_DESCRIPTION_KEY: text} if text else {})
     buffer = io.BytesIO()
     fastavro.writer(buffer, _SCHEMA, records, metadata=metadata, sync_marker=_SYNC)
     with storage.replacing(path) as file:
@@ -76,7 +77,9 @@ def _records(data: bytes) -> tuple[list[Any], str]:
         reader = fastavro.reader(io.BytesIO(data))
         if _VERSION_KEY not in reader.metadata:
             raise FormatError("this Avro file holds no saved sketches; `report` reads files of events")
-        version = require_version(reader.metadata[_VERSION_KEY], VERSION)
+        version = require_version(
+            reader.metadata[_VERSION_KEY], VERSION, reader.metadata.get(RELEASE_KEY, "")
+        )
         records: list[Any] = list(reader)
         description = reader.metadata[_DESCRIPTION_KEY] if version > 1 else ""
         intact = reader.metadata[_CHECKSUM_KEY] == _checksum(records, description)

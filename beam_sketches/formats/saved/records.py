@@ -20,6 +20,9 @@ from beam_sketches.model.times.zones import time_text
 from beam_sketches.sketches.base import Sketch, from_bytes
 from beam_sketches.sketches.stored import FormatError
 
+#: In a file's metadata, the release that wrote it. No reader needs it.
+RELEASE_KEY = "beam_sketches.release"
+
 
 class Scope(NamedTuple):
     """Which events a result covers: those of a group, from `start` to before `end` in microseconds."""
@@ -121,14 +124,14 @@ def require_alike(descriptions: Mapping[str, Description]) -> Description:
     return replace(description, erased=any(one.erased for one in descriptions.values()))
 
 
-def require_version(text: str, newest: int) -> int:
-    """A file's format version, if this release reads it."""
+def require_version(text: str, newest: int, release: str = "") -> int:
+    """A file's format version, if this release reads it. `release` is the one that wrote the file."""
     if not (text.isascii() and text.isdigit() and int(text)):
         raise FormatError(f"the file is damaged: there is no format version {text!r:.20}")
     if int(text) > newest:
         raise FormatError(
             f"the file has format version {text}, newer than the version {newest} that this release reads; "
-            "upgrade beam-sketches"
+            "upgrade beam-sketches" + f" to {release:.20} or later" * bool(release)
         )
     return int(text)
 

@@ -15,9 +15,17 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from beam_sketches.formats.saved.group_types import cells_of, type_of, typed_column
-from beam_sketches.formats.saved.records import Description, Record, Scope, Selection, require_version
+from beam_sketches.formats.saved.records import (
+    RELEASE_KEY,
+    Description,
+    Record,
+    Scope,
+    Selection,
+    require_version,
+)
 from beam_sketches.ingest.groups import read_groups
 from beam_sketches.model.arrays import flags, is_binary, single
+from beam_sketches.model.release import RELEASE
 from beam_sketches.model.remarks import warn
 from beam_sketches.sketches.stored import FormatError, family_of
 
@@ -65,6 +73,7 @@ def write_table(
         _VERSION_KEY: str(VERSION),
         _DESCRIPTION_KEY: description.to_text(),
         _ID_KEY: own_id or uuid.uuid4().hex,
+        RELEASE_KEY.encode(): RELEASE,
     }
     schema, width = schema_for(description, columns).with_metadata(marks), len(description.groups)
     # Statistics of the sketches would copy parts of them into the footer.
@@ -117,7 +126,10 @@ class SketchTable:
         self._sketches = [name for name in self.schema.names if is_binary(empty[name])]
         self._groups = [name for name in self.schema.names if name not in (*self._sketches, *_BOUNDS)]
         if self._is_ours:
-            require_version(marks[_VERSION_KEY].decode(errors="replace"), VERSION)
+            version, release = (
+                marks.get(key, b"").decode(errors="replace") for key in (_VERSION_KEY, RELEASE_KEY.encode())
+            )
+            require_version(version, VERSION, release)
             self.description = Description.from_text(marks.get(_DESCRIPTION_KEY, b""))
         elif self._sketches:
             types = tuple(type_of(single(empty[name])) for name in self._groups)

@@ -1,0 +1,3 @@
+"""The number of this release. `setup.py` reads it from here."""
+
+RELEASE = "0.3.0"
