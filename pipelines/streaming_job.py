@@ -13,7 +13,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.io.kafka import ReadFromKafka, WriteToKafka
-from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.options.pipeline_options import PipelineOptions, PortableOptions
 
 import beam_sketches as bs
 from beam_sketches import transforms
@@ -167,4 +167,8 @@ def build(argv: list[str] | None = None) -> beam.Pipeline:
 
 
 if __name__ == "__main__":
-    build().run()
+    pipeline = build()
+    job = pipeline.run()
+    workers = pipeline.options.view_as(PortableOptions).environment_type
+    if "Direct" in type(pipeline.runner).__name__ or workers == "LOOPBACK":  # this process does the work
+        job.wait_until_finish()

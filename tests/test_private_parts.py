@@ -113,6 +113,12 @@ def test_choose_timer_step_ids(numbers):
     assert [one for one in ids if one.startswith("chosen")] == ["chosen for Timed"]
 
 
+def test_file_systems_show_whether_they_have_options(monkeypatch):
+    monkeypatch.setattr(beam.io.filesystems.FileSystems, "_pipeline_options", None)
+    beam.io.filesystems.FileSystems.set_options(options := object())
+    assert beam.io.filesystems.FileSystems._pipeline_options is options
+
+
 def test_option_parser():
     flags = flags_of(beam_internals.option_parser())
     assert flags["--runner"] and not flags["--streaming"]

@@ -3,6 +3,7 @@
 import codecs
 import ctypes
 import gc
+import logging
 import signal
 import sys
 from collections.abc import Sequence
@@ -85,7 +86,10 @@ def run() -> NoReturn:
     # Importing Beam makes a million lasting objects, which the collector would go over again and again.
     gc.set_threshold(200_000, 20, 100)
     _keep_freed_memory()
+    # Beam's file systems log a traceback for each error that they then raise.
+    logging.root.addFilter(lambda record: record.module != "s3io")
     if not any(word.startswith("--runner") for word in sys.argv):
+        logging.root.addHandler(logging.NullHandler())
         sys.meta_path.insert(0, _WithoutExtras())
     code = main(sys.argv[1:])
     gc.freeze()

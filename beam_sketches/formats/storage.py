@@ -1,7 +1,9 @@
 """Finding, opening and replacing files. Beam is loaded only for paths with a scheme, such as gs://."""
 
+import errno
 import glob
 import os
+import posixpath
 import re
 import shutil
 import uuid
@@ -37,34 +39,66 @@ def _file_systems() -> Any:
     from apache_beam.io.filesystems import FileSystems
     from apache_beam.options.pipeline_options import PipelineOptions
 
-    if _flags:
+    # With no options at all, S3 refuses to start. With empty ones, it takes the environment's settings.
+    if _flags or not FileSystems._pipeline_options:  # noqa: SLF001
         FileSystems.set_options(PipelineOptions(list(_flags)))
         _flags.clear()
     return FileSystems
 
 
-def _system_of(path: str) -> Any:
+@contextmanager
+def _remote(path: str) -> Iterator[Any]:
+    """The path's file system. Each has its own kinds of error, which leave the block as `OSError`."""
     try:
-        return _file_systems().get_filesystem(path)
+        system = _file_systems().get_filesystem(path)
     except ValueError:
         raise InputError(
             f"{path}: Beam has no file system for this scheme; "
             "cloud storage needs apache-beam[gcp], apache-beam[aws] or apache-beam[azure]"
         ) from None
+    try:
+        yield system
+    except Exception as error:
+        causes: dict[object, Exception] = getattr(error, "exception_details", None) or {}
+        cause = next(iter(causes.values()), error)
+        if isinstance(cause, FileNotFoundError) or 404 in (getattr(cause, "code", None), *cause.args):
+            raise FileNotFoundError(errno.ENOENT, "no such file or bucket", path) from error
+        raise OSError(errno.EIO, str(cause), path) from error
+
+
+def _listed(pattern: str) -> list[tuple[str, int]]:
+    with suppress(FileNotFoundError), _remote(pattern) as system:
+        (found,) = system.match([pattern])
+        return sorted((file.path, file.size_in_bytes) for file in found.metadata_list)
+    return []
+
+
+def _is_data(path: str, directory: str) -> bool:
+    """Spark and Hadoop leave markers such as _SUCCESS beside their data, and consoles make empty folders."""
+    inside = path[len(directory.rstrip("/" + os.sep)) :].replace(os.sep, "/")
+    return not re.search(r"/[_.]|/$", inside)
 
 
 def match(pattern: str) -> list[tuple[str, int]]:
-    """The path and size of each file that a name, a glob or a local directory stands for, sorted."""
+    """The path and size of each file that a name, a glob or a directory stands for, sorted."""
     if is_remote(pattern):
-        (found,) = _system_of(pattern).match([pattern])
-        return sorted((file.path, file.size_in_bytes) for file in found.metadata_list)
+        found = [] if pattern.endswith("/") else _listed(pattern)
+        if found or glob.has_magic(pattern):
+            return found
+        return [file for file in _listed(f"{pattern.rstrip('/')}/**") if _is_data(file[0], pattern)]
     if os.path.isdir(pattern):
-        # Spark and Hadoop leave markers such as _SUCCESS beside their data.
-        inside = glob.glob(os.path.join(glob.escape(pattern), "**", "[!_]*"), recursive=True)
-        paths = [path for path in inside if os.sep + "_" not in path[len(pattern.rstrip(os.sep)) :]]
+        inside = glob.glob(os.path.join(glob.escape(pattern), "**"), recursive=True)
+        paths = [path for path in inside if _is_data(path, pattern)]
     else:
         paths = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
     return [(path, os.path.getsize(path)) for path in sorted(paths) if not os.path.isdir(path)]
+
+
+def directories(pattern: str) -> list[str]:
+    """Those that a glob stands for. An object store has only the files in them."""
+    if is_remote(pattern):
+        return sorted({posixpath.dirname(path) for path, _ in _listed(f"{pattern.rstrip('/')}/*")})
+    return [path for path in glob.glob(pattern) if os.path.isdir(path)]
 
 
 def match_in(directory: str, pattern: str) -> list[tuple[str, int]]:
@@ -75,21 +109,38 @@ def match_in(directory: str, pattern: str) -> list[tuple[str, int]]:
 def open_file(path: str) -> BinaryIO:
     """The file's bytes as stored."""
     if is_remote(path):
-        return _system_of(path).open(path, compression_type="uncompressed")
+        with _remote(path) as system:
+            file = system.open(path, compression_type="uncompressed")
+            file.seek(0, os.SEEK_END)  # Cloud Storage would look for the file only at the first read
+            file.seek(0)
+            return file
     return open(path, "rb")
 
 
-def create_file(path: str) -> BinaryIO:
+@contextmanager
+def create_file(path: str) -> Iterator[BinaryIO]:
     """A new file, written as given whatever its name ends in."""
-    if is_remote(path):
-        return _system_of(path).create(path, compression_type="uncompressed")
-    return open(path, "wb")
+    if not is_remote(path):
+        with open(path, "wb") as file:
+            yield file
+        return
+    with _remote(path) as system:
+        file = system.create(path, compression_type="uncompressed")
+    try:
+        yield file
+        if path.startswith("s3:") and not file.tell():
+            file.write(
+                b"\n"
+            )  # Beam cannot write an empty file there, and only our files of lines can be empty
+    finally:
+        with _remote(path):  # an object store takes the bytes only now
+            file.close()
 
 
 def is_file(path: str) -> bool:
     """Whether there is a file, and no folder, at the path."""
     if is_remote(path):
-        return any(found == path for found, _ in match(path)) and not match_in(path, "*")
+        return any(found == path for found, _ in _listed(path)) and not match_in(path, "*")
     return os.path.exists(path) and not os.path.isdir(path)
 
 
@@ -114,8 +165,10 @@ def remove(paths: Sequence[str]) -> None:
     for path in paths:
         if not is_remote(path):
             Path(path).unlink(missing_ok=True)
-        elif _system_of(path).exists(path):
-            _system_of(path).delete([path])
+            continue
+        with suppress(FileNotFoundError), _remote(path) as system:
+            if system.exists(path):
+                system.delete([path])
 
 
 def remove_folder_if_empty(path: str) -> None:
@@ -127,7 +180,7 @@ def remove_folder_if_empty(path: str) -> None:
 def remove_tree(path: str) -> None:
     """Delete a directory and all in it."""
     if is_remote(path):
-        _system_of(path).delete([file for file, _ in match_in(path, "*")])
+        remove([file for file, _ in match_in(path, "*")])
     else:
         shutil.rmtree(path, ignore_errors=True)
 
@@ -170,10 +223,19 @@ def decompressed(file: BinaryIO, codec: str | None) -> Any:
     return pa.CompressedInputStream(pa.PythonFile(_Borrowed(file), "r"), codec) if codec else file
 
 
+def _draft_of(path: str) -> str:
+    return f"{path.rstrip('/')}.{uuid.uuid4().hex[:8]}.part"
+
+
 def check_writable(path: str) -> None:
     """Fail now, and not after a long run, if `replacing(path)` cannot work."""
     if is_remote(path):
-        _system_of(path)
+        try:  # only a write can tell
+            with create_file(draft := _draft_of(path)):
+                pass
+            remove([draft])
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from error
         return
     directory = Path(path).resolve().parent
     if os.path.isdir(path) or not path:
@@ -196,7 +258,11 @@ def rename(draft: str, path: str) -> None:
     if not is_remote(path):
         os.replace(draft, path)
         return
-    system = _system_of(path)
+    with _remote(path) as system:
+        _rename_in(system, draft, path)
+
+
+def _rename_in(system: Any, draft: str, path: str) -> None:
     try:
         system.rename([draft], [path])
     except OSError:
@@ -221,7 +287,7 @@ def replacing(path: str) -> Iterator[BinaryIO]:
         return
     remote = is_remote(path)
     path = path if remote else os.path.realpath(path)
-    draft = f"{path}.{uuid.uuid4().hex[:8]}.part"
+    draft = _draft_of(path)
     try:
         with create_file(draft) as file:
             if not remote and os.path.exists(path):
@@ -233,8 +299,5 @@ def replacing(path: str) -> Iterator[BinaryIO]:
         rename(draft, path)
     except BaseException:
         with suppress(OSError):
-            if remote:
-                _system_of(path).delete([draft])
-            else:
-                os.remove(draft)
+            remove([draft])
         raise

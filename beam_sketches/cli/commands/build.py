@@ -11,7 +11,7 @@ from typing import Any
 from beam_sketches.cli.answers import Questions
 from beam_sketches.cli.messages import ProgressBar, say
 from beam_sketches.cli.output.delivery import Findings, deliver
-from beam_sketches.cli.output.figures import check_suffix
+from beam_sketches.cli.output.paths import check_outputs, check_overwriting
 from beam_sketches.cli.running import in_process
 from beam_sketches.cli.running.dated_forgets import dated_warning
 from beam_sketches.cli.running.erasures.lists import read_requests
@@ -19,7 +19,7 @@ from beam_sketches.cli.running.erasures.requests import Receipt, Requests
 from beam_sketches.cli.running.erasures.sightings import has_binary_ids, named_items
 from beam_sketches.cli.running.exact import add_truth
 from beam_sketches.cli.running.first_run import compile_side_by_side
-from beam_sketches.cli.running.inputs import check_outputs, located
+from beam_sketches.cli.running.inputs import located
 from beam_sketches.cli.running.intake import Outcome, write_bad_rows
 from beam_sketches.cli.running.job import (
     Inputs,
@@ -54,11 +54,11 @@ def findings(options: Namespace) -> Findings:
     patterns = _patterns(options)
     if options.exact and options.resume:
         raise UsageError("--exact needs all the events, and those before --resume are gone")
-    check_suffix(options.output)
     storage.use_options(options.beam)
+    check_outputs(options)
     saved = load(options.resume) if options.resume else SavedFile()
     with located(patterns) as files:
-        check_outputs(options, [file.path for file in files] + (options.forget or []), options.resume)
+        check_overwriting(options, [file.path for file in files] + (options.forget or []), options.resume)
         job, probed = _job(options, files, saved)
         listed = read_requests(options.forget, options.forget_column, job.layout)
         inputs = Inputs(files, saved, Requests(listed, job.layout.terms.normalize, probed.binary))

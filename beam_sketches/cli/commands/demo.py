@@ -1,6 +1,5 @@
 """`demo`: a month of made-up clicks, in which a few users are very active and some ask to be erased."""
 
-import os
 from argparse import Namespace
 
 import numpy as np
@@ -43,7 +42,7 @@ def run(options: Namespace) -> None:
             f"the stream is written as CSV, so name a file such as events.csv, not {options.file}"
         )
     storage.check_writable(options.file)
-    if os.path.exists(options.file):
+    if storage.is_file(options.file):
         raise UsageError(f"{options.file} exists; remove it, or choose another name")
     random = np.random.default_rng(0)
     plain = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")

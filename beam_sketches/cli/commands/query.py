@@ -8,13 +8,12 @@ from dataclasses import replace
 from beam_sketches.cli.answers import Questions, answer
 from beam_sketches.cli.messages import ProgressBar, collecting_warnings, say, say_all
 from beam_sketches.cli.output.delivery import Findings, deliver
-from beam_sketches.cli.output.figures import check_suffix
+from beam_sketches.cli.output.paths import check_outputs, check_overwriting
 from beam_sketches.cli.results import ShelvedResults
 from beam_sketches.cli.running.adding import Chosen, Entry
 from beam_sketches.cli.running.erasures.lists import read_requests
 from beam_sketches.cli.running.erasures.requests import Requests
 from beam_sketches.cli.running.erasures.sightings import Sightings, has_binary_ids, named_items
-from beam_sketches.cli.running.inputs import check_outputs
 from beam_sketches.formats import storage
 from beam_sketches.formats.saved.files import find_saved, selection_for
 from beam_sketches.formats.saved.records import SavedFile, Selection
@@ -27,11 +26,11 @@ from beam_sketches.sketches.union import RunningUnion
 
 def run(options: Namespace) -> None:
     storage.use_options(options.beam)
+    check_outputs(options)
     paths = _paths(options.files)
     # Only the whole of a file, with its items erased, may take its place.
     whole = len(paths) == 1 and (options.since, options.until, options.only, options.union) == (None,) * 4
-    check_suffix(options.output)
-    check_outputs(options, (options.forget or []) + ([] if whole else paths), paths[0])
+    check_overwriting(options, (options.forget or []) + ([] if whole else paths), paths[0])
     if options.memory and not options.union:
         raise UsageError("--memory is the size of the sketches that --union makes")
     chosen = _chosen(paths, options)

@@ -24,7 +24,7 @@ class Scratch:
         """The JSON lines of all files of this kind, in the order of their names."""
         for path, _ in storage.match_in(self._path, f"{kind}-*.jsonl"):
             with storage.open_file(path) as file:
-                yield from map(json.loads, file)
+                yield from map(json.loads, filter(bytes.strip, file))
 
 
 def json_line(record: Any) -> bytes:
@@ -36,6 +36,7 @@ def json_line(record: Any) -> bytes:
 def scratch_in(directory: str | None) -> Iterator[Scratch]:
     """A new directory in this one, or among the system's temporary files, removed at the end."""
     if directory and storage.is_remote(directory):
+        storage.check_writable(f"{directory.rstrip('/')}/beam-sketches")
         path = f"{directory.rstrip('/')}/beam-sketches-{uuid.uuid4().hex}"
     else:
         path = tempfile.mkdtemp(prefix="beam-sketches-", dir=directory)

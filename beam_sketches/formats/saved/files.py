@@ -59,7 +59,7 @@ def find_saved(patterns: Iterable[str]) -> list[str]:
         if storage.is_special(pattern) or (named and is_store(pattern)):
             found.append(pattern)
             continue
-        stores = [path for path in glob.glob(pattern) if is_store(path)]
+        stores = [path for path in storage.directories(pattern) if is_store(path)]
         files = find_files([pattern]) if not stores or storage.match(pattern) else []
         found += sorted(stores + [file.path for file in files if PENDING + "/" not in file.path], key=natural)
     return found

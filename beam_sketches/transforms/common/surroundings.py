@@ -69,9 +69,14 @@ def description_of_sketches(label: str, sketches: PCollection) -> Description | 
     return first
 
 
+def runs_locally(pipeline: beam.Pipeline) -> bool:
+    """Whether the runner is one of Beam's local ones, which work where the pipeline is built."""
+    return type(pipeline.runner).__module__.startswith(_LOCAL_RUNNERS)
+
+
 def timers_hold_watermark(pipeline: beam.Pipeline) -> bool:
     """Whether a timer's output reaches the next step in time. On Beam's local runners it may not."""
-    return not type(pipeline.runner).__module__.startswith(_LOCAL_RUNNERS)
+    return not runs_locally(pipeline)
 
 
 def is_resumed(pipeline: beam.Pipeline) -> bool:

@@ -11,6 +11,7 @@ import apache_beam as beam
 from apache_beam.pvalue import PCollection
 from apache_beam.transforms.window import BoundedWindow, GlobalWindows
 
+from beam_sketches.formats import storage
 from beam_sketches.formats.saved.files import check_savable, is_store, is_table, save
 from beam_sketches.formats.saved.group_types import TEXT, fitting, key_as_group
 from beam_sketches.formats.saved.records import Description, Record, SavedFile, Scope
@@ -20,7 +21,7 @@ from beam_sketches.lanes.plan import GLOBAL
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.calendar_windows import calendar_of
 from beam_sketches.transforms.common.beam_internals import steps_before
-from beam_sketches.transforms.common.surroundings import description_of_sketches
+from beam_sketches.transforms.common.surroundings import description_of_sketches, runs_locally
 from beam_sketches.transforms.common.windows import span_of
 from beam_sketches.transforms.stored.loading import ReadPart
 
@@ -118,14 +119,21 @@ def _commit(staged: list[tuple[str, str]], path: str, described: tuple[Descripti
 class WriteSketches(beam.PTransform):
     """Saves sketches for `beam-sketches query`, `--resume`, `ReadSketches`, `bs.load` and SQL.
 
-        events | BuildSketch.PerKey([bs.Summary(), bs.HeavyHitters()]) | WriteSketches("days.parquet")
-
     Elements are as `BuildSketch` gives them, one for each key and window. The input must be bounded, and the
     output is the path. The keys' types are kept, as are the time zone, unit and rules of the steps before.
 
     A path that ends in .parquet is a store: a folder in which workers write a file for each window. Those
     replace the same windows of an earlier write, all at once. Any other path is one Avro file, whose bytes
     one worker holds, and which is replaced in one step.
+
+    Args:
+        path: Where to write, on any of Beam's file systems.
+
+    >>> with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    ...     sketches = pipeline | beam.Create([("north", bs.Summary().update(["ann"]))])
+    ...     _ = sketches | transforms.WriteSketches("sites.parquet")
+    >>> [record.group for record in bs.load("sites.parquet")]
+    ['north']
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -139,7 +147,10 @@ class WriteSketches(beam.PTransform):
         path = self._path
         if not sketches.is_bounded:
             raise ValueError(f"{self.label} writes when its input ends, so it needs bounded input")
-        check_savable(path)
+        if runs_locally(sketches.pipeline) or not storage.is_remote(path):
+            check_savable(path)
+        else:  # workers may be allowed what the launcher is not, so one of them tries as the job starts
+            _ = sketches.pipeline | "Path" >> beam.Create([path]) | "Check" >> beam.Map(check_savable)
         if any(isinstance(step, ReadPart) and step.leaves_out_of(path) for step in steps_before(sketches)):
             raise ValueError(f"{self.label} would replace {path} by the part of it that ReadSketches selects")
         earlier = description_of_sketches(self.label, sketches) or Description()
