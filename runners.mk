@@ -1,4 +1,4 @@
-# The tests on real runners and servers. They need Linux, and a JDK 17 with Maven (Flink, Kafka, Debezium) or Go (Prism).
+# The tests on real runners and servers. They need Linux, and a JDK 17 with Maven (Flink, Kafka, Debezium) or Go (Prism, and the stand-ins for Google's services).
 
 TOOLS := .tools
 FLINK := 1.20
@@ -13,16 +13,16 @@ POSTGRES_BIN ?= $(dir $(lastword $(sort $(wildcard /usr/lib/postgresql/*/bin/ini
 FLINK_HOME := $(TOOLS)/flink-$(FLINK)-beam-$(FLINK_BEAM)
 KAFKA_HOME := $(TOOLS)/kafka-$(KAFKA)-flink-$(FLINK)-beam-$(FLINK_BEAM)
 PRISM := $(TOOLS)/prism-$(PRISM_BEAM)/prism
+CLOUD := $(TOOLS)/cloud
 DEBEZIUM_HOME := $(TOOLS)/debezium-$(DEBEZIUM)
 
-.PHONY: test-flink test-kafka test-cluster test-debezium test-prism test-staging
+.PHONY: flink test-flink test-kafka test-cluster test-servers bench-cluster test-debezium test-prism test-staging test-cloud
 
-$(FLINK_HOME)/lib/.complete: scripts/flink/pom.xml
 $(KAFKA_HOME)/broker/.complete: scripts/kafka/broker.xml
 $(KAFKA_HOME)/flink/.complete: scripts/kafka/connector.xml
 $(DEBEZIUM_HOME)/.complete: scripts/debezium/pom.xml
 
-$(FLINK_HOME)/lib/.complete $(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete $(DEBEZIUM_HOME)/.complete:
+$(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete $(DEBEZIUM_HOME)/.complete:
 	rm -rf $(@D)
 	mvn --batch-mode --quiet --file $^ -Dflink=$(FLINK) -Dbeam=$(FLINK_BEAM) -Dkafka=$(KAFKA) -Ddebezium=$(DEBEZIUM) \
 		dependency:copy-dependencies -DoutputDirectory=$(abspath $(@D))
@@ -30,19 +30,37 @@ $(FLINK_HOME)/lib/.complete $(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.
 
 $(FLINK_HOME)/venv/.installed: setup.py
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable . apache-beam==$(FLINK_BEAM) hypothesis pytest
+	$(@D)/bin/pip install --quiet --editable . apache-beam==$(FLINK_BEAM) duckdb hypothesis pytest
 	touch $@
 
 $(PRISM):
 	GOBIN=$(abspath $(@D)) go install github.com/apache/beam/sdks/v2/go/cmd/prism@v$(PRISM_BEAM)
 
-test-flink: $(FLINK_HOME)/lib/.complete $(FLINK_HOME)/venv/.installed
-	FLINK_JARS=$(abspath $(FLINK_HOME)/lib) scripts/on-loopback \
-		$(FLINK_HOME)/venv/bin/pytest -m portable -k flink tests/portable/test_runners.py
+$(CLOUD)/google: scripts/cloud/main.go scripts/cloud/go.mod
+	mkdir -p $(@D)/source && cp $^ $(@D)/source
+	cd $(@D)/source && go build -mod=mod -o ../google .
 
-test-kafka test-cluster: test-%: $(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete $(FLINK_HOME)/venv/.installed
+$(CLOUD)/venv/.installed: setup.py
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --no-compile --editable . "apache-beam[aws,gcp]" "moto[s3]" flask flask-cors duckdb hypothesis pytest pytest-xdist
+	touch $@
+
+ON_FLINK := tests/portable/test_runners.py
+ON_KAFKA := tests/portable/test_kafka.py
+ON_CLUSTER := tests/portable/test_spread.py tests/portable/test_runbook.py tests/portable/test_cluster.py
+test-flink: TESTS = $(ON_FLINK)
+test-kafka: TESTS = $(ON_KAFKA)
+test-cluster: TESTS = $(ON_CLUSTER)
+# All three, with one start of each server.
+test-servers: TESTS = $(ON_FLINK) $(ON_KAFKA) $(ON_CLUSTER)
+bench-cluster: TESTS = -s tests/portable/test_spread.py
+bench-cluster: export BENCHMARK_ROWS ?= 16000000
+
+flink: $(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete $(FLINK_HOME)/venv/.installed
+
+test-flink test-kafka test-cluster test-servers bench-cluster: flink
 	KAFKA_JARS=$(abspath $(KAFKA_HOME)/broker) FLINK_JARS=$(abspath $(KAFKA_HOME)/flink) scripts/on-loopback \
-		$(FLINK_HOME)/venv/bin/pytest -m portable tests/portable/test_$*.py
+		$(FLINK_HOME)/venv/bin/pytest -m portable -k "not prism" --durations=10 $(TESTS)
 
 test-debezium: setup $(DEBEZIUM_HOME)/.complete
 	DEBEZIUM_JARS=$(abspath $(DEBEZIUM_HOME)) PATH="$$PATH:$(POSTGRES_BIN)" scripts/on-loopback \
@@ -50,6 +68,9 @@ test-debezium: setup $(DEBEZIUM_HOME)/.complete
 
 test-prism: setup $(PRISM)
 	PRISM=$(abspath $(PRISM)) scripts/on-loopback $(BIN)/pytest -m portable -k prism tests/portable/test_runners.py
+
+test-cloud: $(CLOUD)/google $(CLOUD)/venv/.installed
+	GOOGLE_STAND_INS=$(abspath $(CLOUD)/google) scripts/on-loopback $(CLOUD)/venv/bin/pytest -n 2 -m portable tests/cloud
 
 # Installs the staged package with its dependencies in a new environment, as a worker does.
 test-staging: setup

@@ -2,14 +2,15 @@
 
 import json
 import subprocess
+import sys
 import time
 import urllib.request
+from collections import defaultdict
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from tests.portable.servers import flink_job_server, free_port, java, serving
 
-UPGRADE = Path(__file__).parents[2] / "scripts/flink/UpgradeSavepoint.java"
 #: Flink's start scripts would work these out.
 _MEMORY = {
     "taskmanager.cpu.cores": 2,
@@ -39,7 +40,7 @@ class Cluster:
     """It runs one job at a time, whose id is `job`."""
 
     def __init__(self, jars, directory, stack):
-        self._jars, self._directory, self._stack, port = jars, directory, stack, free_port()
+        self.jars, self.directory, self._stack, port = jars, directory, stack, free_port()
         settings = _MEMORY | {
             "jobmanager.rpc.address": "127.0.0.1",
             "jobmanager.rpc.port": free_port(),
@@ -48,6 +49,7 @@ class Cluster:
             "taskmanager.host": "127.0.0.1",
             "taskmanager.numberOfTaskSlots": 3,
             "taskmanager.load-balance.mode": "SLOTS",
+            "metrics.fetcher.update-interval": "1s",
             "heartbeat.interval": "2s",
             "pekko.ask.timeout": "60s",
             "state.checkpoints.dir": f"file://{directory}/checkpoints",
@@ -55,17 +57,17 @@ class Cluster:
         (directory / "config.yaml").write_text("".join(f"{name}: {one}\n" for name, one in settings.items()))
         manager = self._command("entrypoint.StandaloneSessionClusterEntrypoint")
         self._workers, self.job = [self._start_worker(number) for number in range(2)], None
-        self._rest = stack.enter_context(serving(manager, port, directory / "jobmanager.log"))
-        self._endpoint = stack.enter_context(flink_job_server(jars, directory, self._rest))
+        self.rest = stack.enter_context(serving(manager, port, directory / "jobmanager.log"))
+        self.endpoint = stack.enter_context(flink_job_server(jars, directory, self.rest))
         until(lambda: self.ask("overview")["taskmanagers"] == 2)
 
     def _command(self, main):
         return java(
-            self._jars, self._directory, f"org.apache.flink.runtime.{main}", "--configDir", self._directory
+            self.jars, self.directory, f"org.apache.flink.runtime.{main}", "--configDir", self.directory
         )
 
     def _start_worker(self, number):
-        log = self._stack.enter_context((self._directory / f"taskmanager-{number}.log").open("wb"))
+        log = self._stack.enter_context((self.directory / f"taskmanager-{number}.log").open("wb"))
         command = self._command("taskexecutor.TaskManagerRunner")
         worker = self._stack.enter_context(subprocess.Popen(command, stdout=log, stderr=log))
         self._stack.callback(worker.kill)
@@ -74,14 +76,14 @@ class Cluster:
     def ask(self, path, body=None, method=None):
         """Flink's REST interface."""
         data = None if body is None else json.dumps(body).encode()
-        request = urllib.request.Request(f"http://{self._rest}/{path}", data, method=method)
+        request = urllib.request.Request(f"http://{self.rest}/{path}", data, method=method)
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as answer:
             return json.load(answer)
 
     def submit(self, build, parallelism, savepoint=None):
         """Run the pipeline that `build` makes of Beam's flags, and wait for its first checkpoint."""
         flags = [
-            f"--job_endpoint={self._endpoint}",
+            f"--job_endpoint={self.endpoint}",
             "--environment_type=LOOPBACK",
             f"--parallelism={parallelism}",
         ]
@@ -92,11 +94,34 @@ class Cluster:
         self._result = build(flags).run()
 
         def submitted():
-            assert self._result.state != "FAILED", (self._directory / "flink.log").read_text()[-5000:]
+            assert self._result.state != "FAILED", (self.directory / "flink.log").read_text()[-5000:]
             return {job["id"] for job in self.ask("jobs")["jobs"]} - before
 
         (self.job,) = until(submitted)
         self.wait_for_checkpoint()
+
+    def run_to_end(self, build, parallelism):
+        """Run a bounded job. Returns Flink's metrics of each of its steps, for each TaskManager."""
+        # With LOOPBACK, a worker that one TaskManager stops between stages can break the other's.
+        boot = self.directory / "worker"
+        boot.write_text(
+            f'#!/bin/sh\nexec "{sys.executable}" "{Path(__file__).with_name("worker.py")}" "$@"\n'
+        )
+        boot.chmod(0o755)
+        flags = [
+            f"--job_endpoint={self.endpoint}",
+            f"--parallelism={parallelism}",
+            "--environment_type=PROCESS",
+        ]
+        flags.append(f"--environment_options=process_command={boot}")
+        before = {job["id"] for job in self.ask("jobs")["jobs"]}
+        assert build(flags).run().wait_until_finish() == "DONE"
+        (self.job,) = {job["id"] for job in self.ask("jobs")["jobs"]} - before
+        handled = defaultdict(dict)
+        for number, step in enumerate(self.ask(f"jobs/{self.job}")["vertices"]):
+            for worker in self.ask(f"jobs/{self.job}/vertices/{step['id']}/taskmanagers")["taskmanagers"]:
+                handled[worker["taskmanager-id"]][f"{number} {step['name']}"] = worker["metrics"]
+        return handled
 
     def is_running(self):
         return self.ask(f"jobs/{self.job}")["state"] not in ("FAILED", "CANCELED", "FINISHED")
@@ -112,11 +137,11 @@ class Cluster:
 
     def stop(self):
         """What `flink stop` does. Returns the savepoint."""
-        return self._savepoint("stop", {"drain": False, "targetDirectory": f"file://{self._directory}/saved"})
+        return self._savepoint("stop", {"drain": False, "targetDirectory": f"file://{self.directory}/saved"})
 
     def save_and_cancel(self):
         return self._savepoint(
-            "savepoints", {"cancel-job": True, "target-directory": f"file://{self._directory}/saved"}
+            "savepoints", {"cancel-job": True, "target-directory": f"file://{self.directory}/saved"}
         )
 
     def _savepoint(self, path, body):
@@ -135,13 +160,6 @@ class Cluster:
         """Kill a TaskManager, and start another."""
         self._workers.pop(0).kill()
         self._workers.append(self._start_worker(time.time_ns()))
-
-    def upgraded(self, savepoint, *labels):
-        """The documented step for a savepoint of an earlier release. Returns the flags to resume with."""
-        command = ["java", "-cp", f"{self._jars}/*", UPGRADE, savepoint, *labels]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
-        assert done.returncode == 0, done.stderr
-        return done.stdout.split()
 
 
 @contextmanager

@@ -13,6 +13,7 @@ import pytest
 
 from tests.portable import savepoints
 from tests.portable.cases import check_keys, wait_for_tick, with_cases
+from tests.portable.runbook import Runbook
 from tests.portable.topics import EVERY, Topics, job_flags
 
 pytestmark = [
@@ -26,7 +27,7 @@ CASES = {
     "keys and erasures": {"keyed": True, "erasures": "erasures", "remember": 3600},
     "edited": {"keyed": True},
 }
-#: All the edits at once that docs/deploying.md says a job survives, but for those that move its ticks.
+#: All the edits at once that docs/state.md says a job survives, but for those that move its ticks.
 EDITS = {
     **{"keyed": True, "wait": 4, "expire_after": 3600, "remember": 3600, "erasures": "more-erasures"},
     **{"tolerant": True, "on_late": "divert", "pin_steps": True, "hint": str, "key_type": Any},
@@ -104,13 +105,18 @@ def test_a_savepoint_of_9050d9f_is_refused_as_it_is_and_resumes_once_upgraded(
     (fixture,) = (savepoints.FOLDER / "9050d9f").iterdir()
     saved, start = shutil.copytree(fixture, tmp_path / "saved"), int(fixture.name)
     labels, metadata = ["BuildSketch.Globally", *savepoints.CASES], saved / "_metadata"
-    flags, upgraded = cluster.upgraded(saved, *labels), (saved / "_metadata-upgraded").read_bytes()
+    runbook = Runbook(cluster, tmp_path)
+
+    def upgrade(*labels):
+        """The runbook's step, which prints the flags to resume with."""
+        runbook.variables |= {"SAVEPOINT": str(saved), "LABELS": "\n".join(labels)}
+        return runbook.run("upgrade").split()
+
+    flags, upgraded = upgrade(*labels), (saved / "_metadata-upgraded").read_bytes()
     metadata.write_bytes(with_ids_swapped(with_ids_swapped(metadata.read_bytes(), labels[0]), "keys"))
-    assert (
-        cluster.upgraded(saved, *labels) == flags and (saved / "_metadata-upgraded").read_bytes() == upgraded
-    )
+    assert upgrade(*labels) == flags and (saved / "_metadata-upgraded").read_bytes() == upgraded
     with pytest.raises(AssertionError, match="no transform labelled Mistyped"):
-        cluster.upgraded(saved, "Mistyped")
+        upgrade("Mistyped")
 
     with closing(Topics(broker, savepoints.NAME)) as topics:
         given = savepoints.send_first_part(topics, start)

@@ -41,14 +41,19 @@ def test_kafka_to_flink_gives_the_local_answers_across_a_worker_failure(
         topics.wait_for(condition, lambda: job.state not in ("FAILED", "DONE"))
 
     monkeypatch.setattr(streaming_job, "result_json", failing_once)
-    topics, checkpoints = Topics(broker), tmp_path / "checkpoints"
+    topics, checkpoints = Topics(broker, "kafka-"), tmp_path / "checkpoints"
     results, start = topics.results[""], int(time.time()) // EVERY * EVERY - 60
     last = topics.send(start, 15, seed=0)
     for message in [*MALFORMED, None]:
         topics.put("events", message, last - 1)
     job = streaming_job.build(
         [
-            *(*job_flags(broker, expansion), "--erasures=erasures", "--remember=3600", *flink),
+            *(
+                *job_flags(broker, expansion, "kafka-"),
+                "--erasures=kafka-erasures",
+                "--remember=3600",
+                *flink,
+            ),
             *("--checkpointing_interval=1000", "--number_of_execution_retries=1"),
             *("--execution_retry_delay=100", "--state_backend=filesystem"),
             f"--state_backend_storage_path=file://{checkpoints}",
