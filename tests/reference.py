@@ -1,97 +1,108 @@
-"""The reference page, made from the code. `python -m tests.reference` writes it."""
+"""The reference page, made from the docstrings. `python -m tests.reference` writes it."""
 
-import dataclasses
 import inspect
 import re
+import textwrap
 from pathlib import Path
 
 import beam_sketches as bs
 from beam_sketches import transforms
 from beam_sketches.transforms.base import Sketching
-from beam_sketches.transforms.options import SharedOptions
-from beam_sketches.transforms.questions import QuestionOptions
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
 HEAD = """# Reference
 
-Every public name, with its parameters; `help()` has the rest of each docstring.
-The [command line](command-line.md) has its own page.
-"""
+This page is made from the docstrings, and has every public name.
+The [command line](command-line.md) has its own page. The examples assume these imports:
+
+```python
+from pathlib import Path
+
+import apache_beam as beam
+
+import beam_sketches as bs
+from beam_sketches import transforms
+```"""
+PUBLIC = {f"bs.{name}": getattr(bs, name) for name in bs.__all__} | {
+    f"transforms.{name}": getattr(transforms, name) for name in transforms.__all__
+}
+_FORMS = ("Globally", "PerKey", "CombineFn")
 
 
-def _call(name, function):
-    parameters = [
-        one.replace(annotation=one.empty)
-        for one in inspect.signature(function).parameters.values()
-        if one.name != "self"
-    ]
-    return f"{name}{inspect.Signature(parameters)}"
+def parameters(thing):
+    """Those of a function or class, or of a transform's `Globally`."""
+    found = inspect.signature(getattr(thing, "Globally", thing)).parameters.values()
+    return [one.replace(annotation=one.empty) for one in found if one.name != "self"]
 
 
-def _row(name, thing):
-    summary = re.sub(r"([|*<])", r"\\\1", inspect.getdoc(thing).splitlines()[0])
-    return f"| `{name}` | {summary} |"
+def parts(thing):
+    """A docstring's prose, what it says of each group of arguments, and its example."""
+    text, marker, example = inspect.getdoc(thing).partition(">>> ")
+    prose, _, arguments = text.partition("\nArgs:\n")
+    entries = (" ".join(entry.split()) for entry in re.split(r"\n(?=\S)", textwrap.dedent(arguments).strip()))
+    return prose.strip(), dict(entry.split(": ", 1) for entry in entries if entry), marker + example
 
 
-def _table(title, rows, lead=""):
-    return "\n".join([f"## {title}", "", *[lead, ""] * bool(lead), "| | |", "|---|---|", *rows, ""])
+def _escaped(text):
+    """Outside code, Markdown would take `count**p` for bold and `<` for a tag."""
+    return re.sub(r"(`[^`]*`)|([*<])", lambda found: found[1] or {"*": r"\*", "<": "&lt;"}[found[2]], text)
 
 
-def _members(kind, beyond=object):
+def _call(name, thing):
+    return f"`{name}{inspect.Signature(parameters(thing))}`"
+
+
+def _members(kind):
+    beyond = object if kind is bs.Sketch else bs.Sketch
     for name in sorted(set(dir(kind)) - set(dir(beyond))):
         member = getattr(kind, name)
         if not name.startswith("_") and (callable(member) or isinstance(member, property)):
-            yield _row(_call(f".{name}", member) if callable(member) else f".{name}", member)
+            call = _call(f".{name}", member) if callable(member) else f"`.{name}`"
+            yield f"- {call}: {_escaped(' '.join(inspect.getdoc(member).split()))}"
 
 
-def _transform(kind):
-    if not hasattr(kind, "Globally"):
-        return _row(_call(kind.__name__, kind), kind)
-    (parameters,) = {_call("", variant) for variant in (kind.Globally, kind.PerKey)}
-    return _row(f"{kind.__name__}.Globally{parameters}`, `.PerKey", kind)
+def _entry(name, thing):
+    prose, arguments, example = parts(thing)
+    yield f"### {name}"
+    if forms := [form for form in _FORMS if hasattr(thing, form)]:
+        yield _call(f"{name}.Globally", thing)
+        yield _escaped(prose)
+        yield "\n".join(f"- `.{form}`: {getattr(thing, form).__doc__}" for form in forms)
+    else:
+        yield from (_call(name, thing), _escaped(prose))
+    rows = (f"| `{names.replace(', ', '`, `')}` | {_escaped(text)} |" for names, text in arguments.items())
+    yield "\n".join(["| Argument | Meaning |", "|---|---|", *rows])
+    yield f"```pycon\n{example}\n```"
+    if inspect.isclass(thing) and issubclass(thing, bs.Sketch):
+        yield (
+            "Every sketch has these members:" if thing is bs.Sketch else "It adds these to those of `Sketch`:"
+        )
+        yield "\n".join(_members(thing))
 
 
-def _words(names):
-    return ", ".join(f"`{name}`" for name in names)
+def _section_of(name, thing):
+    if name.startswith("transforms."):
+        return "Transforms"
+    if inspect.isfunction(thing):
+        return "Functions"
+    return "Sketches" if issubclass(thing, bs.Sketch) else "Values"
 
 
 def page():
     """The whole text."""
-    public = [getattr(bs, name) for name in bs.__all__]
-    families = [one for one in public if inspect.isclass(one) and bs.Sketch in one.__mro__[1:]]
-    values = [one for one in public if inspect.isclass(one) and not issubclass(one, bs.Sketch)]
-    fields = {
-        one: [field.name for field in dataclasses.fields(one) if field.name[0] != "_"] for one in values
-    }
-    shared = SharedOptions.__annotations__
-    options = (
-        f"The `options` are {_words(shared)}. The transforms that ask a question also take "
-        f"{_words(name for name in QuestionOptions.__annotations__ if name not in shared)}. "
-        "See [Beam transforms](beam.md) and [your own rows](rows-and-erasures.md)."
-    )
+    blocks = [HEAD]
+    for section in "Sketches", "Functions", "Values", "Transforms":
+        blocks.append(f"## {section}")
+        for name in sorted(PUBLIC, key=lambda name: name != "bs.Sketch"):
+            if _section_of(name, PUBLIC[name]) == section:
+                blocks += _entry(name, PUBLIC[name])
     handling = Sketching.with_exception_handling
-    return "\n".join(
-        [
-            HEAD,
-            _table(
-                "Functions", [_row(_call(f"bs.{f.__name__}", f), f) for f in public if inspect.isfunction(f)]
-            ),
-            _table("Values", [_row(f"bs.{one.__name__}({', '.join(fields[one])})", one) for one in values]),
-            _table("Every sketch", _members(bs.Sketch), "These are the members of `bs.Sketch`."),
-            *(
-                _table(one.__name__, [_row(_call(f"bs.{one.__name__}", one), one), *_members(one, bs.Sketch)])
-                for one in families
-            ),
-            _table(
-                "`beam_sketches.transforms`",
-                [
-                    *(_transform(getattr(transforms, name)) for name in transforms.__all__),
-                    _row(_call(".with_exception_handling", handling), handling),
-                ],
-                options,
-            ),
-        ]
-    )
+    blocks += [
+        "### with_exception_handling",
+        _call(".with_exception_handling", handling),
+        _escaped(inspect.getdoc(handling)),
+    ]
+    return "\n\n".join(blocks) + "\n"
 
 
 if __name__ == "__main__":

@@ -1,34 +1,27 @@
-"""Runs the `python` and `sh` blocks of the README and the docs, each page in a directory of its own."""
+"""Runs the examples of the docs and the docstrings, each page in a directory of its own."""
 
+import doctest
 import os
 import re
 import shlex
 import socket
-import subprocess
 import sys
 import textwrap
 from pathlib import Path
 
 import pytest
 
+import beam_sketches as bs
+from beam_sketches.transforms.options import SharedOptions
 from tests import reference
+from tests.pages import FENCE, blocks, run_page
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-_FENCE = re.compile(r"^( *)```(\w*)[^\n]*\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 _RUN = ("python", "sh")
-_ALIASES = ("py", "python3", "pycon", "bash", "shell", "zsh")
+_ALIASES = ("py", "python3", "bash", "shell", "zsh")
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-
-
-def blocks(page):
-    """Each fenced block's language, code and first line."""
-    text = page.read_text(encoding="utf-8")
-    return [
-        (found[2], textwrap.dedent(found[3]), text.count("\n", 0, found.start(3)) + 1)
-        for found in _FENCE.finditer(text)
-    ]
 
 
 @pytest.fixture
@@ -61,21 +54,10 @@ def look_ups(monkeypatch):
     return hosts
 
 
-def run_page(page):
-    namespace = {"__name__": "__main__"}
-    for language, code, line in blocks(page):
-        if language == "python":
-            exec(compile("\n" * (line - 1) + code, str(page), "exec"), namespace)
-        elif language == "sh":
-            shell = ["bash", "-e", "-o", "pipefail", "-c", code]
-            done = subprocess.run(shell, stdin=subprocess.DEVNULL, capture_output=True, text=True)
-            assert done.returncode == 0, f"{page.name}, line {line}:\n{code}\n{done.stdout}{done.stderr}"
-
-
 @pytest.mark.long
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if any(block[0] in _RUN for block in blocks(page))],
+    [page for page in PAGES if any(block.language in _RUN for block in blocks(page))],
     ids=lambda page: page.name,
 )
 def test_the_examples_run(page, workplace, look_ups):
@@ -83,7 +65,15 @@ def test_the_examples_run(page, workplace, look_ups):
     assert look_ups == []
 
 
-@pytest.mark.parametrize(("language", "code"), [("sh", "false | cat\ntrue"), ("python", "assert 1 == 2")])
+@pytest.mark.parametrize(
+    ("language", "code"),
+    [
+        ("sh", "false | cat\ntrue"),
+        ("python", "assert 1 == 2"),
+        ("python", "print(1)"),
+        ("sh", "echo 1\n```\n\n```text\n2"),
+    ],
+)
 def test_a_broken_example_fails(tmp_path, workplace, language, code):
     page = tmp_path / "page.md"
     page.write_text(
@@ -95,13 +85,14 @@ def test_a_broken_example_fails(tmp_path, workplace, language, code):
 
 @every_page
 def test_no_example_escapes_under_another_name(page):
-    assert [line for language, _, line in blocks(page) if language in _ALIASES] == []
+    aliases = _ALIASES if page == reference.PAGE else (*_ALIASES, "pycon", "text", "json")
+    assert [block.line for block in blocks(page) if block.language in aliases] == []
 
 
 @every_page
 def test_links_lead_to_files_and_headings(page):
     def prose(path):
-        return _FENCE.sub("", path.read_text(encoding="utf-8"))
+        return FENCE.sub("", path.read_text(encoding="utf-8"))
 
     for target, anchor in re.findall(
         r"\]\((?![a-z]+:)([^)#\s]*)#?([^)\s]*)", re.sub(r"`[^`\n]*`", "", prose(page))
@@ -117,3 +108,31 @@ def test_links_lead_to_files_and_headings(page):
 
 def test_the_reference_is_that_of_the_code():
     assert reference.PAGE.read_text(encoding="utf-8") == reference.page(), "run python -m tests.reference"
+
+
+@pytest.mark.parametrize("name", reference.PUBLIC)
+def test_a_docstring_explains_every_argument(name):
+    _, arguments, _ = reference.parts(reference.PUBLIC[name])
+    explained = {one for names in arguments for one in names.split(", ")}
+    wanted = {one.name for one in reference.parameters(reference.PUBLIC[name])}
+    if name == "transforms.BuildSketch":
+        wanted = wanted - {"options"} | SharedOptions.__annotations__.keys()
+    assert explained == wanted
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", reference.PUBLIC)
+def test_a_docstring_has_an_example_that_prints_what_it_shows(name, workplace, look_ups):
+    exec(blocks(reference.PAGE)[0].code, names := {})
+    example = doctest.DocTestParser().get_doctest(
+        reference.parts(reference.PUBLIC[name])[2], names, name, name, 0
+    )
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+    assert attempted and not failed and not look_ups
+
+
+def test_the_changelog_begins_with_this_release():
+    assert (
+        re.search(r"^## (\S+)", (ROOT / "docs/changelog.md").read_text(encoding="utf-8"), re.M)[1]
+        == bs.__version__
+    )

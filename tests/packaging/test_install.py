@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import beam_sketches as bs
+from tests.pages import run_page
 
 pytestmark = pytest.mark.slow
 
@@ -93,7 +94,7 @@ def test_an_install_runs_the_main_job_and_compiles_once(install, kind):
     assert report(venv) == ""
 
 
-def test_the_wheel_runs_from_a_read_only_install(install, tmp_path):
+def test_the_wheel_runs_from_a_read_only_install_and_so_does_the_tutorial(install, tmp_path, monkeypatch):
     venv = install("wheel")
     run(venv / "bin/pip", "check", cwd=tmp_path)
     run("chmod", "-R", "a-w", venv, cwd=tmp_path)
@@ -106,3 +107,9 @@ def test_the_wheel_runs_from_a_read_only_install(install, tmp_path):
     home.mkdir()
     assert "later runs reuse" in report(venv, *bound, HOME=str(home))
     assert report(venv, *bound, HOME=str(home)) == ""
+
+    # The tutorial has nothing but the wheel and the usual shell tools.
+    (tmp_path / "tutorial").mkdir()
+    monkeypatch.chdir(tmp_path / "tutorial")
+    environment = {"PATH": f"{venv}/bin{os.pathsep}{os.defpath}", "HOME": str(home)}
+    run_page(ROOT / "docs/tutorial.md", "python", environment)
