@@ -43,8 +43,11 @@ def assert_share(label, hits, at_least):
     assert hits.sum() >= needed, f"{label}: {hits.sum()} of {len(hits)}, required {needed:.0f}"
 
 
-def assert_accurate(label, estimates, truth, rms, bias=0.0, absolute=False):
-    """The root-mean-square error is at most `rms`, the bias at most `bias`, and 90% of intervals hold."""
+def assert_accurate(label, estimates, truth, rms, bias=0.0, absolute=False, widest=None):
+    """The root-mean-square error is at most `rms`, the bias at most `bias`, and 90% of intervals hold.
+
+    Their mean half-width is at most `widest`, which by default is five times `rms`.
+    """
     errors = np.array([(estimate.value - truth) / (1 if absolute else truth) for estimate in estimates])
     count, observed = len(errors), np.sqrt(np.mean(errors**2))
     slack = 1e-12 * abs(truth)
@@ -62,7 +65,7 @@ def assert_accurate(label, estimates, truth, rms, bias=0.0, absolute=False):
     allowed = bias + stats.t.isf(FALSE_FAILURE / 2, count - 1) * noise + 1e-12
     assert abs(errors.mean()) <= allowed, f"{label}: bias {errors.mean():+.4f}, allowed {allowed:.4f}"
     assert_share("covered", covered, 0.9)
-    assert width <= 5 * rms, f"{label}: intervals of half-width {width:.4f} say too little"
+    assert width <= (widest or 5 * rms), f"{label}: intervals of half-width {width:.4f} say too little"
 
 
 def fit(draws, weights):

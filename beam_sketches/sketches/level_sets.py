@@ -13,12 +13,13 @@ band boundaries to shift at random.
 """
 
 import math
-from itertools import chain
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from beam_sketches.sketches.common import sums
+from beam_sketches.sketches.common.coin import RATES
 from beam_sketches.sketches.common.intervals import (
     Phi,
     Spread,
@@ -51,23 +52,28 @@ def _narrow(table: Counters, rows: np.ndarray) -> None:
     )
 
 
-def _sure_from(table: Counters) -> float:
-    """The count that gets a row in spite of noise. As in `_narrow`, an item met few dropped prefilters."""
-    threshold = 2**table.prefilter.log_threshold * table.prefilter.is_open
-    return 1.25 * threshold + (table.unseen - threshold) / 3
+def _admission_chances(table: Counters, counts: np.ndarray) -> np.ndarray:
+    """How likely items that the table watches are to have a row. The threshold is three sigmas."""
+    if not table.prefilter.is_open:
+        return np.ones(len(counts))
+    threshold = 2**table.prefilter.log_threshold
+    # As in `_narrow`, an item is taken to have met few of the dropped prefilters.
+    sigmas = 3 * (counts - threshold - (table.unseen - threshold) / 3) / threshold
+    by_coin = -np.expm1(-counts * RATES[table["last_step"]]) * bool(table["last_step"])
+    return np.maximum((1 + np.tanh(0.85 * sigmas)) / 2, by_coin)  # close to the normal distribution
 
 
 def _unseen(shards: list[Levels]) -> Unseen:
-    """An item is sure of a row only in a level that watches it and whose threshold it is well above."""
-    limits = [[_sure_from(table) for table in shard.filtered] for shard in shards]
-    counts = counts_up_to(max(chain(*limits), default=0))
-    rates = np.ones(len(counts))
-    for shard, sure in zip(shards, limits, strict=True):
-        own = np.full(len(counts), 0.5 ** depth(shard.exact))
-        for table, limit in zip(shard.filtered, sure, strict=True):
-            own[counts > limit] = np.maximum(own[counts > limit], 0.5 ** depth(table))
-        rates = np.minimum(rates, own)
-    return Unseen(counts[rates < 1], -np.log1p(-rates[rates < 1]))
+    """An item has no row if the deepest level does not watch it, and each level that does has missed it."""
+    counts = counts_up_to(2 * max((table.unseen for shard in shards for table in shard.filtered), default=0))
+    most = np.zeros(len(counts))
+    for shard in shards:
+        missed, by_all = np.zeros(len(counts)), np.ones(len(counts))
+        for table, deeper in pairwise([*shard.filtered, shard.exact]):
+            by_all *= 1 - _admission_chances(table, counts)
+            missed += (0.5 ** depth(table) - 0.5 ** depth(deeper)) * by_all
+        most = np.maximum(most, missed)
+    return Unseen(counts[most > 0], -np.log(np.minimum(most[most > 0], 1 - 2.0**-53)))
 
 
 class _LevelEvidence(sums.Evidence):

@@ -34,11 +34,15 @@ def aged(sketches, turnovers, cohort):
     return {first + at: count for first, counts in alive.items() for at, count in enumerate(counts.tolist())}
 
 
-def check_moments(label, sketches, counts, error, powers=(0, 1, 2)):
+def check_moments(label, sketches, counts, error, powers=(0, 1, 2), **limits):
     values = np.array(list(counts), float)
     for p in powers:
         assert_accurate(
-            f"{label}, F{p}", [one.moment(p) for one in sketches], np.sum(values[values > 0] ** p), error
+            f"{label}, F{p}",
+            [one.moment(p) for one in sketches],
+            np.sum(values[values > 0] ** p),
+            error,
+            **limits,
         )
 
 
@@ -66,10 +70,25 @@ def test_turnover(size, turnovers):
     samplers = {p: made(bs.LpSampler, p) for p in (0.25, 0.5, 1)}
     counts = aged(sum(samplers.values(), summaries + levels + hitters), turnovers, int(20_000 * size.scale))
     check_moments("Summary", summaries, counts.values(), size.limit(0.015))
-    check_moments("LevelSets", levels, counts.values(), size.limit(0.05))
+    check_moments("LevelSets", levels, counts.values(), size.limit(0.05), [0, 1])
+    # This interval must allow for the slow items of the next test.
+    check_moments("LevelSets", levels, counts.values(), size.limit(0.05), [2], widest=size.limit(0.75))
     check_top("HeavyHitters", hitters, counts, 20 if size.scale == 1 else 5)
     for p, sketches in samplers.items():
         check_moments("LpSampler", sketches, counts.values(), size.limit(0.05), [p])
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:moment")
+def test_items_too_slow_for_any_one_prefilter_are_within_the_interval():
+    sketches, slow_items = [bs.LevelSets(memory="6KB", seed=seed) for seed in range(30)], np.arange(-5, 0)
+    cohorts = list(workloads.turnover(30, 2000))
+    for table, _ in cohorts:
+        batch = as_batch([table, slow_items.repeat(3)])
+        for sketch in sketches:
+            sketch.update(batch)
+    truth = sum(counts @ counts for counts in cohorts[-1][1].values()) + 5 * (3 * len(cohorts)) ** 2
+    assert_share("covered", [one.low <= truth <= one.high for one in (s.moment(2) for s in sketches)], 0.95)
 
 
 def by_band(drawn, counts, p):

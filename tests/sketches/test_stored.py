@@ -44,8 +44,17 @@ def as_json(sketch):
     return json.loads(json.dumps({"events": sketch.events} | answers(sketch), default=dataclasses.astuple))
 
 
-def flat(value):
-    return [leaf for part in value for leaf in flat(part)] if isinstance(value, list) else [value]
+def assert_same_answer(found, earlier, question):
+    """An interval may have grown to allow for unseen items, or lost a twentieth of its width at one end."""
+    if not isinstance(earlier, list):
+        assert found == pytest.approx(earlier), question
+    elif len(earlier) == 4 and earlier[3] is False:
+        (value, low, high, _), room = earlier, (earlier[2] - earlier[1]) / 20
+        assert (found[0], found[3]) == (pytest.approx(value), False), question
+        assert found[1] <= low + room and found[2] >= high - room, question
+    else:
+        for pair in zip(found, earlier, strict=True):
+            assert_same_answer(*pair, question)
 
 
 @every_fixture
@@ -53,7 +62,7 @@ def test_every_released_format_opens_and_answers_as_it_did(path):
     sketch = bs.from_bytes(path.read_bytes())
     expected, found = json.loads((path.parent / "answers.json").read_text())[path.stem], as_json(sketch)
     for question, answer in expected.items():
-        assert flat(found[question]) == pytest.approx(flat(answer)), question
+        assert_same_answer(found[question], answer, question)
     assert sketch.update(["more"]).events == expected["events"] + 1
 
 

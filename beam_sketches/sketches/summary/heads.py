@@ -152,14 +152,15 @@ class SeveralHeads:
         return jumps, variances
 
     def theta_jumps(self, phi: Phi) -> np.ndarray:
-        """What a rare row below theta would add for a light item, to make up for the error of g.
+        """What a rare row below theta would add for a light item whose g is not even between 0 and φ.
 
         Items that the coin's rows show to be few can err by no more than their number allows.
         """
         counts = self.sizes[self.sizes * self.rates.coin < _SEEN]
-        means, shown = self._g(self._fit(phi), counts), np.abs(self.terms(phi)) @ self.kinds.repeats
-        items = shown / np.maximum(np.abs(means), 1e-300)
-        return (phi(counts) - means) * np.minimum(1 / self.rates.item - 1, items / 4)
+        values, means = phi(counts), self._g(self._fit(phi), counts)
+        errors = (values - means) * (means * (values - means) < 0)
+        items = np.abs(self.terms(phi)) @ self.kinds.repeats / np.maximum(np.abs(means), 1e-300)
+        return errors * np.minimum(1 / self.rates.item - 1, items / 4)
 
     def crossing(self, phi: Phi) -> float:
         """g blurs the steps of φ, and among large counts only rare rows below theta make up for that."""
