@@ -77,7 +77,9 @@ def test_the_streaming_job_gives_the_local_answers_at_every_tick(cloud, tmp_path
 
     results = {result["time"]: result for result in pubsub.received("results")}
     for tick in ticks:
-        before = [event for event in events + forgets if event.time < tick]
+        before = sorted(
+            (event for event in events + forgets if event.time < tick), key=lambda event: event.time
+        )
         summary, hitters = (local(make(memory="1KB"), before) for make in (bs.Summary, bs.HeavyHitters))
         assert results[tick]["events"] == len(before)
         assert [results[tick][name] for name in ("distinct", "total")] == [
