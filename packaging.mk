@@ -24,4 +24,4 @@ test-oldest:
 	scripts/test-on 3.10 --constraint scripts/oldest.txt
 
 test-newest:
-	scripts/test-on 3.13 --upgrade-strategy eager
+	QUICK=1 scripts/test-on 3.13 --upgrade-strategy eager

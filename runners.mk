@@ -16,7 +16,7 @@ PRISM := $(TOOLS)/prism-$(PRISM_BEAM)/prism
 CLOUD := $(TOOLS)/cloud
 DEBEZIUM_HOME := $(TOOLS)/debezium-$(DEBEZIUM)
 
-.PHONY: flink test-flink test-kafka test-cluster test-servers bench-cluster test-debezium test-prism test-staging test-cloud
+.PHONY: flink cloud test-flink test-kafka test-cluster test-servers bench-cluster test-debezium test-prism test-staging test-cloud
 
 $(KAFKA_HOME)/broker/.complete: scripts/kafka/broker.xml
 $(KAFKA_HOME)/flink/.complete: scripts/kafka/connector.xml
@@ -69,7 +69,9 @@ test-debezium: setup $(DEBEZIUM_HOME)/.complete
 test-prism: setup $(PRISM)
 	PRISM=$(abspath $(PRISM)) scripts/on-loopback $(BIN)/pytest -m portable -k prism tests/portable/test_runners.py
 
-test-cloud: $(CLOUD)/google $(CLOUD)/venv/.installed
+cloud: $(CLOUD)/google $(CLOUD)/venv/.installed
+
+test-cloud: cloud
 	GOOGLE_STAND_INS=$(abspath $(CLOUD)/google) scripts/on-loopback $(CLOUD)/venv/bin/pytest -n 2 -m portable tests/cloud
 
 # Installs the staged package with its dependencies in a new environment, as a worker does.
