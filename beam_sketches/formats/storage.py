@@ -128,10 +128,9 @@ def create_file(path: str) -> Iterator[BinaryIO]:
         file = system.create(path, compression_type="uncompressed")
     try:
         yield file
+        # Beam cannot write an empty file to S3, and only our files of lines can be empty.
         if path.startswith("s3:") and not file.tell():
-            file.write(
-                b"\n"
-            )  # Beam cannot write an empty file there, and only our files of lines can be empty
+            file.write(b"\n")
     finally:
         with _remote(path):  # an object store takes the bytes only now
             file.close()
@@ -180,7 +179,9 @@ def remove_folder_if_empty(path: str) -> None:
 def remove_tree(path: str) -> None:
     """Delete a directory and all in it."""
     if is_remote(path):
-        remove([file for file, _ in match_in(path, "*")])
+        files = [file for file, _ in match_in(path, "*")]
+        with suppress(FileNotFoundError), _remote(path) as system:
+            system.delete(files)
     else:
         shutil.rmtree(path, ignore_errors=True)
 

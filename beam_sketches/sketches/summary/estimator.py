@@ -37,9 +37,13 @@ def coin_share(counts: np.ndarray, rates: Rates) -> np.ndarray:
     return found / (rates.item + (1 - rates.item) * found)
 
 
+def _hazard(rate: float) -> float:
+    return -math.log1p(-min(rate, 1 - 2.0**-53))
+
+
 def _found(counts: np.ndarray | float, rates: Rates) -> np.ndarray:
     """1 - m."""
-    return -np.expm1(counts * math.log1p(-min(rates.coin, 1 - 2.0**-53)))
+    return -np.expm1(counts * -_hazard(rates.coin))
 
 
 class _OneHead:
@@ -127,10 +131,6 @@ def _current_generation(table: SummaryTable) -> "_OneHead | SeveralHeads":
         counts, origins = (counts - olds) * (counts > 0), np.where(olds > 0, CERTAIN, origins)
     kinds = Kinds.of(counts, np.where(rows["key"] < table["theta"], BELOW_THETA, origins))
     return _estimator(kinds, rates_of(table), bool(table["added"]))
-
-
-def _hazard(rate: float) -> float:
-    return -math.log1p(-min(rate, 1 - 2.0**-53))
 
 
 def _lowest_rates(table: SummaryTable) -> Rates:
