@@ -16,7 +16,7 @@ from beam_sketches.sketches.stored import FormatError, unseal
 #: Version 2 has a `Description`. A file that needs none is still written as version 1.
 VERSION = 2
 _DESCRIPTION_KEY = "beam_sketches.description"
-_VERSION_KEY, _CHECKSUM_KEY = "beam_sketches.version", "beam_sketches.crc32"
+VERSION_KEY, _CHECKSUM_KEY = "beam_sketches.version", "beam_sketches.crc32"
 # Avro's marker between blocks is usually random. A fixed one gives equal sketches equal files.
 _SYNC = bytes.fromhex("9c1f6be2d04a47358e7b02c5a9f3d861")
 _SCHEMA: Any = {
@@ -48,7 +48,7 @@ def write_avro_file(path: str, saved: Iterable[Record], description: Description
     """Write the file, or leave the one that was there whole."""
     records = [dict(zip(_NAMES, (*scope, sketches), strict=True)) for scope, sketches in saved]
     text = description.to_text() if description != Description() else ""
-    metadata = {_VERSION_KEY: str(VERSION if text else 1), _CHECKSUM_KEY: _checksum(records, text)}
+    metadata = {VERSION_KEY: str(VERSION if text else 1), _CHECKSUM_KEY: _checksum(records, text)}
     metadata |= {RELEASE_KEY: RELEASE} | ({_DESCRIPTION_KEY: text} if text else {})
     buffer = io.BytesIO()
     fastavro.writer(buffer, _SCHEMA, records, metadata=metadata, sync_marker=_SYNC)
@@ -75,11 +75,9 @@ def read_avro_file(head: bytes, rest: BinaryIO) -> tuple[Description, list[Recor
 def _records(data: bytes) -> tuple[list[Any], str]:
     try:
         reader = fastavro.reader(io.BytesIO(data))
-        if _VERSION_KEY not in reader.metadata:
+        if VERSION_KEY not in reader.metadata:
             raise FormatError("this Avro file holds no saved sketches; `report` reads files of events")
-        version = require_version(
-            reader.metadata[_VERSION_KEY], VERSION, reader.metadata.get(RELEASE_KEY, "")
-        )
+        version = require_version(reader.metadata[VERSION_KEY], VERSION, reader.metadata.get(RELEASE_KEY, ""))
         records: list[Any] = list(reader)
         description = reader.metadata[_DESCRIPTION_KEY] if version > 1 else ""
         intact = reader.metadata[_CHECKSUM_KEY] == _checksum(records, description)

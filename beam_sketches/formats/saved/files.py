@@ -13,6 +13,7 @@ from beam_sketches.formats.files import find_files
 from beam_sketches.formats.folders import natural
 from beam_sketches.formats.saved.avro import read_avro_file, write_avro_file
 from beam_sketches.formats.saved.group_types import key_as_group
+from beam_sketches.formats.saved.ownership import require_replaceable_file
 from beam_sketches.formats.saved.records import (
     Description,
     Record,
@@ -49,6 +50,10 @@ def is_store(path: str) -> bool:
 def check_savable(path: str) -> None:
     """Fail now if `save` cannot write there. A store needs room beside it, for what it stages."""
     storage.check_writable(f"{path.rstrip('/')}.probe" if is_table(path) and os.path.isdir(path) else path)
+    if is_store(path):
+        Store(path).require_only_sketches()
+    else:
+        require_replaceable_file(path)
 
 
 def find_saved(patterns: Iterable[str]) -> list[str]:
@@ -123,6 +128,7 @@ def load(path: str, selection: Selection = _ALL) -> SavedFile:
 
 def save(path: str, saved: SavedFile) -> None:
     """Write the sketches, or leave whole what was there. A table keeps the windows that they do not have."""
+    require_replaceable_file(path)
     if not is_table(path):
         write_avro_file(path, saved.records(), saved.description)
         return
@@ -131,7 +137,8 @@ def save(path: str, saved: SavedFile) -> None:
         description = replace(description, groups=("group",))
     columns = columns_for(sketches)
     records = _with_columns(saved.records(), columns)
-    if not is_store(path) or (saved and scope.start is None and not storage.match_in(path, "*.parquet")):
+    has_folder = os.path.isdir(path) or bool(storage.match_in(path, "*.parquet"))
+    if not is_store(path) or (saved and scope.start is None and not has_folder):
         if not is_store(path) and (scope.start is not None or not saved):
             records, description, columns = _with_other_windows(path, saved, description, columns)
         with storage.replacing(path) as file:

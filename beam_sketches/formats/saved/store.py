@@ -18,6 +18,7 @@ from typing import BinaryIO, NamedTuple
 import pyarrow as pa
 
 from beam_sketches.formats import storage
+from beam_sketches.formats.saved.ownership import require_store_or_empty
 from beam_sketches.formats.saved.records import Description, Record, Scope, Selection, naming, require_version
 from beam_sketches.formats.saved.table import SketchTable, schema_for, write_table
 from beam_sketches.ingest.times import parse_time
@@ -109,6 +110,10 @@ class Store:
         with naming(part.path), open_part(part) as file:
             return SketchTable(file)
 
+    def require_only_sketches(self) -> None:
+        """Refuse a folder that holds something else."""
+        require_store_or_empty(self.path, lambda name: bool(_WINDOW.fullmatch(name)))
+
     def stage(
         self, name: str, records: Iterable[Record], description: Description, columns: Sequence[str]
     ) -> tuple[str, str]:
@@ -144,6 +149,7 @@ class Store:
             if name not in files and name != _EMPTY and (windowed or _WINDOW.fullmatch(name))
         ]
         try:
+            self.require_only_sketches()
             for name in kept[:1] if files else ():
                 self._require_like(old[name], description, columns, windowed)
         except InputError:

@@ -30,7 +30,7 @@ from beam_sketches.model.remarks import warn
 from beam_sketches.sketches.stored import FormatError, family_of
 
 VERSION = 1
-_VERSION_KEY, _DESCRIPTION_KEY, _ID_KEY = (
+VERSION_KEY, _DESCRIPTION_KEY, _ID_KEY = (
     f"beam_sketches.{key}".encode() for key in ("store", "description", "id")
 )
 #: A row group is the least that a question about one group has to read.
@@ -70,7 +70,7 @@ def write_table(
 ) -> None:
     """Records that each have these sketch columns."""
     marks = {
-        _VERSION_KEY: str(VERSION),
+        VERSION_KEY: str(VERSION),
         _DESCRIPTION_KEY: description.to_text(),
         _ID_KEY: own_id or uuid.uuid4().hex,
         RELEASE_KEY.encode(): RELEASE,
@@ -106,6 +106,12 @@ def _row_groups(records: Iterable[Record]) -> Iterator[list[Record]]:
     yield from [some] * bool(some)
 
 
+def binary_columns(schema: pa.Schema) -> list[str]:
+    """The names of the columns that can hold sketches."""
+    empty = schema.empty_table()
+    return [name for name, column in zip(schema.names, empty.columns, strict=True) if is_binary(column)]
+
+
 @contextmanager
 def _damage() -> Iterator[None]:
     try:
@@ -122,12 +128,12 @@ class SketchTable:
             self._parquet = pq.ParquetFile(file, page_checksum_verification=True)
             self.schema = self._parquet.schema_arrow
         marks, empty = self.schema.metadata or {}, self.schema.empty_table()
-        self.id, self._is_ours = marks.get(_ID_KEY, b"").decode(), _VERSION_KEY in marks
-        self._sketches = [name for name in self.schema.names if is_binary(empty[name])]
+        self.id, self._is_ours = marks.get(_ID_KEY, b"").decode(), VERSION_KEY in marks
+        self._sketches = binary_columns(self.schema)
         self._groups = [name for name in self.schema.names if name not in (*self._sketches, *_BOUNDS)]
         if self._is_ours:
             version, release = (
-                marks.get(key, b"").decode(errors="replace") for key in (_VERSION_KEY, RELEASE_KEY.encode())
+                marks.get(key, b"").decode(errors="replace") for key in (VERSION_KEY, RELEASE_KEY.encode())
             )
             require_version(version, VERSION, release)
             self.description = Description.from_text(marks.get(_DESCRIPTION_KEY, b""))
