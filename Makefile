@@ -23,6 +23,7 @@ test-slow: setup
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/python scripts/check_style.py beam_sketches pipelines scripts
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 

@@ -1,7 +1,6 @@
 """Streaming statistics that can forget. The Beam transforms are in `beam_sketches.transforms`."""
 
 from beam_sketches.earlier_paths import keep_earlier_paths
-from beam_sketches.formats.load import load
 from beam_sketches.in_process.read import read
 from beam_sketches.model.contractions import Contraction, cap, contraction, power, scale, subtract
 from beam_sketches.model.estimate import Estimate, Sample
@@ -21,6 +20,7 @@ from beam_sketches.sketches.sampler import LpSampler
 from beam_sketches.sketches.summary import Summary
 from beam_sketches.sketches.union import union
 from beam_sketches.sql import register_sql
+from beam_sketches.store.load import load
 
 keep_earlier_paths()
 

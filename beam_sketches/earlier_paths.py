@@ -5,7 +5,10 @@ from importlib import import_module
 
 _MOVED = {
     "formats.errors": "model.errors",
+    "formats.load": "store.load",
     "lanes.read": "in_process.read",
+    "lanes.records": "lanes.chunks",
+    "streaming.records": "streaming.messages",
     "transforms.lane": "lanes.lane",
 }
 

@@ -25,7 +25,7 @@ import beam_sketches as bs
 from beam_sketches import transforms
 from beam_sketches.lanes.plan import GLOBAL, Plan
 from beam_sketches.lanes.routing import address_of
-from beam_sketches.model.remarks import Log
+from beam_sketches.model.notices import Log
 from beam_sketches.transforms.bounded.ordered import _Replay
 from beam_sketches.transforms.common.elements import ElementOptions
 from beam_sketches.transforms.common.encode import Encoder

@@ -39,7 +39,7 @@ def test_a_loop_comes_from_the_cache_unless_its_file_is_of_other_types(tmp_path,
     assert [cache_hits(), cache_hits()] == [1, 2]
 
 
-@jit.aside
+@jit.not_inlined
 def _doubled(number):
     return 2 * number
 

@@ -6,11 +6,11 @@ from itertools import chain
 import numpy as np
 
 from beam_sketches.bounded.spill import Sorter
+from beam_sketches.lanes.chunks import EVERYWHERE, Chunk, Saved, Span, events_of
 from beam_sketches.lanes.erasures import ErasureList, among, during
-from beam_sketches.lanes.lane import Aside, Lane, Meter
+from beam_sketches.lanes.lane import Lane, Meter, SideOutput
 from beam_sketches.lanes.order import in_order
 from beam_sketches.lanes.plan import END, GLOBAL, WILD, Plan
-from beam_sketches.lanes.records import EVERYWHERE, Chunk, Saved, Span, events_of
 from beam_sketches.model.batch import NO_EVENTS, Batch
 from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.operations import INSERT
@@ -39,7 +39,7 @@ class Replay:
         if not self._begun:
             self._first = min([self._first, *ticks])
 
-    def feed(self, batch: Batch) -> Iterator[int | Aside]:
+    def feed(self, batch: Batch) -> Iterator[int | SideOutput]:
         """Take the next events, of which there is at least one."""
         lane, plan = self.lane, self.lane.plan
         if plan.every:
@@ -58,10 +58,12 @@ class Replay:
         return self._ticks()
 
     def _ticks(self) -> Iterable[int]:
-        return checked_schedule(self.lane.plan, self.lane.span, self._first, self._last, self.lane.floor)
+        return checked_schedule(
+            self.lane.plan, self.lane.span, self._first, self._last, self.lane.resumed_until
+        )
 
 
-def checked_schedule(plan: Plan, span: Span, first: int, last: int, floor: int) -> Iterable[int]:
+def checked_schedule(plan: Plan, span: Span, first: int, last: int, resumed_until: int) -> Iterable[int]:
     """As `Plan.schedule`, unless one wrong time would flood the output."""
     every = length_of(plan.every or 0)
     if every and span == GLOBAL and last - first > max(WILD, MOST_TICKS * every):
@@ -69,7 +71,7 @@ def checked_schedule(plan: Plan, span: Span, first: int, last: int, floor: int) 
             f"{plan.label} would give {(last - first) // every:,} results between the times "
             f"{first // MICROS} and {last // MICROS}; one of them is likely wrong"
         )
-    return plan.schedule(span, first, last, floor)
+    return plan.schedule(span, first, last, resumed_until)
 
 
 class _Survey:
@@ -101,7 +103,7 @@ def replay_unordered(
     meter: Meter,
     listed: ErasureList | None = None,
     number: int = 0,
-) -> Iterator[int | Aside]:
+) -> Iterator[int | SideOutput]:
     """As `Replay`, from all of a lane's records in any order. `number` is the lane's among its key's."""
     replay, survey, size, continued = Replay(lane), _Survey(listed), 0, False
     chunks: list[Chunk] = []
@@ -143,12 +145,12 @@ def _all_for(replay: Replay, erasures: Batch, number: int) -> Batch:
     lane, plan = replay.lane, replay.lane.plan
     if plan.lanes == 1 or not len(erasures):
         return erasures
-    replay.expect(plan.ticks_of(during(erasures, lane.span, lane.floor).time, lane.span))
+    replay.expect(plan.ticks_of(during(erasures, lane.span, lane.resumed_until).time, lane.span))
     return erasures[split_by_shard(erasures.hashes(plan.seed), plan.lanes).get(number, np.zeros(0, np.int64))]
 
 
 def _with_erasures(lane: Lane, batches: Iterable[Batch], erasures: Batch) -> Iterator[Batch]:
-    plan, timed = lane.plan, during(erasures, lane.span, lane.floor)
+    plan, timed = lane.plan, during(erasures, lane.span, lane.resumed_until)
     lane.at_end = among(NO_EVENTS, in_order(erasures[erasures.time == NO_TIME]), plan)
     for batch in batches:
         due = int(timed.time.searchsorted(batch.time[-1]))
@@ -169,12 +171,12 @@ def _without_order(lane: Lane, batches: Iterator[Batch], meter: Meter, move: boo
         if count and move:
             first = batch[:count].hashed(lane.plan.seeds)
             lane.at_end = Batch.concat([lane.at_end, first]) if len(lane.at_end) else first.compacted()
-            meter.remark(ACT_AT_THE_END)
+            meter.warn(ACT_AT_THE_END)
             batch = batch[count:]
         elif not move:
             hashes = np.union1d(hashes, batch[np.flatnonzero(batch.op[:count] != INSERT)].hashes(0))
             if np.isin(batch[count:].hashes(0), hashes).any():
-                meter.remark(MISS_TIMED_EVENTS)
+                meter.warn(MISS_TIMED_EVENTS)
                 yield from chain([batch], batches)
                 return
         if len(batch):

@@ -10,16 +10,16 @@ from typing import Any
 
 from beam_sketches.cli.messages import collecting_warnings
 from beam_sketches.cli.spellings import binary_readings
-from beam_sketches.formats.saved.records import Scope
 from beam_sketches.ingest.normalize import normalized
+from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.items import Item, Kind, decode_item, identity, item_text
-from beam_sketches.model.terms import Terms
 from beam_sketches.model.times.zones import time_text
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.common.sums import ExactCounts
+from beam_sketches.store.records import Scope
 
 Result = dict[str, Any]
 
@@ -52,16 +52,16 @@ class Questions:
         """The questions among a command's options."""
         return Questions(**{k: v for k, v in vars(options).items() if k in Questions.__annotations__})
 
-    def about(self, parts: int, terms: Terms, binary: bool) -> "Questions":
+    def about(self, parts: int, counting: CountingSettings, binary: bool) -> "Questions":
         """The questions for items of so many parts, each of which is asked for as a row of CSV."""
         items: list[Item] = [
             tuple(next(csv.reader([text]), [])) if parts > 1 else text for text in self.count or ()
         ]
         if any(isinstance(item, tuple) and len(item) != parts for item in items):
             raise UsageError(f"--count takes an item's {parts} parts with commas between them")
-        readings = [[*binary_readings(item, binary, terms.normalize), item] for item in items]
-        asked = [[normalized(one, terms.normalize) for one in some] for some in readings]
-        return replace(self, asked=asked, zone=terms.time_zone)
+        readings = [[*binary_readings(item, binary, counting.normalize), item] for item in items]
+        asked = [[normalized(one, counting.normalize) for one in some] for some in readings]
+        return replace(self, asked=asked, zone=counting.time_zone)
 
     @property
     def want_lists(self) -> bool:

@@ -11,9 +11,9 @@ from beam_sketches import __version__
 from beam_sketches.cli.messages import printable
 from beam_sketches.ingest.layout import FORMATS
 from beam_sketches.ingest.times import parse_time
+from beam_sketches.model.counting import RULES
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.quantities import MICROS, parse_memory, parse_span
-from beam_sketches.model.terms import RULES
 from beam_sketches.model.times.spans import LENGTHS, read_span
 
 _LONGEST = 1000 * 365 * 86_400 * MICROS

@@ -16,7 +16,7 @@ from beam_sketches.cli.commands import build
 from beam_sketches.cli.messages import collecting_messages
 from beam_sketches.cli.output.delivery import deliver
 from beam_sketches.formats.readers.arrow import BATCH_ROWS
-from beam_sketches.formats.readers.records import text_items
+from beam_sketches.formats.readers.nested import text_items
 from beam_sketches.formats.temporary import needing_space
 from beam_sketches.ingest.columns import as_arrow
 from beam_sketches.ingest.iterables import is_frame

@@ -10,9 +10,9 @@ from operator import or_
 import numpy as np
 
 from beam_sketches.cli.answers import CountedAnswers, Questions, Result
-from beam_sketches.formats.saved.records import ByScope, Scope
-from beam_sketches.formats.temporary import SortedShelf
+from beam_sketches.formats.temporary import SortedDiskMap
 from beam_sketches.model.batch import Batch
+from beam_sketches.store.records import ByScope, Scope
 
 #: The version of `marshal` that does not look for repeated objects, and so is the fastest.
 _WITHOUT_REFERENCES = 2
@@ -85,7 +85,7 @@ class ShelvedResults:
     """Results that wait on disk, and are given by time, then by group, and then as they were added."""
 
     def __init__(self) -> None:
-        self._shelf = SortedShelf(3, "hold the results")
+        self._shelf = SortedDiskMap(3, "hold the results")
 
     def add(self, scope: Scope, result: Result) -> None:
         """Hold a result."""

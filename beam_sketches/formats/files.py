@@ -1,15 +1,16 @@
 """Finding the files to read, and cutting them into pieces of work."""
 
+import io
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import pyarrow as pa
 
 from beam_sketches.formats import folders, storage
 from beam_sketches.formats.readers.parquet import split_parquet
-from beam_sketches.model.errors import BadRowError, InputError, PlacedError
+from beam_sketches.model.errors import BadRowError, InputError, LocatedError
 
 
 class Piece(NamedTuple):
@@ -21,6 +22,15 @@ class Piece(NamedTuple):
     size: int
     first_group: int | None = None
     end_group: int | None = None
+    #: Rows that are in memory. Such a piece has no file, and its `path` is empty.
+    table: pa.Table | None = None
+
+
+def open_piece(piece: Piece) -> BinaryIO:
+    """The file's bytes. A table in memory has none."""
+    if piece.table is not None:
+        return io.BytesIO()
+    return storage.open_file(piece.path)
 
 
 def find_files(patterns: Iterable[str], alone: bool = True) -> list[Piece]:
@@ -58,7 +68,7 @@ def naming(piece: Piece) -> Iterator[None]:
     """Puts the file's name to whatever goes wrong in reading it."""
     try:
         yield
-    except (BadRowError, PlacedError):
+    except (BadRowError, LocatedError):
         raise
     except InputError as error:
         error.args = (f"{piece.name}: {error}",)

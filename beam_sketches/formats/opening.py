@@ -12,7 +12,7 @@ from beam_sketches.formats.cells import Cells, Note
 from beam_sketches.formats.feeds.dialects import feed_of
 from beam_sketches.formats.feeds.reader import Feed
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.readers.arrow import read_ipc, read_orc
+from beam_sketches.formats.readers.arrow import ArrowColumns, read_ipc, read_orc
 from beam_sketches.formats.readers.avro import read_avro
 from beam_sketches.formats.readers.csv_header import HEAD_LINES
 from beam_sketches.formats.readers.csv_rows import read_delimited
@@ -64,6 +64,8 @@ class Opening:
 
     def _own(self, file: BinaryIO, groups: range | None) -> Iterator[Cells]:
         piece, layout = self._piece, self._layout
+        if piece.table is not None:
+            return ArrowColumns(piece.table.schema, layout).cells(piece.table.to_batches())
         if self.feed:  # which only makes sense whole, so the first piece of a file stands for all
             return iter(()) if piece.first_group else self.feed.read(file)
         if groups is not None:

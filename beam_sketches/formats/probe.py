@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from beam_sketches.formats.cells import Cells
 from beam_sketches.formats.files import Piece
+from beam_sketches.formats.group_types import type_of
 from beam_sketches.formats.reading import Reader
-from beam_sketches.formats.saved.group_types import type_of
 from beam_sketches.ingest.columns import as_arrow
 from beam_sketches.ingest.layout import FEEDS, Layout, find, parts_of
 from beam_sketches.ingest.times import Clock, joined_times
@@ -18,6 +18,7 @@ from beam_sketches.model.arrays import is_text
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.errors import InputError, RowError
 from beam_sketches.model.items import is_binary_id
+from beam_sketches.model.notices import Level, Notice
 from beam_sketches.model.quantities import NO_TIME
 
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([AP]M|Z|[-+]\d\d:?\d\d)?\s*", re.IGNORECASE)
@@ -30,7 +31,7 @@ class Probed(NamedTuple):
 
     layout: Layout
     timed: bool | None
-    notes: list[str]
+    notices: list[Notice]
     #: Whether the first items are bytes that are not text.
     binary: bool = False
     #: The types of the group's columns in the first file.
@@ -39,7 +40,8 @@ class Probed(NamedTuple):
 
 def probe(files: Sequence[Piece], layout: Layout, keep_going: bool) -> Probed:
     """Goes by the first file that has rows."""
-    notes, types = list[str](), tuple[str, ...]()
+    notes: list[Notice] = []
+    types: tuple[str, ...] = ()
     for file in files:
         reader = Reader(file, layout, files=files)
         if (cells := reader.first_cells()) is not None:
@@ -59,7 +61,7 @@ def _is_binary(batch: Batch) -> bool:
     return any(is_binary_id(batch.event(row).item) for row in range(min(len(batch), 100)))
 
 
-def _with_times(file: Piece, layout: Layout, cells: Cells, notes: list[str]) -> Layout:
+def _with_times(file: Piece, layout: Layout, cells: Cells, notes: list[Notice]) -> Layout:
     """A time of day goes with a date. A column that holds no times is left out, where order cannot matter."""
     if "time" not in cells.columns or isinstance(layout.time, tuple) or layout.format in FEEDS:
         return layout
@@ -80,7 +82,10 @@ def _with_times(file: Piece, layout: Layout, cells: Cells, notes: list[str]) -> 
             both = replace(layout, time=(names[date], name))
             if not needless or _has_times(Reader(file, both).first_cells(), both):
                 notes.append(
-                    f"the time is taken from {names[date]!r} and {name!r} together; --time '' leaves them out"
+                    Notice(
+                        Level.NOTE,
+                        f"the time is taken from {names[date]!r} and {name!r} together; --time '' leaves them out",
+                    )
                 )
                 return both
         elif not (layout.time or layout.time_format) and _are_digits_of_a_clock(texts):
@@ -93,7 +98,10 @@ def _with_times(file: Piece, layout: Layout, cells: Cells, notes: list[str]) -> 
                 raise InputError(f"{file.name}: {cause}")
     if needless and not layout.time_format and (cause or not _has_times(cells, layout)):
         notes.append(
-            f"the column {name!r} is not used, since its times cannot be read; see --time and --time-format"
+            Notice(
+                Level.NOTE,
+                f"the column {name!r} is not used, since its times cannot be read; see --time and --time-format",
+            )
         )
         return replace(layout, time="")
     return layout

@@ -9,9 +9,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from beam_sketches.formats import storage
 from beam_sketches.formats.cells import ROW_BITS, Cells
-from beam_sketches.formats.files import Piece, naming
+from beam_sketches.formats.files import Piece, naming, open_piece
 from beam_sketches.formats.opening import Opening
 from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.ingest.columns import as_words
@@ -22,11 +21,11 @@ from beam_sketches.ingest.layout import FEEDS, ROLES, Layout, find
 from beam_sketches.ingest.names import change_log_advice, erasing_word, fold
 from beam_sketches.model.arrays import accepted
 from beam_sketches.model.batch import Batch
-from beam_sketches.model.errors import BadRowError, InputError, MissingColumnError, PlacedError, RowError
+from beam_sketches.model.errors import BadRowError, InputError, LocatedError, MissingColumnError, RowError
 from beam_sketches.model.export import as_table, with_unit
+from beam_sketches.model.notices import Level, Notice, listening
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import MICROS, NO_TIME
-from beam_sketches.model.remarks import listening
 
 _MOST_SHOWN = 100_000
 _FIRST_DAYS = 7 * 86_400 * MICROS
@@ -85,8 +84,8 @@ class Reader:
     files: Sequence[Piece] = ()
     #: The columns that were taken for roles which the user did not name.
     guessed: dict[str, str] = field(default_factory=dict, init=False)
-    #: Remarks for the user on how the file was read.
-    notes: list[str] = field(default_factory=list, init=False)
+    #: What the user should know of how the file was read.
+    notices: list[Notice] = field(default_factory=list, init=False)
     #: How many columns the file has, once some of it has been read.
     width: int = field(default=0, init=False)
     #: About how many of the piece's bytes have been read.
@@ -116,14 +115,14 @@ class Reader:
             "spreadsheet's serial dates, and --time-format s says that they are seconds"
         )
 
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Notice]:
         """The guesses that a program's author is unlikely to have meant."""
         doubts = [self.early_times] if self.early_times and self.layout.timed else []
-        if "value" in self.guessed and self.layout.item and not self.layout.terms.unit:
+        if "value" in self.guessed and self.layout.item and not self.layout.counting.unit:
             doubts.append(
                 f'the column {self.guessed["value"]!r} is taken for the count; value="" counts rows'
             )
-        return doubts
+        return [Notice(Level.WARNING, text) for text in doubts]
 
     def place(self, seq: int) -> str:
         """The file and row of the event with this `seq`."""
@@ -134,10 +133,11 @@ class Reader:
     def _at(self, row: int) -> str:
         return f"{self.piece.name}, {(self.opening.feed or self.opening).unit} {row}"
 
-    def note(self, remark: str) -> None:
-        """Add to `notes`, once."""
-        if (note := f"{self.piece.name}: {remark}") not in self.notes:
-            self.notes.append(note)
+    def note(self, text: str) -> None:
+        """Add a note on this file to `notices`, once."""
+        notice = Notice(Level.NOTE, f"{self.piece.name}: {text}")
+        if notice not in self.notices:
+            self.notices.append(notice)
 
     def __iter__(self) -> Generator[FileChunk, None, None]:
         with closing(self._resolving(self._chunks)) as chunks:
@@ -149,7 +149,7 @@ class Reader:
             return next((cells for cells in parts if len(cells.rows)), None)
 
     def _all_cells(self) -> Iterator[Cells]:
-        with storage.open_file(self.piece.path) as file:
+        with open_piece(self.piece) as file:
             yield from self.opening.cells(file)
 
     def _resolving(self, read: Callable[[], Iterator[T]]) -> Generator[T, None, None]:
@@ -179,7 +179,7 @@ class Reader:
     def _chunks(self) -> Iterator[FileChunk]:
         piece = self.piece
         groups = None if piece.first_group is None else range(piece.first_group, piece.end_group or 0)
-        with storage.open_file(piece.path) as file:
+        with open_piece(piece) as file:
             unsettled = bool(piece.first_group)
             parts = ((cells, file.tell()) for cells in self.opening.cells(file, groups) if len(cells.rows))
             with ahead(parts, 1) if self.threads else nullcontext(parts) as coming:
@@ -196,10 +196,10 @@ class Reader:
     def _chunk(self, cells: Cells, keep_going: bool) -> FileChunk:
         columns, rejects = cells.columns, dict(cells.rejects)
         try:
-            with listening(self.note):
+            with listening(lambda notice: self.note(notice.text)):
                 batch = self._ingest.events(columns, rejects, cells.decimal)
         except RowError as error:
-            raise PlacedError(f"{self._at(cells.rows[error.place])}: {error}") from None
+            raise LocatedError(f"{self._at(cells.rows[error.place])}: {error}") from None
         groups = read_groups(columns, self._spellings, rejects)
         dated, left_out = self._ingest.only_dated(columns, batch), rejects
         rejects = {row: cause for row, cause in left_out.items() if cause is not SKIPPED}
@@ -209,7 +209,7 @@ class Reader:
         erasing = sum(self._may_erase(cells, batch, row) for row in rejects)
         if rejects and not keep_going:
             # Setting rows aside is a remedy only where they are few, and none of them erases.
-            kind = PlacedError if erasing or len(rejects) > max(len(batch) / 2, 1) else BadRowError
+            kind = LocatedError if erasing or len(rejects) > max(len(batch) / 2, 1) else BadRowError
             raise kind(f"{self._at(cells.rows[min(rejects)])}: {rejects[min(rejects)]}")
         if left_out:
             good = accepted(len(batch), left_out)
@@ -228,7 +228,7 @@ class Reader:
             items = items.take(good) if left_out else items
             layout = self.layout
             ops, values = "op" in columns or bool(layout.negatives), "value" in columns or layout.retracts
-            return with_unit(as_table(items, batch, ops, values), layout.terms.unit)
+            return with_unit(as_table(items, batch, ops, values), layout.counting.unit)
 
         return FileChunk(batch, groups, bad_rows, table, erasing, len(left_out) - len(rejects), dated)
 
@@ -261,7 +261,7 @@ class Reader:
 
     def _check_times(self, batch: Batch, timed: bool) -> None:
         if self.timed not in (None, timed):
-            raise PlacedError(
+            raise LocatedError(
                 f"{self.place(batch.seq[0])}: these events have {'times' if timed else 'no times'}, "
                 "unlike those before, so their order is unknown; --time '' orders all by file and row"
             )

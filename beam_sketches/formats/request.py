@@ -7,8 +7,8 @@ from typing import Any
 
 from beam_sketches.ingest.layout import PARTED, STANDARD_COLUMNS, Layout
 from beam_sketches.ingest.names import with_keywords
+from beam_sketches.model.counting import CountingSettings, counting_settings
 from beam_sketches.model.quantities import flag, to_micros
-from beam_sketches.model.terms import Terms, terms_of
 from beam_sketches.model.times.spans import LENGTHS, Step, read_span, step_of
 
 Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -33,8 +33,10 @@ def layout_from(**keywords: Any) -> Layout:
         keywords[name] = tuple(map(str, words.split(",") if isinstance(words, str) else words))
     flag(keywords.get("skip_empty", False), "skip_empty")
     try:
-        terms = terms_of(**{name: keywords.pop(name) for name in keywords.keys() & Terms.__annotations__})
-        return Layout(**keywords, terms=terms)
+        counting = counting_settings(
+            **{name: keywords.pop(name) for name in keywords.keys() & CountingSettings.__annotations__}
+        )
+        return Layout(**keywords, counting=counting)
     except ValueError as error:
         raise ValueError(with_keywords(str(error))) from None
 
@@ -54,7 +56,7 @@ def request(caller: str, arguments: Mapping[str, Any]) -> tuple[list[str], Layou
     patterns = [os.fspath(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
     if not patterns:
         raise ValueError(f"{caller} needs at least one file")
-    names = arguments.keys() & {*Layout.__annotations__, *Terms.__annotations__}
+    names = arguments.keys() & {*Layout.__annotations__, *CountingSettings.__annotations__}
     layout = layout_from(**{name: arguments[name] for name in names})
     if window is None:
         return patterns, layout, None
@@ -64,5 +66,5 @@ def request(caller: str, arguments: Mapping[str, Any]) -> tuple[list[str], Layou
     return (
         patterns,
         replace(layout, time=layout.time or None, timed=True),
-        step_of(span, layout.terms.time_zone),
+        step_of(span, layout.counting.time_zone),
     )

@@ -50,7 +50,7 @@ class Spool:
             self._file.close()
 
 
-class Shelf:
+class BlockCache:
     """Blocks of bytes that are held in memory up to `MEMORY_BYTES`, and beyond that in a `Spool`."""
 
     MEMORY_BYTES = 64 << 20
@@ -59,7 +59,7 @@ class Shelf:
         self._purpose, self._size = purpose, 0
         self._spool: Spool | None = None
 
-    def __enter__(self) -> "Shelf":
+    def __enter__(self) -> "BlockCache":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -75,7 +75,7 @@ class Shelf:
         return partial(self._spool.read, self._spool.append(block), len(block))
 
 
-class SortedShelf:
+class SortedDiskMap:
     """Plain values by keys of `width` numbers and texts, in the keys' order and in fixed memory.
 
     They lie in a temporary database of SQLite's, which goes to a file with no name once it is large.

@@ -22,7 +22,6 @@ from beam_sketches.bounded.combining.parts import Adder
 from beam_sketches.formats.files import Piece, split
 from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.formats.reading import FileChunk
-from beam_sketches.formats.saved.records import Scope
 from beam_sketches.in_process import small
 from beam_sketches.in_process.ordered import Built
 from beam_sketches.in_process.small import Small
@@ -36,6 +35,7 @@ from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.operations import FORGET
 from beam_sketches.model.times.spans import Step, end_of, start_of
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.store.records import Scope
 
 #: Groups are dealt to so many buckets, each of which is sorted by itself.
 _BUCKETS = 64

@@ -9,7 +9,6 @@ from itertools import compress
 from typing import NamedTuple, TypeVar
 
 from beam_sketches.bounded.replay import Replay
-from beam_sketches.formats.saved.records import Scope
 from beam_sketches.in_process import small
 from beam_sketches.in_process.small import Small
 from beam_sketches.in_process.sources import Source
@@ -21,6 +20,7 @@ from beam_sketches.model.batch import GROUP, Batch, constant
 from beam_sketches.model.times.spans import Step, end_of, start_of
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.store.records import Scope
 
 T = TypeVar("T")
 

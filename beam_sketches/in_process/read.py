@@ -79,7 +79,7 @@ class _FileEvents:
         def chunks(file: Piece) -> Generator[FileChunk, None, None]:
             reader = Reader(file, self._layout, self._timed, threads=True, files=self._files)
             yield from reader
-            notes.update(dict.fromkeys(reader.notes + reader.doubts()))
+            notes.update(dict.fromkeys(reader.notices + reader.doubts()))
 
         source, keys = Source(self._files, chunks), len(self._layout.groups)
         # What is handed out cannot be taken back, so a first pass finds out how to get the order.
@@ -89,9 +89,9 @@ class _FileEvents:
                 for batch in batches:
                     for number, _, rows in parts(batch.time, batch.extra.get(GROUP), self._window):
                         for table in tables_of(batch[rows]):
-                            table = with_unit(table, self._layout.terms.unit)
+                            table = with_unit(table, self._layout.counting.unit)
                             yield (group_key(source.groups.names[number], keys), table) if keys else table
         except OutOfOrderError:
             raise InputError(f"{', '.join(self._patterns)}: a file changed while it was being read") from None
         for note in notes:
-            warnings.warn(note, stacklevel=2)
+            warnings.warn(note.text, stacklevel=2)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from beam_sketches.formats.saved.records import Scope
 from beam_sketches.lanes.plan import Plan
 from beam_sketches.lanes.windows import run_bounds
 from beam_sketches.model.batch import Batch
@@ -21,6 +20,7 @@ from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.summary import Summary
+from beam_sketches.store.records import Scope
 
 #: With more events than this, the sketches take less time than the events.
 MOST_EVENTS = 256

@@ -42,7 +42,7 @@ class Ingest:
 
     def __init__(self, layout: Layout, conventions: Conventions, default: Op = Op.INSERT) -> None:
         self.layout, self._conventions, self._default = layout, conventions, default
-        self._clock = Clock(layout.time_format, conventions.time_unit, layout.terms.time_zone)
+        self._clock = Clock(layout.time_format, conventions.time_unit, layout.counting.time_zone)
         self._meanings = OP_NAMES | {"": default} | layout.own_words
         self._values = ValueReader(layout, self._clock)
         #: The words that were met in the op column, if the layout has words of its own.
@@ -71,7 +71,7 @@ class Ingest:
         if "time" in columns:
             with self._advising("time", rejects) as refused:
                 times = self._times(parts_of(columns, "time"), refused)
-        if "value" in columns or self.layout.terms.unit or ops.max(initial=Op.INSERT) != Op.INSERT:
+        if "value" in columns or self.layout.counting.unit or ops.max(initial=Op.INSERT) != Op.INSERT:
             with self._advising("value" if "value" in columns else "op", rejects) as refused:
                 ops, values = self._values.read(
                     ops, columns.get("value"), self.layout.decimal or decimal, refused
@@ -83,7 +83,7 @@ class Ingest:
     def items(self, columns: Mapping[str, Column], rejects: Rejects) -> Column:
         """The items alone, as one column."""
         column = item_column(parts_of(columns, "item"), self._conventions.longest_item, rejects)
-        rules = self.layout.terms.normalize
+        rules = self.layout.counting.normalize
         return normalized_items(column, rules, rejects) if rules else column
 
     def only_dated(self, columns: Mapping[str, Column], batch: Batch) -> np.ndarray:
@@ -105,7 +105,8 @@ class Ingest:
         harmless = (Op.INSERT, Op.SUBTRACT) if self.layout.retracts else (Op.INSERT,)
         rows = [row for row, cause in rejects.items() if type(cause) is NoItemError and row not in unknown]
         if rows := np.array(rows, np.int64)[np.isin(ops[rows], harmless)].tolist():
-            advice = "; --skip-empty leaves such rows out" * (not self._conventions.exact_names)
+            can_skip = not self._conventions.exact_names and not self.layout.lists_requests
+            advice = "; --skip-empty leaves such rows out" if can_skip else ""
             refusal = TypeError(self.worded(f"{rejects[rows[0]]}{advice}"))
             rejects |= dict.fromkeys(rows, SKIPPED if self.layout.skip_empty else refusal)
 

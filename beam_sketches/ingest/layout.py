@@ -8,10 +8,10 @@ from functools import cached_property, lru_cache
 
 from beam_sketches.ingest.columns import Column
 from beam_sketches.ingest.names import fold
+from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.errors import InputError, MissingColumnError
 from beam_sketches.model.items import MOST_PARTS
 from beam_sketches.model.operations import Op
-from beam_sketches.model.terms import Terms
 
 FEEDS = ("debezium", "maxwell", "canal", "wal2json")
 LOGS = ("clf", "elb", "haproxy", "w3c", "zeek", "spaces")
@@ -82,7 +82,7 @@ class Layout:
     delimiter: str | None = None
     decimal: str | None = None
     time_format: str | None = None
-    terms: Terms = Terms()
+    counting: CountingSettings = CountingSettings()
     #: "subtract" if a negative value subtracts. Else it is a bad row.
     negatives: str | None = None
     #: Whether rows with no item are left out. Else they are bad.
@@ -97,6 +97,8 @@ class Layout:
     supplied: frozenset[str] = frozenset()
     #: The `earlier_spellings` of the groups that a run continues.
     group_spellings: tuple[tuple[str, str], ...] = ()
+    #: Whether the file lists erasure requests, so that advice must name the flags that apply to those.
+    lists_requests: bool = False
 
     def __post_init__(self) -> None:
         if self.item == () or "" in self.parts:
@@ -114,7 +116,7 @@ class Layout:
             raise ValueError(f"the decimal mark is '.' or ',', not {self.decimal!r}")
         if self.negatives not in (None, "subtract"):
             raise ValueError(f"negatives can only be 'subtract', not {self.negatives!r}")
-        if self.terms.unit and (self.value == "" or (self.format in FEEDS and not self.value)):
+        if self.counting.unit and (self.value == "" or (self.format in FEEDS and not self.value)):
             raise ValueError("a unit is that of the values, so name their column with --value")
         if self.time_format not in (None, *_TIME_FORMATS) and "%" not in str(self.time_format):
             raise ValueError(
@@ -172,7 +174,7 @@ class Layout:
     @property
     def clock_zone(self) -> str | None:
         """The zone of the times that have no offset."""
-        return None if self.time_format == IN_UTC else self.terms.time_zone
+        return None if self.time_format == IN_UTC else self.counting.time_zone
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -220,7 +222,7 @@ class Layout:
     @cached_property
     def required(self) -> frozenset[str]:
         """The roles that a file must have a column for."""
-        implied = {"op": self.own_words, "time": self.timed, "value": self.terms.unit}
+        implied = {"op": self.own_words, "time": self.timed, "value": self.counting.unit}
         return frozenset({"item", *self.named, *filter(implied.get, implied)}) - self.supplied
 
     def locate(self, names: Sequence[str], enough: Collection[str] | None = None) -> dict[str, int]:
@@ -246,13 +248,19 @@ class Layout:
             if word in unused and role in self.wanted and role not in found
         }
 
+    def flag_for(self, role: str) -> str:
+        """The flag that names a role's column."""
+        if self.lists_requests:
+            return "--forget-column"
+        return f"--{role.split()[0]}"
+
     def require(self, found: Iterable[str], names: Sequence[str]) -> None:
         """Refuse a file, whose columns are `names`, unless the roles `found` are enough."""
         for role in sorted(self.required - set(found)):
             shown = ", ".join(f"{name!r:.60}" for name in names[:50]) + ", ..." * (len(names) > 50)
             raise MissingColumnError(
                 f"there is no column {self.wanted.get(role, role)!r}; the columns are {shown or 'none'}. "
-                f"Name one with --{role.split()[0]} (by number if the file has no header)",
+                f"Name one with {self.flag_for(role)} (by number if the file has no header)",
                 role,
             )
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from shlex import quote
 
-from beam_sketches.model.remarks import warn
-from beam_sketches.model.terms import RULES
+from beam_sketches.model.counting import RULES
+from beam_sketches.model.notices import warn
 
 #: What people call a column of operations.
 OP_LOOKALIKES = frozenset({"operation", "action", "event", "event_type", "type", "kind", "change_type"})

@@ -24,9 +24,9 @@ from beam_sketches.model.arrays import (
     numbers_of,
     try_cast,
 )
+from beam_sketches.model.counting import EXACT
 from beam_sketches.model.errors import InputError, RowError
 from beam_sketches.model.items import WHOLE_FLOATS
-from beam_sketches.model.terms import EXACT
 
 _FLOAT_DIGITS = 15
 _EITHER_MARK = r"^\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*$"

@@ -19,13 +19,13 @@ from beam_sketches.ingest.names import OP_LOOKALIKES, erasing_word, fold, warn_i
 from beam_sketches.ingest.normalize import normalized
 from beam_sketches.model.arrays import Rejects, accepted, plain, reject, single
 from beam_sketches.model.batch import Batch
+from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.events import Event
 from beam_sketches.model.export import unit_of
+from beam_sketches.model.notices import warn
 from beam_sketches.model.operations import OP_NAMES, Op
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.model.remarks import warn
-from beam_sketches.model.terms import Terms
 
 #: The events, and why each of the other rows was left out.
 Ingested = tuple[Batch, Rejects]
@@ -93,12 +93,12 @@ class ObjectReader:
     ) -> None:
         self._layout, self._requests = layout or _STANDARD, requests
         self._for_dicts, self._for_schemas = for_dicts, for_schemas
-        if requests and self._layout.terms.unit:
+        if requests and self._layout.counting.unit:
             self._layout = _without_unit(self._layout)
 
     def objects(self, things: Sequence[object]) -> Ingested:
         """Items, events and rows, in any mix."""
-        if not (self._requests or self._layout.terms) and (batch := encode_plain(things)):
+        if not (self._requests or self._layout.counting) and (batch := encode_plain(things)):
             return batch, {}
         # Things of one type are read alike, and so are rows with the same fields.
         shapes: list[object] = [*map(type, things)]
@@ -124,9 +124,9 @@ class ObjectReader:
         else:
             keys, column = list(table.columns), partial(_frame_column, table)
         layout = self._layout_for(keys, self._for_schemas)
-        if unit and layout.terms.unit:  # its values were turned into multiples when it was read
-            if unit != layout.terms.unit:
-                raise InputError(f"the table was read with unit={unit}, not {layout.terms.unit}")
+        if unit and layout.counting.unit:  # its values were turned into multiples when it was read
+            if unit != layout.counting.unit:
+                raise InputError(f"the table was read with unit={unit}, not {layout.counting.unit}")
             layout = _without_unit(layout)
         ingest = self._ingest(layout, self._for_schemas)
         try:
@@ -164,14 +164,16 @@ class ObjectReader:
         return Ingest(layout, conventions, Op.FORGET if self._requests else Op.INSERT)
 
     def _alike(self, things: Sequence[Any], way: _Way, rejects: Rejects) -> Batch:
-        terms = self._layout.terms
+        counting = self._layout.counting
         if way is None:
-            bare = Layout(terms=Terms(normalize=terms.normalize), skip_empty=self._layout.skip_empty)
+            bare = Layout(
+                counting=CountingSettings(normalize=counting.normalize), skip_empty=self._layout.skip_empty
+            )
             batch = self._ingest(bare, self._for_dicts).events({"item": list(things)}, rejects)
-            reject(rejects, np.full(len(things), bool(terms.unit)), "with unit=, an item needs a value")
+            reject(rejects, np.full(len(things), bool(counting.unit)), "with unit=, an item needs a value")
             return batch
         if not isinstance(way, tuple):
-            rules = terms.normalize
+            rules = counting.normalize
             return batch_of(
                 [replace(one, item=normalized(one.item, rules)) for one in things] if rules else things
             )
@@ -225,12 +227,12 @@ class ObjectReader:
         for name in keys if "op" not in found and layout.op is None else ():
             if fold(str(name)) in OP_LOOKALIKES and name not in layout.named.values():
                 warn_if_erasing(name, _words_in(partial(column, name)))
-        if "value" in found and layout.value is None and layout.item and not layout.terms.unit:
+        if "value" in found and layout.value is None and layout.item and not layout.counting.unit:
             warn('the field "value" is taken for each row\'s count; value="" counts each row once')
 
 
 def _without_unit(layout: Layout) -> Layout:
-    return replace(layout, terms=replace(layout.terms, unit=None))
+    return replace(layout, counting=replace(layout.counting, unit=None))
 
 
 def _words_in(column: Callable[[], Column]) -> list[object]:

@@ -25,8 +25,8 @@ from beam_sketches.model.arrays import (
     try_cast,
 )
 from beam_sketches.model.errors import InputError, RowError
+from beam_sketches.model.notices import warn
 from beam_sketches.model.quantities import MAX_TIME, MICROS, NO_TIME, to_micros
-from beam_sketches.model.remarks import warn
 from beam_sketches.model.times.zones import instants
 
 # The years 1 to 9999. Beam's timestamps go further, but nothing could print them.

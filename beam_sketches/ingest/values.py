@@ -12,16 +12,16 @@ from beam_sketches.ingest.times import Clock
 from beam_sketches.model.arrays import Rejects, plain, reject
 from beam_sketches.model.contractions import BUILT_IN
 from beam_sketches.model.events import check_count
+from beam_sketches.model.notices import warn
 from beam_sketches.model.operations import OP_NAMES, Op
 from beam_sketches.model.quantities import MAX_COUNT, NO_TIME, whole_number
-from beam_sketches.model.remarks import warn
 
 
 class ValueReader:
     """Reads the values of one source."""
 
     def __init__(self, layout: Layout, clock: Clock) -> None:
-        self._unit, self._signed, self._clock = layout.terms.unit, bool(layout.negatives), clock
+        self._unit, self._signed, self._clock = layout.counting.unit, bool(layout.negatives), clock
         count = self._in_units(self._count, -MAX_COUNT if self._signed else 0, NO_TIME if self._unit else 1)
         #: What the value of each operation is. A deletion's is a time, and a forget has none.
         self._quantities = {

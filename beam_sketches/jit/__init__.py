@@ -72,7 +72,7 @@ def inlined(function: Function) -> Function:
     return _step(function, forceinline=True)
 
 
-def aside(function: Function) -> Function:
+def not_inlined(function: Function) -> Function:
     """As `inlined`, for a rare or long step, which is better left a call."""
     return _step(function)
 

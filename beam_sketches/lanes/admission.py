@@ -7,8 +7,8 @@ from functools import partial
 
 import numpy as np
 
+from beam_sketches.lanes.chunks import EVERYWHERE, Span
 from beam_sketches.lanes.plan import GLOBAL, WILD, Plan
-from beam_sketches.lanes.records import EVERYWHERE, Span
 from beam_sketches.model.arrays import Rejects, reject
 from beam_sketches.model.batch import Batch, constant
 from beam_sketches.model.operations import CONTRACTIONS, CUSTOM, FORGET, INSERT

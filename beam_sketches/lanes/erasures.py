@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from beam_sketches.lanes.chunks import Span
 from beam_sketches.lanes.order import in_order
 from beam_sketches.lanes.plan import GLOBAL, Plan
-from beam_sketches.lanes.records import Span
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import NO_TIME
 
 
-def during(erasures: Batch, span: Span, floor: int = NO_TIME) -> Batch:
-    """Those with a time at which the window is open, in order. None is older than a `floor`."""
+def during(erasures: Batch, span: Span, resumed_until: int = NO_TIME) -> Batch:
+    """Those with a time at which the window is open, in order. None is older than a `resumed_until`."""
     chosen = erasures.time != NO_TIME
     if span != GLOBAL:
         chosen &= (erasures.time >= span[0]) & (erasures.time < span[1])
     erasures = erasures[chosen]
-    return in_order(replace(erasures, time=np.maximum(erasures.time, floor)))
+    return in_order(replace(erasures, time=np.maximum(erasures.time, resumed_until)))
 
 
 def among(events: Batch, erasures: Batch, plan: Plan) -> Batch:

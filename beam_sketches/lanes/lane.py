@@ -5,9 +5,9 @@ from copy import deepcopy
 from typing import Any, NamedTuple, Protocol
 
 from beam_sketches.lanes.admission import bad_record
+from beam_sketches.lanes.chunks import Saved, Span
 from beam_sketches.lanes.order import slices
 from beam_sketches.lanes.plan import END, Plan
-from beam_sketches.lanes.records import Saved, Span
 from beam_sketches.lanes.windows import parts
 from beam_sketches.model.batch import NO_EVENTS, Batch
 from beam_sketches.model.operations import FORGET, INSERT
@@ -28,7 +28,7 @@ class Placed(NamedTuple):
     value: Any
 
 
-class Aside(NamedTuple):
+class SideOutput(NamedTuple):
     """An output that is no result. Its tag is `LATE` or `BAD`."""
 
     tag: str
@@ -48,14 +48,14 @@ class Meter(EventCounter, Protocol):
     def record_state(self, size: int) -> None:
         """Note how many bytes a lane holds."""
 
-    def remark(self, message: str) -> None:
+    def warn(self, text: str) -> None:
         """Say that an answer may not be the one meant."""
 
 
-def diverted(key: bytes, span: Span, batch: Batch) -> Iterator[Aside]:
+def diverted(key: bytes, span: Span, batch: Batch) -> Iterator[SideOutput]:
     """Events for the late output."""
     for row in range(len(batch)):
-        yield Aside(LATE, _at_its_time(key, span, batch, row, batch.event(row)))
+        yield SideOutput(LATE, _at_its_time(key, span, batch, row, batch.event(row)))
 
 
 def _at_its_time(key: bytes, span: Span, batch: Batch, row: int, value: Any) -> Placed:
@@ -78,7 +78,7 @@ def erase_from(sketches: list[Sketch], forgets: Batch) -> list[Sketch]:
 class Lane:
     """The sketches of one key, lane and window. Methods that apply events yield the late and the bad.
 
-    Events before `floor` are older than the sketches that the lane continues.
+    Events before `resumed_until` are older than the sketches that the lane continues.
     """
 
     def __init__(
@@ -90,7 +90,7 @@ class Lane:
         meter: EventCounter | None = None,
     ) -> None:
         self.plan, self.key, self.span, self._meter = plan, key, span, meter
-        self.floor = NO_TIME
+        self.resumed_until = NO_TIME
         self.sketches: list[Sketch] = [engine.empty_like(template) for template in plan.templates]
         self._saved: Saved | None = None
         #: Operations that act at the end of every result, and not on what the lane goes on with.
@@ -107,18 +107,20 @@ class Lane:
         sketches = [from_bytes(data) for data in record.sketches]
         if [*map(engine.description, sketches)] == [*map(engine.description, self.plan.former)]:
             self.sketches = [engine.empty_like(sketch) for sketch in sketches]
-        self.resume(sketches, record.floor)
+        self.resume(sketches, record.resumed_until)
 
-    def resume(self, sketches: Iterable[Sketch], floor: int) -> None:
+    def resume(self, sketches: Iterable[Sketch], resumed_until: int) -> None:
         """Take over earlier sketches, or some shards of them."""
-        self.floor, self._saved = max(self.floor, floor), None
+        self.resumed_until, self._saved = max(self.resumed_until, resumed_until), None
         for sketch, earlier in zip(self.sketches, sketches, strict=True):
             engine.absorb(sketch, earlier)
 
     def saved(self) -> Saved:
         """All that the lane needs to go on."""
         if self._saved is None:
-            self._saved = Saved(self.span, self.floor, [sketch.to_bytes() for sketch in self.sketches])
+            self._saved = Saved(
+                self.span, self.resumed_until, [sketch.to_bytes() for sketch in self.sketches]
+            )
         return self._saved
 
     def at(self, tick: int = END) -> list[Sketch]:
@@ -135,7 +137,9 @@ class Lane:
     def share(self, tick: int) -> Saved:
         """The lane's share of a result that several lanes make up."""
         if len(self.at_end):
-            return Saved(self.span, self.floor, [sketch.to_bytes() for sketch in self.result(tick).value])
+            return Saved(
+                self.span, self.resumed_until, [sketch.to_bytes() for sketch in self.result(tick).value]
+            )
         self.at(tick)
         return self.saved()
 
@@ -149,19 +153,19 @@ class Lane:
             for sketch in self.sketches:
                 engine.halve_through(sketch, time, self.plan.halve_every)
 
-    def advance(self, batch: Batch, tick: int = END) -> Generator[Aside, None, Batch]:
+    def advance(self, batch: Batch, tick: int = END) -> Generator[SideOutput, None, Batch]:
         """Apply ordered events before `tick`, or all if that ends the window. Returns the rest."""
-        if tick >= self.span[1] and self.floor == NO_TIME:
+        if tick >= self.span[1] and self.resumed_until == NO_TIME:
             yield from self.apply(batch)
             return NO_EVENTS
         stop = len(batch) if tick >= self.span[1] else int(batch.time.searchsorted(tick))
-        stale = min(int(batch.time.searchsorted(self.floor)), stop)
+        stale = min(int(batch.time.searchsorted(self.resumed_until)), stop)
         if stale:
             yield from self.take_late(batch[:stale])
         yield from self.apply(batch[stale:stop])
         return batch[stop:]
 
-    def take_late(self, batch: Batch) -> Iterator[Aside]:
+    def take_late(self, batch: Batch) -> Iterator[SideOutput]:
         """Apply or divert events whose turn has passed. Either way, their forgets erase."""
         self._count("late_events", len(batch))
         if self.plan.divert:
@@ -172,7 +176,7 @@ class Lane:
             batch = batch[batch.op != INSERT]
         yield from self.apply(batch)
 
-    def apply(self, batch: Batch) -> Iterator[Aside]:
+    def apply(self, batch: Batch) -> Iterator[SideOutput]:
         """Apply ordered events to every sketch."""
         if batch.nameless and any(map(engine.names_items, self.sketches)):
             raise ValueError(
@@ -183,13 +187,13 @@ class Lane:
             self._saved = None
             yield from self._take(part.hashed({sketch.seed for sketch in self.sketches}))
 
-    def _take(self, batch: Batch) -> Iterator[Aside]:
+    def _take(self, batch: Batch) -> Iterator[SideOutput]:
         for period in periods(batch, self.plan.halve_every):
             if self.plan.halve_every:
                 self._halve_through(int(period.time[0]))
             yield from self._apply(period)
 
-    def _apply(self, batch: Batch) -> Iterator[Aside]:
+    def _apply(self, batch: Batch) -> Iterator[SideOutput]:
         """An event that fails only now, as by overflow, is found by halving."""
         before = deepcopy(self.sketches) if self.plan.tolerant else None
         try:
@@ -205,7 +209,7 @@ class Lane:
                 return
             self._count("bad_elements", 1)
             record = bad_record(self.plan, self.plan.with_key(self.key, batch.event(0)), error)
-            yield Aside(BAD, _at_its_time(self.key, self.span, batch, 0, record))
+            yield SideOutput(BAD, _at_its_time(self.key, self.span, batch, 0, record))
 
     def _count(self, name: str, how_many: int) -> None:
         if self._meter:

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from beam_sketches.lanes.records import END, Span
+from beam_sketches.lanes.chunks import END, Span
 from beam_sketches.model.contractions import Contraction, registered
 from beam_sketches.model.quantities import MICROS, NO_TIME
 from beam_sketches.model.times.spans import Calendar, Step, bounds_from, end_of, length_of, start_of
@@ -57,7 +57,7 @@ class Plan:
     halve_every: int | None = None
     windowed: bool = False
     #: How much longer than `wait` a stream's windows take events.
-    grace: int = 0
+    allowed_lateness: int = 0
     expire_after: int | None = None
     remember: int | None = None
     #: For how long a stream's rosters gather requests. None if it has no rosters (see `streaming.roster`).
@@ -156,10 +156,10 @@ class Plan:
         inside = np.maximum(times, span[0])
         return np.unique(np.minimum(end_of(self.every, inside), span[1])).tolist()
 
-    def schedule(self, span: Span, first: int, last: int, floor: int) -> Iterable[int]:
+    def schedule(self, span: Span, first: int, last: int, resumed_until: int) -> Iterable[int]:
         """A window's ticks, given its events' first and last (`last` is `NO_TIME` if they have none)."""
-        if self.every and floor != NO_TIME:
-            resumed = self.tick_after(floor, span)
+        if self.every and resumed_until != NO_TIME:
+            resumed = self.tick_after(resumed_until, span)
             first, last = (resumed if last == NO_TIME else max(first, resumed)), max(last, resumed)
         if not self.every or last == NO_TIME:
             return [span[1]]

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 
-from beam_sketches.lanes.lane import Aside, EventCounter, Lane, Placed, erase_from, periods
+from beam_sketches.lanes.chunks import Saved, Span
+from beam_sketches.lanes.lane import EventCounter, Lane, Placed, SideOutput, erase_from, periods
 from beam_sketches.lanes.plan import END, Plan
-from beam_sketches.lanes.records import Saved, Span
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.operations import INSERT
 from beam_sketches.sketches import engine
@@ -37,7 +37,10 @@ class Ring(Lane):
     def saved(self) -> Saved:
         ticks = tuple(sorted(self._parts))
         return Saved(
-            self.span, self.floor, [one.to_bytes() for tick in ticks for one in self._parts[tick]], ticks
+            self.span,
+            self.resumed_until,
+            [one.to_bytes() for tick in ticks for one in self._parts[tick]],
+            ticks,
         )
 
     def at(self, tick: int = END) -> list[Sketch]:
@@ -58,9 +61,9 @@ class Ring(Lane):
         return Placed(self.key, self.span, tick, erase_from(self.at(tick), self.at_end))
 
     def share(self, tick: int) -> Saved:
-        return Saved(self.span, self.floor, [sketch.to_bytes() for sketch in self.result(tick).value])
+        return Saved(self.span, self.resumed_until, [sketch.to_bytes() for sketch in self.result(tick).value])
 
-    def _take(self, batch: Batch) -> Iterator[Aside]:
+    def _take(self, batch: Batch) -> Iterator[SideOutput]:
         for period in periods(batch, self.plan.every):
             tick, erasures = self.plan.tick_after(int(period.time[0]), self.span), period[period.op != INSERT]
             self.sketches = self._parts.pop(tick, []) or [*map(engine.empty_like, self.plan.part_templates)]

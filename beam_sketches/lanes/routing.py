@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from beam_sketches.lanes.chunks import EVERYWHERE, Address, Chunk, Span, seeds_of
 from beam_sketches.lanes.packing import pack
 from beam_sketches.lanes.plan import GLOBAL, Plan
-from beam_sketches.lanes.records import EVERYWHERE, Address, Chunk, Span, seeds_of
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.operations import FORGET

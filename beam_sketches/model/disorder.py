@@ -1,10 +1,9 @@
 """Notices when events that are applied as given would count otherwise in the order of their times."""
 
-import warnings
-
 import numpy as np
 
 from beam_sketches.model.batch import Batch
+from beam_sketches.model.notices import warn
 from beam_sketches.model.operations import INSERT
 from beam_sketches.model.quantities import NO_TIME
 
@@ -27,11 +26,10 @@ class OrderWatch:
         if batch.time[0] < self._newest or np.any(batch.time[1:] < batch.time[:-1]):
             row = self._first_misplaced(batch, seed)
             if row is not None:
-                warnings.warn(
+                warn(
                     f"event {done + row + 1}, {batch.event(row)!r:.200}, is given after a later event of its "
                     "item, and update applies events in the order given, so a forget may miss what it should "
                     "erase; sort the events by time, or read files with bs.read",
-                    RuntimeWarning,
                     stacklevel=4,
                 )
                 self._warned = True

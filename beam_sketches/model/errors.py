@@ -25,8 +25,12 @@ class RowError(InputError):
         self.place = place
 
 
-class PlacedError(InputError):
+class LocatedError(InputError):
     """An error whose message names its file and row already."""
+
+
+#: The name under which earlier releases raised it.
+PlacedError = LocatedError
 
 
 class NoItemError(TypeError):

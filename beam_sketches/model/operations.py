@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from beam_sketches.jit import aside
+from beam_sketches.jit import not_inlined
 
 # Compiled loops compare against these plain numbers. They are also stored, so they never change.
 INSERT, FORGET, SCALE, CAP, SUBTRACT, POWER, CUSTOM, DELETE_PREFIX, DELETE_SUFFIX = range(9)
@@ -32,7 +32,7 @@ OP_NAMES = {op.name.lower(): op for op in Op if op != Op.CUSTOM}
 DENOMINATOR_BITS = 31
 
 
-@aside
+@not_inlined
 def _root(count: int, numerator: int, denominator: int) -> int:
     """floor(count ** (numerator / denominator)), where floats would make 64 ** (1/3) come to 3."""
     if numerator == denominator:
@@ -46,7 +46,7 @@ def _root(count: int, numerator: int, denominator: int) -> int:
     return min(int(min(real * (1 + 4e-15), 9.2e18)), count)
 
 
-@aside
+@not_inlined
 def contract_count(op: int, argument: int, count: int) -> int:
     """What a forget or a built-in contraction makes of a count."""
     if op == FORGET:

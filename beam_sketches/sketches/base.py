@@ -209,8 +209,8 @@ class Sketch(ABC, Generic[StateT]):
         self._check_contraction(by)
         shards = deepcopy(self._shards) if by.op == CUSTOM else self._shards
         for index, shard in shards.items():
-            shard.state.contract_all(by, self._clock(index, shard) + (shard.sweeps + 1 << 40))
-            shard.sweeps += 1
+            shard.state.contract_all(by, self._clock(index, shard) + (shard.bulk_changes + 1 << 40))
+            shard.bulk_changes += 1
         self._shards, self._memo = shards, None
         return self
 
@@ -226,7 +226,7 @@ class Sketch(ABC, Generic[StateT]):
         """The stored form, which `from_bytes` opens in this and every later release."""
         shards = [
             {"index": index, "tally": list(shard.tally), "weight": shard.weight, "last_time": shard.last_time}
-            | {"sweeps": shard.sweeps, "skipped_forgets": shard.skipped_forgets}
+            | {"sweeps": shard.bulk_changes, "skipped_forgets": shard.skipped_forgets}
             | shard.state.dump()._asdict()
             for index, shard in sorted(self._shards.items())
         ]
@@ -346,9 +346,9 @@ class Sketch(ABC, Generic[StateT]):
         return sum(shard.weight for shard in self._shards.values())
 
     @property
-    def _sweeps(self) -> int:
+    def _bulk_changes(self) -> int:
         """How often `erase` or `contract_all` has been applied."""
-        return max((shard.sweeps for shard in self._shards.values()), default=0)
+        return max((shard.bulk_changes for shard in self._shards.values()), default=0)
 
     @property
     def _last_time(self) -> int:
@@ -361,7 +361,7 @@ class Sketch(ABC, Generic[StateT]):
 
     def _known_total(self, p: float) -> Estimate | None:
         """F_p, if p is 1 and nothing was ever taken away."""
-        if p != 1 or any(self._tally[1:]) or self._sweeps:
+        if p != 1 or any(self._tally[1:]) or self._bulk_changes:
             return None
         return exactly(self._weight)
 
@@ -505,7 +505,10 @@ def from_bytes(data: bytes) -> Any:
             stored.require(min(entry["weight"], *entry["tally"]) >= 0, "a negative count")
             shard = Shard(sketch._new_state(), Tally(*entry["tally"]), entry["weight"], entry["last_time"])
             shard.state.load(stored.Stored(entry["numbers"], entry["columns"], entry.get("shape")))
-            shard.sweeps, shard.skipped_forgets = entry.get("sweeps", 0), entry.get("skipped_forgets", 0)
+            shard.bulk_changes, shard.skipped_forgets = (
+                entry.get("sweeps", 0),
+                entry.get("skipped_forgets", 0),
+            )
             sketch._shards[entry["index"]] = shard
     except stored.FormatError:
         raise

@@ -183,6 +183,6 @@ def halve_through(sketch: Sketch, time: int, span: int) -> None:
         if due > 0:
             for _ in range(min(due, _MOST_HALVINGS)):
                 part.contract_all(_HALF)
-            shard.sweeps += max(due - _MOST_HALVINGS, 0)
+            shard.bulk_changes += max(due - _MOST_HALVINGS, 0)
             sketch._memo = None
         shard.last_time = max(shard.last_time, time // span * span)

@@ -45,9 +45,9 @@ def erase(sketch: "Sketch", forgets: Batch) -> tuple[np.ndarray, np.ndarray]:
     place = sketch.events + 1 if sketch._timed else None
     for index, events, _ in route(forgets, sketch.seed, sketch.shards, place):
         if shard := sketch._shards.get(index):
-            clock = sketch._clock(index, shard) + (shard.sweeps + 1 << 40)
+            clock = sketch._clock(index, shard) + (shard.bulk_changes + 1 << 40)
             shard.state.apply(events, clock)
             shard.state.remove_traces(events.hash, clock)
     for shard in sketch._shards.values():  # all of them, so as not to show which ones had the items
-        shard.sweeps += 1
+        shard.bulk_changes += 1
     return present, absent

@@ -6,7 +6,6 @@ a Misra-Gries or Count-Min sketch errs by a share of the stream's length.
 
 import heapq
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from beam_sketches.model.estimate import Estimate, check_confidence, exactly, z_score
 from beam_sketches.model.hashing import key_of
 from beam_sketches.model.items import Item, encode_item
+from beam_sketches.model.notices import warn
 from beam_sketches.model.quantities import real_number, whole_number
 from beam_sketches.sketches.common.bulk import stretches
 from beam_sketches.sketches.counters.adding import AddedCounters
@@ -105,10 +105,9 @@ class HeavyHitters(GeneralSketch[Counters]):
             found += _pairs(table, rows[high_counts(table, rows, confidence) >= threshold], confidence)
         unseen = max((table.unseen for table in self._states), default=0)
         if unseen > threshold:
-            warnings.warn(
+            warn(
                 f"heavy({eps:g}, p={p:g}) asks for counts from {threshold:.3g}, but {self._description} "
                 f"may miss counts below about {unseen:.3g}; use more memory, or HeavyHitters.sized",
-                RuntimeWarning,
                 stacklevel=2,
             )
         return _ranked(found)

@@ -182,7 +182,7 @@ class Reservoir(Sketch[Insertions]):
         for shard in self._shards.values():
             table = shard.state.table
             sampled, remaining = table["inserted"], int(table.column("low").sum(dtype=np.int64))
-            if shard.state.step == 0 or shard.tally.insertions == sum(shard.tally) + shard.sweeps:
+            if shard.state.step == 0 or shard.tally.insertions == sum(shard.tally) + shard.bulk_changes:
                 known += shard.weight if shard.state.step else remaining
                 continue
             share, each = remaining / sampled if sampled else 0.5, shard.weight / max(sampled, 1)

@@ -132,7 +132,7 @@ class Shard(Generic[StateT]):
     weight: int = 0
     last_time: int = NO_TIME
     #: How many times counts fell with no event: by a contraction of all, or by `erase`.
-    sweeps: int = 0
+    bulk_changes: int = 0
     #: The input's forgets less those in `tally`, where combining dropped the forgotten insertions beforehand.
     #: Only the count of events reads it. It is negative if forgets were applied to several parts.
     skipped_forgets: int = 0
@@ -146,7 +146,7 @@ class Shard(Generic[StateT]):
     def count_all_of(self, other: "Shard") -> None:
         """Take over the bookkeeping of a shard whose state was added to this one's."""
         self.count(other.tally, other.weight, other.last_time)
-        self.sweeps += other.sweeps
+        self.bulk_changes += other.bulk_changes
         self.skipped_forgets += other.skipped_forgets
 
 

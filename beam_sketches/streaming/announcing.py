@@ -5,9 +5,9 @@ announcer, which passes it on to the other lanes unless it has done so before. A
 passed is announced every time, because a late event calls for one more result.
 """
 
+from beam_sketches.lanes.chunks import Chunk
 from beam_sketches.lanes.plan import END
-from beam_sketches.lanes.records import Chunk
-from beam_sketches.streaming.records import Announced
+from beam_sketches.streaming.messages import Announced
 
 #: An announcer knows this many of its latest notices. It would only repeat an earlier one.
 _MOST_KNOWN = 64

@@ -4,16 +4,16 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from beam_sketches.lanes.chunks import EVERYWHERE, Address, Chunk, Saved, Span, events_of
 from beam_sketches.lanes.lane import Meter, diverted
 from beam_sketches.lanes.order import in_order
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import EVERYWHERE, Address, Chunk, Saved, Span, events_of
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import MICROS
 from beam_sketches.streaming.journal import storable
+from beam_sketches.streaming.messages import Delayed, Overdue
 from beam_sketches.streaming.progress import LaneProgress, LaneStore, Output
-from beam_sketches.streaming.records import Delayed, Overdue
 
 #: Late events are looked at once so many chunks of them wait.
 _MOST_OVERDUE = 64
@@ -37,8 +37,8 @@ class Arrival:
             )
         self._now.call_for(saved.span, [])
         self._store.sketches.add(saved)
-        self._now.memory.horizon = max(self._now.memory.horizon, saved.floor)
-        self._now.meet(saved.floor)
+        self._now.memory.horizon = max(self._now.memory.horizon, saved.resumed_until)
+        self._now.meet(saved.resumed_until)
 
     def take(self, message: Delayed) -> Generator[Output, None, bool]:
         """Store a chunk's events. Returns whether the late ones among them need work now."""
@@ -46,7 +46,7 @@ class Arrival:
         # A roster may know that the watermark is further than this lane's own alarms have shown.
         frontier, settled = self._now.frontier, self._now.settled
         if message.frontier > frontier:
-            frontier, settled = message.frontier, max(settled, message.frontier - plan.grace)
+            frontier, settled = message.frontier, max(settled, message.frontier - plan.allowed_lateness)
         if span != EVERYWHERE and span[1] <= settled:
             self._meter.count("late_events", len(batch))
             yield from self._turn_away(span, self._without_erased(batch, settled))
@@ -73,7 +73,7 @@ class Arrival:
 
     def _drop(self, how_many: int, what: str) -> None:
         self._meter.count("dropped_events", how_many)
-        self._meter.remark(f'dropped {what}, or keep such events with on_late="divert" and pin_steps=True')
+        self._meter.warn(f'dropped {what}, or keep such events with on_late="divert" and pin_steps=True')
 
     def _call_for(self, chunk: Chunk, frontier: int) -> None:
         """Schedule the results that a chunk bears on. What they were too late for shows in the next."""
@@ -86,7 +86,7 @@ class Arrival:
             return
         if not erasures and span[1] <= frontier and span not in self._now.schedule:
             if span not in self._now.ended:
-                self._store.wake_for(span[1] + plan.grace)
+                self._store.wake_for(span[1] + plan.allowed_lateness)
             self._now.ended[span] = True
             return
         self._now.ended.pop(span, None)  # a late chunk overtook this one
@@ -94,7 +94,7 @@ class Arrival:
         is_late = len(ticks) < len(chunk.ticks)
         if self._now.has_lives and chunk.size and not erasures:
             ticks = []
-        if is_late and (chunk.erases or not plan.divert or plan.grace):
+        if is_late and (chunk.erases or not plan.divert or plan.allowed_lateness):
             ticks.append(plan.tick_after(frontier, GLOBAL if erasures else span))
         if not (erasures and plan.key_coder):
             self._now.call_for(GLOBAL if erasures else span, ticks)
@@ -122,7 +122,7 @@ class Arrival:
                 self._drop(int(unchecked.sum()), "insertions too late to be checked; raise remember")
             return late[~unchecked]
         if INSERT in late.op:
-            self._meter.remark(
+            self._meter.warn(
                 "late insertions are applied on arrival, and bring back an item that was forgotten since; "
                 'give remember=SECONDS, or set them aside with on_late="divert" and pin_steps=True'
             )

@@ -16,7 +16,7 @@ def expiry(plan: Plan, newest: int) -> int:
     if plan.expire_after is None or newest == NO_TIME:
         return END
     tick = plan.tick_after(newest, GLOBAL) if plan.every and not plan.windowed else NO_TIME
-    return min(max(newest + plan.expire_after + plan.grace, tick), END)
+    return min(max(newest + plan.expire_after + plan.allowed_lateness, tick), END)
 
 
 def in_one_life(plan: Plan, newest: int, times: np.ndarray) -> np.ndarray:

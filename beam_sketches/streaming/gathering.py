@@ -9,12 +9,12 @@ from collections import defaultdict
 from collections.abc import Generator, Iterator
 from operator import attrgetter
 
+from beam_sketches.lanes.chunks import Saved, Span
 from beam_sketches.lanes.lane import Lane, Placed
 from beam_sketches.lanes.plan import Plan
-from beam_sketches.lanes.records import Saved, Span
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.streaming.journal import Bag
-from beam_sketches.streaming.records import Joined, Report, ReportCounts, Says
+from beam_sketches.streaming.messages import Joined, Report, ReportCounts, Says
 
 _RECORD_BYTES = 1024
 _name = attrgetter("lane", "number")

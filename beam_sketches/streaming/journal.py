@@ -14,18 +14,18 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from beam_sketches.lanes.chunks import EVERYWHERE, Chunk, Saved, Span, chunk_of, events_of
 from beam_sketches.lanes.erasures import among, during
-from beam_sketches.lanes.lane import Aside, Lane, Meter
+from beam_sketches.lanes.lane import Lane, Meter, SideOutput
 from beam_sketches.lanes.order import in_order
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import EVERYWHERE, Chunk, Saved, Span, chunk_of, events_of
 from beam_sketches.lanes.ring import open_lane
 from beam_sketches.model.batch import NO_EVENTS, Batch
 from beam_sketches.model.operations import INSERT
 from beam_sketches.model.quantities import MAX_COUNT, MICROS, NO_TIME
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import from_bytes
-from beam_sketches.streaming.records import Overdue
+from beam_sketches.streaming.messages import Overdue
 
 #: What a stored record is taken to cost beyond its bytes, which bounds their number.
 _RECORD_BYTES = 1024
@@ -51,9 +51,9 @@ class Playback:
     """One window's lane on its way through the stored events. What it has to say waits for `commit`."""
 
     def __init__(self, journal: "Journal", span: Span) -> None:
-        plan, self._counts, self._asides = journal.plan, Counter[str](), list[Aside]()
+        plan, self._counts, self._asides = journal.plan, Counter[str](), list[SideOutput]()
         self.lane: Lane = open_lane(plan, journal.key, span, journal.saved.get(span, []), self)
-        erasures = during(journal.events(EVERYWHERE), span, self.lane.floor)
+        erasures = during(journal.events(EVERYWHERE), span, self.lane.resumed_until)
         self._events = among(journal.events(span), erasures, plan)
         self._overdue = [one for one in journal.overdue if one.chunk.span in (span, EVERYWHERE)]
         #: Such a key's one result is halved as of its last event, which no request must move.
@@ -99,7 +99,7 @@ class Playback:
         own = np.maximum(np.maximum.accumulate(np.where(requests, NO_TIME, batch.time)), last)
         return replace(batch, time=np.where(requests, own, batch.time))[own != NO_TIME]
 
-    def commit(self, meter: Meter) -> Iterator[Aside]:
+    def commit(self, meter: Meter) -> Iterator[SideOutput]:
         """The late and the bad, now that these events will not be played again."""
         for name, how_many in self._counts.items():
             meter.count(name, how_many)
@@ -128,9 +128,9 @@ class Journal:
             saved[record.span].append(record)
         return saved
 
-    def floor(self, span: Span) -> int:
+    def resumed_until(self, span: Span) -> int:
         """The last time in the sketches that the window continues."""
-        return max((record.floor for record in self.saved.get(span, [])), default=NO_TIME)
+        return max((record.resumed_until for record in self.saved.get(span, [])), default=NO_TIME)
 
     def events(self, span: Span) -> Batch:
         """The window's events that came in time, in order."""

@@ -9,12 +9,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from beam_sketches.lanes.chunks import Span
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import Span
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.times.spans import longest
-from beam_sketches.streaming.records import Member, Members
+from beam_sketches.streaming.messages import Member, Members
 
 MOST_ITEMS = 1024
 _FINGERPRINT = np.dtype("<u2")
@@ -32,7 +32,7 @@ def _listed(fingerprints: np.ndarray) -> bytes:
 def member(plan: Plan, address: bytes, span: Span, newest: int, insertions: Batch | None) -> Member:
     """A key that took insertions up to the time `newest`, or with None, a sketch of unknown items."""
     if span != GLOBAL:
-        until = span[1] + plan.grace
+        until = span[1] + plan.allowed_lateness
     elif plan.expire_after is None or newest == NO_TIME:
         until = END
     else:

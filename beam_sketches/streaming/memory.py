@@ -13,7 +13,7 @@ from beam_sketches.model.batch import Batch
 from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.streaming.journal import Bag
-from beam_sketches.streaming.records import Erased
+from beam_sketches.streaming.messages import Erased
 
 #: Erasures are let go in so many steps for each span of `remember`.
 _STEPS = 8
@@ -27,7 +27,7 @@ def _step(plan: Plan) -> int:
 
 def lapse_of(plan: Plan, time: int) -> int:
     """The frontier at which an erasure of this time is let go."""
-    return min(-(-(time + (plan.remember or 0)) // _step(plan)) * _step(plan) + plan.grace, END)
+    return min(-(-(time + (plan.remember or 0)) // _step(plan)) * _step(plan) + plan.allowed_lateness, END)
 
 
 def _entries(batches: Iterable[Batch]) -> np.ndarray:
@@ -67,7 +67,7 @@ class Memory:
         plan, entries, self.lapse = self._plan, self._read()[0], END
         self._bag.clear()
         if plan.remember and frontier < END:
-            last_gone = (frontier - plan.grace) // _step(plan) * _step(plan) - plan.remember
+            last_gone = (frontier - plan.allowed_lateness) // _step(plan) * _step(plan) - plan.remember
             self.horizon = max(self.horizon, last_gone + 1)
             self._write(entries[entries[:, 1] > last_gone])
 

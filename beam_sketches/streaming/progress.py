@@ -18,20 +18,20 @@ from typing import Protocol
 
 import numpy as np
 
-from beam_sketches.lanes.lane import Aside, Placed
+from beam_sketches.lanes.chunks import Address, Span
+from beam_sketches.lanes.lane import Placed, SideOutput
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import Address, Span
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.quantities import MICROS, NO_TIME
 from beam_sketches.streaming.expiry import expiry
 from beam_sketches.streaming.journal import Bag, Journal
 from beam_sketches.streaming.memory import Memory
-from beam_sketches.streaming.records import Cursor, CursorDetails, Report
+from beam_sketches.streaming.messages import Cursor, CursorDetails, Report
 from beam_sketches.streaming.reporting import Reporter
 from beam_sketches.streaming.schedule import Schedule
 
 #: A result if the lane is the only one, else a report; or an event that is late or bad.
-Output = Placed | Report | Aside
+Output = Placed | Report | SideOutput
 
 
 class LaneStore(Protocol):
@@ -64,7 +64,7 @@ class LaneProgress:
         self.schedule, self.ended = Schedule(plan, cursor.schedule), dict(cursor.ended)
         self.reporter = Reporter(plan, address.lane, cursor)
         self.memory = Memory(plan, store.remembered, cursor.memory, self.settled)
-        timing = plan.wait, plan.grace, plan.every, plan.expire_after, plan.remember, plan.period
+        timing = plan.wait, plan.allowed_lateness, plan.every, plan.expire_after, plan.remember, plan.period
         self._options = hash_bytes(repr(timing).encode(), 0) >> 32
         self.has_lives = plan.expire_after is not None and not plan.windowed
         self.updated = self.stored is not None and options != self._options
@@ -108,7 +108,10 @@ class LaneProgress:
         """When an event of this time is settled, rounded up to a second or a tick."""
         if time is None or time == NO_TIME:
             return END
-        return min((time // MICROS + 1) * MICROS, self._plan.tick_after(time, GLOBAL)) + self._plan.grace
+        return (
+            min((time // MICROS + 1) * MICROS, self._plan.tick_after(time, GLOBAL))
+            + self._plan.allowed_lateness
+        )
 
     def aim_at(self, time: int) -> None:
         """Look at the stored events by this time."""

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
+from beam_sketches.lanes.chunks import Saved, Span
 from beam_sketches.lanes.plan import Plan
-from beam_sketches.lanes.records import Saved, Span
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.streaming.records import Cursor, Report, Says
+from beam_sketches.streaming.messages import Cursor, Report, Says
 
 
 class Reporter:

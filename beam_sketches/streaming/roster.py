@@ -14,10 +14,10 @@ from typing import Protocol
 
 import numpy as np
 
+from beam_sketches.lanes.chunks import EVERYWHERE, Chunk, Saved, chunk_of, events_of
 from beam_sketches.lanes.lane import Meter
 from beam_sketches.lanes.order import slices
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import EVERYWHERE, Chunk, Saved, chunk_of, events_of
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import NO_TIME
@@ -25,7 +25,7 @@ from beam_sketches.model.times.spans import longest
 from beam_sketches.streaming import members
 from beam_sketches.streaming.journal import Bag
 from beam_sketches.streaming.memory import Memory, lapse_of
-from beam_sketches.streaming.records import Delayed, Fresh, Member, Members, Passing, RosterCursor
+from beam_sketches.streaming.messages import Delayed, Fresh, Member, Members, Passing, RosterCursor
 
 #: How many rosters share a transform's keys. Stored state depends on it.
 ROSTERS = 16
@@ -42,7 +42,7 @@ Message = tuple[list[bytes], Chunk | Saved | Delayed]
 def passing(plan: Plan, address: bytes, record: Chunk | Saved) -> Passing:
     """A lane's record, with all that its roster needs to know of it as a rule."""
     if isinstance(record, Saved):
-        member = members.member(plan, address, record.span, record.floor, None)
+        member = members.member(plan, address, record.span, record.resumed_until, None)
         return Passing(address, member.until, member.items, END, NO_TIME, record)
     batch = events_of([record])
     insertions, newest = batch[batch.op == INSERT], int(batch.time.max(initial=NO_TIME))
@@ -79,7 +79,7 @@ class Roster:
 
     @property
     def _settled(self) -> int:
-        return max(self._now.frontier - self._plan.grace, NO_TIME)
+        return max(self._now.frontier - self._plan.allowed_lateness, NO_TIME)
 
     def _change(self, **fields: int) -> None:
         self._now = self._now._replace(**fields)  # type: ignore[arg-type]
@@ -132,7 +132,7 @@ class Roster:
         if first >= frontier:
             start = plan.round_down(first)
             return start if start > frontier else first + 1
-        return min(first + 1 + plan.grace, self._next_for(requests[times >= frontier]))
+        return min(first + 1 + plan.allowed_lateness, self._next_for(requests[times >= frontier]))
 
     def _send(self, requests: Batch, listed: list[Member]) -> Iterator[Message]:
         self._memory.add([requests])

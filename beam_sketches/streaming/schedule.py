@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
+from beam_sketches.lanes.chunks import Span
 from beam_sketches.lanes.plan import END, GLOBAL, WILD, Plan
-from beam_sketches.lanes.records import Span
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.times.spans import Calendar, end_of, length_of, longest
 
@@ -65,12 +65,12 @@ class Schedule:
         self._runs[span] = merged or [_NO_TICKS]
         return ticks
 
-    def coming(self, span: Span, floor: int, over: bool) -> Iterator[int]:
+    def coming(self, span: Span, resumed_until: int, over: bool) -> Iterator[int]:
         """The window's ticks still to give. One with no timed event has none until it is `over`."""
         runs, previous = self._runs[span], NO_TIME
         if runs == [_NO_TICKS] and not over:
             return
-        for tick in chain.from_iterable(self._plan.schedule(span, *run, floor) for run in runs):
+        for tick in chain.from_iterable(self._plan.schedule(span, *run, resumed_until) for run in runs):
             if tick > previous:
                 yield (previous := tick)
 

@@ -10,17 +10,17 @@ from copy import deepcopy
 from itertools import islice, takewhile
 from operator import itemgetter
 
+from beam_sketches.lanes.chunks import EVERYWHERE, Address, Chunk, Saved, Span, events_of
 from beam_sketches.lanes.erasures import among, during
 from beam_sketches.lanes.lane import Lane, Meter, periods
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import EVERYWHERE, Address, Chunk, Saved, Span, events_of
 from beam_sketches.model.batch import NO_EVENTS
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.streaming.arrival import Arrival
 from beam_sketches.streaming.expiry import in_one_life
 from beam_sketches.streaming.journal import Journal, Playback
+from beam_sketches.streaming.messages import Delayed, Says
 from beam_sketches.streaming.progress import LaneProgress, LaneStore, Output
-from beam_sketches.streaming.records import Delayed, Says
 
 MOST_AT_ONCE = 100
 
@@ -56,7 +56,9 @@ class Visit:
         if self._now.has_lives:  # the alarms lead on to any later life
             passed = min(passed, self._now.expiry)
         self._now.frontier = max(self._now.frontier, passed)
-        self._now.settled = max(self._now.settled, END if passed >= END else passed - self._plan.grace)
+        self._now.settled = max(
+            self._now.settled, END if passed >= END else passed - self._plan.allowed_lateness
+        )
         yield from self._work(journal, before)
 
     def _follow_events(self, journal: Journal, passed: int) -> None:
@@ -123,20 +125,22 @@ class Visit:
                 self._now.call_for(GLOBAL, [tick])
 
     def _coming(self, journal: Journal, span: Span) -> Iterator[int]:
-        return self._now.schedule.coming(span, journal.floor(span), over=span[1] <= self._now.frontier)
+        return self._now.schedule.coming(
+            span, journal.resumed_until(span), over=span[1] <= self._now.frontier
+        )
 
     def _due(self, journal: Journal) -> tuple[list[tuple[int, Span]], int]:
         """The ticks to give now, with their windows, and the time through which none is left."""
-        grace, due = self._plan.grace, []
+        allowed_lateness, due = self._plan.allowed_lateness, []
         for span in self._now.schedule.windows():
             ticks = takewhile(self._now.frontier.__ge__, self._coming(journal, span))
             due += [(tick, span) for tick in islice(ticks, MOST_AT_ONCE + 1)]
-        if grace or self._now.ended:
+        if allowed_lateness or self._now.ended:
             closed = (span for span in self._now.windows if span[1] <= self._now.settled)
             due += [
-                (span[1] + grace, span)
+                (span[1] + allowed_lateness, span)
                 for span in closed
-                if span != GLOBAL and (grace or span in self._now.ended)
+                if span != GLOBAL and (allowed_lateness or span in self._now.ended)
             ]
         ticks_due = sorted({tick for tick, _ in due})
         through = self._now.frontier if len(ticks_due) <= MOST_AT_ONCE else ticks_due[MOST_AT_ONCE - 1]
@@ -160,14 +164,14 @@ class Visit:
         else:
             result = lane.result(tick)
             # Whoever takes a window's result may change it, while this lane has more to give.
-            yield result._replace(value=deepcopy(result.value)) if plan.grace else result
+            yield result._replace(value=deepcopy(result.value)) if plan.allowed_lateness else result
         if tick < span[1]:
             self._now.schedule.given(span, tick)
             return
         self._now.schedule.close(span)
-        if plan.grace:
+        if plan.allowed_lateness:
             self._now.ended[span] = False
-            self._store.wake_for(tick + plan.grace)
+            self._store.wake_for(tick + plan.allowed_lateness)
 
     def _end(self, playback: Playback, expired: bool) -> Iterator[Output]:
         """Close the global window, which has given its ticks."""
@@ -190,13 +194,13 @@ class Visit:
             self._now.windows,
             journal.erasure_deadline() <= time,
         )
-        news = not self._plan.grace and any(playback.has_news for playback in playing.values())
+        news = not self._plan.allowed_lateness and any(playback.has_news for playback in playing.values())
         if not (erasing or news or expired or journal.is_stale(windows, time)):
             return NO_TIME
         lanes: dict[Span, Lane | None] = dict.fromkeys(windows)
         for span in windows:
             if journal.bears_on(span, time):
-                ahead = self._plan.grace or span not in playing
+                ahead = self._plan.allowed_lateness or span not in playing
                 playback = Playback(journal, span) if ahead else playing[span]
                 # A quiet spell's ticks are given when the next event comes, so the sketches stay before
                 # them. All that is stored for such a spell is requests that change nothing.
@@ -221,9 +225,11 @@ class Visit:
             for tick in {*islice(self._coming(journal, span), 1), *[span[1]] * self._now.updated}:
                 store.wake_for(tick)
         for span in sorted(self._now.ended, key=itemgetter(1))[: None if self._now.updated else 1]:
-            store.wake_for(span[1] + plan.grace)
+            store.wake_for(span[1] + plan.allowed_lateness)
         middle = journal.middle(self._now.windows, self._now.settled)
-        deadline = min(journal.erasure_deadline(rewritten), END - plan.grace) + plan.grace
+        deadline = (
+            min(journal.erasure_deadline(rewritten), END - plan.allowed_lateness) + plan.allowed_lateness
+        )
         look = self._now.next_look(journal.waiting(GLOBAL, self._now.frontier))
         times = self._now.soon_after(middle), deadline, look, self._now.expiry, self._now.memory.lapse
         self._now.target = END

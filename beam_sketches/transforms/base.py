@@ -15,19 +15,19 @@ from apache_beam.typehints.typehints import normalize
 from apache_beam.utils.timestamp import Duration, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_sketches.formats.saved.records import Description
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.ingest.names import with_keywords
 from beam_sketches.lanes.lane import LATE, Placed
 from beam_sketches.lanes.plan import Plan, Sliding
+from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event
+from beam_sketches.model.notices import warn
 from beam_sketches.model.quantities import MICROS
-from beam_sketches.model.remarks import warn
-from beam_sketches.model.terms import Terms
 from beam_sketches.model.times.spans import Calendar, Step, length_of, step_of
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.store.records import Description
 from beam_sketches.transforms.bounded import combining
 from beam_sketches.transforms.bounded import ordered as bounded
 from beam_sketches.transforms.calendar_windows import CalendarWindows, calendar_of
@@ -67,7 +67,7 @@ def _named(tagged: dict[str, PCollection]) -> tuple:
 
 
 class Sketching(beam.PTransform):
-    """Builds sketches of its input and gives `answer(sketches, terms)` for each key, window and tick."""
+    """Builds sketches of its input and gives `answer(sketches, counting)` for each key, window and tick."""
 
     _keyed: ClassVar[bool] = False
 
@@ -120,7 +120,7 @@ class Sketching(beam.PTransform):
         settings = self._settings
         key_type = trivial_inference.key_value_types(events.element_type)[0] if self._keyed else None
         layout, description = self._reading(events)
-        plan = self._plan(events, key_type, description.terms.time_zone)
+        plan = self._plan(events, key_type, description.counting.time_zone)
         warn_of_lossy_runner(events.pipeline, self.label)
         records, erasures, refused = self._encode(plan, events, layout)
         if plan.bounded:
@@ -142,12 +142,12 @@ class Sketching(beam.PTransform):
         def keyed(value_type: object) -> Any:
             return beam.typehints.KV[key_type, value_type] if self._keyed else value_type
 
-        answer, terms = self._answer, description.terms
+        answer, counting = self._answer, description.counting
         outputs = {
             self._main_tag: deliver(
                 "Answer",
                 results,
-                lambda at: plan.with_key(at.key, answer(at.value, terms)),
+                lambda at: plan.with_key(at.key, answer(at.value, counting)),
                 keyed(self._answer_type),
             )
         }
@@ -164,23 +164,25 @@ class Sketching(beam.PTransform):
         """How elements are read, with the zone, unit and rules of the steps before this one."""
         settings, earlier = self._settings, descriptions_of_events(events)
         layout, calendar = settings.layout or Layout(), calendar_of(events.windowing.windowfn)
-        terms = inherited(self.label, layout.terms, earlier).filled_from(
-            Terms(calendar.zone if calendar else None)
+        counting = inherited(self.label, layout.counting, earlier).filled_from(
+            CountingSettings(calendar.zone if calendar else None)
         )
         saved = None if settings.initial is None else description_of_sketches(self.label, settings.initial)
         if saved:
             earlier.append(saved)
-            terms = terms.filled_from(saved.terms) if len(earlier) == 1 else terms
-            for name in terms.differences(saved.terms):
-                flags = f"{terms.flag(name)}, but initial was made with {saved.terms.flag(name)}"
+            counting = counting.filled_from(saved.counting) if len(earlier) == 1 else counting
+            for name in counting.differences(saved.counting):
+                flags = f"{counting.flag(name)}, but initial was made with {saved.counting.flag(name)}"
                 raise ValueError(with_keywords(f"{self.label} has {flags}"))
         if layout.value == "":  # each row counts once
-            terms = replace(terms, unit=None)
+            counting = replace(counting, unit=None)
         item = next((one.item for one in earlier if one.item and one is not saved), layout.parts)
-        description = replace(saved or Description(), terms=terms, item=item or (saved.item if saved else ()))
+        description = replace(
+            saved or Description(), counting=counting, item=item or (saved.item if saved else ())
+        )
         if saved and (remark := saved.other_item(description)):
             warn(f"{self.label}: {remark}")
-        return replace(layout, terms=terms) if terms else settings.layout, description
+        return replace(layout, counting=counting) if counting else settings.layout, description
 
     def _plan(self, events: PCollection, key_type: object, zone: str | None) -> Plan:
         settings, windows = self._settings, events.windowing.windowfn
@@ -218,7 +220,7 @@ class Sketching(beam.PTransform):
             templates=self._sketches,
             key_coder=key_coder,
             wait=settings.wait,
-            grace=max(lateness - settings.wait, 0),
+            allowed_lateness=max(lateness - settings.wait, 0),
             divert=settings.on_late == "divert",
             tolerant=bool(self._bad_tag),
             bounded=ends,

@@ -8,7 +8,7 @@ import apache_beam as beam
 from apache_beam.pvalue import PCollection
 from typing_extensions import Unpack
 
-from beam_sketches.model.terms import Terms
+from beam_sketches.model.counting import CountingSettings
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.base import Sketching, TwoForms
@@ -28,7 +28,7 @@ def _templates(sketch: Any) -> tuple[list[Sketch], Answer]:
     return [engine.empty_like(one) for one in sketches], partial(_shaped, several)
 
 
-def _shaped(several: bool, sketches: list[Sketch], _terms: Terms) -> object:
+def _shaped(several: bool, sketches: list[Sketch], _counting: CountingSettings) -> object:
     return list(sketches) if several else sketches[0]
 
 

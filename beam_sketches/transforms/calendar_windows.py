@@ -32,7 +32,7 @@ class CalendarWindows(NonMergingWindowFn):
             raise TypeError(
                 f'span must be text such as "month", not {span!r:.80}; FixedWindows takes seconds'
             )
-        self.step = step_of(span_named(span, "span"), layout_from(time_zone=time_zone).terms.time_zone)
+        self.step = step_of(span_named(span, "span"), layout_from(time_zone=time_zone).counting.time_zone)
 
     def assign(self, context: WindowFn.AssignContext) -> list[IntervalWindow]:
         time = context.timestamp.micros

@@ -23,16 +23,16 @@ from beam_sketches.formats.feeds.replays import Snapshots
 from beam_sketches.formats.feeds.tables import Tables, matches
 from beam_sketches.formats.readers.json_lines import LINES_AT_ONCE
 from beam_sketches.formats.request import Columns, layout_from
-from beam_sketches.formats.saved.records import Description
 from beam_sketches.ingest.conventions import NAMED_FIELDS
 from beam_sketches.ingest.events import SKIPPED, Ingest
 from beam_sketches.ingest.groups import group_key, read_groups
 from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.admission import as_times
 from beam_sketches.model.arrays import Rejects
+from beam_sketches.model.notices import Log
 from beam_sketches.model.operations import INSERT
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.model.remarks import Log
+from beam_sketches.store.records import Description
 from beam_sketches.transforms.common import metrics
 from beam_sketches.transforms.options import Seconds, duration
 from beam_sketches.transforms.read import keyed_type
@@ -65,12 +65,12 @@ class _Parse(beam.DoFn):
 
     def __init__(self, layout: Layout, replays: int, keep_going: bool, label: str) -> None:
         self._layout, self._replays, self._keep_going, self._label = layout, replays, keep_going, label
-        self.description = Description(layout.terms, item=layout.parts)
+        self.description = Description(layout.counting, item=layout.parts)
 
     def setup(self) -> None:
         layout, log = self._layout, Log(self._label)
         self._ingest, self._clock = Ingest(layout, NAMED_FIELDS), feed_clock(layout)
-        self._say = lambda note: log.say(self._ingest.worded(note))
+        self._say = lambda note: log.warn(self._ingest.worded(note))
         self._parser, self._tables = Parser(str(layout.format)), Tables(layout)
         self._effects, self._snapshots = Effects(layout, self._say), Snapshots()
 

@@ -16,22 +16,22 @@ import apache_beam as beam
 import numpy as np
 
 from beam_sketches.bounded.combining.parts import SHORT_LIST, Adder, Part, listed_parts, part_of_hashes
-from beam_sketches.formats.saved.records import Description
 from beam_sketches.ingest.iterables import is_many
 from beam_sketches.lanes.admission import refusal
 from beam_sketches.lanes.plan import Plan
 from beam_sketches.model.batch import SLICE, Batch
+from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.events import Event
 from beam_sketches.model.hashing import packed_hashes
 from beam_sketches.model.items import identity
+from beam_sketches.model.notices import Log
 from beam_sketches.model.operations import INSERT, Op
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.model.remarks import Log
-from beam_sketches.model.terms import Terms
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.common.sums import ExactCounts, SumSketch
 from beam_sketches.sketches.stored import FormatError
+from beam_sketches.store.records import Description
 from beam_sketches.transforms.common import metrics
 from beam_sketches.transforms.common.elements import ElementBatch, ElementOptions, ElementReader
 from beam_sketches.transforms.common.records import dump, load
@@ -52,7 +52,7 @@ _RECORDS = beam.coders.ListCoder(beam.coders.BytesCoder()).get_impl()
 
 
 class SketchingFn(beam.CombineFn):
-    """Builds sketches of its inputs, and gives `answer(sketches, terms)`.
+    """Builds sketches of its inputs, and gives `answer(sketches, counting)`.
 
     Between calls, an accumulator holds the stored bytes of its sketches, lists that take at most as much as
     their `memory` (or 64 KB), and the elements that wait. No sketch stays in its larger working form.
@@ -78,16 +78,16 @@ class SketchingFn(beam.CombineFn):
             except ValueError as error:
                 raise ValueError(f"{label} adds sketches up, but {error}") from error
         self._layout, self._answer, self._log = layout_named(**fields), answer, Log(label)
-        self._terms = self._layout.terms if self._layout else Terms()
+        self._counting = self._layout.counting if self._layout else CountingSettings()
         #: With no terms of its own, its sketches have those of the steps before it.
-        self.description = Description(self._terms) if self._terms else None
+        self.description = Description(self._counting) if self._counting else None
         self._plan = plan = Plan(label, list(sketches), combine=True, contractions=())
         self._sketches_text = ", ".join(map(engine.description, sketches))
         checksum = zlib.crc32(self._sketches_text.encode()).to_bytes(4, "little")
         self._hashes_head, self._part_head = _VERSION + _HASHES + checksum, _VERSION + _PART + checksum
         self._most_bytes = max(sum(sketch.memory for sketch in sketches), _LEAST_BYTES)
         composite = self._layout is not None and len(self._layout.parts) > 1
-        needs_more = plan.needs_text or composite or self._terms or any(map(engine.keeps_times, sketches))
+        needs_more = plan.needs_text or composite or self._counting or any(map(engine.keeps_times, sketches))
         self._hashes_suffice = len(plan.seeds) == 1 and not needs_more
         self._counts_suffice = self._hashes_suffice and asks and isinstance(sketches[0], SumSketch)
         #: The answers for some sorted lists of counts. Small keys have few different ones.
@@ -146,9 +146,9 @@ class SketchingFn(beam.CombineFn):
             if counts not in self._answers:
                 if len(self._answers) >= _MOST_REMEMBERED:
                     self._answers = {}
-                self._answers[counts] = self._answer([ExactCounts(counts)], self._terms)
+                self._answers[counts] = self._answer([ExactCounts(counts)], self._counting)
             return self._answers[counts]
-        return self._answer(self._adder(records).sketches(), self._terms)
+        return self._answer(self._adder(records).sketches(), self._counting)
 
     # Records.
 

@@ -13,16 +13,16 @@ from beam_sketches.formats.request import Columns, layout_from, span_named
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.ingest.objects import batch_of
 from beam_sketches.lanes.plan import check_ageing, check_combining
+from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.events import forget
 from beam_sketches.model.quantities import MICROS, flag, to_micros
-from beam_sketches.model.terms import Terms
 from beam_sketches.model.times.spans import step_of
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
 Seconds = float | timedelta
 #: Gives a result from its sketches, and the terms in which they were counted.
-Answer = Callable[[list[Sketch], Terms], object]
+Answer = Callable[[list[Sketch], CountingSettings], object]
 
 
 class FieldOptions(TypedDict, total=False):

@@ -11,9 +11,9 @@ from typing import Any
 import apache_beam as beam
 from typing_extensions import Unpack
 
+from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.estimate import Estimate, Sample, as_floats, check_confidence
 from beam_sketches.model.quantities import real_number, whole_number
-from beam_sketches.model.terms import Terms
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.level_sets import LevelSets
@@ -42,21 +42,23 @@ class QuestionOptions(SharedOptions, total=False):
     on_late: str
 
 
-def _ask(question: Callable[[Sketch], object], power: float, sketches: list[Sketch], terms: Terms) -> Any:
+def _ask(
+    question: Callable[[Sketch], object], power: float, sketches: list[Sketch], counting: CountingSettings
+) -> Any:
     """The answer grows with the counts to this `power`, and so does its unit."""
     answer = question(sketches[0])
-    return _in_terms(answer, terms, power) if terms.unit and power else answer
+    return _in_terms(answer, counting, power) if counting.unit and power else answer
 
 
-def _in_terms(answer: Any, terms: Terms, power: float) -> Any:
+def _in_terms(answer: Any, counting: CountingSettings, power: float) -> Any:
     if isinstance(answer, Estimate):
-        value, low, high = (terms.amount(one, power) for one in (answer.value, answer.low, answer.high))
+        value, low, high = (counting.amount(one, power) for one in (answer.value, answer.low, answer.high))
         return Estimate(*as_floats(value, low, high, answer.exact))
     if isinstance(answer, Sample):
-        return replace(answer, count=_in_terms(answer.count, terms, power))
+        return replace(answer, count=_in_terms(answer.count, counting, power))
     if isinstance(answer, tuple):
-        return answer[0], _in_terms(answer[1], terms, power)
-    return [_in_terms(one, terms, power) for one in answer]
+        return answer[0], _in_terms(answer[1], counting, power)
+    return [_in_terms(one, counting, power) for one in answer]
 
 
 class _Question:
@@ -83,7 +85,7 @@ class _Question:
                 former = [make(shards=SHARDS)]
         sketch = make(shards=(SHARDS if in_lanes and not keyed else 1) if shards is None else shards)
         answer = partial(_ask, methodcaller(*question, confidence=check_confidence(confidence)), power)
-        answer([sketch], Terms())  # A question that the sketch refuses fails now, not on a worker.
+        answer([sketch], CountingSettings())  # A question that the sketch refuses fails now, not on a worker.
         if isinstance(self, SketchingFn):
             SketchingFn.__init__(self, [sketch], answer, asks=True, **options)
         elif isinstance(self, Sketching):

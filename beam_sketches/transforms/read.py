@@ -16,11 +16,11 @@ from beam_sketches.formats.files import Piece, find_files, split
 from beam_sketches.formats.probe import probe
 from beam_sketches.formats.reading import Reader
 from beam_sketches.formats.request import Columns, Files, request
-from beam_sketches.formats.saved.records import Description
 from beam_sketches.ingest.groups import group_key
 from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.windows import Rows, partition
 from beam_sketches.model.times.spans import Step
+from beam_sketches.store.records import Description
 from beam_sketches.transforms.calendar_windows import windows_of
 from beam_sketches.transforms.common import metrics
 
@@ -71,7 +71,7 @@ class ReadPiece(beam.DoFn):
         self, layout: Layout, timed: bool | None, window: Step | None, keep_going: bool, files: list[Piece]
     ) -> None:
         super().__init__()
-        self._files, self.description = files, Description(layout.terms, item=layout.parts or ("item",))
+        self._files, self.description = files, Description(layout.counting, item=layout.parts or ("item",))
         self._layout, self.timed, self._window, self._keep_going = layout, timed, window, keep_going
 
     def process(self, piece: Piece) -> Iterator[Any]:
@@ -83,8 +83,8 @@ class ReadPiece(beam.DoFn):
             table, keys = chunk.table(), len(self._layout.groups)
             for group, start, rows in partition(chunk, self._window):
                 yield placed(_part(table, rows), group if group is None else group_key(group, keys), start)
-        for note in reader.notes + reader.doubts():
-            _LOGGER.warning("%s", note)
+        for note in reader.notices + reader.doubts():
+            _LOGGER.warning("%s", note.text)
 
 
 class ReadEvents(beam.PTransform):
@@ -170,7 +170,7 @@ class ReadEvents(beam.PTransform):
         files = find_files(self._patterns)
         layout, timed, notes, *_ = probe(files, self._layout, self._keep_going)
         for note in notes:
-            _LOGGER.warning("%s", note)
+            _LOGGER.warning("%s", note.text)
         read = ReadPiece(
             layout, timed, self._window, self._keep_going, files if layout.format in FEEDS else []
         )

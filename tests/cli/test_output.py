@@ -12,7 +12,7 @@ import beam_sketches as bs
 from beam_sketches.cli import messages
 from beam_sketches.cli.output.plain import aligned
 from beam_sketches.cli.output.tables import TextTable
-from beam_sketches.formats.saved.records import Scope
+from beam_sketches.store.records import Scope
 from tests.formats.saving import save
 
 MARKUP = '</td><script>alert(1)</script><img src="x">&amp;'

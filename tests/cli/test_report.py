@@ -17,8 +17,8 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.formats.readers import parquet
-from beam_sketches.formats.saved.files import load
-from beam_sketches.formats.saved.records import Scope
+from beam_sketches.store.files import load
+from beam_sketches.store.records import Scope
 from tests.cli.conftest import EVENTS, counts
 
 

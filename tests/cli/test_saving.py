@@ -11,7 +11,7 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.cli.running import in_process
-from beam_sketches.formats.saved.records import Scope
+from beam_sketches.store.records import Scope
 from tests.cli.conftest import EVENTS, counts
 from tests.formats.saving import save
 

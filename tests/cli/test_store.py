@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.formats.saved import files, table
 from beam_sketches.model.errors import InputError
+from beam_sketches.store import files, table
 from tests.cli.conftest import counts
 
 DAYS = "--group site --window day"

@@ -15,7 +15,7 @@ import pytest
 import beam_sketches as bs
 from beam_sketches import transforms
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved.files import load
+from beam_sketches.store.files import load
 from tests.cli.conftest import EVENTS, counts
 
 pytestmark = pytest.mark.portable

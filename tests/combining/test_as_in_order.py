@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from beam_sketches.bounded.combining import panes, parts
-from beam_sketches.formats.temporary import Shelf
+from beam_sketches.formats.temporary import BlockCache
 from beam_sketches.transforms.common import encode
 from tests.combining.stories import story
 from tests.transforms.harness import run
@@ -16,7 +16,7 @@ def check(seed, monkeypatch):
     with monkeypatch.context() as patch:
         if seed % 2:
             patch.setattr(encode, "CHUNK_EVENTS", 4)
-            patch.setattr(Shelf, "MEMORY_BYTES", 100)
+            patch.setattr(BlockCache, "MEMORY_BYTES", 100)
             patch.setattr(panes, "LOOSE_BYTES", 0)
             patch.setattr(parts, "SHORT_LIST", 1)
             patch.setattr(parts, "_BYTES_PER_LISTED", 2**40)

@@ -26,4 +26,4 @@ def notes(path, **layout):
     (file,) = find_files([str(path)])
     reader = Reader(file, Layout(**layout))
     list(reader)
-    return reader.notes
+    return [notice.text for notice in reader.notices]

@@ -1,7 +1,7 @@
 """Saving sketches that a test has made."""
 
-from beam_sketches.formats.saved import files
-from beam_sketches.formats.saved.records import Description, SavedFile
+from beam_sketches.store import files
+from beam_sketches.store.records import Description, SavedFile
 
 
 def save(path, sketches, description=None):

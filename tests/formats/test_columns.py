@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.formats.readers import avro, json_lines, records
+from beam_sketches.formats.readers import avro, json_lines
 from beam_sketches.formats.readers.avro import columns as avro_columns
 from beam_sketches.model.errors import InputError
 from tests.formats.reading import bad_rows, read

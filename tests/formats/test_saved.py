@@ -8,11 +8,11 @@ import fastavro
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.formats.saved import avro
-from beam_sketches.formats.saved.files import load
-from beam_sketches.formats.saved.records import Description, Scope
+from beam_sketches.model.counting import counting_settings
 from beam_sketches.model.errors import InputError
-from beam_sketches.model.terms import terms_of
+from beam_sketches.store import avro
+from beam_sketches.store.files import load
+from beam_sketches.store.records import Description, Scope
 from tests.formats.reading import read
 from tests.formats.saving import save
 
@@ -80,7 +80,7 @@ def test_a_newer_file_says_to_upgrade(path, sketches, monkeypatch):
 
 
 def test_a_changed_description_is_noticed(path, sketches):
-    save(str(path), sketches, description := Description(terms_of("Europe/Oslo", "0.01", "case")))
+    save(str(path), sketches, description := Description(counting_settings("Europe/Oslo", "0.01", "case")))
     assert load(str(path)).description == description
     path.write_bytes(path.read_bytes().replace(b"0.01", b"0.02"))
     with pytest.raises(InputError, match="damaged"):

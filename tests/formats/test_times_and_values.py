@@ -6,8 +6,8 @@ import fastavro
 import pytest
 
 import beam_sketches as bs
+from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.errors import InputError
-from beam_sketches.model.terms import Terms
 from tests.formats.reading import bad_rows, read
 
 MARCH_15 = 1_710_460_800 * 10**6
@@ -86,14 +86,14 @@ def test_spellings_may_be_mixed(times):
 )
 def test_an_abbreviation_is_applied_whatever_the_machines_zone(times, monkeypatch, pattern, text, zone, utc):
     monkeypatch.setattr("time.tzname", ("CET", "CEST"))
-    assert times(text, time_format=pattern, terms=Terms(zone)) == times(utc)
+    assert times(text, time_format=pattern, counting=CountingSettings(zone)) == times(utc)
 
 
 @pytest.mark.parametrize("pattern", [None, "%Y-%m-%d %H:%M %Z"])
 @pytest.mark.parametrize(("name", "cause"), [("CST", "settle it with --time-zone"), ("XYZ", "no time zone")])
 def test_an_abbreviation_is_never_dropped(times, pattern, name, cause):
     with pytest.raises(InputError, match=f"line 2: .*{name}.*{cause}"):
-        times(f"2024-01-15 12:00 {name}", time_format=pattern, terms=Terms("Europe/Oslo"))
+        times(f"2024-01-15 12:00 {name}", time_format=pattern, counting=CountingSettings("Europe/Oslo"))
 
 
 @pytest.mark.parametrize(
@@ -112,7 +112,7 @@ def test_an_abbreviation_is_never_dropped(times, pattern, name, cause):
     ],
 )
 def test_only_times_with_no_offset_are_in_the_zone(times, text, pattern):
-    assert times(text, time_format=pattern, terms=Terms("Europe/Oslo")) == [TEN]
+    assert times(text, time_format=pattern, counting=CountingSettings("Europe/Oslo")) == [TEN]
 
 
 @pytest.mark.parametrize(("kind", "hours"), [("timestamp-micros", 0), ("local-timestamp-micros", 1)])
@@ -123,7 +123,10 @@ def test_avro_says_which_times_are_local(tmp_path, kind, hours):
     ]
     with open(tmp_path / "in.avro", "wb") as file:
         fastavro.writer(file, {"type": "record", "name": "R", "fields": fields}, [{"item": "a", "time": TEN}])
-    assert read(tmp_path / "in.avro", terms=Terms("Europe/Oslo"))[0].micros == TEN - hours * 3600 * 10**6
+    assert (
+        read(tmp_path / "in.avro", counting=CountingSettings("Europe/Oslo"))[0].micros
+        == TEN - hours * 3600 * 10**6
+    )
 
 
 def test_years_of_two_digits(times):

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 
 import beam_sketches as bs
 from beam_sketches.ingest.layout import Layout
-from beam_sketches.model.remarks import Log
+from beam_sketches.model.notices import Log
 from beam_sketches.transforms.common.elements import ElementOptions, ElementReader
 
 

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beam_sketches.ingest.normalize import normalized, normalized_column
+from beam_sketches.model.counting import RULES
 from beam_sketches.model.items import csv_cell, csv_cells, identity
-from beam_sketches.model.terms import RULES
 
 UUID = "00112233-4455-4677-8899-aabbccddeeff"
 _uuids, _addresses = st.uuids(), st.ip_addresses()

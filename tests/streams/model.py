@@ -29,7 +29,7 @@ class Act(NamedTuple):
 class Model:
     def __init__(self, story, diverted):
         self.story, self.option, self.diverted = story, story.options.get, diverted
-        self.grace = max(self.option("lateness", 0) - self.option("wait", 0), 0)
+        self.allowed_lateness = max(self.option("lateness", 0) - self.option("wait", 0), 0)
         self.requests = [step for step in story.steps if step.key is None]
         self.in_time = not any(step.is_behind for step in story.steps)
 
@@ -67,7 +67,7 @@ class Model:
             return [own]
         if step.count and (step.seq, end) in self.diverted:
             return [None]
-        settled, remember = step.watermark - self.grace, self.option("remember")
+        settled, remember = step.watermark - self.allowed_lateness, self.option("remember")
         erasures = [one for one in steps if not one.count and one.time >= step.time]
         lost = end <= settled or (step.count and remember and (erasures or settled - step.time >= remember))
         fates = [own, *[None] * bool(lost or may_be_missing)]
@@ -105,7 +105,7 @@ class Model:
         _, start, end, events = part
         # A key gives no result for a request whose item it will no longer retain by then.
         open_ended = last and end == inf and not (self.story.keyed and self.option("retain"))
-        until = end + self.grace if corrected else inf if open_ended else tick
+        until = end + self.allowed_lateness if corrected else inf if open_ended else tick
         steps = [step for step in (*events, *self.requests) if step.item == item]
         acting = [step for step in steps if start <= step.time < until]
         as_of = tick
@@ -172,11 +172,11 @@ def _check_part(model, part, given):
         return
     needed, allowed = model.ticks(part)
     assert needed <= {*ticks} and ({*ticks} <= allowed or not model.in_time), where
-    twice = ticks[-2:] == [end, end] and model.grace and not model.in_time
+    twice = ticks[-2:] == [end, end] and model.allowed_lateness and not model.in_time
     assert len({*ticks}) == len(ticks) - bool(twice), where
     for place, (tick, counts) in enumerate(given):
         last = place == len(given) - 1
-        may_correct = last and model.grace and tick == end and not model.in_time
+        may_correct = last and model.allowed_lateness and tick == end and not model.in_time
         ways = [True] if last and twice else [False, True] if may_correct else [False]
         assert any(
             all(counts.get(item, 0) in model.counts(item, part, tick, last, way) for item in ITEMS)

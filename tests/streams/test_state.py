@@ -7,12 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
+from beam_sketches.lanes.chunks import Address
 from beam_sketches.lanes.order import order
 from beam_sketches.lanes.packing import pack, unpack
-from beam_sketches.lanes.records import Address
 from beam_sketches.model.quantities import MAX_COUNT
 from beam_sketches.sketches.stored import FormatError
-from beam_sketches.streaming.records import Announced, Cursor, ReportCounts
+from beam_sketches.streaming.messages import Announced, Cursor, ReportCounts
 from beam_sketches.transforms.common.records import dump, load
 from tests.batches import as_batch
 from tests.streams import snapshots

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from beam_sketches.bounded.combining.parts import Adder, Part
 from beam_sketches.bounded.combining.sifting import SHARED, windows_at
 from beam_sketches.bounded.replay import checked_schedule
+from beam_sketches.lanes.chunks import Span
 from beam_sketches.lanes.plan import END, Plan
-from beam_sketches.lanes.records import Span
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
@@ -29,17 +29,17 @@ class Pane(NamedTuple):
         return Pane(end, part.due, part.insertions, fetch or (lambda: part))
 
 
-def _ticks(plan: Plan, span: Span, panes: Sequence[Pane], floor: int) -> Iterable[int]:
+def _ticks(plan: Plan, span: Span, panes: Sequence[Pane], resumed_until: int) -> Iterable[int]:
     """As the ordered way has them. A request calls for a tick once there is an event before it."""
     if not plan.every:
         return [span[1]]
     timeless = any(pane.end == NO_TIME and pane.insertions for pane in panes)
     timed = [pane for pane in panes if pane.end != NO_TIME]
     if not (starts := [pane.end for pane in timed if pane.due or timeless]):
-        return checked_schedule(plan, span, END, NO_TIME, floor)
+        return checked_schedule(plan, span, END, NO_TIME, resumed_until)
     ends = min(starts), max(pane.end for pane in timed)
     first, last = (plan.tick_after(max(end - 1, span[0]), span) for end in ends)
-    return checked_schedule(plan, span, first, last, floor)
+    return checked_schedule(plan, span, first, last, resumed_until)
 
 
 def fold(

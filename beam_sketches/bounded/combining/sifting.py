@@ -16,9 +16,9 @@ from beam_sketches.bounded.combining.panes import Panes
 from beam_sketches.bounded.combining.parts import Part, hashes_of
 from beam_sketches.bounded.combining.waiting import WindowedEvents
 from beam_sketches.bounded.replay import ACT_AT_THE_END, MISS_TIMED_EVENTS
+from beam_sketches.lanes.chunks import Address, Span
 from beam_sketches.lanes.lane import Meter
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import Address, Span
 from beam_sketches.lanes.windows import Rows, parts
 from beam_sketches.model.batch import GROUP, Batch, constant
 from beam_sketches.model.hashing import hash_bytes
@@ -150,10 +150,10 @@ class Sifter:
             found = cutoffs.find(_ids(plan, keys, span, batch, first), NO_TIME)
             named = (found >= 0) & (cutoffs.times[found] == NO_TIME) & (batch.time != NO_TIME)
             if Seen.TIMELESS_INSERTIONS not in seen and not plan.continued:
-                self._meter.remark(ACT_AT_THE_END)
+                self._meter.warn(ACT_AT_THE_END)
                 erased |= named
             elif (named & (batch.op == INSERT)).any():
-                self._meter.remark(MISS_TIMED_EVENTS)
+                self._meter.warn(MISS_TIMED_EVENTS)
         return erased
 
     def _requested(

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from beam_sketches.bounded.combining.cutoffs import Seen
+from beam_sketches.lanes.chunks import Span
 from beam_sketches.lanes.packing import pack, unpack
 from beam_sketches.lanes.plan import Plan
-from beam_sketches.lanes.records import Span
 from beam_sketches.lanes.routing import Admitted
 from beam_sketches.model.batch import GROUP, SLICE, Batch
 from beam_sketches.model.operations import FORGET

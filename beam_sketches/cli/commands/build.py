@@ -33,16 +33,17 @@ from beam_sketches.cli.running.remarks import check_whole, remark
 from beam_sketches.cli.running.scratch import scratch_in
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece
+from beam_sketches.formats.group_types import TEXT, fitting
 from beam_sketches.formats.probe import Probed, probe
-from beam_sketches.formats.saved.files import load
-from beam_sketches.formats.saved.group_types import TEXT, fitting
-from beam_sketches.formats.saved.records import Description, SavedFile, Scope
 from beam_sketches.ingest.groups import earlier_spellings
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.lanes.plan import Plan, check_ageing, check_combining
 from beam_sketches.model.errors import UsageError
+from beam_sketches.model.notices import Level, Notice
 from beam_sketches.model.times.spans import WEEK, Calendar, length_of, step_of
 from beam_sketches.sketches import engine
+from beam_sketches.store.files import load
+from beam_sketches.store.records import Description, SavedFile, Scope
 
 
 def run(options: Namespace) -> None:
@@ -61,7 +62,7 @@ def findings(options: Namespace) -> Findings:
         check_overwriting(options, [file.path for file in files] + (options.forget or []), options.resume)
         job, probed = _job(options, files, saved)
         listed = read_requests(options.forget, options.forget_column, job.layout)
-        inputs = Inputs(files, saved, Requests(listed, job.layout.terms.normalize, probed.binary))
+        inputs = Inputs(files, saved, Requests(listed, job.layout.counting.normalize, probed.binary))
         size = sum(file.size for file in files)
         with ProgressBar(size * (2 if options.combine and not options.beam else 1), "reading"):
             outcome = _execute(options, job, inputs)
@@ -79,7 +80,13 @@ def findings(options: Namespace) -> Findings:
         ):
             outcome.warnings.insert(0, warning)
     _add_counts(outcome, options)
-    remark(outcome, job.layout, probed.notes, options.bad_rows, quiet=options.json or not results)
+    remark(
+        outcome,
+        job.layout,
+        [n.text for n in probed.notices],
+        options.bad_rows,
+        quiet=options.json or not results,
+    )
     outcome.sketches.description = replace(
         _description(job, probed, saved, results.scopes), erased=bool(listed) or saved.description.erased
     )
@@ -90,7 +97,7 @@ def findings(options: Namespace) -> Findings:
 def _description(job: Job, probed: Probed, saved: SavedFile, scopes: Iterable[Scope]) -> Description:
     calendar = job.window if isinstance(job.window, Calendar) else None
     description = Description(
-        job.layout.terms, calendar, job.layout.groups, item=job.layout.parts or ("item",)
+        job.layout.counting, calendar, job.layout.groups, item=job.layout.parts or ("item",)
     )
     if mixed := saved.description.other_item(description):
         say(f"warning: --resume: {mixed}")
@@ -138,7 +145,7 @@ def _job(options: Namespace, files: Sequence[Piece], saved: SavedFile) -> tuple[
     """Whatever can be found wrong without reading all the events is found here."""
     layout = layout_of(options, saved)
     window, every, retain = (
-        step_of(span, layout.terms.time_zone) if span else None
+        step_of(span, layout.counting.time_zone) if span else None
         for span in (options.window, options.every, options.retain)
     )
     templates, window = resumed_sketches(options, window, saved) if saved else (new_sketches(options), window)
@@ -190,16 +197,22 @@ def _job(options: Namespace, files: Sequence[Piece], saved: SavedFile) -> tuple[
     binary = binary or (
         bool(options.forget or getattr(options, "count", None)) and has_binary_ids(saved.values())
     )
-    questions = Questions.of(options).about(len(layout.parts), layout.terms, binary)
+    questions = Questions.of(options).about(len(layout.parts), layout.counting, binary)
     job = Job(layout, timed, plan, window, spans, questions, lenient, bool(options.save))
-    return job, Probed(layout, timed, [*_notes_on_spans(options, layout), *notes], binary, types)
+    return job, Probed(
+        layout,
+        timed,
+        [*(Notice(Level.NOTE, text) for text in _notes_on_spans(options, layout)), *notes],
+        binary,
+        types,
+    )
 
 
 def _notes_on_spans(options: Namespace, layout: Layout) -> Iterator[str]:
     for name in ("window", "every"):
         if isinstance(span := getattr(options, name), int) and span == WEEK:
             yield f"the weeks of --{name} 1w begin on Thursday, as 1970 did; those of --{name} week on Monday"
-    if options.halve_every and layout.terms.time_zone:
+    if options.halve_every and layout.counting.time_zone:
         yield "--halve-every counts from midnight UTC, whatever the time zone"
 
 

@@ -15,13 +15,13 @@ from beam_sketches.cli.running.erasures.lists import read_requests
 from beam_sketches.cli.running.erasures.requests import Requests
 from beam_sketches.cli.running.erasures.sightings import Sightings, has_binary_ids, named_items
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved.files import find_saved, selection_for
-from beam_sketches.formats.saved.records import SavedFile, Selection
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.errors import InputError, UsageError
-from beam_sketches.model.remarks import listening
+from beam_sketches.model.notices import listening
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.union import RunningUnion
+from beam_sketches.store.files import find_saved, selection_for
+from beam_sketches.store.records import SavedFile, Selection
 
 
 def run(options: Namespace) -> None:
@@ -35,10 +35,12 @@ def run(options: Namespace) -> None:
         raise UsageError("--memory is the size of the sketches that --union makes")
     chosen = _chosen(paths, options)
     description, layout = chosen.description, Layout(options.item or None)
-    layout, terms = layout.parted() or layout, description.terms
+    layout, counting = layout.parted() or layout, description.counting
     binary = bool(options.forget or options.count) and has_binary_ids(map(chosen.sketches, chosen))
-    requests = Requests(read_requests(options.forget, options.forget_column, layout), terms.normalize, binary)
-    questions = Questions.of(options).about(len(layout.parts), terms, binary)
+    requests = Requests(
+        read_requests(options.forget, options.forget_column, layout), counting.normalize, binary
+    )
+    questions = Questions.of(options).about(len(layout.parts), counting, binary)
     saved, results, sightings, remarks = SavedFile(), ShelvedResults(), Sightings(), dict[str, None]()
     description = replace(description, erased=description.erased or bool(requests.items))
     grouped = options.union not in ("groups", "all")
@@ -90,7 +92,7 @@ def _chosen(paths: Sequence[str], options: Namespace) -> Chosen:
         selection_for(paths[0], options.since, options.until, options.only),
         dict[str, None](),
     )
-    with listening(remarks.setdefault):
+    with listening(lambda n: remarks.setdefault(n.text)):
         chosen = Chosen(paths, selection, options.union)
     say_all("note", sorted(remark for remark in remarks if "partly outside" in remark))
     say_all("warning", (remark for remark in remarks if "partly outside" not in remark))

@@ -17,9 +17,9 @@ from beam_sketches.cli.results import Results, ShelvedResults
 from beam_sketches.cli.running.erasures.requests import Receipt
 from beam_sketches.cli.text_files import json_line, write_csv
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved.files import save
-from beam_sketches.formats.saved.records import SavedFile
-from beam_sketches.model.remarks import listening
+from beam_sketches.model.notices import listening
+from beam_sketches.store.files import save
+from beam_sketches.store.records import SavedFile
 
 _LINES_AT_ONCE = 1000
 #: More results than this go only to the file of --output.
@@ -37,8 +37,8 @@ class Findings(NamedTuple):
     @property
     def shown(self) -> Iterable[Result]:
         """The results in the values' own terms."""
-        terms = self.sketches.description.terms
-        return InUnits(self.results, terms) if terms.unit else self.results
+        counting = self.sketches.description.counting
+        return InUnits(self.results, counting) if counting.unit else self.results
 
 
 def _json_lines(results: Iterable[Result]) -> Iterator[str]:
@@ -101,6 +101,6 @@ def deliver(findings: Findings, options: Namespace, printing: bool = True) -> Fi
             write_csv(file, Receipt._fields[first:], (receipt[first:] for receipt in findings.receipts))
             file.flush()
         if options.save:
-            with listening(lambda remark: say(f"warning: {remark}")):
+            with listening(lambda remark: say(f"warning: {remark.text}")):
                 save(options.save, findings.sketches)
     return figures

@@ -11,11 +11,11 @@ import pyarrow.parquet as pq
 from beam_sketches.cli.answers import LISTS, Result
 from beam_sketches.cli.text_files import json_line, write_csv
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved.group_types import cells_of, typed_column
-from beam_sketches.formats.saved.records import Description
+from beam_sketches.formats.group_types import cells_of, typed_column
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.estimate import as_floats
 from beam_sketches.model.quantities import to_micros
+from beam_sketches.store.records import Description
 
 _SUFFIXES = (".csv", ".parquet", ".jsonl")
 _ROWS_AT_ONCE = 65_536
@@ -50,7 +50,7 @@ class Figures:
 
     def __init__(self, results: Iterable[Result], description: Description) -> None:
         self._results, first = results, next(iter(results), {})
-        time = pa.timestamp("us", description.terms.time_zone or "UTC")
+        time = pa.timestamp("us", description.counting.time_zone or "UTC")
         own = {"start": time, "end": time, "measure": pa.string(), "item": pa.string(), "rank": pa.int64()}
         own |= dict.fromkeys(_FIGURE[:3], pa.float64()) | {"exact": pa.bool_()}
         with_truth = any("truth" in figure for *_, figure in _figures(first))

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from beam_sketches.cli.output.figures import check_suffix
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved.files import check_savable
 from beam_sketches.model.errors import UsageError
+from beam_sketches.store.files import check_savable
 
 
 def _outputs(options: Namespace) -> dict[str, str]:

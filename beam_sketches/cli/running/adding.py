@@ -5,13 +5,13 @@ from itertools import groupby
 from typing import NamedTuple
 
 from beam_sketches.cli.messages import say
-from beam_sketches.formats.saved.files import parts_in, reading
-from beam_sketches.formats.saved.records import Description, Scope, Selection, naming, require_alike
-from beam_sketches.formats.temporary import SortedShelf
+from beam_sketches.formats.temporary import SortedDiskMap
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.times.zones import time_text
 from beam_sketches.sketches.base import Sketch, from_bytes
+from beam_sketches.store.files import parts_in, reading
+from beam_sketches.store.records import Description, Scope, Selection, naming, require_alike
 
 
 class Entry(NamedTuple):
@@ -33,7 +33,7 @@ class Chosen:
         self.paths, self._union, self._shelf = (
             paths,
             union,
-            SortedShelf(len(Entry._fields), "sort the sketches"),
+            SortedDiskMap(len(Entry._fields), "sort the sketches"),
         )
         kinds, every, filled = (
             dict[tuple[bool, bool], str](),
@@ -108,7 +108,7 @@ class Chosen:
 
     def _overlap(self, one: Entry, other: Entry, keep_last: bool) -> str:
         start, end = (
-            time_text(time, self.description.terms.time_zone)
+            time_text(time, self.description.counting.time_zone)
             for time in (other.start, min(one.end, other.end))
         )
         remedy = (

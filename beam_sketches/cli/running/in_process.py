@@ -9,12 +9,12 @@ from beam_sketches.cli.messages import ProgressBar
 from beam_sketches.cli.running.intake import Intake, Outcome, answered
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch
-from beam_sketches.formats.saved.records import Scope
 from beam_sketches.in_process.combining import Combining
 from beam_sketches.in_process.ordered import Built, drive
 from beam_sketches.in_process.small import Small
 from beam_sketches.in_process.sources import Source
 from beam_sketches.lanes.plan import check_combining
+from beam_sketches.store.records import Scope
 
 _TRY_COMBINE = (
     "the events were sorted through the disk; --combine counts them without sorting, which is faster"

@@ -21,7 +21,6 @@ from beam_sketches.cli.text_files import write_csv
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.reading import BadRow, FileChunk, Reader
-from beam_sketches.formats.saved.records import SavedFile, Scope
 from beam_sketches.ingest.layout import FEEDS
 from beam_sketches.lanes import admission
 from beam_sketches.lanes.windows import partition
@@ -33,6 +32,7 @@ from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.times.spans import Step, length_of, start_of, step_text
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.store.records import SavedFile, Scope
 
 #: A group and the start of a window.
 Stream = tuple[str | None, int | None]
@@ -163,7 +163,7 @@ class Intake:
             bad_forgets,
             [*late.items()],
             backfilled,
-            reader.notes,
+            [notice.text for notice in reader.notices],
             warnings=[reader.early_times] if reader.early_times else [],
             words=[*reader.words],
             guessed=reader.guessed,

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 from beam_sketches.cli.answers import Questions
 from beam_sketches.cli.running.erasures.requests import Requests
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.saved.records import SavedFile
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.lanes.plan import Plan
+from beam_sketches.model.counting import counting_settings
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.quantities import format_memory
-from beam_sketches.model.terms import terms_of
 from beam_sketches.model.times.spans import Step, end_of, start_of, step_text
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
@@ -20,6 +19,7 @@ from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.level_sets import LevelSets
 from beam_sketches.sketches.sampler import LpSampler
 from beam_sketches.sketches.summary import Summary
+from beam_sketches.store.records import SavedFile
 
 _PARAMETERS = ("memory", "seed", "shards", "history", "p", "k", "replacement")
 
@@ -54,13 +54,13 @@ def layout_of(options: Namespace, saved: SavedFile) -> Layout:
         given[name] = tuple(word for words in given[name] or [] for word in words.split(","))
     given["delimiter"] = {"tab": "\t", "\\t": "\t"}.get(options.delimiter, options.delimiter)
     try:
-        terms = terms_of(options.time_zone, options.unit, options.normalize)
-        theirs = saved.description.terms
-        for name in terms.differences(theirs) if saved else ():
+        counting = counting_settings(options.time_zone, options.unit, options.normalize)
+        theirs = saved.description.counting
+        for name in counting.differences(theirs) if saved else ():
             if getattr(options, name) is not None:
-                flags = f"{theirs.flag(name)}, and this run has {terms.flag(name)}"
+                flags = f"{theirs.flag(name)}, and this run has {counting.flag(name)}"
                 raise UsageError(f"cannot resume {options.resume}: it was saved with {flags}")
-        return Layout(**given, terms=terms.filled_from(theirs))
+        return Layout(**given, counting=counting.filled_from(theirs))
     except ValueError as error:
         raise UsageError(str(error)) from error
 

@@ -15,11 +15,11 @@ from beam_sketches.cli.running.intake import Intake, Outcome, PieceSummary, answ
 from beam_sketches.cli.running.job import Inputs, Job
 from beam_sketches.cli.running.scratch import Scratch, json_line
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.saved.records import SavedFile, Scope
 from beam_sketches.lanes.windows import partition
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.quantities import MICROS
 from beam_sketches.model.times.spans import Step, step_text
+from beam_sketches.store.records import SavedFile, Scope
 from beam_sketches.transforms import BuildSketch
 from beam_sketches.transforms.calendar_windows import windows_of
 from beam_sketches.transforms.read import Pieces, placed
@@ -112,7 +112,11 @@ def _expand(pipeline: beam.Pipeline, job: Job, inputs: Inputs, scratch: Scratch)
     spans: dict[str, Any] = {name: span and step_text(span) for name, span in job.spans.items()}
     spans["halve_every"] = job.plan.halve_every and Decimal(job.plan.halve_every) / MICROS
     built = windowed("Events", events) | build(
-        job.plan.templates, initial, combine=job.plan.combine, time_zone=job.layout.terms.time_zone, **spans
+        job.plan.templates,
+        initial,
+        combine=job.plan.combine,
+        time_zone=job.layout.counting.time_zone,
+        **spans,
     )
     results = built | "Scope" >> beam.ParDo(_Scoped(job, requests)).with_output_types(Any)
     _ = (

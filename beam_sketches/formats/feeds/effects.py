@@ -179,7 +179,8 @@ class Effects:
 def feed_clock(layout: Layout) -> Clock:
     """Reads the times of a feed's changes."""
     return Clock(
-        {"debezium": "ms", "maxwell": "s", "canal": "ms"}.get(str(layout.format)), zone=layout.terms.time_zone
+        {"debezium": "ms", "maxwell": "s", "canal": "ms"}.get(str(layout.format)),
+        zone=layout.counting.time_zone,
     )
 
 

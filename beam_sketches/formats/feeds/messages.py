@@ -19,7 +19,7 @@ from beam_sketches.formats.readers.detection import binary_format, text_format
 from beam_sketches.formats.readers.json_arrays import documents, is_document
 from beam_sketches.formats.readers.json_lines import LINES_AT_ONCE, as_text, json_lines, parsed_line
 from beam_sketches.formats.readers.lines import first_lines
-from beam_sketches.formats.readers.records import as_json
+from beam_sketches.formats.readers.nested import as_json
 from beam_sketches.formats.readers.text_blocks import blocks
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.errors import InputError

@@ -20,7 +20,7 @@ from beam_sketches.formats.feeds.order import Order
 from beam_sketches.formats.feeds.replays import Replays, Snapshots
 from beam_sketches.formats.feeds.tables import Tables
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.readers.records import RECORDS_AT_ONCE, text_items
+from beam_sketches.formats.readers.nested import RECORDS_AT_ONCE, text_items
 from beam_sketches.ingest.layout import Layout, is_item
 from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.errors import InputError

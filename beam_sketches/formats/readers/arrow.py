@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketches.formats.cells import Cells, validate
-from beam_sketches.formats.readers.records import as_json
+from beam_sketches.formats.readers.nested import as_json
 from beam_sketches.ingest.fields import may_have
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.ingest.objects import flattened

@@ -98,9 +98,11 @@ def text_format(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -
     delimiters = even_delimiters(lines) if len(lines) > 1 else []
     if delimiters and (suffix != ".txt" or "\t" in delimiters):
         first = lines[0].strip()
+        advice = f"name a column with {layout.flag_for('item')}"
+        if not layout.lists_requests:
+            advice += ", or read each line as one item with --format text"
         raise MissingColumnError(
-            f"the file looks like a table, but its first line, {first!r:.200}, has no column 'item'; "
-            "name a column with --item, or read each line as one item with --format text"
+            f"the file looks like a table, but its first line, {first!r:.200}, has no column 'item'; {advice}"
         )
     if delimiters:
         note("each whole line is read as one item; --item names a column of a table")

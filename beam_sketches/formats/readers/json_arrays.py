@@ -13,7 +13,7 @@ from typing import Any
 
 from beam_sketches.formats.cells import MAX_LINE, Cells, Note
 from beam_sketches.formats.readers.json_lines import DECODER, TOO_DEEP, parsed_line
-from beam_sketches.formats.readers.records import FieldPicker, numbered
+from beam_sketches.formats.readers.nested import FieldPicker, numbered
 from beam_sketches.formats.readers.text_blocks import Block
 from beam_sketches.ingest.fields import ABSENT, look_up
 from beam_sketches.ingest.layout import Layout

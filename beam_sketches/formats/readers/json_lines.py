@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from beam_sketches.formats.cells import Cells
-from beam_sketches.formats.readers.records import FieldPicker, Record
+from beam_sketches.formats.readers.nested import FieldPicker, Record
 from beam_sketches.formats.readers.text_blocks import Block
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.arrays import Rejects

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.jit import S, U, aside, compiled, inlined
+from beam_sketches.jit import S, U, compiled, inlined, not_inlined
 from beam_sketches.jit.instructions import rarely
 from beam_sketches.model.hashing import below, remix, uniform
 from beam_sketches.sketches.stored import require
@@ -85,13 +85,13 @@ def ceiling(scalars: Any, cells: np.ndarray, key: int, risk: float) -> float:
     return max(highest + margin(scalars, cells, risk), 0.0)
 
 
-@aside
+@not_inlined
 def set_threshold(scalars: Any, cells: np.ndarray) -> None:
     scalars.deposits = 0
     scalars.threshold = max(2.0 ** (scalars.floor - scalars.exponent), scalars.sigmas * noise(scalars, cells))
 
 
-@aside
+@not_inlined
 def _coarsen(scalars: Any, cells: np.ndarray, bits: int) -> None:
     factor = 2.0 ** float(-bits)
     energy = 0
@@ -125,7 +125,7 @@ def _add_units(scalars: Any, cells: np.ndarray, key: int, units: int) -> None:
         set_threshold(scalars, cells)
 
 
-@aside
+@not_inlined
 def _add_any(scalars: Any, cells: np.ndarray, key: int, amount: float, clock: int) -> None:
     if rarely(amount >= _CELL_LIMIT - 1):
         bits = int(math.log2(amount)) - 12

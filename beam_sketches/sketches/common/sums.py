@@ -1,7 +1,6 @@
 """Questions of the form "sum of φ(count) over all items"."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
@@ -9,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from beam_sketches.model.estimate import Estimate, exactly, z_score
+from beam_sketches.model.notices import warn
 from beam_sketches.model.quantities import MOST_MEMORY, format_memory, is_number, real_number
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.common.intervals import Phi, Spread, Unseen, bounded
@@ -220,11 +220,10 @@ def warn_if_too_wide(sketch: Sketch, p: float, moment: Estimate) -> None:
     enough = min(
         max(min(sketch.memory * min(excess, 1e30) ** (2 / p), exact), 2 * sketch.memory), MOST_MEMORY
     )
-    warnings.warn(
+    warn(
         f"moment({p:g}) may be over {_TOO_WIDE} times the estimate, since items that {sketch._description} "
         f"has no row for could outweigh the rest; a memory of about "
         f"{format_memory(1 << math.ceil(math.log2(enough)))} would tell",
-        RuntimeWarning,
         stacklevel=3,
     )
 

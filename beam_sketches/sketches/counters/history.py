@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.jit import S, aside, compiled, inlined
+from beam_sketches.jit import S, compiled, inlined, not_inlined
 from beam_sketches.model.hashing import uniform
 from beam_sketches.model.operations import DELETE_PREFIX
 from beam_sketches.sketches.counters.layout import NONE, checkpoint_cost, row_cost
@@ -20,7 +20,7 @@ _LEAST_PARTS = 6
 LONG_CHAIN = 16
 
 
-@aside
+@not_inlined
 def book(table: Any, row: Any, point: Any, sign: int) -> None:
     """Add a checkpoint to the sums of its row and table, or take it out of them."""
     bits, stamps = checkpoint_cost(point)
@@ -42,7 +42,7 @@ def _merge_limit(table: Any, row: Any) -> int:
     return min(table.grain, (row.low + row.slack) // _LEAST_PARTS)
 
 
-@aside
+@not_inlined
 def append(
     table: Any, row: Any, points: np.ndarray, start: int, end: int, low: int, guess: int, slack: int
 ) -> None:
@@ -77,7 +77,7 @@ def record(table: Any, row: Any, points: np.ndarray, time: int, count: int) -> N
     append(table, row, points, time, time, count, 0, 0)
 
 
-@aside
+@not_inlined
 def reset(
     table: Any, row: Any, points: np.ndarray, before: int, link: int, low: int, likely: int, high: int
 ) -> int:
@@ -97,7 +97,7 @@ def reset(
     return before
 
 
-@aside
+@not_inlined
 def delete(table: Any, row: Any, points: np.ndarray, line: Any, op: int, time: int, coin: int) -> int:
     """Apply a prefix or suffix deletion. Returns how many insertions it removed for certain."""
     first, last = line.earliest, line.latest  # of the times that stay
@@ -125,7 +125,7 @@ def delete(table: Any, row: Any, points: np.ndarray, line: Any, op: int, time: i
     return removed
 
 
-@aside
+@not_inlined
 def keep_newest(table: Any, row: Any, points: np.ndarray, low: int, likely: int, high: int) -> None:
     """Apply a contraction with these results. It takes away the insertions that were applied first."""
     later_low, later_likely, later_high = row.low, row.low + row.guess, row.low + row.slack

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketches.jit import S, U, aside, compiled, inlined
+from beam_sketches.jit import S, U, compiled, inlined, not_inlined
 from beam_sketches.jit.instructions import WORDS, first_word, prefetch, rarely
 from beam_sketches.model.hashing import remix, top_bits, uniform
 from beam_sketches.model.operations import CUSTOM, INSERT, contract_count
@@ -128,7 +128,7 @@ def insert(store: CounterArrays, points: Points, number: int, events: ShardEvent
     table.used += row_cost(table, row)
 
 
-@aside
+@not_inlined
 def settle(table: Any, row: Any, text: np.ndarray, mass: int) -> None:
     """Finish taking away. A count of 0 loses its text, and its row if the prefilter never saw the item."""
     high = row.low + row.slack
@@ -144,7 +144,7 @@ def settle(table: Any, row: Any, text: np.ndarray, mass: int) -> None:
         table.used += row_cost(table, row)
 
 
-@aside
+@not_inlined
 def _contract(
     store: CounterArrays, points: Points, number: int, low: int, likely: int, high: int, mass: int
 ) -> None:
@@ -158,7 +158,7 @@ def _contract(
     settle(table, row, store.text, mass)
 
 
-@aside
+@not_inlined
 def _take_away(store: CounterArrays, points: Points, number: int, op: int, argument: int, coin: int) -> None:
     table, row = store.scalars[0], store.rows[number]
     mass = row.low + row.spare

@@ -8,7 +8,6 @@ Up to p = 1 a table that overflows goes on as a race instead, which needs no pre
 """
 
 import math
-import warnings
 from functools import partial
 from typing import Any
 
@@ -17,6 +16,7 @@ import numpy as np
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.estimate import Estimate, Sample, check_confidence, z_score
 from beam_sketches.model.hashing import split_by_shard
+from beam_sketches.model.notices import warn
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import flag, real_number, whole_number
 from beam_sketches.sketches.common.continuous import ContinuousSampler, Standing
@@ -125,11 +125,10 @@ class LpSampler(ContinuousSampler[Counters]):
         candidates = Candidates(self._states, self.p)
         chosen, reliable = candidates.draw(self.k, self.replacement)
         if not reliable:
-            warnings.warn(
+            warn(
                 f"{self._description} holds too few remaining items, or too much of forgotten ones, for its "
                 "draws to follow the counts; "
                 "use more memory, or LpSampler.sized with the share that is forgotten",
-                RuntimeWarning,
                 stacklevel=2,
             )
         return self._samples(candidates, chosen, confidence)
@@ -148,7 +147,7 @@ class LpSampler(ContinuousSampler[Counters]):
         rest = estimate_moment([table for table in self._states if not is_racing(table)], p, z)
         if not racing:
             return rest
-        raced = moment_from(evidence_of(racing, self._sweeps), p, z, self._weight)
+        raced = moment_from(evidence_of(racing, self._bulk_changes), p, z, self._weight)
         return Estimate(
             raced.value + rest.value, raced.low + rest.low, raced.high + rest.high, raced.exact and rest.exact
         )

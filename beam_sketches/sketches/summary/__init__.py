@@ -32,11 +32,11 @@ from beam_sketches.sketches.summary.estimator import SummaryEvidence, coin_share
 from beam_sketches.sketches.summary.table import ADDED, SummaryTable, shape_for
 
 
-def evidence_of(tables: list[SummaryTable], sweeps: int = 0) -> Evidence:
+def evidence_of(tables: list[SummaryTable], bulk_changes: int = 0) -> Evidence:
     """What the shards hold, after at most so many calls of `erase`."""
     if all(table.is_exact for table in tables):
         return Census([table.slots.rows["count"] for table in tables])
-    return SummaryEvidence(tables, sweeps)
+    return SummaryEvidence(tables, bulk_changes)
 
 
 def _present(counts: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ class Summary(SumSketch[SummaryTable]):
         return 13 / (4 * budget) * p * p / (2 * p - 1) * max(25 * (items / budget) ** 0.5, 1) ** (p - 1)
 
     def _evidence(self) -> Evidence:
-        return evidence_of(self._states, self._sweeps)
+        return evidence_of(self._states, self._bulk_changes)
 
     def _sum(self, states: list[SummaryTable]) -> AddedSummaries:
         return AddedSummaries(states)

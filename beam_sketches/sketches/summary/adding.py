@@ -5,7 +5,6 @@ once all of an item's heads are at the lowest of their rates.
 """
 
 import math
-import warnings
 from collections import Counter
 from copy import deepcopy
 
@@ -14,6 +13,7 @@ import numpy as np
 from beam_sketches.jit import S, U, compiled
 from beam_sketches.jit.instructions import prefetch
 from beam_sketches.model.hashing import hash_bytes, remix, uniform
+from beam_sketches.model.notices import warn
 from beam_sketches.sketches.common import prefilter
 from beam_sketches.sketches.common.coin import LAST_STEP, RATES, STEP_RATIO, tails
 from beam_sketches.sketches.shard import Sum
@@ -171,11 +171,10 @@ class AddedSummaries(Sum):
         rate = max(self._whole["theta"], 1) / (1 << self._whole.code.bits)
         weights = np.array([-1 / max(1 - rate, 1e-9), 1 / rate])
         if rate < 1 and weights @ sums[:, 0] > _MOST_SIGMAS * math.sqrt(weights**2 @ sums[:, 1]):
-            warnings.warn(
+            warn(
                 "some of the sketches that were added sampled the same insertions, so the union's estimates "
                 "may be far off. Add sketches of different events: not running results of one stream, nor a "
                 "union and its own parts",
-                RuntimeWarning,
                 stacklevel=5,
             )
 

@@ -147,13 +147,13 @@ def _lowest_rates(table: SummaryTable) -> Rates:
     return Rates(pi, q, threshold)
 
 
-def _unseen(rates: Rates, sweeps: int) -> Unseen:
+def _unseen(rates: Rates, bulk_changes: int) -> Unseen:
     """An item hides beyond the threshold if its row was dropped, or if an erasure replaced its cells.
 
     Each is taken as an even chance, and hides another threshold's worth of insertions.
     """
     threshold = max(rates.threshold, 1)
-    counts = counts_up_to((KEPT_FROM + sweeps) * threshold)
+    counts = counts_up_to((KEPT_FROM + bulk_changes) * threshold)
     kept = math.log(2) * (np.ceil(counts / threshold) - 1)
     return Unseen(counts, _hazard(rates.item) + counts * _hazard(rates.coin) + kept)
 
@@ -161,7 +161,7 @@ def _unseen(rates: Rates, sweeps: int) -> Unseen:
 class SummaryEvidence(Evidence):
     """The rows of all shards and generations. Their estimates and variances add."""
 
-    def __init__(self, tables: list[SummaryTable], sweeps: int = 0) -> None:
+    def __init__(self, tables: list[SummaryTable], bulk_changes: int = 0) -> None:
         self.parts: list[_OneHead | SeveralHeads | _OldGeneration] = [*map(_current_generation, tables)]
         self.parts += [_OldGeneration(table) for table in tables if table["old_rows"]]
         self.counts = np.concatenate([part.kinds.counts for part in self.parts])
@@ -169,7 +169,7 @@ class SummaryEvidence(Evidence):
             *(_lowest_rates(one) for one in tables if not one.is_exact), strict=True
         )
         self._rates = Rates(min(items), min(coins), max(thresholds))
-        self.unseen = _unseen(self._rates, sweeps)
+        self.unseen = _unseen(self._rates, bulk_changes)
 
     def total(self, phi: Phi) -> float:
         return math.fsum(part.terms(phi) @ part.kinds.repeats for part in self.parts)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from beam_sketches.jit import S, U, aside, compiled, inlined
+from beam_sketches.jit import S, U, compiled, inlined, not_inlined
 from beam_sketches.jit.instructions import PAIRS, first_pair, prefetch, rarely
 from beam_sketches.model.hashing import below, remix, top_bits, uniform
 from beam_sketches.model.operations import CUSTOM, INSERT, contract_count
@@ -149,7 +149,7 @@ def remove(slots: Slots, at: Any) -> None:
     rows[hole].key, rows[hole].count = 0, 0
 
 
-@aside
+@not_inlined
 def _contract(table: Any, slots: Slots, slot: Any, count: int, one_less: int, since: int) -> None:
     """Give a row a contraction's results for its count, that less one, and its new generation's part."""
     row, origin, old = slots.rows[slot], S(slots.origins[slot]), old_at(slots, slot)

@@ -23,10 +23,10 @@ from beam_sketches.bounded.combining.folding import Pane
 from beam_sketches.bounded.combining.parts import Adder, Part
 from beam_sketches.bounded.combining.sifting import Sifter, collect_forgets, request_parts
 from beam_sketches.bounded.combining.waiting import Unpacker
-from beam_sketches.formats.temporary import Shelf
+from beam_sketches.formats.temporary import BlockCache
+from beam_sketches.lanes.chunks import Address, Chunk, Saved, Span, events_of
 from beam_sketches.lanes.lane import Placed
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import Address, Chunk, Saved, Span, events_of
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches.base import from_bytes
@@ -95,7 +95,7 @@ def _described(piece: CutoffPiece) -> tuple[int, int, int, int]:
 
 def _floor(element: Addressed) -> tuple[tuple[bytes, Span], int]:
     key, _, span, _ = load(element[0])
-    return (key, span), load(element[1]).floor
+    return (key, span), load(element[1]).resumed_until
 
 
 class _Sift(beam.DoFn):
@@ -209,7 +209,7 @@ class _Fold(beam.DoFn):
     def process(self, element: tuple[bytes, Iterable[Addressed]], requests: Any = ()) -> Iterator[Placed]:
         plan, (key, _, block, _) = self._plan, load(element[0])
         found, earlier = list[tuple[Span, Pane]](), dict[Span, Saved]()
-        with Shelf("hold the panes of a key") as shelf:
+        with BlockCache("hold the panes of a key") as shelf:
             for address, data in element[1]:
                 (_, _, span, end), record = load(address), load(data)
                 if isinstance(record, Part):

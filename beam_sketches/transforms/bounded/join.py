@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import apache_beam as beam
 
+from beam_sketches.lanes.chunks import Chunk, Saved, events_of
 from beam_sketches.lanes.lane import Lane
 from beam_sketches.lanes.plan import GLOBAL, Plan
-from beam_sketches.lanes.records import Chunk, Saved, events_of
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.common.records import dump, load

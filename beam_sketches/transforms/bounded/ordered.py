@@ -11,10 +11,10 @@ import apache_beam as beam
 from apache_beam.pvalue import PCollection
 
 from beam_sketches.bounded.replay import replay_unordered
+from beam_sketches.lanes.chunks import Address, Chunk, events_of
 from beam_sketches.lanes.erasures import ErasureList
-from beam_sketches.lanes.lane import Aside, Lane, Placed
+from beam_sketches.lanes.lane import Lane, Placed, SideOutput
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.records import Address, Chunk, events_of
 from beam_sketches.lanes.ring import open_lane
 from beam_sketches.transforms.bounded.join import JoinSketches
 from beam_sketches.transforms.common.metrics import BeamMeter
@@ -37,7 +37,7 @@ class _Replay(beam.DoFn):
             self._listed = ErasureList(events_of([load(chunk) for _, chunk in erasures]))
         lane = open_lane(self._plan, key, span, meter=self._meter)
         steps = replay_unordered(lane, map(load, element[1]), self._meter, self._listed, number)
-        return tagged(step if isinstance(step, Aside) else self._at(step, lane) for step in steps)
+        return tagged(step if isinstance(step, SideOutput) else self._at(step, lane) for step in steps)
 
     def _at(self, tick: int, lane: Lane) -> Any:
         if self._plan.lanes == 1:

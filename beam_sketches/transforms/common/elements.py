@@ -18,9 +18,9 @@ from beam_sketches.model.batch import NO_EVENTS, Batch
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.events import Event
 from beam_sketches.model.export import unit_of
+from beam_sketches.model.notices import Log, listening
 from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import MAX_COUNT, NO_TIME
-from beam_sketches.model.remarks import Log, listening
 from beam_sketches.transforms.common import metrics
 
 
@@ -76,7 +76,7 @@ class ElementReader:
 
     def singles(self, elements: Sequence[object]) -> ElementBatch:
         """Elements that are no tables."""
-        with listening(self._log.say):
+        with listening(self._log.notify):
             batch, rejects = self._reader.objects(elements)
         places = accepted(len(elements), rejects)
         return self._fitting(ElementBatch(batch, places, rejects, lambda place: (elements[place], "")))
@@ -89,8 +89,8 @@ class ElementReader:
             yield refused_whole(element, error)
             return
         layout, unit = self._options.layout or Layout(), unit_of(table)
-        if unit and not (layout.terms.unit or layout.value == "" or self._options.requests):
-            self._log.say(
+        if unit and not (layout.counting.unit or layout.value == "" or self._options.requests):
+            self._log.warn(
                 f"the values are multiples of {unit}; give unit={unit} to have figures in their terms"
             )
         for at in range(0, max(len(table), 1), most_rows):
@@ -104,7 +104,7 @@ class ElementReader:
         if isinstance(part, Batch):
             return ElementBatch(part, np.arange(len(part)), {}, lambda row: (part.event(row), ""), True, True)
         names = part.columns if is_frame(part) else part.schema.names
-        with listening(self._log.say):
+        with listening(self._log.notify):
             batch, rejects = (
                 (NO_EVENTS, {}) if not len(part) and "item" in names else self._reader.table(part)
             )
@@ -135,19 +135,19 @@ class ElementReader:
         advice = "erasures have no keys" if keyed else "(key, event) pairs go to the transform's PerKey form"
         if self._parts or isinstance(pair[1], Event) or is_many(pair[1]) or fields_of(pair[1]) is not None:
             raise TypeError(f"this pair is no item; {advice}")
-        self._log.say(f"pairs are taken for composite items; {advice}")
+        self._log.warn(f"pairs are taken for composite items; {advice}")
 
     def remark_on(self, batch: Batch, bounded: bool) -> None:
         """Look at events that were admitted."""
         if self._options.requests or batch.op.max(initial=INSERT) == INSERT:
             return
         if self._options.confined and FORGET in batch.op:
-            self._log.say(
+            self._log.warn(
                 "a forget among the events erases only in its own key and window; "
                 "to erase in every key and every open window, pass it in erasures="
             )
         if (self._options.unordered or not bounded) and NO_TIME in batch.time[batch.op != INSERT]:
-            self._log.say(
+            self._log.warn(
                 "operations with no time have no order among events from another source, and may miss them; "
                 "give every event a time, or pass the requests as erasures="
             )

@@ -13,15 +13,15 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.bounded.combining.waiting import packed
-from beam_sketches.formats.temporary import Shelf
+from beam_sketches.formats.temporary import BlockCache
 from beam_sketches.ingest.iterables import is_many
 from beam_sketches.lanes.admission import admit, as_times, bad_record
+from beam_sketches.lanes.chunks import EVERYWHERE, Saved, Span
 from beam_sketches.lanes.lane import BAD
 from beam_sketches.lanes.plan import Plan
-from beam_sketches.lanes.records import EVERYWHERE, Saved, Span
 from beam_sketches.lanes.routing import Admitted, address_of, route
 from beam_sketches.model.events import Event
-from beam_sketches.model.remarks import Log
+from beam_sketches.model.notices import Log
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.shard import Tally, survey
@@ -201,7 +201,7 @@ class EncodeForAllWindows(Encode):
 
     def start_bundle(self) -> None:
         super().start_bundle()
-        self._held = Shelf("hold the events of a bundle")
+        self._held = BlockCache("hold the events of a bundle")
         self._records: list[tuple[Callable[[], bytes], Windows]] = []
         self._bad: list[TaggedOutput] = []
 
@@ -244,11 +244,11 @@ class EncodeInitial(beam.DoFn):
             )
         for template, sketch in zip(plan.templates, sketches, strict=True):
             engine.require_alike(template, sketch)
-        floor = engine.last_time(sketches)
+        resumed_until = engine.last_time(sketches)
         shares = [{0: sketch} if plan.lanes == 1 else engine.split(sketch) for sketch in sketches]
         for lane in range(plan.lanes):
             parts = [share.get(lane, empty) for share, empty in zip(shares, plan.templates, strict=True)]
-            saved = Saved(span, floor, [part.to_bytes() for part in parts])
+            saved = Saved(span, resumed_until, [part.to_bytes() for part in parts])
             yield WindowedValue(
                 (dump(address_of(plan, key, lane, span)), dump(saved)), MIN_TIMESTAMP, (window,)
             )

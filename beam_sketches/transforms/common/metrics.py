@@ -2,7 +2,7 @@
 
 from apache_beam.metrics import Metrics
 
-from beam_sketches.model.remarks import Log
+from beam_sketches.model.notices import Log
 from beam_sketches.sketches.shard import Tally
 
 NAMESPACE = "beam_sketches"
@@ -30,6 +30,3 @@ class BeamMeter(Log):
 
     def record_state(self, size: int) -> None:
         Metrics.distribution(NAMESPACE, "state_bytes").update(size)
-
-    def remark(self, message: str) -> None:
-        self.say(message)

@@ -7,7 +7,7 @@ import apache_beam as beam
 from apache_beam.pvalue import PCollection
 from apache_beam.transforms.window import GlobalWindows, TimestampCombiner
 
-from beam_sketches.lanes.lane import BAD, LATE, Aside
+from beam_sketches.lanes.lane import BAD, LATE, SideOutput
 from beam_sketches.lanes.plan import Plan
 from beam_sketches.transforms.common.beam_internals import extra_output
 
@@ -41,7 +41,7 @@ def outputs_of(
 
 def tagged(outputs: Iterable[Any]) -> Iterator[Any]:
     """The outputs, with the late and the bad sent to their own PCollections."""
-    return (beam.TaggedOutput(*output) if isinstance(output, Aside) else output for output in outputs)
+    return (beam.TaggedOutput(*output) if isinstance(output, SideOutput) else output for output in outputs)
 
 
 def merged(sources: list[PCollection], label: str = "Unwindow") -> PCollection:

@@ -10,9 +10,9 @@ from apache_beam import coders, typehints
 
 from beam_sketches.bounded.combining.parts import Part
 from beam_sketches.bounded.combining.waiting import PackedEvents
-from beam_sketches.lanes.records import Address, Chunk, Saved
+from beam_sketches.lanes.chunks import Address, Chunk, Saved
 from beam_sketches.sketches.stored import FormatError
-from beam_sketches.streaming import records
+from beam_sketches.streaming import messages
 
 VERSION = 3
 
@@ -54,7 +54,7 @@ _FIELDS: dict[Any, tuple[bytes, list[list[coders.Coder]]]] = {
     Address: (b"A", [[_BYTES, _INT, _SPAN, _INT]]),
     Chunk: (b"C", [[_SPAN, _INTS, _BOOL, _INT, _BYTES], [coders.TupleSequenceCoder(_INT)]]),
     Saved: (b"S", [[_SPAN, _INT, _BLOBS], [coders.TupleSequenceCoder(_INT)]]),
-    records.Cursor: (
+    messages.Cursor: (
         b"U",
         [
             [_INT, _INT, _INT, _list_of(_SPAN, _INT, _INT)],
@@ -62,19 +62,19 @@ _FIELDS: dict[Any, tuple[bytes, list[list[coders.Coder]]]] = {
             [coders.TupleSequenceCoder(_INT)],
         ],
     ),
-    records.Report: (b"R", [[_INT, _INT, _INT, _BYTES, _BOOL], [_INT]]),
-    records.ReportCounts: (b"L", [[_INTS, _INTS, _list_of(_INT, _INT, _INT)]]),
-    records.Overdue: (b"O", [[], [_INT, _INT, _BYTES]]),
-    records.Joined: (b"J", [[], [_list_of(_INT, _INT)]]),
-    records.Member: (b"M", [[], [_BYTES, _INT, _BOOL], [_BYTES]]),
-    records.Members: (b"B", [[], [], [_list_of(_BYTES, _INT, _BOOL, _BYTES)]]),
-    records.Passing: (b"G", [[], [], [_BYTES, _INT, _BYTES, _INT, _INT, _BYTES]]),
-    records.Delayed: (b"D", [[], [], [_INT, _INT, _BYTES, _BYTES]]),
-    records.Erased: (b"X", [[], [], [_BYTES]]),
+    messages.Report: (b"R", [[_INT, _INT, _INT, _BYTES, _BOOL], [_INT]]),
+    messages.ReportCounts: (b"L", [[_INTS, _INTS, _list_of(_INT, _INT, _INT)]]),
+    messages.Overdue: (b"O", [[], [_INT, _INT, _BYTES]]),
+    messages.Joined: (b"J", [[], [_list_of(_INT, _INT)]]),
+    messages.Member: (b"M", [[], [_BYTES, _INT, _BOOL], [_BYTES]]),
+    messages.Members: (b"B", [[], [], [_list_of(_BYTES, _INT, _BOOL, _BYTES)]]),
+    messages.Passing: (b"G", [[], [], [_BYTES, _INT, _BYTES, _INT, _INT, _BYTES]]),
+    messages.Delayed: (b"D", [[], [], [_INT, _INT, _BYTES, _BYTES]]),
+    messages.Erased: (b"X", [[], [], [_BYTES]]),
     Partition: (b"K", [[], [], [_INT] * 5]),
-    records.Fresh: (b"H", [[], [], [_BOOL]]),
-    records.RosterCursor: (b"T", [[], [], [*[_INT] * 6, _BOOL, _INT, coders.TupleSequenceCoder(_INT)]]),
-    records.Announced: (b"N", [[], [], [_INT, _list_of(_SPAN, _INT, _BOOL)]]),
+    messages.Fresh: (b"H", [[], [], [_BOOL]]),
+    messages.RosterCursor: (b"T", [[], [], [*[_INT] * 6, _BOOL, _INT, coders.TupleSequenceCoder(_INT)]]),
+    messages.Announced: (b"N", [[], [], [_INT, _list_of(_SPAN, _INT, _BOOL)]]),
     Fragment: (b"F", [[], [_BYTES, _INT, _INT, _BYTES]]),
     Part: (b"P", [[_INT, _INT, _INT, _INT, _BYTES, _BLOBS, _BYTES, _BOOL]]),
     PackedEvents: (b"E", [[coders.ListCoder(_SPAN), _BLOBS, _INTS, _BYTES, _INT, _INT]]),
@@ -93,10 +93,10 @@ def _forms(tag: bytes, additions: list[list[coders.Coder]]) -> list[tuple[bytes,
 
 #: The fields that hold another record, or None.
 _NESTED = {
-    records.Report: ["saved"],
-    records.Overdue: ["chunk"],
-    records.Passing: ["chunk"],
-    records.Delayed: ["chunk", "missed"],
+    messages.Report: ["saved"],
+    messages.Overdue: ["chunk"],
+    messages.Passing: ["chunk"],
+    messages.Delayed: ["chunk", "missed"],
 }
 _WRITERS = {kind: _forms(*layout) for kind, layout in _FIELDS.items()}
 _READERS = {head: (kind, coder) for kind, forms in _WRITERS.items() for head, _, coder in forms}
@@ -107,7 +107,7 @@ def dump(record: Any) -> bytes:
     if names := _NESTED.get(type(record)):
         inner = {name: getattr(record, name) for name in names}
         record = record._replace(**{name: dump(one) if one else b"" for name, one in inner.items()})
-    if isinstance(record, records.Report):
+    if isinstance(record, messages.Report):
         record = record._replace(says=int(record.says))
     head, size, coder = next(form for form in _WRITERS[type(record)] if not any(record[form[1] :]))
     return head + coder.encode(record[:size])

@@ -1,6 +1,5 @@
 """What the rest of the pipeline shows of faults that no element can."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,10 +7,10 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions
 from apache_beam.pvalue import PCollection
 
-from beam_sketches.formats.saved.records import Description
 from beam_sketches.ingest.names import with_keywords
-from beam_sketches.model.remarks import warn
-from beam_sketches.model.terms import Terms
+from beam_sketches.model.counting import CountingSettings
+from beam_sketches.model.notices import warn
+from beam_sketches.store.records import Description
 from beam_sketches.transforms.common.beam_internals import steps_before
 
 _LOCAL_RUNNERS = tuple(
@@ -40,27 +39,27 @@ def descriptions_of_events(events: PCollection) -> list[Description]:
     return [step.description for step in _describing_steps(events) if getattr(step, "gives_events", False)]
 
 
-def inherited(label: str, own: Terms, earlier: Iterable[Description]) -> Terms:
+def inherited(label: str, own: CountingSettings, earlier: Iterable[Description]) -> CountingSettings:
     """A transform's terms with those of its input, whose unit and rules it cannot change."""
-    terms = own
+    counting = own
     for description in earlier:
-        terms, theirs = terms.filled_from(description.terms), description.terms
-        for name in terms.differences(theirs.filled_from(terms)):
+        counting, theirs = counting.filled_from(description.counting), description.counting
+        for name in counting.differences(theirs.filled_from(counting)):
             if name != "time_zone":
                 raise ValueError(
                     with_keywords(
-                        f"{label} has {terms.flag(name)}, but some of its input has {theirs.flag(name)}"
+                        f"{label} has {counting.flag(name)}, but some of its input has {theirs.flag(name)}"
                     )
                 )
-    return terms
+    return counting
 
 
 def description_of_sketches(label: str, sketches: PCollection) -> Description | None:
     """That of the steps that built or read some sketches, which must all agree; None if none is ours."""
     first, *others = [step.description for step in _describing_steps(sketches)] or [None]
     for other in others:
-        for name in first.terms.differences(other.terms):
-            flags = f"{first.terms.flag(name)} and with {other.terms.flag(name)}"
+        for name in first.counting.differences(other.counting):
+            flags = f"{first.counting.flag(name)} and with {other.counting.flag(name)}"
             raise ValueError(
                 with_keywords(f"{label} cannot take together sketches that were made with {flags}")
             )
@@ -88,9 +87,8 @@ def is_resumed(pipeline: beam.Pipeline) -> bool:
 def warn_of_lossy_runner(pipeline: beam.Pipeline, label: str) -> None:
     """Elements that a runner drops before a transform cannot be missed there."""
     if pipeline.options.view_as(DirectOptions).direct_running_mode == "multi_threading":
-        warnings.warn(
+        warn(
             f"{label}: Beam's --direct_running_mode=multi_threading loses elements with no error, so "
             "an answer may be short even where it says that it is exact; use in_memory",
-            RuntimeWarning,
             stacklevel=2,
         )

@@ -3,8 +3,8 @@
 from apache_beam.transforms.window import BoundedWindow, GlobalWindow, IntervalWindow
 from apache_beam.utils.timestamp import Timestamp
 
+from beam_sketches.lanes.chunks import Span
 from beam_sketches.lanes.plan import END, GLOBAL
-from beam_sketches.lanes.records import Span
 
 
 def span_of(window: BoundedWindow) -> Span:

@@ -10,13 +10,13 @@ from apache_beam.pvalue import PCollection
 from apache_beam.transforms.window import GlobalWindows
 
 from beam_sketches.formats.request import Columns, layout_from
-from beam_sketches.formats.saved.records import Description
 from beam_sketches.ingest.iterables import erasures_of, is_many
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.batch import SLICE, Batch
-from beam_sketches.model.remarks import Log
+from beam_sketches.model.notices import Log
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.store.records import Description
 from beam_sketches.transforms.common.elements import ElementOptions, ElementReader
 from beam_sketches.transforms.common.surroundings import description_of_sketches
 from beam_sketches.transforms.stored.saving import sketches_in
@@ -57,7 +57,7 @@ class _Erase(beam.DoFn):
             batches.append(read.batch)
         forgets = erasures_of(Batch.concat(batches))
         if not len(forgets):
-            self._log.say("there are no requests, so nothing is erased")
+            self._log.warn("there are no requests, so nothing is erased")
         return forgets
 
 
@@ -95,7 +95,9 @@ class EraseFromSketches(beam.PTransform):
 
     def expand(self, sketches: PCollection) -> PCollection:
         earlier = description_of_sketches(self.label, sketches) or Description()
-        erase = _Erase(layout_from(item=self._item, normalize=earlier.terms.normalize), self.label, earlier)
+        erase = _Erase(
+            layout_from(item=self._item, normalize=earlier.counting.normalize), self.label, earlier
+        )
         requests: Any = self._requests
         if isinstance(requests, PCollection):
             requests = beam.pvalue.AsIter(requests | "Requests" >> beam.WindowInto(GlobalWindows()))

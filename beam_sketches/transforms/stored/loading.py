@@ -9,16 +9,16 @@ from apache_beam.pvalue import PBegin, PCollection
 from apache_beam.typehints.typehints import normalize
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_sketches.formats.saved.files import find_saved, is_table, parts_in, reading, selection_for
-from beam_sketches.formats.saved.group_types import TEXT, typed_key
-from beam_sketches.formats.saved.records import Description, Scope, Selection, require_alike
-from beam_sketches.formats.saved.store import Part
+from beam_sketches.formats.group_types import TEXT, typed_key
 from beam_sketches.lanes.plan import GLOBAL
 from beam_sketches.model.errors import InputError
+from beam_sketches.model.notices import Log, listening
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.model.remarks import Log, listening
 from beam_sketches.model.times.zones import time_text
 from beam_sketches.sketches.base import from_bytes
+from beam_sketches.store.files import find_saved, is_table, parts_in, reading, selection_for
+from beam_sketches.store.folder import Part
+from beam_sketches.store.records import Description, Scope, Selection, require_alike
 from beam_sketches.transforms.calendar_windows import windows_of
 from beam_sketches.transforms.common.beam_internals import with_windowing
 from beam_sketches.transforms.common.windows import just_before, window_of
@@ -66,7 +66,7 @@ class ReadPart(beam.DoFn):
                     yield beam.TaggedOutput(_SPANS, (group or "", (start, end, path)))
 
     def _require_alike(self, path: str, description: Description) -> None:
-        with listening(self._log.say):
+        with listening(self._log.notify):
             both = require_alike({self._first: self.description, path: description})
         if both.typed_keys != self.description.typed_keys:
             raise InputError(
@@ -84,7 +84,7 @@ class _WarnOfOverlaps(beam.DoFn):
         reached, earlier = NO_TIME, ""
         for start, end, path in sorted(element[1]):
             if start < reached and path != earlier:
-                self._log.say(
+                self._log.warn(
                     f"{earlier} and {path} both cover {time_text(start, self._zone)}, "
                     "so a union may count the same events twice"
                 )
@@ -138,7 +138,7 @@ class ReadSketches(beam.PTransform):
             _ = (
                 spans
                 | "ByGroup" >> beam.GroupByKey()
-                | "Overlaps" >> beam.ParDo(_WarnOfOverlaps(description.terms.time_zone))
+                | "Overlaps" >> beam.ParDo(_WarnOfOverlaps(description.counting.time_zone))
             )
         else:
             sketches = files | "Read" >> read.with_output_types(kind)

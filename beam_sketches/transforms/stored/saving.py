@@ -12,13 +12,13 @@ from apache_beam.pvalue import PCollection
 from apache_beam.transforms.window import BoundedWindow, GlobalWindows
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved.files import check_savable, is_store, is_table, save
-from beam_sketches.formats.saved.group_types import TEXT, fitting, key_as_group
-from beam_sketches.formats.saved.records import Description, Record, SavedFile, Scope
-from beam_sketches.formats.saved.store import Store, file_name
-from beam_sketches.formats.saved.table import columns_for, require_one_set_of_columns
+from beam_sketches.formats.group_types import TEXT, fitting, key_as_group
 from beam_sketches.lanes.plan import GLOBAL
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.store.files import check_savable, is_store, is_table, save
+from beam_sketches.store.folder import Store, file_name
+from beam_sketches.store.records import Description, Record, SavedFile, Scope
+from beam_sketches.store.table import columns_for, require_one_set_of_columns
 from beam_sketches.transforms.calendar_windows import calendar_of
 from beam_sketches.transforms.common.beam_internals import steps_before
 from beam_sketches.transforms.common.surroundings import description_of_sketches, runs_locally

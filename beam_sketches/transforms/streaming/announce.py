@@ -7,11 +7,11 @@ from apache_beam.pvalue import PCollection
 from apache_beam.transforms.userstate import BaseTimer, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
+from beam_sketches.lanes.chunks import Address, Chunk
 from beam_sketches.lanes.plan import Plan
-from beam_sketches.lanes.records import Address, Chunk
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.streaming.announcing import announce, pass_time
-from beam_sketches.streaming.records import Announced
+from beam_sketches.streaming.messages import Announced
 from beam_sketches.transforms.common.records import ADDRESSED, dump, load
 from beam_sketches.transforms.streaming import state
 from beam_sketches.transforms.streaming.state import ValueState

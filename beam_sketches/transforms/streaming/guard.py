@@ -15,8 +15,8 @@ import apache_beam as beam
 from apache_beam.pvalue import PCollection
 
 from beam_sketches.lanes.plan import Plan
-from beam_sketches.model.remarks import Log
-from beam_sketches.streaming.records import Fresh
+from beam_sketches.model.notices import Log
+from beam_sketches.streaming.messages import Fresh
 from beam_sketches.transforms.common import metrics
 from beam_sketches.transforms.common.records import ADDRESSED, dump, load
 from beam_sketches.transforms.common.surroundings import is_resumed
@@ -70,13 +70,13 @@ class _Compare(beam.DoFn):
                 raise ValueError(f"{self._plan.label} would lose its state: {_remedy(name, before[name])}")
         if self._resumed and not before:
             metrics.count("resumed_without_state")
-            self._log.say(
+            self._log.warn(
                 "the job was resumed, but this transform finds no sign of its earlier run. If it had counted "
                 "anything, that may be lost, as it is when Flink stops a job with a savepoint; resume from "
                 "an earlier checkpoint, and from now on take a savepoint and then cancel"
             )
         if self._has_erasures and self._plan.key_coder and before.get(_ERASURES) is False:
-            self._log.say(
+            self._log.warn(
                 "erasures were added to a running job, so a request reaches a key only once that has had "
                 "another event; to reach the others, send each a forget of its own"
             )

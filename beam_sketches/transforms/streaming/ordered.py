@@ -12,11 +12,11 @@ from apache_beam.pvalue import PCollection
 from apache_beam.transforms.userstate import BaseTimer, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
+from beam_sketches.lanes.chunks import Address
 from beam_sketches.lanes.plan import Plan
-from beam_sketches.lanes.records import Address
 from beam_sketches.streaming.gathering import gather
+from beam_sketches.streaming.messages import Report
 from beam_sketches.streaming.progress import Output
-from beam_sketches.streaming.records import Report
 from beam_sketches.streaming.stream import Visit
 from beam_sketches.transforms.common.metrics import BeamMeter
 from beam_sketches.transforms.common.outputs import StepOutputs, merged, outputs_of, tagged

@@ -31,7 +31,9 @@ def read_requests(patterns: Sequence[str] | None, column: str | None, layout: La
 
 
 def _read(file: Piece, columns: str | tuple[str, ...] | None, layout: Layout) -> tuple[list[Request], Reader]:
-    reader = Reader(file, Layout(columns, op="", value="", time="", encoding=layout.encoding))
+    reader = Reader(
+        file, Layout(columns, op="", value="", time="", encoding=layout.encoding, lists_requests=True)
+    )
     try:
         events = [chunk.batch.event(row) for chunk in reader for row in range(len(chunk.batch))]
     except MissingColumnError:
@@ -48,7 +50,7 @@ def _in_column(file: Piece, column: str, layout: Layout) -> list[Request]:
         raise InputError(_with_own_flag(error)) from None
     if layout.parts and requests and len(reader.layout.parts) != len(layout.parts):
         raise UsageError(f"--forget-column needs a column for each of the item's: {', '.join(layout.parts)}")
-    say_all("note", reader.notes)
+    say_all("note", [notice.text for notice in reader.notices])
     return requests
 
 
@@ -68,7 +70,7 @@ def _listed(file: Piece, layout: Layout) -> list[Request]:
             missing.append(_with_own_flag(error))
             continue
         if columns is not numbers:
-            say_all("note", reader.notes)
+            say_all("note", [notice.text for notice in reader.notices])
         if columns is not numbers or reader.width <= len(numbers):
             return requests
     cause = missing[0] if missing else f"{file.name} has other columns too; name one with --forget-column"

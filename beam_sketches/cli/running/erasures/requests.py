@@ -14,10 +14,10 @@ from beam_sketches.cli.spellings import binary_readings, trimmed
 from beam_sketches.ingest.normalize import normalized
 from beam_sketches.ingest.objects import batch_of
 from beam_sketches.model.batch import Batch
+from beam_sketches.model.counting import RULES
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.events import forget
 from beam_sketches.model.items import Item, identity, item_text
-from beam_sketches.model.terms import RULES
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 

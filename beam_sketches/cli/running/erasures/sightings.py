@@ -12,10 +12,10 @@ from beam_sketches.ingest.items import encode_items, read_items
 from beam_sketches.ingest.normalize import normalized, normalized_column, rules_for
 from beam_sketches.model.arrays import is_binary, try_cast
 from beam_sketches.model.batch import Batch
+from beam_sketches.model.counting import RULES
 from beam_sketches.model.export import composite, item_columns
 from beam_sketches.model.items import Item, Kind, identity, is_binary_id, item_text
 from beam_sketches.model.operations import INSERT
-from beam_sketches.model.terms import RULES
 from beam_sketches.sketches.base import Sketch
 
 #: The numbers of the listed items that sketches had, and of those for which that is not known.

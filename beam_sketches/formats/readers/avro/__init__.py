@@ -11,7 +11,7 @@ import numpy as np
 
 from beam_sketches.formats.cells import Cells
 from beam_sketches.formats.readers.avro.columns import AvroColumns, NeedsRowsError
-from beam_sketches.formats.readers.records import RECORDS_AT_ONCE, FieldPicker, as_json, numbered
+from beam_sketches.formats.readers.nested import RECORDS_AT_ONCE, FieldPicker, as_json, numbered
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.errors import InputError
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from beam_sketches.lanes.records import END, Chunk, Saved, Span
+from beam_sketches.lanes.chunks import END, Chunk, Saved, Span
 from beam_sketches.model.quantities import NO_TIME
 
 

@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 import fastavro
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved.records import RELEASE_KEY, Description, Record, Scope, require_version
 from beam_sketches.model.release import RELEASE
 from beam_sketches.sketches.stored import FormatError, unseal
+from beam_sketches.store.records import RELEASE_KEY, Description, Record, Scope, require_version
 
 #: Version 2 has a `Description`. A file that needs none is still written as version 1.
 VERSION = 2

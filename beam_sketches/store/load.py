@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from beam_sketches.formats.saved import files
-from beam_sketches.formats.saved.group_types import TEXT, typed_key
+from beam_sketches.formats.group_types import TEXT, typed_key
 from beam_sketches.model.quantities import MICROS
+from beam_sketches.store import files
 
 
 class Record(NamedTuple):

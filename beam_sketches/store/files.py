@@ -11,10 +11,14 @@ from typing import Any
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import find_files
 from beam_sketches.formats.folders import natural
-from beam_sketches.formats.saved.avro import read_avro_file, write_avro_file
-from beam_sketches.formats.saved.group_types import key_as_group
-from beam_sketches.formats.saved.ownership import require_replaceable_file
-from beam_sketches.formats.saved.records import (
+from beam_sketches.formats.group_types import key_as_group
+from beam_sketches.ingest.times import parse_time
+from beam_sketches.model.errors import InputError, UsageError
+from beam_sketches.sketches.stored import FormatError
+from beam_sketches.store.avro import read_avro_file, write_avro_file
+from beam_sketches.store.folder import PENDING, Part, Store, file_name, open_part
+from beam_sketches.store.ownership import require_replaceable_file
+from beam_sketches.store.records import (
     Description,
     Record,
     SavedFile,
@@ -23,16 +27,12 @@ from beam_sketches.formats.saved.records import (
     naming,
     require_alike,
 )
-from beam_sketches.formats.saved.store import PENDING, Part, Store, file_name, open_part
-from beam_sketches.formats.saved.table import (
+from beam_sketches.store.table import (
     SketchTable,
     columns_for,
     require_one_set_of_columns,
     write_table,
 )
-from beam_sketches.ingest.times import parse_time
-from beam_sketches.model.errors import InputError, UsageError
-from beam_sketches.sketches.stored import FormatError
 
 _ALL = Selection()
 
@@ -108,7 +108,7 @@ def selection_for(path: str, since: Any, until: Any, only: Iterable[Any] | None)
         return Selection(first, last, groups)
 
     with reading(parts_in(path, in_zone(None))[0]) as (description, _):
-        return in_zone(description.terms.time_zone)
+        return in_zone(description.counting.time_zone)
 
 
 def load(path: str, selection: Selection = _ALL) -> SavedFile:

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from beam_sketches.formats.saved.group_types import TEXT, typed_column
-from beam_sketches.formats.temporary import SortedShelf
+from beam_sketches.formats.group_types import TEXT, typed_column
+from beam_sketches.formats.temporary import SortedDiskMap
 from beam_sketches.ingest.names import fold
+from beam_sketches.model.counting import CountingSettings, counting_settings
 from beam_sketches.model.errors import InputError, UsageError
+from beam_sketches.model.notices import warn
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.model.remarks import warn
-from beam_sketches.model.terms import Terms, terms_of
 from beam_sketches.model.times.spans import Calendar
 from beam_sketches.model.times.zones import time_text
 from beam_sketches.sketches.base import Sketch, from_bytes
@@ -44,7 +44,7 @@ Record = tuple[Scope, list[bytes]]
 class Description:
     """What a file says of all its sketches. `calendar` is that of its windows, if they follow one."""
 
-    terms: Terms = Terms()
+    counting: CountingSettings = CountingSettings()
     calendar: Calendar | None = None
     #: The names of the group's columns, and their types. With no types, they are text.
     groups: tuple[str, ...] = ()
@@ -72,8 +72,8 @@ class Description:
 
     def difference(self, other: "Description") -> tuple[str, str] | None:
         """A setting of each, if they differ so that their sketches cannot be taken together."""
-        for name in self.terms.differences(other.terms):
-            return self.terms.flag(name), other.terms.flag(name)
+        for name in self.counting.differences(other.counting):
+            return self.counting.flag(name), other.counting.flag(name)
         if self.calendar != other.calendar or max(len(self.groups), 1) != max(len(other.groups), 1):
             return _windows_and_groups(self), _windows_and_groups(other)
         return None
@@ -87,8 +87,16 @@ class Description:
 
     def to_text(self) -> str:
         """As JSON."""
-        parts = {"terms": vars(self.terms), "calendar": self.calendar and vars(self.calendar)}
-        return json.dumps(vars(self) | parts, default=str)
+        stored = {
+            "terms": vars(self.counting),
+            "calendar": vars(self.calendar) if self.calendar else None,
+            "groups": self.groups,
+            "types": self.types,
+            "typed_keys": self.typed_keys,
+            "item": self.item,
+            "erased": self.erased,
+        }
+        return json.dumps(stored, default=str)
 
     @staticmethod
     def from_text(text: str | bytes) -> "Description":
@@ -98,7 +106,8 @@ class Description:
                 name: tuple(one) if isinstance(one, list) else one for name, one in json.loads(text).items()
             }
             calendar = found["calendar"] and Calendar(**found["calendar"])
-            return replace(Description(**found), terms=terms_of(**found["terms"]), calendar=calendar)
+            counting = counting_settings(**found.pop("terms"))
+            return replace(Description(**found), counting=counting, calendar=calendar)
         except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise FormatError(f"the file's description is damaged ({error})") from error
 
@@ -171,7 +180,7 @@ class Selection(NamedTuple):
             )
         within = (self.since is None or self.since <= start) and (self.until is None or end <= self.until)
         if not within and self.touches(start, end):
-            first, last = (time_text(time, description.terms.time_zone) for time in (start, end))
+            first, last = (time_text(time, description.counting.time_zone) for time in (start, end))
             warn(f"the window from {first} to {last} lies partly outside, and is left out")
         return within
 
@@ -180,7 +189,7 @@ class ByScope(Mapping[Scope, Any]):
     """Plain values that wait on disk, in order of time and group."""
 
     def __init__(self, purpose: str) -> None:
-        self._shelf = SortedShelf(4, purpose)
+        self._shelf = SortedDiskMap(4, purpose)
 
     def __setitem__(self, scope: Scope, value: Any) -> None:
         self._shelf[_key(scope)] = value

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved import avro, table
 from beam_sketches.model.errors import InputError
+from beam_sketches.store import avro, table
 
 _MAGIC_BYTES = 4
 _PARQUET_MAGIC = b"PAR1"

@@ -43,13 +43,13 @@ class Chunk(NamedTuple):
 
 
 class Saved(NamedTuple):
-    """A lane's sketches for one window. `floor` is the last time in the sketches that they continue.
+    """A lane's sketches for one window. `resumed_until` is the last time in the sketches that they continue.
 
     A lane with retention has a set of sketches for each of `ticks`, end to end.
     """
 
     span: Span
-    floor: int
+    resumed_until: int
     sketches: list[bytes]
     ticks: tuple[int, ...] = ()
 

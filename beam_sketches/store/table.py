@@ -14,8 +14,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from beam_sketches.formats.saved.group_types import cells_of, type_of, typed_column
-from beam_sketches.formats.saved.records import (
+from beam_sketches.formats.group_types import cells_of, type_of, typed_column
+from beam_sketches.ingest.groups import read_groups
+from beam_sketches.model.arrays import flags, is_binary, single
+from beam_sketches.model.notices import warn
+from beam_sketches.model.release import RELEASE
+from beam_sketches.sketches.stored import FormatError, family_of
+from beam_sketches.store.records import (
     RELEASE_KEY,
     Description,
     Record,
@@ -23,11 +28,6 @@ from beam_sketches.formats.saved.records import (
     Selection,
     require_version,
 )
-from beam_sketches.ingest.groups import read_groups
-from beam_sketches.model.arrays import flags, is_binary, single
-from beam_sketches.model.release import RELEASE
-from beam_sketches.model.remarks import warn
-from beam_sketches.sketches.stored import FormatError, family_of
 
 VERSION = 1
 VERSION_KEY, _DESCRIPTION_KEY, _ID_KEY = (
@@ -56,7 +56,7 @@ def require_one_set_of_columns(sets: Collection[tuple[str, ...]]) -> None:
 
 def schema_for(description: Description, columns: Sequence[str]) -> pa.Schema:
     """That of a table whose sketch columns have these names."""
-    time = pa.timestamp("us", description.terms.time_zone or "UTC")
+    time = pa.timestamp("us", description.counting.time_zone or "UTC")
     own = dict.fromkeys(_BOUNDS, time) | dict.fromkeys(columns, pa.binary())
     return pa.schema(description.group_fields(own) | own)
 

@@ -18,13 +18,13 @@ from typing import BinaryIO, NamedTuple
 import pyarrow as pa
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.saved.ownership import require_store_or_empty
-from beam_sketches.formats.saved.records import Description, Record, Scope, Selection, naming, require_version
-from beam_sketches.formats.saved.table import SketchTable, schema_for, write_table
 from beam_sketches.ingest.times import parse_time
 from beam_sketches.model.errors import InputError
-from beam_sketches.model.remarks import warn
+from beam_sketches.model.notices import warn
 from beam_sketches.model.times.zones import time_text
+from beam_sketches.store.ownership import require_store_or_empty
+from beam_sketches.store.records import Description, Record, Scope, Selection, naming, require_version
+from beam_sketches.store.table import SketchTable, schema_for, write_table
 
 VERSION = 1
 PENDING = ".pending"

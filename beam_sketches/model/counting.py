@@ -14,7 +14,7 @@ EXACT = Context(prec=400)
 
 
 @dataclass(frozen=True)
-class Terms:
+class CountingSettings:
     """None stands for UTC, and for plain counts. With a `unit`, a sketch's counts are multiples of it."""
 
     time_zone: str | None = None
@@ -29,13 +29,13 @@ class Terms:
         value, flag = getattr(self, name), "--" + name.replace("_", "-")
         return f"{flag} {','.join(value) if isinstance(value, tuple) else value}" if value else f"no {flag}"
 
-    def differences(self, other: "Terms") -> list[str]:
+    def differences(self, other: "CountingSettings") -> list[str]:
         """The names of the settings that differ."""
         return [one.name for one in fields(self) if getattr(self, one.name) != getattr(other, one.name)]
 
-    def filled_from(self, other: "Terms") -> "Terms":
+    def filled_from(self, other: "CountingSettings") -> "CountingSettings":
         """With the other's settings where this has none."""
-        return Terms(**{name: value or getattr(other, name) for name, value in vars(self).items()})
+        return CountingSettings(**{name: value or getattr(other, name) for name, value in vars(self).items()})
 
     def amount(self, count: float, p: float = 1) -> Decimal | float:
         """A count, or a sum of counts to the power p, in the values' own terms. A whole one stays exact."""
@@ -44,16 +44,16 @@ class Terms:
         return count * float(self.unit or 1) ** p
 
 
-def terms_of(
+def counting_settings(
     time_zone: object = None, unit: object = None, normalize: str | Iterable[str] | None = ()
-) -> Terms:
+) -> CountingSettings:
     """The settings as users give them, checked."""
     words = normalize.split(",") if isinstance(normalize, str) else normalize or ()
     rules = {rule.strip().lower() for word in words for rule in str(word).split(",")}
     for rule in sorted(rules - {*RULES}):
         raise ValueError(f"--normalize takes rules from {', '.join(sorted(RULES))}, not {rule!r:.80}")
     zone = check_zone(None if time_zone is None else str(time_zone))
-    return Terms(zone, None if unit is None else _unit(unit), tuple(sorted(rules)))
+    return CountingSettings(zone, None if unit is None else _unit(unit), tuple(sorted(rules)))
 
 
 def _unit(unit: object) -> Decimal:
