@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import beam_sketches as bs
-from beam_sketches.formats.readers import avro, json_lines
+from beam_sketches.formats.readers import avro, json_lines, nested
 from beam_sketches.formats.readers.avro import columns as avro_columns
 from beam_sketches.model.errors import InputError
 from tests.formats.reading import bad_rows, read
@@ -113,9 +113,9 @@ def test_any_mix_of_json_lines_is_read_as_python_reads_it(runs):
 @pytest.fixture
 def by_rows(monkeypatch):
     """How many records went through Python."""
-    sizes, cells = [], records.FieldPicker.cells
+    sizes, cells = [], nested.FieldPicker.cells
     monkeypatch.setattr(
-        records.FieldPicker,
+        nested.FieldPicker,
         "cells",
         lambda f, some, *rest: sizes.append(len(rest[0])) or cells(f, some, *rest),
     )
