@@ -21,6 +21,7 @@ from beam_sketches.model.errors import InputError, RowError
 Column: TypeAlias = pa.Array | list[object]
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), float: pa.float64()}
+#: Matches a lone surrogate, which is what Python decodes a byte to that the encoding does not allow.
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
@@ -42,28 +43,42 @@ def cell_text(value: object) -> str:
 
 
 def compact(values: list[object]) -> Column:
-    """The values as an Arrow array if they are all text, or all numbers of one type."""
-    kinds = set(map(type, values)) - {NoneType}
-    if len(kinds) == 1 and (kind := _ARROW_TYPES.get(*kinds)):
+    """The values as an Arrow array if they are all text, or all numbers of one type. Else the same list."""
+    python_types = set(map(type, values)) - {NoneType}
+    if len(python_types) != 1:
+        return values
+    (python_type,) = python_types
+    if python_type in _ARROW_TYPES:
         with suppress(OverflowError, UnicodeError, pa.ArrowException):
-            return pa.array(values, kind)
+            return pa.array(values, _ARROW_TYPES[python_type])
     return values
+
+
+def as_list(column: Column) -> list[object]:
+    """The column's values as Python's objects. A list is not copied."""
+    return column if isinstance(column, list) else column.to_pylist()
+
+
+def take_rows(column: Column, rows: np.ndarray) -> Column:
+    """The column's values at these row numbers."""
+    if isinstance(column, list):
+        return [column[row] for row in rows.tolist()]
+    return column.take(as_array(rows))
 
 
 def concatenated(parts: Sequence[Column]) -> Column:
     """Columns end to end."""
-    if len({list if isinstance(part, list) else part.type for part in parts}) == 1 and not isinstance(
-        parts[0], list
-    ):
+    types = {list if isinstance(part, list) else part.type for part in parts}
+    if len(types) == 1 and not isinstance(parts[0], list):
         return pa.concat_arrays(parts)
-    return compact(
-        [value for part in parts for value in (part if isinstance(part, list) else part.to_pylist())]
-    )
+    return compact([value for part in parts for value in as_list(part)])
 
 
 def as_arrow(column: Column, role: str, rejects: Rejects) -> pa.Array:
-    """A `plain` array. A list that cannot be `compact` becomes text."""
-    if not isinstance(column := compact(column) if isinstance(column, list) else column, list):
+    """The column as a `plain` Arrow array. A list that mixes types becomes text."""
+    if isinstance(column, list):
+        column = compact(column)
+    if not isinstance(column, list):
         return plain(column)
     texts: list[str | None] = [None] * len(column)
     for row, value in enumerate(column):
@@ -88,10 +103,12 @@ def text_column(role: str, cells: Sequence[str | None], rejects: Rejects) -> pa.
 
 
 def as_words(column: Column, role: str, rejects: Rejects) -> pa.Array:
-    """Any single values as text."""
+    """The column as an Arrow array of text. It may hold single values of any type."""
     column = as_arrow(column, role, rejects)
     try:
-        return as_arrow(column.to_pylist(), role, rejects) if is_binary(column) else column.cast(pa.string())
+        if is_binary(column):
+            return as_arrow(column.to_pylist(), role, rejects)
+        return column.cast(pa.string())
     except pa.ArrowException:
         raise InputError(f"the {role} column must hold words or numbers, not {column.type}") from None
 
@@ -103,23 +120,23 @@ def read_rows(
     out: np.ndarray,
     rejects: Rejects,
 ) -> None:
-    """Put into `out` what `read` makes of the rows of a mask, and into `rejects` what it refuses."""
-    rows, refused = np.flatnonzero(mask), Rejects()
+    """Call `read` on the rows of a mask alone. Its results go into `out`, and its refusals into `rejects`.
+
+    Both, like the place of a `RowError`, go by the row numbers of the whole column.
+    """
+    rows = np.flatnonzero(mask)
     if not len(rows):
         return
     if len(rows) < len(column):
-        column = (
-            [column[row] for row in rows.tolist()]
-            if isinstance(column, list)
-            else column.take(as_array(rows))
-        )
+        column = take_rows(column, rows)
+    refused: Rejects = {}
     try:
         out[rows] = read(column, refused)
     except RowError as error:
         error.place = int(rows[error.place])
         raise
-    for row, cause in refused.items():
-        rejects.setdefault(int(rows[row]), cause)
+    for place, cause in refused.items():
+        rejects.setdefault(int(rows[place]), cause)
 
 
 def read_each(
@@ -127,19 +144,32 @@ def read_each(
 ) -> np.ndarray:
     """`read` of each value, with `absent` for those that are null or that it refuses.
 
-    It is called once for each different value of an Arrow array.
+    `read` is called only once for each different value of an Arrow array.
     """
-    coded = None if isinstance(column, list) else column.dictionary_encode()
-    values = column if coded is None else coded.dictionary.to_pylist()
-    numbers, errors = [absent] * (len(values) + 1), Rejects()
+    if isinstance(column, list):
+        values = column
+        place_of_row = np.arange(len(column))
+    else:
+        values, place_of_row = _different_values(column)
+    # The extra number at the end is that of the null rows, whose place is -1.
+    numbers = [absent] * (len(values) + 1)
+    errors: Rejects = {}
     for place, value in enumerate(values):
         try:
             numbers[place] = absent if value is None else read(value)
         except (TypeError, ValueError) as error:
-            errors[place] = error.with_traceback(None)  # whose frames would keep the whole column
-    places = np.arange(len(values)) if coded is None else numbers_of(coded.indices)
-    if coded is not None and coded.indices.null_count:
+            # The traceback's frames would keep the whole column alive.
+            errors[place] = error.with_traceback(None)
+    if errors:
+        for row in np.flatnonzero(np.isin(place_of_row, list(errors))).tolist():
+            rejects.setdefault(row, errors[place_of_row[row]])
+    return np.array(numbers, dtype).take(place_of_row)
+
+
+def _different_values(column: pa.Array) -> tuple[list[object], np.ndarray]:
+    """The column's different values, and each row's place among them, which is -1 for a null."""
+    coded = column.dictionary_encode()
+    places = numbers_of(coded.indices)
+    if coded.indices.null_count:
         places = np.where(nulls_of(coded.indices), np.int64(-1), places.astype(np.int64))
-    for row in np.flatnonzero(np.isin(places, list(errors))).tolist() if errors else ():
-        rejects.setdefault(row, errors[places[row]])
-    return np.array(numbers, dtype).take(places)
+    return coded.dictionary.to_pylist(), places

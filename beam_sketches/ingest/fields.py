@@ -17,23 +17,26 @@ from beam_sketches.model.events import Event
 ABSENT = object()
 Row = Mapping[Any, object]
 
-_NO_ROWS = frozenset({str, int, bytes, tuple, Event})
+_TYPES_WITHOUT_FIELDS = frozenset({str, int, bytes, tuple, Event})
 
 
-def fields_of(thing: Any) -> Row | None:
+def fields_of(thing: object) -> Row | None:
     """The fields of a dict, a `beam.Row`, a named tuple or a dataclass; None of anything else."""
-    if type(thing) in _NO_ROWS or isinstance(thing, type):
+    if type(thing) in _TYPES_WITHOUT_FIELDS or isinstance(thing, type):
         return None
     if isinstance(thing, Mapping):
         return thing
     if hasattr(thing, "_asdict"):
         return thing._asdict()
-    return {one.name: getattr(thing, one.name) for one in fields(thing)} if is_dataclass(thing) else None
+    if is_dataclass(thing):
+        return {field.name: getattr(thing, field.name) for field in fields(thing)}
+    return None
 
 
 def look_up(thing: object, name: str) -> object:
-    """A row's field, or `ABSENT`."""
-    if (row := thing if isinstance(thing, dict) else fields_of(thing)) is None:
+    """A row's field, or `ABSENT`. A name such as "user.id" may lead into a row within the row."""
+    row = thing if isinstance(thing, dict) else fields_of(thing)
+    if row is None:
         return ABSENT
     key, rest = first_key(tuple(row), name)
     if key is None:
@@ -43,21 +46,29 @@ def look_up(thing: object, name: str) -> object:
 
 @lru_cache(maxsize=1024)
 def first_key(keys: tuple[str, ...], name: str) -> tuple[str | None, str | None]:
-    """The key that `name` begins with, and the rest of it. "user.id" is that key, or "id" within "user"."""
-    if (place := find(name, keys)) is not None:
+    """The key that `name` begins with, and the rest of the name. Each is None if there is none.
+
+    "user.id" is the key of that name if there is one, and else "id" within the key "user".
+    """
+    place = find(name, keys)
+    if place is not None:
         return keys[place], None
-    for cut, letter in enumerate(name):
-        if letter == "." and fold(name[:cut]) and (place := find(name[:cut], keys)) is not None:
-            return keys[place], name[cut + 1 :]
+    dots = [position for position, letter in enumerate(name) if letter == "."]
+    for dot in dots:
+        outer = name[:dot]
+        place = find(outer, keys) if fold(outer) else None
+        if place is not None:
+            return keys[place], name[dot + 1 :]
     return None, None
 
 
 def field_column(rows: Sequence[Any], name: str, rejects: Rejects) -> tuple[list[object], list[int]]:
-    """Each row's field, with None where it has none, and the numbers of those rows."""
+    """Each row's field, with None where it has none; and the numbers of the rows that have none."""
+    # Two quick ways come first: all rows have the very name, or all have the same keys.
     with suppress(KeyError, TypeError):
         return list(map(itemgetter(name), rows)), []
     with suppress(KeyError, TypeError):
-        return _as_in_first(rows, name), []
+        return _field_of_alike_dicts(rows, name), []
     values: list[object] = [None] * len(rows)
     lacking = []
     for place, row in enumerate(rows):
@@ -73,16 +84,22 @@ def field_column(rows: Sequence[Any], name: str, rejects: Rejects) -> tuple[list
     return values, lacking
 
 
-def _as_in_first(rows: Sequence[Any], name: str) -> list[object]:
-    """The field of dicts that all have the same keys as the first, and so need no search of their own."""
-    if set(map(type, rows)) != {dict} or len(keys := set().union(*rows)) != len(rows[0]):
+def _field_of_alike_dicts(rows: Sequence[Any], name: str) -> list[object]:
+    """The field of dicts that have no keys but the first one's, so that one search serves all.
+
+    Raises `KeyError` if the rows are not such dicts, or if any lacks the field.
+    """
+    if set(map(type, rows)) != {dict}:
+        raise KeyError(name)
+    keys = set().union(*rows)
+    if len(keys) != len(rows[0]):
         raise KeyError(name)
     try:
         key, rest = first_key(tuple(sorted(keys)), name)
     except InputError:
         raise KeyError(name) from None
     values = list(map(itemgetter(key), rows))
-    return values if rest is None else _as_in_first(values, rest)
+    return values if rest is None else _field_of_alike_dicts(values, rest)
 
 
 def may_have(keys: Iterable[object], name: str) -> bool:

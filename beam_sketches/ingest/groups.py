@@ -11,18 +11,27 @@ import pyarrow.compute as pc
 from dateutil.parser import isoparse
 
 from beam_sketches.ingest.columns import Column, as_words
-from beam_sketches.ingest.layout import UNITS, parts_of
+from beam_sketches.ingest.layout import parts_of
 from beam_sketches.model.arrays import Rejects, is_binary, is_text, plain
 from beam_sketches.model.items import csv_cell, csv_cells
 
+#: Matches a number as Python or Arrow prints it: "-1.50" or "1e+20".
 _NUMBER = re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d\d?)?", re.ASCII)
-_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d[ T])?(\d\d:\d\d:\d\d)(\.\d+)?(Z|[-+]\d\d:?\d\d)?", re.ASCII)
+#: Matches a time of day, with or without a date and a zone: "2024-03-01T09:30:00.500+01:00".
+_MOMENT = re.compile(
+    r"(?:(?P<day>\d{4}-\d\d-\d\d)[ T])?(?P<clock>\d\d:\d\d:\d\d)(?P<fraction>\.\d+)?"
+    r"(?P<zone>Z|[-+]\d\d:?\d\d)?",
+    re.ASCII,
+)
+#: What makes a numeral in each of Arrow's units of time into one in seconds.
+_EXPONENT_OF_UNIT = {"s": "e-0", "ms": "e-3", "us": "e-6", "ns": "e-9"}
 
 
 def shortest_number(numeral: str) -> str:
     """A numeral with no exponent, and no zero or sign that it can do without."""
     digits = format(Decimal(numeral), "f")
-    digits = digits.rstrip("0").rstrip(".") if "." in digits else digits
+    if "." in digits:
+        digits = digits.rstrip("0").rstrip(".")
     return "0" if digits == "-0" else digits
 
 
@@ -30,18 +39,24 @@ def canonical(text: str) -> str:
     """A number or a time at its shortest: 1.5 for 1.50, UTC with no offset, and a date for its midnight."""
     if _NUMBER.fullmatch(text):
         return shortest_number(text)
-    if not (moment := _MOMENT.fullmatch(text)):
+    moment = _MOMENT.fullmatch(text)
+    if not moment:
         return text
     day, clock, fraction, zone = moment.groups("")
-    seconds = f"{day[:10]} {clock}".lstrip()
+    to_the_second = f"{day} {clock}".lstrip()
     if day and zone:
         with suppress(ValueError, OverflowError):
-            seconds = str(isoparse(seconds + zone).astimezone(timezone.utc).replace(tzinfo=None))
-    return (seconds + fraction.rstrip("0").rstrip(".")).removesuffix(" 00:00:00")
+            in_utc = isoparse(to_the_second + zone).astimezone(timezone.utc)
+            to_the_second = str(in_utc.replace(tzinfo=None))
+    fraction = fraction.rstrip("0").rstrip(".")
+    return (to_the_second + fraction).removesuffix(" 00:00:00")
 
 
 def earlier_spellings(groups: Iterable[str]) -> tuple[tuple[str, str], ...]:
-    """Each saved group that an earlier release spelled otherwise, such as 1.50, after its canonical text."""
+    """The saved groups that an earlier release spelled otherwise, as (canonical text, saved text) pairs.
+
+    One such pair is ("1.5", "1.50").
+    """
     saved = set(groups)
     return tuple((canonical(group), group) for group in sorted(saved) if canonical(group) not in saved)
 
@@ -49,15 +64,16 @@ def earlier_spellings(groups: Iterable[str]) -> tuple[tuple[str, str], ...]:
 def read_groups(
     columns: Mapping[str, Column], spellings: Mapping[str, str], rejects: Rejects
 ) -> pa.Array | None:
-    """Each row's group, if any was asked for. That of several columns is a row of CSV."""
-    parts = [_part(column, spellings, rejects) for column in parts_of(columns, "group")]
-    if len(parts) < 2:
-        return parts[0] if parts else None
-    coded = [part.dictionary_encode() for part in parts]
-    cells = [
-        pa.array(map(csv_cell, one.dictionary.to_pylist()), pa.string()).take(one.indices) for one in coded
-    ]
-    return pc.binary_join_element_wise(*cells, ",")
+    """Each row's group, or None if no group was asked for. That of several columns is a row of CSV.
+
+    `spellings` has the `earlier_spellings` of the groups that the run continues.
+    """
+    parts = [_group_texts(column, spellings, rejects) for column in parts_of(columns, "group")]
+    if not parts:
+        return None
+    if len(parts) == 1:
+        return parts[0]
+    return pc.binary_join_element_wise(*map(_as_csv_cells, parts), ",")
 
 
 def group_key(group: str, columns: int) -> str | tuple[str, ...]:
@@ -65,27 +81,39 @@ def group_key(group: str, columns: int) -> str | tuple[str, ...]:
     return csv_cells(group) if columns > 1 else group
 
 
-def _part(column: Column, spellings: Mapping[str, str], rejects: Rejects) -> pa.Array:
-    """Text stays as it is written, and null is the empty group."""
+def _as_csv_cells(texts: pa.Array) -> pa.Array:
+    coded = texts.dictionary_encode()
+    cells = pa.array(map(csv_cell, coded.dictionary.to_pylist()), pa.string())
+    return cells.take(coded.indices)
+
+
+def _group_texts(column: Column, spellings: Mapping[str, str], rejects: Rejects) -> pa.Array:
+    """One column of a group as text.
+
+    Text and bytes stay as they are written, and null is the empty group. Other values get their `canonical`
+    text, or the earlier spelling of that.
+    """
 
     def spelled(text: str) -> str:
-        return spellings.get(text := canonical(text), text)
+        shortest = canonical(text)
+        return spellings.get(shortest, shortest)
 
     if isinstance(column, list):
         texts = as_words(column, "group", rejects).fill_null("")
         if set(map(type, column)) == {str}:
             return texts
         pairs = zip(column, texts.to_pylist(), strict=True)
-        return pa.array(
-            [text if isinstance(one, str | bytes) else spelled(text) for one, text in pairs], pa.string()
-        )
+        respelled = [text if isinstance(value, str | bytes) else spelled(text) for value, text in pairs]
+        return pa.array(respelled, pa.string())
+
     column = plain(column)
-    if pa.types.is_timestamp(column.type):
-        column = column.view(pa.timestamp(column.type.unit))
-    if pa.types.is_duration(column.type):
-        seconds = column.view(pa.int64()).cast(pa.string())
-        column = pc.binary_join_element_wise(seconds, f"e-{len(str(UNITS[column.type.unit])) - 1}", "")
-    elif is_text(column) or is_binary(column) or (pa.types.is_integer(column.type) and not spellings):
+    if is_text(column) or is_binary(column) or (pa.types.is_integer(column.type) and not spellings):
         return as_words(column, "group", rejects).fill_null("")
+    if pa.types.is_timestamp(column.type):
+        # Without its zone, a timestamp is printed in UTC.
+        column = column.view(pa.timestamp(column.type.unit))
+    elif pa.types.is_duration(column.type):
+        numerals = column.view(pa.int64()).cast(pa.string())
+        column = pc.binary_join_element_wise(numerals, _EXPONENT_OF_UNIT[column.type.unit], "")
     coded = as_words(column, "group", rejects).fill_null("").dictionary_encode()
     return pa.array(map(spelled, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)

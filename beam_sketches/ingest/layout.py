@@ -29,11 +29,15 @@ PARTED = ("item", "time", "group")
 STANDARD_COLUMNS = ("item", "op", "value", "time")
 #: What messages call each role.
 ROLES = {"item": "item", "op": "operation", "value": "count", "time": "time"}
+#: What people often call the column of each role.
 _LOOKALIKES = {
     "op": ("operation", "action"),
     "value": ("count", "weight"),
     "time": ("timestamp", "ts", "datetime", "event_time", "date"),
 }
+#: Matches one ASCII character, but no double quote, no line break, and of the control characters only 1 to 9.
+_DELIMITER = re.compile(r"[\x01-\t -!#-~]")
+_MOST_COLUMNS_SHOWN = 50
 
 
 def is_item(role: str) -> bool:
@@ -47,9 +51,16 @@ def is_group(role: str) -> bool:
 
 
 def parts_of(columns: Mapping[str, Column], role: str) -> list[Column]:
-    """A role's columns in order."""
-    roles = [one for one in columns if one.split()[0] == role]
-    return [columns[one] for one in sorted(roles, key=lambda one: (len(one), one))]
+    """A role's columns in order, such as those of "item", "item 2" and "item 3"."""
+    parts = [part for part in columns if part.split()[0] == role]
+    # Shorter names go first, so that "item 10" follows "item 9".
+    parts.sort(key=lambda part: (len(part), part))
+    return [columns[part] for part in parts]
+
+
+def clock_zone(time_format: str | None, time_zone: str | None) -> str | None:
+    """The zone of the times that have no offset: the user's, unless the format says UTC. None is UTC."""
+    return None if time_format == IN_UTC else time_zone
 
 
 def is_position(name: str) -> bool:
@@ -101,41 +112,26 @@ class Layout:
     lists_requests: bool = False
 
     def __post_init__(self) -> None:
+        self._check_item()
+        self._check_operations()
+        self._check_format()
+        self._check_values()
+        self._check_time_format()
+        self._check_encoding()
+
+    def _check_item(self) -> None:
         if self.item == () or "" in self.parts:
             raise ValueError("the item column needs a name or a number")
         if len(self.parts) > MOST_PARTS:
             raise ValueError(f"an item has at most {MOST_PARTS} parts, not {len(self.parts)}")
-        self._check_operations()
-        if self.format not in (None, *FORMATS):
-            raise ValueError(f"the format is one of {', '.join(FORMATS)}, not {self.format!r}")
-        if self.table is not None and self.format not in FEEDS:
-            raise ValueError(f"only a change feed has tables to choose from: {', '.join(FEEDS)}")
-        if self.delimiter is not None and not re.fullmatch(r"[\x01-\t -!#-~]", self.delimiter):
-            raise ValueError(f"the delimiter is one ASCII character, and no quote, not {self.delimiter!r}")
-        if self.decimal not in (None, ".", ","):
-            raise ValueError(f"the decimal mark is '.' or ',', not {self.decimal!r}")
-        if self.negatives not in (None, "subtract"):
-            raise ValueError(f"negatives can only be 'subtract', not {self.negatives!r}")
-        if self.counting.unit and (self.value == "" or (self.format in FEEDS and not self.value)):
-            raise ValueError("a unit is that of the values, so name their column with --value")
-        if self.time_format not in (None, *_TIME_FORMATS) and "%" not in str(self.time_format):
-            raise ValueError(
-                f"the time format is one of {', '.join(_TIME_FORMATS)} "
-                f"or a strptime pattern such as %Y%m%d, not {self.time_format!r}"
-            )
-        try:
-            if self.encoding is not None:
-                "a".encode(codecs.lookup(self.encoding).name)
-        except LookupError:
-            raise ValueError(f"there is no text encoding named {self.encoding!r}") from None
 
     def _check_operations(self) -> None:
         if self.own_words and self.op == "":
             raise ValueError("words that mean forget or retract need an op column to be found in")
         if "" in self.own_words:
             raise ValueError("a word that means forget or retract cannot be empty")
-        for word in {*map(fold, self.forget_when)} & {*map(fold, self.retract_when)}:
-            raise ValueError(f"the word {word!r} cannot mean both forget and retract")
+        if in_both := set(map(fold, self.forget_when)) & set(map(fold, self.retract_when)):
+            raise ValueError(f"the word {min(in_both)!r} cannot mean both forget and retract")
         if self.forget_if and (self.op or self.own_words):
             raise ValueError("a column that marks forgets takes the place of the op column and its words")
         if self.format in FEEDS and (self.op or self.time or self.own_words or self.forget_if):
@@ -148,11 +144,45 @@ class Layout:
                 "name the operations that take a row back with --retract-when"
             )
 
+    def _check_format(self) -> None:
+        if self.format not in (None, *FORMATS):
+            raise ValueError(f"the format is one of {', '.join(FORMATS)}, not {self.format!r}")
+        if self.table is not None and self.format not in FEEDS:
+            raise ValueError(f"only a change feed has tables to choose from: {', '.join(FEEDS)}")
+        if self.delimiter is not None and not _DELIMITER.fullmatch(self.delimiter):
+            raise ValueError(f"the delimiter is one ASCII character, and no quote, not {self.delimiter!r}")
+
+    def _check_values(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"the decimal mark is '.' or ',', not {self.decimal!r}")
+        if self.negatives not in (None, "subtract"):
+            raise ValueError(f"negatives can only be 'subtract', not {self.negatives!r}")
+        has_no_values = self.value == "" or (self.format in FEEDS and not self.value)
+        if self.counting.unit and has_no_values:
+            raise ValueError("a unit is that of the values, so name their column with --value")
+
+    def _check_time_format(self) -> None:
+        if self.time_format not in (None, *_TIME_FORMATS) and "%" not in str(self.time_format):
+            raise ValueError(
+                f"the time format is one of {', '.join(_TIME_FORMATS)} "
+                f"or a strptime pattern such as %Y%m%d, not {self.time_format!r}"
+            )
+
+    def _check_encoding(self) -> None:
+        if self.encoding is None:
+            return
+        try:
+            # Encoding some text also refuses the codecs that are not for text, such as "hex".
+            "a".encode(codecs.lookup(self.encoding).name)
+        except LookupError:
+            raise ValueError(f"there is no text encoding named {self.encoding!r}") from None
+
     @cached_property
     def own_words(self) -> dict[str, Op]:
         """The user's words for operations, folded."""
+        forgetting = dict.fromkeys(map(fold, self.forget_when), Op.FORGET)
         retracting = dict.fromkeys(map(fold, self.retract_when), Op.SUBTRACT)
-        return dict.fromkeys(map(fold, self.forget_when), Op.FORGET) | retracting
+        return forgetting | retracting
 
     @property
     def retracts(self) -> bool:
@@ -164,17 +194,20 @@ class Layout:
         """The columns of a change feed's rows, by role: the item's parts, then the group, then the value."""
         items = {role: name for role, name in self.wanted.items() if is_item(role)}
         groups = {role: name for role, name in self.named.items() if is_group(role)}
-        return items | groups | ({"value": self.named["value"]} if self.value else {})
+        value = {"value": self.named["value"]} if self.value else {}
+        return items | groups | value
 
     @property
     def parts(self) -> tuple[str, ...]:
         """The columns that the user named for the item."""
-        return (self.item,) if isinstance(self.item, str) else self.item or ()
+        if isinstance(self.item, str):
+            return (self.item,)
+        return self.item or ()
 
     @property
     def clock_zone(self) -> str | None:
         """The zone of the times that have no offset."""
-        return None if self.time_format == IN_UTC else self.counting.time_zone
+        return clock_zone(self.time_format, self.counting.time_zone)
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -182,17 +215,26 @@ class Layout:
         return tuple(name for role, name in self.named.items() if is_group(role))
 
     def with_numbers_parted(self) -> "Layout":
-        """The layout with each list of numbers, such as "1,2", as its columns. No column has such a name."""
+        """The layout with each list of numbers, such as "1,2", split into the columns that it numbers.
+
+        That needs no look at a file, since no column is taken to have such a name.
+        """
         layout = self
         for role in PARTED:
-            if (parted := layout.parted(role)) and all(map(is_position, getattr(parted, role))):
+            parted = layout.parted(role)
+            if parted and all(map(is_position, getattr(parted, role))):
                 layout = parted
         return layout
 
     def parted(self, role: str = "item") -> "Layout | None":
-        """The layout for a file with no column of a role's whole name, if that is a list: "user,site"."""
+        """The layout with a role's name split at its commas, or None if it is no list such as "user,site".
+
+        It is for a file that has no column of the whole name.
+        """
         name = getattr(self, role) if role in PARTED else None
-        parts = tuple(part.strip() for part in name.split(",")) if isinstance(name, str) else ()
+        if not isinstance(name, str):
+            return None
+        parts = tuple(part.strip() for part in name.split(","))
         if not (1 < len(parts) <= MOST_PARTS and all(parts)):
             return None
         return replace(self, **{role: parts})  # type: ignore[arg-type]
@@ -202,9 +244,15 @@ class Layout:
         """The columns that the user named, by role. Further parts have roles such as "item 2"."""
         named = {}
         for role in (*STANDARD_COLUMNS, "group"):
-            names = getattr(self, role) or (role == "op" and self.forget_if) or ()
-            for place, name in enumerate([names] if isinstance(names, str) else names, 1):
-                named[f"{role} {place}" if place > 1 else role] = name
+            given = getattr(self, role)
+            if role == "op" and not given:
+                given = self.forget_if
+            if not given:
+                continue
+            names = [given] if isinstance(given, str) else given
+            for number, name in enumerate(names, 1):
+                part = role if number == 1 else f"{role} {number}"
+                named[part] = name
         return named
 
     @property
@@ -216,17 +264,31 @@ class Layout:
     def wanted(self) -> dict[str, str]:
         """The columns to look for, by role. With `--item value`, that column is not also the value."""
         taken = {fold(name) for role, name in self.named.items() if not is_group(role)}
-        standard = [role for role in STANDARD_COLUMNS if getattr(self, role) is None and role not in taken]
-        return {"item": "item"} | {role: role for role in [*standard, *["time"] * self.timed]} | self.named
+        wanted = {"item": "item"}
+        for role in STANDARD_COLUMNS:
+            if getattr(self, role) is None and role not in taken:
+                wanted[role] = role
+        if self.timed:
+            wanted["time"] = "time"
+        return wanted | self.named
 
     @cached_property
     def required(self) -> frozenset[str]:
         """The roles that a file must have a column for."""
-        implied = {"op": self.own_words, "time": self.timed, "value": self.counting.unit}
-        return frozenset({"item", *self.named, *filter(implied.get, implied)}) - self.supplied
+        roles = {"item", *self.named}
+        if self.own_words:
+            roles.add("op")
+        if self.timed:
+            roles.add("time")
+        if self.counting.unit:
+            roles.add("value")
+        return frozenset(roles) - self.supplied
 
     def locate(self, names: Sequence[str], enough: Collection[str] | None = None) -> dict[str, int]:
-        """Where each role's column stands among `names`. It needs the `required` roles, or `enough`."""
+        """Where each role's column stands among `names`.
+
+        A missing column is an error if its role is `required`. With `enough`, only if it is one of those too.
+        """
         places = {}
         for role, name in self.wanted.items():
             place = find(name, names)
@@ -234,19 +296,22 @@ class Layout:
                 place = int(name) - 1
             if place is not None:
                 places[role] = place
-        self.require([*places, *(self.required.difference(enough) if enough else ())], names)
+        excused = self.required.difference(enough) if enough else frozenset()
+        self.require([*places, *excused], names)
         return places
 
     def overlooked(self, found: Collection[str], names: Sequence[str]) -> dict[str, str]:
-        """Columns that seem, by their names, to be meant for a role that has none."""
+        """By role, the unused column that seems by its name to be meant for a role that was not `found`."""
         taken = {fold(name) for name in self.named.values()}
         unused = {fold(name): name for name in names if fold(name) not in taken}
-        return {
-            role: unused[word]
-            for role, words in _LOOKALIKES.items()
-            for word in map(fold, words)
-            if word in unused and role in self.wanted and role not in found
-        }
+        overlooked = {}
+        for role, words in _LOOKALIKES.items():
+            if role not in self.wanted or role in found:
+                continue
+            for word in map(fold, words):
+                if word in unused:
+                    overlooked[role] = unused[word]
+        return overlooked
 
     def flag_for(self, role: str) -> str:
         """The flag that names a role's column."""
@@ -256,13 +321,18 @@ class Layout:
 
     def require(self, found: Iterable[str], names: Sequence[str]) -> None:
         """Refuse a file, whose columns are `names`, unless the roles `found` are enough."""
-        for role in sorted(self.required - set(found)):
-            shown = ", ".join(f"{name!r:.60}" for name in names[:50]) + ", ..." * (len(names) > 50)
-            raise MissingColumnError(
-                f"there is no column {self.wanted.get(role, role)!r}; the columns are {shown or 'none'}. "
-                f"Name one with {self.flag_for(role)} (by number if the file has no header)",
-                role,
-            )
+        missing = self.required - set(found)
+        if not missing:
+            return
+        role = min(missing)
+        shown = ", ".join(f"{name!r:.60}" for name in names[:_MOST_COLUMNS_SHOWN])
+        if len(names) > _MOST_COLUMNS_SHOWN:
+            shown += ", ..."
+        raise MissingColumnError(
+            f"there is no column {self.wanted.get(role, role)!r}; the columns are {shown or 'none'}. "
+            f"Name one with {self.flag_for(role)} (by number if the file has no header)",
+            role,
+        )
 
 
 @lru_cache(maxsize=256)
@@ -272,20 +342,29 @@ def standard_layout(names: tuple[object, ...]) -> tuple[Layout, list[str]]:
     `Item` and `Op` always count. `Value`, `Time` and `Seq` count beside those; beside a plain `item`
     they are more likely the user's own data.
     """
-    roles = {*STANDARD_COLUMNS, "seq"}.difference(names)
-    near = {fold(name): name for name in names if isinstance(name, str) and fold(name) in roles}
-    if "op" in near:  # which may hold anything
-        return Layout(op=near["op"], forget_when=("forget",), seq=near.get("seq", "seq")), []
-    if "item" in near:
-        return Layout(seq=near.get("seq", "seq")), []
-    value, time = ("" if role in near else None for role in ("value", "time"))
-    return Layout(value=value, time=time, seq="" if "seq" in near else "seq"), list(near.values())
+    roles_without_exact_name = {*STANDARD_COLUMNS, "seq"}.difference(names)
+    spelled_otherwise = {
+        fold(name): name for name in names if isinstance(name, str) and fold(name) in roles_without_exact_name
+    }
+    seq = spelled_otherwise.get("seq", "seq")
+    if "op" in spelled_otherwise:
+        # Such a column may hold anything. With `forget_when`, a word that names no operation inserts.
+        return Layout(op=spelled_otherwise["op"], forget_when=("forget",), seq=seq), []
+    if "item" in spelled_otherwise:
+        return Layout(seq=seq), []
+    layout = Layout(
+        value="" if "value" in spelled_otherwise else None,
+        time="" if "time" in spelled_otherwise else None,
+        seq="" if "seq" in spelled_otherwise else "seq",
+    )
+    return layout, list(spelled_otherwise.values())
 
 
 def find(name: str, names: Sequence[str]) -> int | None:
-    """The place of the one column with this name. The exact spelling goes before a folded one."""
+    """The place of the one column with this name, or None. The exact spelling goes before a folded one."""
     places = [place for place, other in enumerate(names) if other == name]
-    places = places or [place for place, other in enumerate(names) if fold(str(other)) == fold(name)]
+    if not places:
+        places = [place for place, other in enumerate(names) if fold(str(other)) == fold(name)]
     if len(places) > 1:
         raise InputError(f"{len(places)} columns are named {name!r}; rename all but one")
     return places[0] if places else None

@@ -12,13 +12,19 @@ from beam_sketches.model.notices import warn
 
 #: What people call a column of operations.
 OP_LOOKALIKES = frozenset({"operation", "action", "event", "event_type", "type", "kind", "change_type"})
-#: A flag, with the value that advice gives it.
-_FLAG = re.compile(
-    r"(?<![\w'\"-])--([a-z][a-z-]*)(?: (''|\d+(?:\.\d+)?|[A-Z]\w+/[\w/+-]+|[dmy]{3}"
-    rf"|subtract|retract|utc|excel|(?:,?(?:{'|'.join(RULES)}))+)(?!\w))?"
+#: Matches the values that advice gives to flags: '', 0.01, Europe/Oslo, dmy, a fixed word, or "space,case".
+_FLAG_VALUE = (
+    r"''|\d+(?:\.\d+)?|[A-Z]\w+/[\w/+-]+|[dmy]{3}"
+    rf"|subtract|retract|utc|excel|(?:,?(?:{'|'.join(RULES)}))+"
 )
+#: Matches a flag in a message, with its value if it has one: "--skip-empty" or "--unit 0.01".
+_FLAG = re.compile(rf"(?<![\w'\"-])--(?P<name>[a-z][a-z-]*)(?: (?P<value>{_FLAG_VALUE})(?!\w))?")
+#: Is found in words such as "forgotten", "deleted", "erasure" and "remove".
 _ERASING = re.compile(r"forg[eo]t|delet|eras|remov")
+#: Matches the folded name of a column that marks rows as deleted: "is_deleted" or "user.deleted_at".
 _SOFT_DELETE = re.compile(r"(.*[_.])?(is)?deleted(_?(at|on|date|time))?")
+_SEPARATORS = re.compile(r"[\s_-]+")
+_BYTE_ORDER_MARK = "\ufeff"
 #: The column that shows a kind of change log, folded, and the flags that apply its operations.
 _CHANGE_LOGS = {
     "_change_type": "--retract-when update_preimage,update_before,delete",  # Delta Lake and Iceberg
@@ -32,40 +38,51 @@ _CHANGE_LOGS = {
 @lru_cache(maxsize=4096)
 def fold(word: str) -> str:
     """A name or an operation without its case, width and spacing: " User ID" is "user_id"."""
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", word).strip("\ufeff").strip().casefold())
+    bare = unicodedata.normalize("NFKC", word).strip(_BYTE_ORDER_MARK).strip()
+    return _SEPARATORS.sub("_", bare.casefold())
 
 
 def with_keywords(message: str) -> str:
-    """A message that names flags, for someone who gives keywords in Python."""
+    """The message with Python's keywords in place of flags: `time_format="utc"` for `--time-format utc`."""
+    return _FLAG.sub(_as_keyword, message)
 
-    def keyword(flag: re.Match[str]) -> str:
-        value = "True" if flag[1] == "skip-empty" else flag[2] or ""
-        quoted = flag[2] and not value[0].isdigit()
-        return flag[1].replace("-", "_") + "=" + (json.dumps(value.strip("'")) if quoted else value)
 
-    return _FLAG.sub(keyword, message)
+def _as_keyword(flag: re.Match[str]) -> str:
+    keyword = flag["name"].replace("-", "_")
+    value = "True" if flag["name"] == "skip-empty" else flag["value"]
+    if not value:
+        return f"{keyword}="
+    is_text = flag["value"] is not None and not value[0].isdigit()
+    if is_text:
+        value = json.dumps(value.strip("'"))
+    return f"{keyword}={value}"
 
 
 def erasing_word(words: Iterable[object]) -> str | None:
-    """The first of these words that sounds like an erasure."""
-    return next((word for word in words if isinstance(word, str) and _ERASING.search(fold(word))), None)
+    """The first of these words that sounds like an erasure, or None."""
+    for word in words:
+        if isinstance(word, str) and _ERASING.search(fold(word)):
+            return word
+    return None
 
 
 def change_log_advice(names: Sequence[str]) -> str | None:
     """A note with the flags to use, if one of these columns marks rows as deleted."""
-    logs = _CHANGE_LOGS
-    if any(str(name).startswith("dynamodb.") for name in names):
-        logs = logs | {"eventname": "--forget-when REMOVE"}
-    for name in map(str, names):
-        if words := logs.get(fold(name)):
-            return f"the file looks like a log of changes; --op {quote(name)} {words} applies its deletes"
-    for name in filter(lambda name: _SOFT_DELETE.fullmatch(fold(name)), map(str, names)):
-        return f"the column {name!r} marks rows as deleted; --forget-if {quote(name)} makes them forgets"
+    names = list(map(str, names))
+    flags_by_column = _CHANGE_LOGS
+    if any(name.startswith("dynamodb.") for name in names):
+        flags_by_column = flags_by_column | {"eventname": "--forget-when REMOVE"}
+    for name in names:
+        if flags := flags_by_column.get(fold(name)):
+            return f"the file looks like a log of changes; --op {quote(name)} {flags} applies its deletes"
+    for name in names:
+        if _SOFT_DELETE.fullmatch(fold(name)):
+            return f"the column {name!r} marks rows as deleted; --forget-if {quote(name)} makes them forgets"
     return None
 
 
 def warn_if_erasing(name: str, words: Iterable[object]) -> None:
-    """For a column whose words all count as insertions."""
+    """Warn if a word sounds like an erasure, in a column whose words all count as insertions."""
     if word := erasing_word(words):
         warn(
             f"rows whose {name!r} is {word!r:.80} count as insertions; to make them erase, give a transform "

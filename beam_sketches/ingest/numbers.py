@@ -28,65 +28,84 @@ from beam_sketches.model.counting import EXACT
 from beam_sketches.model.errors import InputError, RowError
 from beam_sketches.model.items import WHOLE_FLOATS
 
+#: Floats tell apart all numbers of up to this many digits.
 _FLOAT_DIGITS = 15
+#: The least number that has more than 19 digits.
+_TOO_LARGE = 10**19
+_INT64_LIMIT = 2.0**63
+#: How Arrow lays out a decimal: as one integer of 128 bits.
+_DECIMAL_HALVES = np.dtype([("low", np.int64), ("high", np.int64)])
+#: Matches "1,234" and "1.234", whose mark is a decimal mark in some countries and groups thousands in others.
 _EITHER_MARK = r"^\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*$"
-_SPELLINGS = {
-    mark: re.compile(
-        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)(\{mark}\d*)?([eE][-+]?\d{{1,3}})?", re.ASCII
-    )
-    for mark, group in (".,", ",.")
-}
+
+
+def _numeral_pattern(decimal_mark: str, thousands_mark: str) -> re.Pattern[str]:
+    """Matches numerals such as "-1,234.5", "1 234", "1'234" and ".5e3", with these marks for "." and ","."""
+    whole_part = rf"\d*|[1-9]\d{{0,2}}([{thousands_mark} '’]\d{{3}})+"
+    return re.compile(rf"[-+]?({whole_part})(\{decimal_mark}\d*)?([eE][-+]?\d{{1,3}})?", re.ASCII)
+
+
+_NUMERAL_BY_DECIMAL_MARK = {".": _numeral_pattern(".", ","), ",": _numeral_pattern(",", ".")}
 
 
 class Quantity(NamedTuple):
-    """What some numbers stand for. `check` gives one as a batch holds it, or words the error.
+    """What the numbers of a column stand for, and how they are checked."""
 
-    It would leave whole numbers from `least` up as they are, so those are spared the call. With a `unit`,
-    that holds of its multiples.
-    """
-
+    #: What messages call the column.
     role: str
+    #: Gives a number as a batch holds it, or raises an error that says what is wrong with it.
     check: Callable[[Any], int]
+    #: `check` would leave whole numbers from this one up as they are, so it is not called for those. With a
+    #: `unit`, that holds of its multiples.
     least: int | None = None
+    #: The number for a row that is null or refused.
     absent: int = 0
     unit: Decimal | None = None
 
 
 def read_numbers(quantity: Quantity, decimal: str | None, column: Column, rejects: Rejects) -> np.ndarray:
     """The checked numbers. `decimal` is the decimal mark of text, if known."""
-    role, check, least, absent, unit = quantity
-    column = as_arrow(column, role, rejects)
-    if unit:
-        return _read_amounts(quantity, unit, decimal, column, rejects)
+    column = as_arrow(column, quantity.role, rejects)
+    if quantity.unit:
+        return _read_amounts(quantity, quantity.unit, decimal, column, rejects)
     if pa.types.is_decimal(column.type):
-        column, decimal = column.cast(pa.string()), "."
-    if is_text(column) and (parsed := _parsed_at_once(column, role, decimal)) is not None:
-        column = parsed
+        column = column.cast(pa.string())
+        decimal = "."
     if is_text(column):
-        return read_each(
-            lambda text: check(_parsed(text, role, decimal)), absent, _blank_as_null(column), rejects
-        )
+        parsed = _parsed_at_once(column, quantity.role, decimal)
+        if parsed is None:
+            return _read_each_numeral(quantity, decimal, column, rejects)
+        column = parsed
     if not is_numeric(column) and column.null_count < len(column):
-        raise InputError(f"the {role} column must hold numbers, not {column.type}")
-    out, doubtful = np.full(len(column), absent), ~nulls_of(column)
+        raise InputError(f"the {quantity.role} column must hold numbers, not {column.type}")
+    return _check_numbers(quantity, column, rejects)
+
+
+def _check_numbers(quantity: Quantity, column: pa.Array, rejects: Rejects) -> np.ndarray:
+    """As `read_numbers`, for a column of numbers or nulls. Only the doubtful rows cost a call of `check`."""
+    least = quantity.least
+    out = np.full(len(column), quantity.absent)
+    doubtful = ~nulls_of(column)
     if least is not None and is_numeric(column):
         numbers = numbers_of(column)
         if numbers.dtype == np.int64 and not column.null_count and numbers.min(initial=0) >= least:
             return numbers
-        sure = doubtful & (numbers >= least) & (np.abs(numbers, dtype=np.float64) < 2.0**63)
+        sure = doubtful & (numbers >= least) & (np.abs(numbers, dtype=np.float64) < _INT64_LIMIT)
         if numbers.dtype.kind == "f":
             sure &= numbers == np.floor(numbers)
         np.copyto(out, numbers, casting="unsafe", where=sure)
         doubtful &= ~sure
-    read_rows(column, doubtful, partial(read_each, check, absent), out, rejects)
+    read_rows(column, doubtful, partial(read_each, quantity.check, quantity.absent), out, rejects)
     return out
 
 
 def in_units(number: float | Decimal, unit: Decimal) -> int:
     """How many units make the number. A float stands for its shortest digits, so 0.1 is exactly a tenth."""
-    if not (amount := Decimal(str(number))).is_finite():
+    amount = Decimal(str(number))
+    if not amount.is_finite():
         raise ValueError(f"the value {number} is not an amount")
-    if (count := Fraction(amount) / Fraction(unit)).denominator > 1:
+    count = Fraction(amount) / Fraction(unit)
+    if count.denominator > 1:
         raise ValueError(f"the value {number} is finer than --unit {unit}")
     return int(count)
 
@@ -94,74 +113,117 @@ def in_units(number: float | Decimal, unit: Decimal) -> int:
 def _read_amounts(
     quantity: Quantity, unit: Decimal, decimal: str | None, column: pa.Array, rejects: Rejects
 ) -> np.ndarray:
-    """Floats tell apart all numbers of up to 15 digits, so those are exact without a call for each."""
-    role, check, least, absent, _ = quantity
+    """As `read_numbers`, for amounts that become counts of a unit.
+
+    Floats tell apart all numbers of up to 15 digits, so those are worked out together, and are still exact.
+    The others are read one by one.
+    """
+    # The unit is `step / scale`, both of which are whole: 0.05 is 5 / 100.
     places = max(-int(unit.as_tuple().exponent), 0)
-    scale, step = float(10**places), float(unit.scaleb(places, EXACT))
-    out, doubtful = np.full(len(column), absent), ~nulls_of(column)
-    if (numbers := _as_floats(column, role, decimal, places)) is not None:
+    scale = float(10**places)
+    step = float(unit.scaleb(places, EXACT))
+    out = np.full(len(column), quantity.absent)
+    doubtful = ~nulls_of(column)
+    numbers = _as_floats(column, quantity.role, decimal, places)
+    if numbers is not None:
         with np.errstate(all="ignore"):
             counts = np.rint(numbers * (scale / step))
-            sure = doubtful & (counts * step / scale == numbers) & (np.abs(counts) < 10**_FLOAT_DIGITS / step)
-        np.copyto(out, counts, casting="unsafe", where=(sure := sure & (counts >= least)))
+            sure = doubtful & (counts * step / scale == numbers)
+            sure &= np.abs(counts) < 10**_FLOAT_DIGITS / step
+        sure &= counts >= quantity.least
+        np.copyto(out, counts, casting="unsafe", where=sure)
         doubtful &= ~sure
-
-    def exactly(some: pa.Array, refused: Rejects) -> np.ndarray:
-        if is_text(some):
-            return read_each(
-                lambda text: check(_parsed(text, role, decimal)), absent, _blank_as_null(some), refused
-            )
-        if not (is_numeric(some) or pa.types.is_decimal(some.type)):
-            raise InputError(f"the {role} column must hold numbers, not {some.type}")
-        return read_each(lambda text: check(Decimal(text)), absent, some.cast(pa.string()), refused)
-
-    read_rows(column, doubtful, exactly, out, rejects)
+    read_rows(column, doubtful, partial(_read_each_amount, quantity, decimal), out, rejects)
     return out
 
 
+def _read_each_amount(
+    quantity: Quantity, decimal: str | None, column: pa.Array, rejects: Rejects
+) -> np.ndarray:
+    """Check each different amount by itself, as a `Decimal` with all its digits."""
+    if is_text(column):
+        return _read_each_numeral(quantity, decimal, column, rejects)
+    if not (is_numeric(column) or pa.types.is_decimal(column.type)):
+        raise InputError(f"the {quantity.role} column must hold numbers, not {column.type}")
+    numerals = column.cast(pa.string())
+    return read_each(lambda numeral: quantity.check(Decimal(numeral)), quantity.absent, numerals, rejects)
+
+
+def _read_each_numeral(
+    quantity: Quantity, decimal: str | None, column: pa.Array, rejects: Rejects
+) -> np.ndarray:
+    """Parse and check each different text by itself. Blank text is absent."""
+
+    def read(text: str) -> int:
+        return quantity.check(_parse_numeral(text, quantity.role, decimal))
+
+    is_blank = pc.equal(pc.utf8_trim_whitespace(column), "")
+    return read_each(read, quantity.absent, pc.if_else(is_blank, None, column), rejects)
+
+
 def _as_floats(column: pa.Array, role: str, decimal: str | None, places: int) -> np.ndarray | None:
-    """The float nearest to each number, unless that could lose a digit of one."""
+    """The float nearest to each number, or None if that could lose a digit of any.
+
+    A column of decimals may have `places` digits after the point.
+    """
     if pa.types.is_decimal(column.type):
-        if (short := try_cast(column, pa.decimal128(_FLOAT_DIGITS, places))) is None:
+        short = try_cast(column, pa.decimal128(_FLOAT_DIGITS, places))
+        if short is None:
             return None
-        return buffer_of(short, "i8,i8")["f0"] / 10**places  # the low half of each 128-bit number
+        return buffer_of(short, _DECIMAL_HALVES)["low"] / 10**places
     if is_text(column):
         parsed = _parsed_at_once(column, role, decimal)
-        if parsed is None or (pc.max(pc.binary_length(column)).as_py() or 0) > _FLOAT_DIGITS:
+        if parsed is None:
+            return None
+        longest = pc.max(pc.binary_length(column)).as_py() or 0
+        if longest > _FLOAT_DIGITS:
             return None
         column = parsed
-    whole = pa.types.is_integer(column.type)
-    return numbers_of(column).astype(np.float64, copy=False) if whole or column.type == pa.float64() else None
-
-
-def _blank_as_null(column: pa.Array) -> pa.Array:
-    return pc.if_else(pc.equal(pc.utf8_trim_whitespace(column), ""), None, column)
+    if pa.types.is_integer(column.type) or column.type == pa.float64():
+        return numbers_of(column).astype(np.float64, copy=False)
+    return None
 
 
 def _parsed_at_once(column: pa.Array, role: str, decimal: str | None) -> pa.Array | None:
-    """Plain numerals, in a type that holds every whole one exactly."""
-    if (whole := try_cast(column, pa.int64())) is not None:
-        return whole
-    if decimal is None and (either := flags(pc.match_substring_regex(column, _EITHER_MARK))).any():
-        row = int(either.argmax())
+    """Text as integers or floats, if Arrow can parse it all and holds every whole number exactly. Else None.
+
+    With no `decimal` mark known, a numeral such as "1,234" is a `RowError`.
+    """
+    integers = try_cast(column, pa.int64())
+    if integers is not None:
+        return integers
+    if decimal is None:
+        _refuse_ambiguous_marks(column, role)
+    if decimal == ",":
+        return None
+    floats = try_cast(column, pa.float64())
+    if floats is None:
+        return None
+    all_are_exact = pc.all(pc.less(pc.abs(floats), float(WHOLE_FLOATS))).as_py()
+    return floats if all_are_exact else None
+
+
+def _refuse_ambiguous_marks(column: pa.Array, role: str) -> None:
+    is_ambiguous = flags(pc.match_substring_regex(column, _EITHER_MARK))
+    if is_ambiguous.any():
+        row = int(is_ambiguous.argmax())
         raise RowError(
             f"the {role} {column[row].as_py()!r} has either a decimal mark or a thousands separator; "
             "settle it with --decimal . or --decimal ,",
             row,
         )
-    real = None if decimal == "," else try_cast(column, pa.float64())
-    return real if real is not None and pc.all(pc.less(pc.abs(real), float(WHOLE_FLOATS))).as_py() else None
 
 
-def _parsed(text: str, role: str, decimal: str | None) -> Decimal:
+def _parse_numeral(text: str, role: str, decimal: str | None) -> Decimal:
+    """A number as people write it. Unless `decimal` is a comma, a point is tried as the mark first."""
     numeral = unicodedata.normalize("NFKC", text).strip().replace("\N{MINUS SIGN}", "-")
-    for mark in "," if decimal == "," else ".,":
-        if _SPELLINGS[mark].fullmatch(numeral):
+    marks = (",",) if decimal == "," else (".", ",")
+    for mark in marks:
+        if _NUMERAL_BY_DECIMAL_MARK[mark].fullmatch(numeral):
+            without_separators = re.sub(rf"[^-+\deE{mark}]", "", numeral)
             with suppress(InvalidOperation):
-                if (
-                    abs(number := Decimal(re.sub(rf"[^-+\deE{mark}]", "", numeral).replace(mark, ".")))
-                    < 10**19
-                ):
+                number = Decimal(without_separators.replace(mark, "."))
+                if abs(number) < _TOO_LARGE:
                     return number
             break
     raise ValueError(f"the {role} {text!r:.80} is not a number of up to 19 digits")

@@ -5,14 +5,16 @@ from datetime import date, datetime
 from decimal import Decimal
 from functools import partial
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketches.ingest.columns import Column, as_arrow, compact, read_each, read_rows
+from beam_sketches.ingest import epochs
+from beam_sketches.ingest.columns import Column, as_arrow, as_list, compact, read_each, read_rows
 from beam_sketches.ingest.dates import written_time, year_first
-from beam_sketches.ingest.layout import DATE_ORDERS, IN_UTC, SERIAL, UNITS
+from beam_sketches.ingest.layout import DATE_ORDERS, SERIAL, UNITS, clock_zone
 from beam_sketches.model.arrays import (
     Rejects,
     flags,
@@ -24,193 +26,241 @@ from beam_sketches.model.arrays import (
     reject,
     try_cast,
 )
-from beam_sketches.model.errors import InputError, RowError
+from beam_sketches.model.errors import InputError
 from beam_sketches.model.notices import warn
-from beam_sketches.model.quantities import MAX_TIME, MICROS, NO_TIME, to_micros
+from beam_sketches.model.quantities import MAX_TIME, NO_TIME, to_micros
 from beam_sketches.model.times.zones import instants
 
-# The years 1 to 9999. Beam's timestamps go further, but nothing could print them.
-_EARLIEST, _LATEST = to_micros(datetime.min), to_micros(datetime.max)
-_YEARS, _AGES = "in the years 1 to 9999", "within 73,000 years of 1970, in seconds"
-# An epoch number below the first of these is in seconds (to the year 5138), below the next in ms, ...
-_UNIT_LIMITS = (1e11, 1e14, 1e17)
-_SERIAL_1970 = 25_569
+
+class _TimeRange(NamedTuple):
+    """The times that are accepted, both ends included, and how a message says so."""
+
+    earliest: int
+    latest: int
+    wording: str
+
+
+#: Beam's timestamps go further, but nothing could print them.
+_PRINTABLE_TIMES = _TimeRange(to_micros(datetime.min), to_micros(datetime.max), "in the years 1 to 9999")
+_ALL_TIMES = _TimeRange(-MAX_TIME, MAX_TIME, "within 73,000 years of 1970, in seconds")
+#: Matches "1700000000", "-1.5" and "1.7e9".
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
-_COMPACT_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])[0-5]\d([0-5]\d)?)?"
+#: Is found in text that is more than a date: in "9:30", in "20240301T0930", and in an epoch number.
+_MORE_THAN_A_DATE = re.compile(rf":|\dT\d|{_NUMBER}")
+#: Matches the directives of `strptime` that read an hour.
+_HOUR_DIRECTIVE = re.compile("%[HIcXT]")
+#: Matches the end of "09:30:00,123", as Python's and Java's logs write a time.
+_COMMA_BEFORE_FRACTION = re.compile(r":\d\d,\d+$")
+#: A float could round a whole number that has more digits than this, such as a count of nanoseconds.
+_FLOAT_DIGITS = 16
+#: The warning for each kind of doubt that `instants` reports.
 _CLOCK_CHANGES = {
     1: "some times were skipped by the clocks of {}, and are moved forward by that change; "
     "if the times with no offset are in UTC, give --time-format utc",
     -1: "some times occurred twice in {}, when the clocks went back, and are taken for the first of the two",
 }
-_STAMPS = [pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in ("UTC", None)]
+#: The types that text in ISO 8601 is cast to, in the order in which they are tried.
+_TIMESTAMP_TYPES = [pa.timestamp(unit, zone) for unit in ("us", "ns") for zone in ("UTC", None)]
 
 
 class Clock:
-    """Reads one source's times. `unit` is as `Conventions` has it.
+    """Reads one source's times. `unit` is the `time_unit` of its `Conventions`, and `zone` is the user's.
 
     What the first rows of a file show of the unit or of the order of dates holds for all.
+
+    The private methods put into `causes` why each bad row is no time, as the end of a sentence about it.
     """
 
     def __init__(self, time_format: str | None, unit: str = "file", zone: str | None = None) -> None:
-        self._named_zone, self._zone = zone, None if time_format == IN_UTC else zone
-        self._in_seconds, self._by_row = unit == "seconds", unit != "file"
-        time_format = "s" if self._in_seconds else time_format
-        self._serial, self._stated = time_format == SERIAL, time_format in UNITS
-        self._unit = time_format if self._stated else None
+        self._users_zone = zone
+        self._clock_zone = clock_zone(time_format, zone)
+        self._in_seconds = unit == "seconds"
+        #: Whether each row stands by itself, so that no row settles the unit or the order for others.
+        self._by_row = unit != "file"
+        if self._in_seconds:
+            time_format = "s"
+        self._is_serial = time_format == SERIAL
+        self._unit_is_stated = time_format in UNITS
+        #: The unit of epoch numbers and the order of dates, once the format or the first rows settle them.
+        self._unit = time_format if time_format in UNITS else None
         self._order = time_format if time_format in DATE_ORDERS else None
-        self._pattern = time_format if "%" in (time_format or "") else None
+        self._pattern = time_format if time_format and "%" in time_format else None
 
     def read(self, role: str, column: Column, rejects: Rejects) -> np.ndarray:
         """Each row's time, with `NO_TIME` where there is none or it is bad."""
-        column = compact(column) if isinstance(column, list) else column
+        if isinstance(column, list):
+            column = compact(column)
         if not isinstance(column, list) and self._in_seconds and pa.types.is_decimal(column.type):
             column = column.to_pylist()  # a float would not hold every microsecond
-        if not isinstance(column, list):
-            micros = self._checked(role, column, rejects)
+        if isinstance(column, list):
+            micros = self._read_objects(role, column, rejects)
         else:
-            # Dates, datetimes and Beam's timestamps know their own unit.
-            written = str if self._in_seconds else str | bytes | Real | Decimal
-            kinds = {kind: issubclass(kind, written) for kind in set(map(type, column))}
-            micros, mask = np.full(len(column), NO_TIME), np.array([kinds[type(one)] for one in column], bool)
-            read_rows(column, mask, partial(self._checked, role), micros, rejects)
-            read_rows(
-                column,
-                ~mask,
-                partial(read_each, partial(self._from_python, role=role), NO_TIME),
-                micros,
-                rejects,
-            )
-        if self._in_seconds and micros.max(initial=0) > _LATEST:
+            micros = self._read_cells(role, column, rejects)
+        if self._in_seconds and micros.max(initial=0) > _PRINTABLE_TIMES.latest:
             warn(
                 f"a {role} lies after the year 9999, since numbers are taken for seconds here; if they are "
                 "in another unit, give datetimes, or time_format= to a transform"
             )
         return micros
 
-    def _checked(self, role: str, column: Column, rejects: Rejects) -> np.ndarray:
-        column, causes = as_arrow(column, role, rejects), Rejects()
+    def only_dates(self, column: Column) -> np.ndarray:
+        """Which of some rows, whose times are all at midnight, were written with no time of day."""
+        if self._pattern:
+            return np.full(len(column), not _HOUR_DIRECTIVE.search(self._pattern))
+        if self._is_serial:
+            return np.ones(len(column), bool)
+        if not isinstance(column, list):
+            column = plain(column)
+            if not is_text(column):
+                return np.full(len(column), pa.types.is_date(column.type))
+        return np.array([not _MORE_THAN_A_DATE.search(str(cell).strip()) for cell in as_list(column)], bool)
+
+    def _read_objects(self, role: str, values: list[object], rejects: Rejects) -> np.ndarray:
+        """As `read`, for values of mixed types.
+
+        Text, and numbers whose unit is open, are read as a file's cells are. Dates, datetimes and Beam's
+        timestamps know their own unit, and are read one by one.
+        """
+        cell_types = str if self._in_seconds else str | bytes | Real | Decimal
+        is_cell_type = {kind: issubclass(kind, cell_types) for kind in set(map(type, values))}
+        is_cell = np.array([is_cell_type[type(value)] for value in values], bool)
+        read_one_by_one = partial(read_each, partial(self._from_python, role=role), NO_TIME)
+        micros = np.full(len(values), NO_TIME)
+        read_rows(values, is_cell, partial(self._read_cells, role), micros, rejects)
+        read_rows(values, ~is_cell, read_one_by_one, micros, rejects)
+        return micros
+
+    def _read_cells(self, role: str, column: Column, rejects: Rejects) -> np.ndarray:
+        """As `read`, for a column as a file could have it. Times out of range are refused here."""
+        column = as_arrow(column, role, rejects)
         if self._pattern and pa.types.is_integer(column.type):
             column = column.cast(pa.string())
+        causes: Rejects = {}
         if column.null_count or not len(column):
             micros = np.full(len(column), NO_TIME)
-            read_rows(column, ~nulls_of(column), partial(self._convert, role), micros, causes)
+            read_rows(column, ~nulls_of(column), partial(self._from_any_type, role), micros, causes)
         else:
-            micros = self._convert(role, column, causes)
-        least, most, span = (-MAX_TIME, MAX_TIME, _AGES) if self._in_seconds else (_EARLIEST, _LATEST, _YEARS)
-        if not causes and _within(micros, least, most):
+            micros = self._from_any_type(role, column, causes)
+        earliest, latest, wording = _ALL_TIMES if self._in_seconds else _PRINTABLE_TIMES
+        if not causes and epochs.all_within(micros, earliest, latest):
             return micros
-        reject(causes, (micros > most) | ((micros < least) & (micros != NO_TIME)), f"is not {span}")
-        micros = micros.copy()
+        out_of_range = (micros > latest) | ((micros < earliest) & (micros != NO_TIME))
+        reject(causes, out_of_range, f"is not {wording}")
+        micros = micros.copy()  # it may be the column's own buffer
         for row, cause in causes.items():
             micros[row] = NO_TIME
             rejects.setdefault(row, ValueError(f"the {role} {_shown(column[row])} {cause}"))
         return micros
 
-    def _convert(self, role: str, column: pa.Array, causes: Rejects) -> np.ndarray:
-        kind = column.type
-        if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
-            return self._stamps(column.cast(pa.timestamp("ms")) if pa.types.is_date(kind) else column)
+    def _from_any_type(self, role: str, column: pa.Array, causes: Rejects) -> np.ndarray:
+        """The times of a column that has no nulls."""
+        if pa.types.is_date(column.type):
+            return self._from_timestamps(column.cast(pa.timestamp("ms")))
+        if pa.types.is_timestamp(column.type):
+            return self._from_timestamps(column)
         if is_numeric(column):
-            return self._epochs(numbers_of(column), causes)
-        if is_text(column) or pa.types.is_decimal(kind):
-            return self._texts(column.cast(pa.string()), causes)
-        raise InputError(f"the {role} column must hold times, not {kind}")
+            return self._from_numbers(numbers_of(column), causes)
+        if is_text(column) or pa.types.is_decimal(column.type):
+            return self._from_texts(column.cast(pa.string()), causes)
+        raise InputError(f"the {role} column must hold times, not {column.type}")
 
-    def _epochs(self, numbers: np.ndarray, causes: Rejects) -> np.ndarray:
-        if self._serial:
+    def _from_numbers(self, numbers: np.ndarray, causes: Rejects) -> np.ndarray:
+        """The times of a spreadsheet's days, or of epoch numbers in the stated unit or that of their size."""
+        if self._is_serial:
             reject(causes, ~np.isfinite(numbers), "is not a time")
-            days = np.clip(np.nan_to_num(numbers.astype(np.float64)), -1e9, 1e9) - _SERIAL_1970
-            return self._from_walls(_scaled(np.rint(days * 86_400_000), UNITS["ms"]))
-        if self._unit and numbers.dtype.kind == "i" and self._all_fit_unit(numbers, self._unit):
-            return _scaled(numbers, UNITS[self._unit])
-        if not (finite := np.isfinite(numbers)).all():
-            reject(causes, ~finite, "is not a time")
-            numbers = np.where(finite, numbers, 0)
-        if self._stated:
-            return _scaled(numbers, UNITS[self._unit or "s"])
-        sizes, micros = np.abs(numbers, dtype=np.float64), np.zeros(len(numbers), np.int64)
-        units = np.searchsorted(_UNIT_LIMITS, sizes, "right")
-        if not self._by_row:
-            self._check_unit(numbers, units, causes)
-            return _scaled(numbers, UNITS[self._unit or "s"])
-        for unit, per_second in enumerate(UNITS.values()):
-            micros[units == unit] = _scaled(numbers[units == unit], per_second)
-        return micros
+            return self._from_wall_times(epochs.from_serial_days(numbers))
+        # Integers that are all in a known unit are the usual case, and need no look at each row.
+        is_integer = numbers.dtype.kind == "i"
+        if self._unit and is_integer and (self._unit_is_stated or epochs.all_sized_as(numbers, self._unit)):
+            return epochs.from_unit(numbers, self._unit)
+        is_finite = np.isfinite(numbers)
+        if not is_finite.all():
+            reject(causes, ~is_finite, "is not a time")
+            numbers = np.where(is_finite, numbers, 0)
+        if not self._unit_is_stated:
+            if self._by_row:
+                return epochs.from_own_units(numbers)
+            self._settle_unit(numbers, causes)
+        return epochs.from_unit(numbers, self._unit or "s")
 
-    def _all_fit_unit(self, numbers: np.ndarray, unit: str) -> bool:
-        """A quick look, which leaves odd numbers such as negative ones to `_check_unit`."""
-        limits, place = (0, *_UNIT_LIMITS, np.inf), list(UNITS).index(unit)
-        return self._stated or bool(limits[place] <= numbers.min() and numbers.max() < limits[place + 1])
+    def _settle_unit(self, numbers: np.ndarray, causes: Rejects) -> None:
+        """Refuse the numbers whose size is not that of the file's unit.
 
-    def _check_unit(self, numbers: np.ndarray, units: np.ndarray, causes: Rejects) -> None:
-        names, telling = list(UNITS), numbers != 0
-        if self._unit is None and telling.any():
-            _refuse_compact_dates(numbers[:1000])
-            self._unit = names[np.bincount(units[telling]).argmax()]
+        If that is still open, it becomes the unit of most of these numbers. Zero fits any unit.
+        """
+        units = epochs.units_by_size(numbers)
+        is_nonzero = numbers != 0
+        if self._unit is None and is_nonzero.any():
+            epochs.refuse_compact_dates(numbers)
+            self._unit = epochs.UNIT_NAMES[np.bincount(units[is_nonzero]).argmax()]
+        files_unit = epochs.UNIT_NAMES.index(self._unit or "s")
         reject(
             causes,
-            telling & (units != names.index(self._unit or "s")),
+            is_nonzero & (units != files_unit),
             f"is not of the same size as the file's other times, which are in {self._unit}; "
             f"if all have one unit, name it with --time-format ({', '.join(UNITS)})",
         )
 
-    def _texts(self, column: pa.Array, causes: Rejects) -> np.ndarray:
+    def _from_texts(self, column: pa.Array, causes: Rejects) -> np.ndarray:
+        """The times of text. Without a pattern, a column may mix numerals, dates and blanks."""
         if self._pattern:
-            return read_each(self._parse, NO_TIME, column, causes)
-        if (whole := try_cast(column, pa.int64())) is not None:
-            return self._epochs(numbers_of(whole), causes)
-        if (stamps := _iso(column)) is not None:
-            return self._stamps(stamps)
-        column, micros = pc.utf8_trim_whitespace(column), np.full(len(column), NO_TIME)
-        numeric = flags(pc.match_substring_regex(column, _NUMBER))
-        # A float would round a count of nanoseconds.
-        long = numeric & flags(pc.greater(pc.binary_length(column), 16)) & flags(pc.utf8_is_digit(column))
-        read_rows(column, numeric & ~long, self._numerals, micros, causes)
-        read_rows(column, long, self._numerals, micros, causes)
-        read_rows(column, ~numeric & flags(pc.not_equal(column, "")), self._dates, micros, causes)
+            return read_each(self._from_text, NO_TIME, column, causes)
+        integers = try_cast(column, pa.int64())
+        if integers is not None:
+            return self._from_numbers(numbers_of(integers), causes)
+        timestamps = _parse_iso(column)
+        if timestamps is not None:
+            return self._from_timestamps(timestamps)
+
+        column = pc.utf8_trim_whitespace(column)
+        is_numeral = flags(pc.match_substring_regex(column, _NUMBER))
+        # Long integers are read apart, since one fraction among them would make floats of them all.
+        is_long_integer = is_numeral & flags(pc.greater(pc.binary_length(column), _FLOAT_DIGITS))
+        is_long_integer &= flags(pc.utf8_is_digit(column))
+        is_date = ~is_numeral & flags(pc.not_equal(column, ""))
+        micros = np.full(len(column), NO_TIME)
+        read_rows(column, is_numeral & ~is_long_integer, self._from_numerals, micros, causes)
+        read_rows(column, is_long_integer, self._from_numerals, micros, causes)
+        read_rows(column, is_date, self._from_written_dates, micros, causes)
         return micros
 
-    def _numerals(self, column: pa.Array, causes: Rejects) -> np.ndarray:
-        whole = try_cast(column, pa.int64())
-        return self._epochs(numbers_of(column.cast(pa.float64()) if whole is None else whole), causes)
+    def _from_numerals(self, column: pa.Array, causes: Rejects) -> np.ndarray:
+        numbers = try_cast(column, pa.int64())
+        if numbers is None:
+            numbers = column.cast(pa.float64())
+        return self._from_numbers(numbers_of(numbers), causes)
 
-    def _dates(self, column: pa.Array, causes: Rejects) -> np.ndarray:
+    def _from_written_dates(self, column: pa.Array, causes: Rejects) -> np.ndarray:
+        """The times of text that is no number: all at once if Arrow can parse it, and else one by one."""
         if self._order or not self._by_row:
             column, self._order = year_first(column, self._order)
-        stamps = _iso(column)
-        return read_each(self._parse, NO_TIME, column, causes) if stamps is None else self._stamps(stamps)
+        timestamps = _parse_iso(column)
+        if timestamps is None:
+            return read_each(self._from_text, NO_TIME, column, causes)
+        return self._from_timestamps(timestamps)
 
-    def _parse(self, text: str) -> int:
-        return self._from_python(written_time(text, self._pattern, self._named_zone))
+    def _from_text(self, text: str) -> int:
+        return self._from_python(written_time(text, self._pattern, self._users_zone))
 
     def _from_python(self, time: object, role: str = "time") -> int:
+        """One value's time. A date, or a datetime with no offset, is in the clock's zone."""
         micros = to_micros(time, role)
-        if self._zone and isinstance(time, date | np.datetime64) and not getattr(time, "tzinfo", None):
-            return int(self._from_walls(np.array([micros]))[0])
+        if self._clock_zone and isinstance(time, date | np.datetime64) and not getattr(time, "tzinfo", None):
+            return int(self._from_wall_times(np.array([micros]))[0])
         return micros
 
-    def _stamps(self, column: pa.Array) -> np.ndarray:
-        micros = _scaled(numbers_of(column), UNITS[column.type.unit])
-        return micros if column.type.tz else self._from_walls(micros)
+    def _from_timestamps(self, column: pa.Array) -> np.ndarray:
+        micros = epochs.from_unit(numbers_of(column), column.type.unit)
+        return micros if column.type.tz else self._from_wall_times(micros)
 
-    def _from_walls(self, walls: np.ndarray) -> np.ndarray:
-        """The instants of times that have no offset."""
-        if not self._zone:
-            return walls
-        micros, doubts = instants(self._zone, walls)
+    def _from_wall_times(self, wall_times: np.ndarray) -> np.ndarray:
+        """The instants of times that have no offset. Warns of those that a change of clocks puts in doubt."""
+        if not self._clock_zone:
+            return wall_times
+        micros, doubts = instants(self._clock_zone, wall_times)
         for doubt in doubts:
-            warn(_CLOCK_CHANGES[doubt].format(self._zone))
+            warn(_CLOCK_CHANGES[doubt].format(self._clock_zone))
         return micros
-
-    def only_dates(self, column: Column) -> np.ndarray:
-        """Which of some rows, whose times are all at midnight, were written with no time of day."""
-        if self._pattern:
-            return np.full(len(column), not re.search("%[HIcXT]", self._pattern))
-        if not isinstance(column, list) and not is_text(column := plain(column)):
-            return np.full(len(column), pa.types.is_date(column.type) or self._serial)
-        cells = column if isinstance(column, list) else column.to_pylist()
-        timed = re.compile(rf":|\dT\d|{_NUMBER}")
-        return np.array([self._serial or not timed.search(str(cell).strip()) for cell in cells], bool)
 
 
 def joined_times(parts: list[Column], rejects: Rejects) -> Column:
@@ -218,61 +268,40 @@ def joined_times(parts: list[Column], rejects: Rejects) -> Column:
     if len(parts) == 1:
         return parts[0]
     try:
-        texts = [_date_only(as_arrow(part, "time", rejects)).cast(pa.string()) for part in parts]
+        texts = [_part_as_text(as_arrow(part, "time", rejects)) for part in parts]
     except pa.ArrowException:
         raise InputError("the parts of a time must be text, numbers, dates or times of day") from None
     return pc.binary_join_element_wise(*map(pc.utf8_trim_whitespace, texts), " ")
 
 
-def _date_only(column: pa.Array) -> pa.Array:
-    """Spreadsheets and pandas keep a date as its midnight."""
-    return column.cast(pa.date32()) if pa.types.is_timestamp(column.type) else column
+def _part_as_text(column: pa.Array) -> pa.Array:
+    """A timestamp gives only its date, since spreadsheets and pandas keep a date as its midnight."""
+    if pa.types.is_timestamp(column.type):
+        column = column.cast(pa.date32())
+    return column.cast(pa.string())
 
 
 def parse_time(text: object, zone: str | None = None) -> int:
     """One time, as a Python value or written in any way that a file may write it without a flag."""
-    (micros,) = Clock(None, zone=zone).read("time", [text], rejects := Rejects()).tolist()
+    rejects: Rejects = {}
+    (micros,) = Clock(None, zone=zone).read("time", [text], rejects).tolist()
     if micros == NO_TIME:
         raise rejects.get(0, ValueError("the time is empty"))
     return micros
 
 
-def _within(numbers: np.ndarray, least: int, most: int) -> bool:
-    return least <= int(numbers.min(initial=0)) and int(numbers.max(initial=0)) <= most
-
-
 def _shown(cell: pa.Scalar) -> str:
-    return f"{cell.value if pa.types.is_temporal(cell.type) else cell.as_py()!r:.80}"
+    """A cell for a message. A date or timestamp is shown as its number, since Python may not hold it."""
+    value = cell.value if pa.types.is_temporal(cell.type) else cell.as_py()
+    return f"{value!r:.80}"
 
 
-def _iso(column: pa.Array) -> pa.Array | None:
-    if len(column) and re.search(r":\d\d,\d+$", column[0].as_py() or ""):  # as Python's and Java's logs have
+def _parse_iso(column: pa.Array) -> pa.Array | None:
+    """Text as timestamps, if it is all in ISO 8601, and either all or none of it has an offset. Else None."""
+    if len(column) and _COMMA_BEFORE_FRACTION.search(column[0].as_py() or ""):
         column = pc.replace_substring(column, ",", ".")
-    return next((cast for kind in _STAMPS if (cast := try_cast(column, kind)) is not None), None)
-
-
-def _scaled(numbers: np.ndarray, per_second: int) -> np.ndarray:
-    """Microseconds from another unit. Numbers far out of range stay out of range, without overflowing."""
-    limit = min(2 * MAX_TIME // MICROS * per_second, 2**63 - 1)
-    if numbers.dtype.kind == "f":
-        numbers = np.clip(numbers.astype(np.float64), -limit, float(2 * MAX_TIME // MICROS * per_second))
-        seconds, rest = np.divmod(numbers, per_second)
-        return seconds.astype(np.int64) * MICROS + np.rint(rest * (MICROS / per_second)).astype(np.int64)
-    if numbers.dtype == np.uint64:
-        numbers = np.minimum(numbers, np.uint64(limit))
-    numbers = numbers.astype(np.int64, copy=False)
-    if not _within(numbers, -limit, limit):
-        numbers = np.clip(numbers, -limit, limit)
-    if per_second == MICROS:
-        return numbers
-    return numbers // (per_second // MICROS) if per_second > MICROS else numbers * (MICROS // per_second)
-
-
-def _refuse_compact_dates(numbers: np.ndarray) -> None:
-    digits = [str(number).removesuffix(".0") for number in numbers.tolist()]
-    if all(re.fullmatch(_COMPACT_DATE, number) for number in digits):
-        pattern = "%Y%m%d%H%M%S"[: len(digits[0]) - 2]
-        raise RowError(
-            f"the time {digits[0]} could be a date or an epoch number; "
-            f"settle it with --time-format {pattern} or --time-format {'s' if len(digits[0]) == 8 else 'ms'}"
-        )
+    for timestamp_type in _TIMESTAMP_TYPES:
+        timestamps = try_cast(column, timestamp_type)
+        if timestamps is not None:
+            return timestamps
+    return None

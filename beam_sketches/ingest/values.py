@@ -1,5 +1,6 @@
 """The value column: the counts of insertions, and the arguments of the other operations."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -21,67 +22,98 @@ class ValueReader:
     """Reads the values of one source."""
 
     def __init__(self, layout: Layout, clock: Clock) -> None:
-        self._unit, self._signed, self._clock = layout.counting.unit, bool(layout.negatives), clock
-        count = self._in_units(self._count, -MAX_COUNT if self._signed else 0, NO_TIME if self._unit else 1)
-        #: What the value of each operation is. A deletion's is a time, and a forget has none.
-        self._quantities = {
-            Op.INSERT: count,
-            **{op: self._in_units(partial(_argument, op), 0, NO_TIME) for op in (Op.CAP, Op.SUBTRACT)},
-            **{op: Quantity("value", partial(_argument, op), None, NO_TIME) for op in (Op.SCALE, Op.POWER)},
-        }
-        if layout.retracts:  # a row that is taken back counts as much as it did when it was inserted
-            self._quantities[Op.SUBTRACT] = count
-        self._counted = [op for op, quantity in self._quantities.items() if quantity is count]
-
-    def _in_units(self, check: Callable[[float], int], least: int, absent: int) -> Quantity:
-        unit = self._unit
-        return Quantity(
-            "value", (lambda one: check(in_units(one, unit))) if unit else check, least, absent, unit
+        self._unit = layout.counting.unit
+        self._takes_negatives = bool(layout.negatives)
+        self._clock = clock
+        #: The operations whose value is a count. A row that is taken back counts as much as when inserted.
+        self._counted_ops = [Op.INSERT, Op.SUBTRACT] if layout.retracts else [Op.INSERT]
+        count = self._amount(
+            self._check_count,
+            least=-MAX_COUNT if self._takes_negatives else 0,
+            absent=NO_TIME if self._unit else 1,
         )
+        #: What the value of each operation is. A deletion's is a time, and a forget has none. An `absent` of
+        #: `NO_TIME` marks the rows that lack a value, as it does among times.
+        self._quantities = {
+            Op.CAP: self._amount(partial(_check_argument, Op.CAP), least=0, absent=NO_TIME),
+            Op.SUBTRACT: self._amount(partial(_check_argument, Op.SUBTRACT), least=0, absent=NO_TIME),
+            Op.SCALE: Quantity("value", partial(_check_argument, Op.SCALE), absent=NO_TIME),
+            Op.POWER: Quantity("value", partial(_check_argument, Op.POWER), absent=NO_TIME),
+        }
+        for op in self._counted_ops:
+            self._quantities[op] = count
 
-    def _count(self, number: float) -> int:
+    def _amount(self, check: Callable[[float], int], least: int, absent: int) -> Quantity:
+        """A quantity that is counted in the layout's unit, if it has one, before it is checked."""
+        unit = self._unit
+        if not unit:
+            return Quantity("value", check, least, absent)
+        return Quantity("value", lambda number: check(in_units(number, unit)), least, absent, unit)
+
+    def _check_count(self, number: float) -> int:
+        """The number as a count. The error for one that is none names the flags that would take it."""
         try:
-            return whole_number(number, "count", -MAX_COUNT) if self._signed else check_count(number)
+            if self._takes_negatives:
+                return whole_number(number, "count", -MAX_COUNT)
+            return check_count(number)
         except ValueError as error:
-            ways = ["--unit 0.01 reads amounts such as 19.99"] if float(number) % 1 > 0 else []
-            if number == number and number < 0 and not self._signed:
+            cause = str(error)
+            advice = []
+            if float(number) % 1 > 0:
+                advice.append("--unit 0.01 reads amounts such as 19.99")
+            if not math.isnan(number) and number < 0 and not self._takes_negatives:
                 shown = number * self._unit if self._unit else number  # type: ignore[operator]
-                error.args = (f"count must be 0 or more, not {shown}",)
-                ways.append("--negatives subtract has a negative value subtract")
-            error.args = ("; ".join([str(error), *ways]),)
+                cause = f"count must be 0 or more, not {shown}"
+                advice.append("--negatives subtract has a negative value subtract")
+            error.args = ("; ".join([cause, *advice]),)
             raise
 
     def read(
         self, ops: np.ndarray, column: Column | None, decimal: str | None, rejects: Rejects
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The operations, as negative values leave them, and their values. That of a forget is 0."""
-        values, highest = (ops == Op.INSERT).astype(np.int64), int(ops.max(initial=Op.INSERT))
-        if column is None and highest <= Op.FORGET and not self._unit:
-            return ops, values
-        column = (
-            [None] * len(ops) if column is None else column if isinstance(column, list) else plain(column)
-        )
-        for op in (op for op in OP_NAMES.values() if op != Op.FORGET and op <= highest):
-            read = (
-                partial(read_numbers, self._quantities[op], decimal)
-                if op in self._quantities
-                else partial(self._clock.read, "value")
-            )
-            read_rows(column, chosen := ops == op, read, values, rejects)
-            if values.min(initial=0) > NO_TIME:
+        """Each row's operation and value. `column` is None if the source has no values.
+
+        A forget has the value 0. A negative count, where allowed, turns an insertion into a subtraction of
+        as much, and a subtraction into an insertion.
+        """
+        if column is None:
+            column = [None] * len(ops)
+        elif not isinstance(column, list):
+            column = plain(column)
+        values = (ops == Op.INSERT).astype(np.int64)
+        highest_op = int(ops.max(initial=Op.INSERT))
+        for op in OP_NAMES.values():
+            if op == Op.FORGET or op > highest_op:
                 continue
-            empty = chosen & (values == NO_TIME)
-            if op not in self._counted:
-                reject(rejects, empty, f"{op.name.lower()} needs its argument as the value")
-            elif rejects.keys() < {*rejects, *np.flatnonzero(empty).tolist()}:
-                warn("rows with no value add nothing, as in SQL's SUM")
-            values[empty] = 0
-        if self._signed and values.min(initial=0) < 0:
-            turned = (values < 0) & np.isin(ops, self._counted)
-            ops = np.where(turned, Op.INSERT + Op.SUBTRACT - ops, ops).astype(np.uint8)
-            values = np.where(turned, -values, values)
+            has_op = ops == op
+            read_rows(column, has_op, self._reader_for(op, decimal), values, rejects)
+            if values.min(initial=0) == NO_TIME:
+                is_empty = has_op & (values == NO_TIME)
+                self._report_empty(op, is_empty, rejects)
+                values[is_empty] = 0
+        if self._takes_negatives and values.min(initial=0) < 0:
+            is_negative = (values < 0) & np.isin(ops, self._counted_ops)
+            # The sum of the two, less either, is the other.
+            ops = np.where(is_negative, Op.INSERT + Op.SUBTRACT - ops, ops).astype(np.uint8)
+            values = np.where(is_negative, -values, values)
         return ops, values
 
+    def _reader_for(self, op: Op, decimal: str | None) -> Callable[[Column, Rejects], np.ndarray]:
+        """What reads the values of one operation's rows: as numbers, or for a deletion as times."""
+        if op in self._quantities:
+            return partial(read_numbers, self._quantities[op], decimal)
+        return partial(self._clock.read, "value")
 
-def _argument(op: Op, number: float) -> int:
+    def _report_empty(self, op: Op, is_empty: np.ndarray, rejects: Rejects) -> None:
+        """Refuse rows that lack their operation's argument, and warn of good rows that lack a count."""
+        if op not in self._counted_ops:
+            reject(rejects, is_empty, f"{op.name.lower()} needs its argument as the value")
+            return
+        empty_rows = set(np.flatnonzero(is_empty).tolist())
+        if empty_rows.difference(rejects):
+            warn("rows with no value add nothing, as in SQL's SUM")
+
+
+def _check_argument(op: Op, number: float) -> int:
+    """The argument of a built-in contraction, as a batch holds it."""
     return BUILT_IN[op](number).argument
