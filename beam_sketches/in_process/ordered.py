@@ -15,7 +15,7 @@ from beam_sketches.in_process.sources import Source
 from beam_sketches.lanes.order import OutOfOrderError
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.lanes.ring import open_lane
-from beam_sketches.lanes.windows import parts, run_bounds
+from beam_sketches.lanes.windows import run_bounds, split_rows
 from beam_sketches.model.batch import GROUP, Batch, constant
 from beam_sketches.model.times.spans import Step, end_of, start_of
 from beam_sketches.sketches import engine
@@ -86,7 +86,7 @@ class _Run:
             raise OutOfOrderError
         if self._most_small and (by_group or (self._window and not self._grouped)):
             batch = yield from self._without_small(batch)
-        for number, start, rows in parts(batch.time, batch.extra.get(GROUP), self._window):
+        for number, start, rows in split_rows(batch.time, batch.extra.get(GROUP), self._window):
             scope = self._scope(number, start)
             for passed in [other for other in self._open if by_group or other.group == scope.group]:
                 if passed != scope:

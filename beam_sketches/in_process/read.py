@@ -13,7 +13,7 @@ from beam_sketches.in_process.sources import Source
 from beam_sketches.ingest.groups import group_key
 from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.order import OutOfOrderError
-from beam_sketches.lanes.windows import parts
+from beam_sketches.lanes.windows import split_rows
 from beam_sketches.model.batch import GROUP
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.export import tables_of, with_unit
@@ -87,7 +87,7 @@ class _FileEvents:
         try:
             with way() as batches:
                 for batch in batches:
-                    for number, _, rows in parts(batch.time, batch.extra.get(GROUP), self._window):
+                    for number, _, rows in split_rows(batch.time, batch.extra.get(GROUP), self._window):
                         for table in tables_of(batch[rows]):
                             table = with_unit(table, self._layout.counting.unit)
                             yield (group_key(source.groups.names[number], keys), table) if keys else table

@@ -55,9 +55,9 @@ class Saved(NamedTuple):
 
 
 def chunk_of(span: Span, batch: Batch) -> Chunk:
-    """Events to store."""
+    """Events as a chunk to store, which calls for no result."""
     (events,) = pack(batch, [np.arange(len(batch))])
-    return Chunk(span, [], False, len(batch), events, seeds_of(batch))
+    return Chunk(span, ticks=[], size=len(batch), events=events, seeds=seeds_of(batch))
 
 
 def events_of(chunks: Sequence[Chunk]) -> Batch:
@@ -66,9 +66,12 @@ def events_of(chunks: Sequence[Chunk]) -> Batch:
     if not chunks:
         return NO_EVENTS
     seeds = max(chunk.seeds for chunk in chunks)
-    if any(chunk.seeds != seeds for chunk in chunks):  # a job that was updated finds both kinds in its state
+    if any(chunk.seeds != seeds for chunk in chunks):
+        # A job that was updated finds chunks with text, and chunks with hashes, in its state.
         return Batch.concat([events_of([chunk]).hashed(seeds) for chunk in chunks])
-    return unpack([chunk.events for chunk in chunks], [chunk.size for chunk in chunks], seeds, bool(seeds))
+    runs = [chunk.events for chunk in chunks]
+    sizes = [chunk.size for chunk in chunks]
+    return unpack(runs, sizes, seeds, nameless=bool(seeds))
 
 
 def seeds_of(batch: Batch) -> tuple[int, ...]:

@@ -12,10 +12,11 @@ from beam_sketches.model.quantities import NO_TIME
 
 
 def during(erasures: Batch, span: Span, resumed_until: int = NO_TIME) -> Batch:
-    """Those with a time at which the window is open, in order. None is older than a `resumed_until`."""
+    """The erasures whose time lies in the window, in order. Those before `resumed_until` are moved to it."""
     chosen = erasures.time != NO_TIME
     if span != GLOBAL:
-        chosen &= (erasures.time >= span[0]) & (erasures.time < span[1])
+        start, end = span
+        chosen &= (erasures.time >= start) & (erasures.time < end)
     erasures = erasures[chosen]
     return in_order(replace(erasures, time=np.maximum(erasures.time, resumed_until)))
 
@@ -25,28 +26,38 @@ def among(events: Batch, erasures: Batch, plan: Plan) -> Batch:
     if not len(erasures):
         return events
     erasures = replace(erasures, nameless=events.nameless)
-    return in_order(Batch.concat([erasures, events.hashed(plan.seeds)])) if len(events) else erasures
+    if not len(events):
+        return erasures
+    return in_order(Batch.concat([erasures, events.hashed(plan.seeds)]))
+
+
+def joined_ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The numbers of each `range(start, start + size)`, end to end."""
+    starts_in_result = np.cumsum(sizes) - sizes
+    return np.repeat(starts - starts_in_result, sizes) + np.arange(sizes.sum())
 
 
 class ErasureList:
-    """All erasures of bounded input, in which each key and window looks up its own items."""
+    """All erasures of bounded input, in which each key and window looks up its own items.
+
+    The erased items are numbered in the order of their hashes.
+    """
 
     def __init__(self, erasures: Batch) -> None:
         self.all = erasures[np.argsort(erasures.hashes(0))] if len(erasures) else erasures
+        #: For each erased item: its hash, its first row in `all`, and its number of rows there.
         self._hashes, self._starts = np.unique(self.all.hashes(0), return_index=True)
         self._sizes = np.diff(self._starts, append=len(erasures))
 
     def items_in(self, events: Batch) -> np.ndarray:
         """The numbers of the erased items that these events have."""
-        if not (len(events) and len(self._hashes)):
+        if not len(events) or not len(self._hashes):
             return np.zeros(0, np.int64)
         hashes = events.hashes(0)
-        places = np.minimum(self._hashes.searchsorted(hashes), len(self._hashes) - 1)
-        return np.unique(places[self._hashes[places] == hashes])
+        nearest = np.minimum(self._hashes.searchsorted(hashes), len(self._hashes) - 1)
+        is_erased = self._hashes[nearest] == hashes
+        return np.unique(nearest[is_erased])
 
     def of(self, items: np.ndarray) -> Batch:
         """The erasures of the items with these numbers."""
-        sizes = self._sizes[items]
-        return self.all[
-            np.repeat(self._starts[items] - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
-        ]
+        return self.all[joined_ranges(self._starts[items], self._sizes[items])]

@@ -19,10 +19,25 @@ from beam_sketches.model.items import Kind
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches.stored import FormatError
 
-_LONGEST_HEAD = 41
-_LOOK_AHEAD = 8
+#: The most bytes of an event before its item: the first byte, and four varints of ten bytes.
+_LONGEST_HEAD = 1 + 4 * 10
+#: From its lowest bit up, an event's first byte has the item's type, the operation, and the bit `_BARE`.
+_KIND_BITS = 2
+_KIND_MASK = (1 << _KIND_BITS) - 1
+#: Says that the item's length is 0 and the value is 1, and that their varints are left out.
 _BARE = 128
-_KINDS, _OPS = len(Kind), len(Op)
+_KIND_COUNT = len(Kind)
+_OP_COUNT = len(Op)
+#: What an event takes in each `extra` column.
+_EXTRA_BYTES = 8
+#: Items are prefetched so many events before their turn, and the other fields twice as many.
+_LOOK_AHEAD = 8
+
+# The rows of the two arrays that `_read` fills: one of single bytes, and one of 64-bit numbers.
+_NARROW_FIELDS = 2
+_KIND, _OP = range(_NARROW_FIELDS)
+_WIDE_FIELDS = 5
+_START, _END, _VALUE, _TIME, _SEQ = range(_WIDE_FIELDS)
 
 
 @inlined
@@ -45,51 +60,65 @@ def _write(columns: tuple, nameless: bool, rows: np.ndarray, ends: np.ndarray, o
     Steps are taken unsigned, where overflow is defined.
     """
     data, start, end, kind, op, value, time, seq = columns
-    at = begin = 0
+    at = 0
+    begin = 0
     for run in range(len(ends)):
-        last_time = last_seq = 0
+        last_time = 0
+        last_seq = 0
         for place in range(begin, ends[run]):
             if place + 2 * _LOOK_AHEAD < len(rows):
                 _fetch_ahead(columns, rows[place + 2 * _LOOK_AHEAD], rows[place + _LOOK_AHEAD])
             row = U(rows[place])
             bare = nameless and end[row] == start[row] and value[row] == 1
-            out[U(at)] = op[row] << 2 | kind[row] | bare * _BARE
+            out[U(at)] = (op[row] << _KIND_BITS) | kind[row] | (bare * _BARE)
             at += 1
             if not bare:
                 at = write_varint(out, at, end[row] - start[row])
                 at = write_varint(out, at, value[row])
             at = write_varint(out, at, S(U(time[row]) - U(last_time)))
             at = write_varint(out, at, S(U(seq[row]) - U(last_seq)))
-            last_time, last_seq = time[row], seq[row]
+            last_time = time[row]
+            last_seq = seq[row]
             for source in range(start[row], end[row]):
                 out[U(at)] = data[U(source)]
                 at += 1
-        begin, ends[run] = ends[run], at
+        begin = ends[run]
+        ends[run] = at
 
 
 @compiled
-def _read(packed: np.ndarray, counts: np.ndarray, small: np.ndarray, wide: np.ndarray) -> bool:
-    """Fill the columns from runs of `counts` events; false if the bytes are not such runs."""
-    at = row = 0
+def _read(packed: np.ndarray, counts: np.ndarray, narrow: np.ndarray, wide: np.ndarray) -> bool:
+    """Fill in the fields of runs that have `counts` events. Returns false if the bytes are not such runs."""
+    at = 0
+    row = 0
     for count in counts:
-        time = seq = 0
+        time = 0
+        seq = 0
         for _ in range(count):
             if at >= len(packed):
                 return False
-            head, length, value = packed[U(at)], 0, 1
-            kind, op = head & 3, (head & ~_BARE) >> 2
+            head = packed[U(at)]
+            kind = head & _KIND_MASK
+            op = (head & ~_BARE) >> _KIND_BITS
             at += 1
+            length = 0
+            value = 1
             if not head & _BARE:
                 length, at = read_varint(packed, at)
                 value, at = read_varint(packed, at)
             time_step, at = read_varint(packed, at)
             seq_step, at = read_varint(packed, at)
-            if kind >= _KINDS or op >= _OPS or not 0 <= length <= len(packed) - at:
+            if kind >= _KIND_COUNT or op >= _OP_COUNT or not 0 <= length <= len(packed) - at:
                 return False
-            time, seq = S(U(time) + U(time_step)), S(U(seq) + U(seq_step))
-            small[0, row], small[1, row] = kind, op
-            wide[0, row], wide[1, row] = at, at + length
-            wide[2, row], wide[3, row], wide[4, row] = value, time, seq
+            time = S(U(time) + U(time_step))
+            seq = S(U(seq) + U(seq_step))
+            narrow[_KIND, row] = kind
+            narrow[_OP, row] = op
+            wide[_START, row] = at
+            wide[_END, row] = at + length
+            wide[_VALUE, row] = value
+            wide[_TIME, row] = time
+            wide[_SEQ, row] = seq
             at += length
             row += 1
     return at == len(packed)
@@ -99,40 +128,66 @@ def pack(batch: Batch, runs: Sequence[np.ndarray]) -> list[bytes]:
     """The bytes of each run of row numbers. No row may stand twice."""
     if not runs:
         return []
-    rows, ends = np.concatenate(runs, dtype=np.int64), np.cumsum([len(run) for run in runs], dtype=np.int64)
+    rows = np.concatenate(runs, dtype=np.int64)
+    # `ends` has where each run ends among `rows`, until `_write` makes that where it ends in `out`.
+    ends = np.cumsum([len(run) for run in runs], dtype=np.int64)
     row_bounds = pairwise([0, *ends.tolist()])
-    out = np.empty(int(batch.end.sum() - batch.start.sum()) + _LONGEST_HEAD * len(rows), np.uint8)
-    columns = batch.data, batch.start, batch.end, batch.kind, batch.op, batch.value, batch.time, batch.seq
+    item_bytes = int(batch.end.sum() - batch.start.sum())
+    out = np.empty(item_bytes + _LONGEST_HEAD * len(rows), np.uint8)
+    columns = (batch.data, batch.start, batch.end, batch.kind, batch.op, batch.value, batch.time, batch.seq)
     _write(columns, batch.nameless, rows, ends, out)
-    extra = [column.take(rows).astype("<i8", copy=False).data for column in batch.extra.values()]
-    return [
-        b"".join([out.data[begin:end], *(column[first:last] for column in extra)])
-        for (begin, end), (first, last) in zip(pairwise([0, *ends.tolist()]), row_bounds, strict=True)
-    ]
+    byte_bounds = pairwise([0, *ends.tolist()])
+    extra_columns = [column.take(rows).astype("<i8", copy=False).data for column in batch.extra.values()]
+    packed = []
+    for (first_row, end_row), (first_byte, end_byte) in zip(row_bounds, byte_bounds, strict=True):
+        pieces = [out.data[first_byte:end_byte]]
+        for column in extra_columns:
+            pieces.append(column[first_row:end_row])
+        packed.append(b"".join(pieces))
+    return packed
 
 
 def unpack(
     runs: Sequence[bytes], counts: Sequence[int], extra: Sequence[int | str] = (), nameless: bool = False
 ) -> Batch:
     """The events of packed runs, end to end. The other arguments say what the packed batches had."""
-
-    def joined(before: int, after: int | None) -> bytes:
-        """Of each run, what lies between so many `extra` columns from its end."""
-        return b"".join(
-            memoryview(run)[None if after is None else len(run) - 8 * after * n : len(run) - 8 * before * n]
-            for run, n in zip(runs, counts, strict=True)
-        )
-
     size = sum(counts)
-    if all(0 <= count * (1 + 8 * len(extra)) <= len(run) for run, count in zip(runs, counts, strict=True)):
-        packed = np.frombuffer(joined(len(extra), None), np.uint8)
-        small, wide = np.empty((2, size), np.uint8), np.empty((5, size), np.int64)
-        if _read(packed, np.array(counts, np.int64), small, wide):
-            more = {
-                name: np.frombuffer(joined(len(extra) - place - 1, len(extra) - place), "<i8")
-                for place, name in enumerate(extra)
-            }
-            return Batch(
-                packed, wide[0], wide[1], small[0], small[1], wide[2], wide[3], wide[4], more, nameless
-            )
-    raise FormatError(f"the stored events are damaged: {sum(map(len, runs))} bytes are not {size} events")
+    extra_bytes = _EXTRA_BYTES * len(extra)
+    bodies = []
+    for run, count in zip(runs, counts, strict=True):
+        # Each event has at least its first byte.
+        if not 0 <= count * (1 + extra_bytes) <= len(run):
+            raise _damage(runs, size)
+        bodies.append(memoryview(run)[: len(run) - count * extra_bytes])
+    packed = np.frombuffer(b"".join(bodies), np.uint8)
+    del bodies  # a view takes more memory than a short run
+    narrow = np.empty((_NARROW_FIELDS, size), np.uint8)
+    wide = np.empty((_WIDE_FIELDS, size), np.int64)
+    if not _read(packed, np.array(counts, np.int64), narrow, wide):
+        raise _damage(runs, size)
+    return Batch(
+        data=packed,
+        start=wide[_START],
+        end=wide[_END],
+        kind=narrow[_KIND],
+        op=narrow[_OP],
+        value=wide[_VALUE],
+        time=wide[_TIME],
+        seq=wide[_SEQ],
+        extra={name: _extra_column(runs, counts, len(extra) - place) for place, name in enumerate(extra)},
+        nameless=nameless,
+    )
+
+
+def _extra_column(runs: Sequence[bytes], counts: Sequence[int], place_from_end: int) -> np.ndarray:
+    """One `extra` column of all the runs. `place_from_end` is 1 for the column that each run ends with."""
+    pieces = []
+    for run, count in zip(runs, counts, strict=True):
+        length = count * _EXTRA_BYTES
+        start = len(run) - place_from_end * length
+        pieces.append(memoryview(run)[start : start + length])
+    return np.frombuffer(b"".join(pieces), "<i8")
+
+
+def _damage(runs: Sequence[bytes], size: int) -> FormatError:
+    return FormatError(f"the stored events are damaged: {sum(map(len, runs))} bytes are not {size} events")

@@ -18,6 +18,7 @@ from beam_sketches.model.times.spans import Calendar, Step, bounds_from, end_of,
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
+#: The span of Beam's global window.
 GLOBAL: Span = (NO_TIME, END)
 #: Two times of one stream that lie further apart than these ten years are taken for a broken clock.
 WILD = 3650 * 86_400 * MICROS
@@ -42,17 +43,24 @@ class Sliding(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """The settings. `key_coder` turns keys into bytes and back, and is None without keys."""
+    """The settings of one run. Lengths of time are microseconds too."""
 
+    #: What messages call the transform or command.
     label: str
+    #: Empty sketches, like those that each result has.
     templates: list[Sketch]
+    #: Turns keys into bytes and back. None if there are no keys.
     key_coder: KeyCoder | None = None
+    #: The step between the ticks of running results.
     every: Step | None = None
+    #: How long a stream waits for events that come out of order.
     wait: int = 0
+    #: Whether late events go to an output of their own.
     divert: bool = False
+    #: Whether bad events go to an output of their own. Else they fail the run.
     tolerant: bool = False
     bounded: bool = True
-    #: A whole number of times the usual length of `every`.
+    #: How far back a result reaches: a whole number of times the usual length of `every`.
     retain: int | None = None
     halve_every: int | None = None
     windowed: bool = False
@@ -62,14 +70,16 @@ class Plan:
     remember: int | None = None
     #: For how long a stream's rosters gather requests. None if it has no rosters (see `streaming.roster`).
     period: int | None = None
-    #: Whether they can: what an alarm sends must reach the lanes before their own alarms for that time fire.
+    #: Whether rosters can gather requests. For that, what a timer sends must reach the lanes before their own
+    #: timers for that time fire.
     gathers: bool = True
     #: The sketches that an earlier release built for the same options, which a running job goes on with.
     former: list[Sketch] = field(default_factory=list)
     #: Whether events are sketched where they are, in no order (see `bounded.combining`).
     combine: bool = False
-    #: With `combine`: the windows if they overlap, and whether there are earlier sketches to continue.
+    #: With `combine`, the windows if they overlap.
     sliding: Sliding | None = None
+    #: With `combine`, whether there are earlier sketches to continue.
     continued: bool = False
     #: Unpickling these on a worker makes the users' contractions known there.
     contractions: tuple[Contraction, ...] = field(default_factory=registered)
@@ -79,13 +89,21 @@ class Plan:
         """The sketches of one tick. With `retain`, those of a result share the memory."""
         if not (self.retain and self.every):
             return self.templates
-        return [engine.part_of(sketch, self.retain // length_of(self.every)) for sketch in self.templates]
+        retained_ticks = self.retain // length_of(self.every)
+        return [engine.part_of(sketch, retained_ticks) for sketch in self.templates]
 
     @cached_property
     def lanes(self) -> int:
-        """One for each shard, if the sketches split items alike and keys do not spread the work."""
-        layouts = {(sketch.seed, sketch.shards) for sketch in self.templates if not engine.is_linear(sketch)}
-        return layouts.pop()[1] if len(layouts) == 1 and self.key_coder is None and not self.combine else 1
+        """How many lanes a key has.
+
+        That is one for each shard if the sketches all split items alike, and else 1. It is also 1 with keys
+        or with `combine`, which spread the work by themselves.
+        """
+        splits = {(sketch.seed, sketch.shards) for sketch in self.templates if not engine.is_linear(sketch)}
+        if len(splits) != 1 or self.key_coder is not None or self.combine:
+            return 1
+        _seed, shards = splits.pop()
+        return shards
 
     @cached_property
     def seed(self) -> int:
@@ -100,17 +118,20 @@ class Plan:
     @cached_property
     def seeds(self) -> tuple[int, ...]:
         """The seeds of all the hashes that a lane uses. Seed 0 breaks ties in the order."""
-        return tuple(sorted({sketch.seed for sketch in self.templates} | (set() if self.combine else {0})))
+        seeds = {sketch.seed for sketch in self.templates}
+        if not self.combine:
+            seeds.add(0)
+        return tuple(sorted(seeds))
 
     @cached_property
     def needs_text(self) -> bool:
         """Whether a result, a late event or a dead letter can name an item."""
-        asides = (self.divert or self.tolerant) and not self.combine
-        return asides or any(map(engine.names_items, self.templates))
+        lanes_give_side_outputs = (self.divert or self.tolerant) and not self.combine
+        return lanes_give_side_outputs or any(map(engine.names_items, self.templates))
 
     @cached_property
     def folds(self) -> bool:
-        """With `combine`, whether a result is put together from spans of time that follow one another."""
+        """With `combine`, whether a result is put together from segments of time that follow one another."""
         return bool(self.every or self.sliding or self.continued)
 
     @cached_property
@@ -123,55 +144,75 @@ class Plan:
         return b"" if self.key_coder is None else self.key_coder.encode(key)
 
     def with_key(self, key: bytes, value: object) -> object:
-        """An output element."""
+        """An output element: the value, in a pair behind its decoded key if there are keys."""
         return value if self.key_coder is None else (self.key_coder.decode(key), value)
 
     def tick_after(self, time: int, span: Span) -> int:
         """The window's first tick that covers an event at this time."""
-        return min(end_of(self.every, time), span[1]) if self.every else span[1]
+        _, end = span
+        return min(end_of(self.every, time), end) if self.every else end
 
     def retained_since(self, tick: int) -> int:
         """With `retain`, the earliest time that a tick's result covers."""
+        retain = self.retain or 0
         if not isinstance(self.every, Calendar):
-            return tick - (self.retain or 0)
-        for _ in range((self.retain or 0) // length_of(self.every)):
-            tick = start_of(self.every, tick - 1)
-        return tick
+            return tick - retain
+        # A calendar's steps differ in length, so go back one at a time.
+        since = tick
+        for _ in range(retain // length_of(self.every)):
+            since = start_of(self.every, since - 1)
+        return since
 
     def round_up(self, time: int) -> int:
-        """The first end of a period from this time on. Without periods, the time itself."""
-        return min(-(-time // self.period) * self.period if self.period else time, END)
+        """The first end of a period from this time on, or else the time itself. It is never after `END`."""
+        if self.period:
+            whole_periods = (time + self.period - 1) // self.period
+            time = whole_periods * self.period
+        return min(time, END)
 
     def round_down(self, time: int) -> int:
-        """The last end of a period up to this time."""
-        return time // self.period * self.period if self.period and time < END else time
+        """The last end of a period up to this time. Without periods, and from `END` on, the time itself."""
+        if self.period and time < END:
+            return time // self.period * self.period
+        return time
 
     def ticks_of(self, times: np.ndarray, span: Span) -> list[int]:
         """The first tick after each of the times, in order. Bounded input needs the outer two only."""
+        start, end = span
         if not self.every:
-            return [span[1]]
+            return [end]
         times = times[times != NO_TIME]
         if self.bounded and len(times):
             times = np.array([times.min(), times.max()])
-        inside = np.maximum(times, span[0])
-        return np.unique(np.minimum(end_of(self.every, inside), span[1])).tolist()
+        ticks = end_of(self.every, np.maximum(times, start))
+        return np.unique(np.minimum(ticks, end)).tolist()
 
     def schedule(self, span: Span, first: int, last: int, resumed_until: int) -> Iterable[int]:
-        """A window's ticks, given its events' first and last (`last` is `NO_TIME` if they have none)."""
-        if self.every and resumed_until != NO_TIME:
+        """All of a window's ticks, given the first and the last that its events call for.
+
+        `last` is `NO_TIME` if they call for none. No tick comes before the one that covers `resumed_until`.
+        """
+        _, end = span
+        if not self.every:
+            return [end]
+        if resumed_until != NO_TIME:
             resumed = self.tick_after(resumed_until, span)
-            first, last = (resumed if last == NO_TIME else max(first, resumed)), max(last, resumed)
-        if not self.every or last == NO_TIME:
-            return [span[1]]
+            first = resumed if last == NO_TIME else max(first, resumed)
+            last = max(last, resumed)
+        if last == NO_TIME:
+            return [end]
         if span == GLOBAL:
             return bounds_from(self.every, first, last + 1)
-        return chain(bounds_from(self.every, first, span[1]), [span[1]])
+        return chain(bounds_from(self.every, first, end), [end])
 
 
 def check_combining(
     templates: list[Sketch], halve_every: int | None, flag: str, spell: Callable[[str], str] = str
 ) -> None:
-    """Refuse what cannot be counted without order. `flag` is how the user asked for that."""
+    """Refuse what cannot be counted without order.
+
+    `flag` is how the user asked for that, and `spell` words an option's name.
+    """
     way_out = f"leave out {flag} to have the events put in order"
     if halve_every:
         raise ValueError(
@@ -199,18 +240,38 @@ def check_ageing(
     """Refuse retention or decay that these sketches cannot have. `spell` words an option's name."""
     if retain and halve_every:
         raise ValueError(f"give {spell('retain')} or {spell('halve_every')}, not both")
-    by_months = {isinstance(step, Calendar) and step.months > 0 for step in (every, retain)}
-    parts, rest = divmod(length_of(retain), length_of(every)) if retain and every else (0, 0)
-    if retain and (not parts or rest or len(by_months) > 1):
-        raise ValueError(f"{spell('retain')} must be a multiple of {spell('every')}, which it needs")
-    for sketch in templates:
+    if retain:
+        _check_retention(templates, every, retain, spell)
+    if halve_every:
         try:
-            if parts:
-                engine.part_of(sketch, parts)
-            if halve_every:
+            for sketch in templates:
                 engine.require_halving(sketch)
         except ValueError as error:
-            if parts:
-                what = f"{spell('retain')} adds up {parts:,} sketches that share the memory"
-                raise ValueError(f"{what}, but {error}") from error
             raise ValueError(f"{spell('halve_every')} scales every count, but {error}") from error
+
+
+def _check_retention(
+    templates: list[Sketch], every: Step | None, retain: Step, spell: Callable[[str], str]
+) -> None:
+    """Refuse a `retain` that is no whole number of ticks, or sketches that cannot be kept tick by tick."""
+    ticks = _times_contained(every, retain) if every else 0
+    if not ticks:
+        raise ValueError(f"{spell('retain')} must be a multiple of {spell('every')}, which it needs")
+    try:
+        for sketch in templates:
+            engine.part_of(sketch, ticks)
+    except ValueError as error:
+        what = f"{spell('retain')} adds up {ticks:,} sketches that share the memory"
+        raise ValueError(f"{what}, but {error}") from error
+
+
+def _times_contained(step: Step, whole: Step) -> int:
+    """How many steps make the whole, or 0 if no whole number does. Months go only into months."""
+    if _is_in_months(step) != _is_in_months(whole):
+        return 0
+    times, rest = divmod(length_of(whole), length_of(step))
+    return 0 if rest else times
+
+
+def _is_in_months(step: Step) -> bool:
+    return isinstance(step, Calendar) and step.months > 0

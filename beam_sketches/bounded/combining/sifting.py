@@ -19,7 +19,7 @@ from beam_sketches.bounded.replay import ACT_AT_THE_END, MISS_TIMED_EVENTS
 from beam_sketches.lanes.chunks import Address, Span
 from beam_sketches.lanes.lane import Meter
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
-from beam_sketches.lanes.windows import Rows, parts
+from beam_sketches.lanes.windows import Rows, split_rows
 from beam_sketches.model.batch import GROUP, Batch, constant
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.operations import INSERT
@@ -88,7 +88,7 @@ def _runs(
 ) -> Iterator[tuple[Address, Rows]]:
     if GROUP not in batch.extra and ends.min() == ends.max():
         return iter([(Address(keys[0], 0, span, int(ends[0])), slice(None))])
-    found = parts(ends, batch.extra.get(GROUP), 1)
+    found = split_rows(ends, batch.extra.get(GROUP), 1)
     return ((Address(keys[number], 0, span, end or 0), rows) for number, end, rows in found)
 
 
