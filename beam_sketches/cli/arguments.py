@@ -1,22 +1,28 @@
-"""The commands and their flags."""
+"""Parsing a command line, in which our flags and Beam's pipeline options may stand side by side."""
 
 import argparse
-import math
-from collections.abc import Callable, Sequence
-from decimal import Decimal
+from collections.abc import Sequence
 from difflib import get_close_matches
 from typing import Any, NoReturn
 
-from beam_sketches import __version__
-from beam_sketches.cli.messages import printable
-from beam_sketches.ingest.layout import FORMATS
-from beam_sketches.ingest.times import parse_time
-from beam_sketches.model.counting import RULES
-from beam_sketches.model.errors import UsageError
-from beam_sketches.model.quantities import MICROS, parse_memory, parse_span
-from beam_sketches.model.times.spans import LENGTHS, read_span
+from beam_sketches.cli import flags
+from beam_sketches.model.printable import printable
+from beam_sketches.model.release import RELEASE
 
-_LONGEST = 1000 * 365 * 86_400 * MICROS
+#: For each command, what it does and the function that adds its flags.
+_COMMANDS = {
+    "report": ("estimate distinct items, total, entropy, moments and top items", flags.add_report_flags),
+    "sample": ("draw items with probability proportional to count**p", flags.add_sample_flags),
+    "query": ("ask new questions of saved sketches", flags.add_query_flags),
+    "size": ("work out the memory that an error bound needs", flags.add_size_flags),
+    "demo": ("write a made-up click stream with erasures, to try things on", flags.add_demo_flags),
+}
+_RUN_PIPELINES = ("report", "sample")
+_READ_FILES = (*_RUN_PIPELINES, "query")
+#: How like one of our flags an unknown one must be, from 0 to 1, to be taken for a mistyping of it.
+_LEAST_LIKENESS = 0.75
+MISUSED = 2
+#: For each command, some purposes and the command lines for them.
 _EXAMPLES = {
     "report": [
         (
@@ -55,14 +61,13 @@ _EXAMPLES = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """Takes no abbreviated flags, and reports a mistake in one line."""
+
     def __init__(self, **settings: Any) -> None:
         super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
-        self.exiting = True
 
     def error(self, message: str) -> NoReturn:
-        if not self.exiting:
-            raise UsageError(message)
-        self.exit(2, f"{self.prog}: error: {printable(message)} (see {self.prog} --help)\n")
+        self.exit(MISUSED, f"{self.prog}: error: {printable(message)} (see {self.prog} --help)\n")
 
 
 def flags_of(parser: argparse.ArgumentParser) -> dict[str, bool]:
@@ -70,303 +75,84 @@ def flags_of(parser: argparse.ArgumentParser) -> dict[str, bool]:
     return {flag: action.nargs != 0 for action in parser._actions for flag in action.option_strings}
 
 
-def _checked(read: Callable[[str], Any], fits: Callable[[Any], bool], expected: str) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
-        try:
-            if fits(value := read(text)):
-                return value
-        except (ValueError, ArithmeticError):
-            pass
-        raise argparse.ArgumentTypeError(f"expected {expected}, not {text!r}")
-
-    return convert
-
-
-def _whole(text: str) -> int:
-    number = Decimal(text)
-    if abs(number) >= 2**63 or number != int(number):
-        raise ValueError(text)
-    return int(number)
-
-
-def _floats(text: str) -> tuple[float, ...]:
-    return tuple(dict.fromkeys(float(part) for part in text.split(",") if text))
-
-
-def _is_length(micros: int) -> bool:
-    return 0 < micros <= _LONGEST and not micros % 1000
-
-
-_count = _checked(_whole, lambda n: n >= 0, "a whole number, 0 or more")
-_positive = _checked(_whole, lambda n: n > 0, "a whole number, 1 or more")
-_share = _checked(float, lambda x: 0 < x < 1, "a number between 0 and 1")
-_exponent = _checked(float, lambda p: 0 <= p < math.inf, "a number, 0 or more")
-_moments = _checked(
-    _floats, lambda ps: all(0 <= p < math.inf for p in ps), "numbers from 0 up, such as 0.5,2"
-)
-_duration = _checked(parse_span, _is_length, "a duration such as 30s, 15m, 6h, 1d or 1w")
-_span = _checked(
-    read_span,
-    lambda span: isinstance(span, str) or _is_length(span),
-    f"a duration such as 30s, 15m, 6h, 1d or 1w, or one of {', '.join(LENGTHS)}",
-)
-# It is read when the time zone is known.
-_time = _checked(
-    str,
-    lambda text: parse_time(text) is not None,
-    "a time such as 2025-01-31, 2025-01-31T12:00Z or 1738324800",
-)
-_memory = _checked(parse_memory, bool, "a size such as 128KB or 2MB")
-
-
-def _add_input(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "files", nargs="*", metavar="FILE", help="files, globs or directories; - is standard input"
-    )
-    add = parser.add_argument_group(
-        "what to count",
-        "A column is a name, a nested field (user.id), or a number if there is no header. '' leaves it out.",
-    ).add_argument
-    add("--item", metavar="COL", help="the thing counted, or its parts: user,site (default: item)")
-    add("--value", metavar="COL", help="the count or the operation's argument (default: value, if present)")
-    add("--unit", metavar="U", help="values are multiples of this, such as 0.01 for money")
-    add("--negatives", choices=("subtract",), help="a negative value subtracts, down to 0")
-    add("--skip-empty", action="store_true", help="leave out the rows that have no item")
-    add(
-        "--normalize",
-        metavar="RULES",
-        action="append",
-        help=f"count spellings as one, by {', '.join(sorted(RULES))}",
-    )
-    add = parser.add_argument_group(
-        "groups and time", "A span is day, week, month, quarter or year, or a length such as 15m, 6h or 7d."
-    ).add_argument
-    add("--group", metavar="COL", help="a result for each value of this column, or of several: a,b")
-    add(
-        "--time",
-        metavar="COL",
-        help="the event's time, or date,time (default: time, if present; else row order)",
-    )
-    add("--time-zone", metavar="ZONE", help="that of days, and of times with no offset (default: UTC)")
-    add("--window", type=_span, metavar="SPAN", help="a result for each window")
-    add("--every", type=_span, metavar="SPAN", help="a running result at the end of each span")
-    add(
-        "--retain",
-        type=_span,
-        metavar="SPAN",
-        help="with --every, cover only the last insertions, of this span",
-    )
-    add(
-        "--halve-every",
-        type=_duration,
-        metavar="SPAN",
-        help="halve all counts at each multiple of this length",
-    )
-
-
-def _add_erasing(parser: argparse.ArgumentParser, events: bool = True) -> None:
-    add = parser.add_argument_group("erasing").add_argument
-    add("--forget", action="append", metavar="FILE", help="erase the items listed in FILE, one a line")
-    add("--forget-column", metavar="COL", help="the item's column, if that FILE is a table")
-    add("--receipt", metavar="F.csv", help="write for each request whether it matched an item")
-    if not events:
-        return
-    add("--op", metavar="COL", help="each row's operation (default: op, if present)")
-    add("--forget-when", metavar="WORDS", action="append", help="your words for forget; other words insert")
-    add("--retract-when", metavar="WORDS", action="append", help="your words for taking one row back")
-    add("--forget-if", metavar="COL", help="rows in which this column is set are forgets, as with deleted_at")
-    add(
-        "--deletes",
-        choices=("forget", "retract"),
-        default="forget",
-        help="a change feed's delete forgets the item (default), or takes one row back, to count live rows",
-    )
-
-
-def _add_reading(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading files").add_argument
-    add(
-        "--format",
-        choices=FORMATS,
-        metavar="NAME",
-        help=f"{', '.join(FORMATS)} (default: by content and name)",
-    )
-    add("--table", metavar="NAME", help="the table to take from a change feed; may be a glob")
-    add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode, such as cp1251")
-    add("--delimiter", metavar="CHAR", help="(default: by the header)")
-    add("--decimal", metavar="MARK", choices=(".", ","), help="the decimal mark: . or ,")
-    add(
-        "--time-format",
-        metavar="F",
-        help="s, ms, us or ns; dmy, mdy or ymd; excel; utc; or a strptime pattern",
-    )
-    add("--bad-rows", metavar="F.csv", help="write bad rows here and go on, instead of stopping")
-
-
-def _add_sketching(parser: argparse.ArgumentParser) -> Callable[..., Any]:
-    add = parser.add_argument_group("sketches").add_argument
-    add("--memory", type=_memory, metavar="SIZE", help="the most that each sketch stores (default: 1MB)")
-    add("--seed", type=_count, metavar="N", help="the seed of every random choice (default: 0)")
-    add("--shards", type=_positive, metavar="N", help="parts that workers can build in parallel (default: 1)")
-    add("--combine", action="store_true", help="read twice and on all cores, in place of sorting")
-    add("--resume", metavar="FILE", help="continue from saved sketches")
-    return add
-
-
-def _add_questions(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("questions").add_argument
-    add("--moments", type=_moments, metavar="P,...", help="sums of count**p (default: 2)")
-    add("--top", type=_count, metavar="N", help="how many top items to list (default: 10)")
-    add("--count", action="append", metavar="ITEM", help="the count of this item; may be repeated")
-    add("--heavy", type=_share, metavar="EPS", help="the items whose count is at least EPS x sqrt(F2)")
-    add("--histogram", action="store_true", help="how many items have count 1, 2-3, 4-7 and so on")
-
-
-def _add_output(parser: argparse.ArgumentParser, exact: bool) -> None:
-    add = parser.add_argument_group("results").add_argument
-    add("--output", metavar="F", help="also write a table of the figures: .csv, .parquet or .jsonl")
-    add("--save", metavar="FILE", help="save the sketches: as an .avro file, or in a .parquet store")
-    add("--confidence", type=_share, default=0.95, metavar="C", help="of the intervals (default: 0.95)")
-    if exact:
-        add("--exact", action="store_true", help="also count exactly, holding all events in memory")
-    add("--json", action="store_true", help="print one JSON object for each result")
-    add("--html", metavar="F.html", help="also write a page with charts")
-
-
-def _examples(command: str) -> str:
-    lines = [f"  # {purpose}\n  beam-sketches {line}" for purpose, line in _EXAMPLES.get(command, ())]
-    return "\n".join(["\n\nexamples:", *lines]) if lines else ""
+def _with_examples(description: str, command: str) -> str:
+    if command not in _EXAMPLES:
+        return description
+    lines = [description, "", "examples:"]
+    for purpose, command_line in _EXAMPLES[command]:
+        lines += [f"  # {purpose}", f"  beam-sketches {command_line}"]
+    return "\n".join(lines)
 
 
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
-    top = _Parser(
-        prog="beam-sketches", description="Statistics of event streams that can forget." + _examples("report")
-    )
-    top.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    """The parser of the whole command line, and that of each command."""
+    description = _with_examples("Statistics of event streams that can forget.", "report")
+    top = _Parser(prog="beam-sketches", description=description)
+    top.add_argument("--version", action="version", version=f"%(prog)s {RELEASE}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND", parser_class=_Parser)
-
-    def command(name: str, module: str, summary: str) -> _Parser:
+    for name, (summary, add_flags) in _COMMANDS.items():
         parser = commands.add_parser(
-            name,
-            help=summary,
-            usage="%(prog)s FILE... [flags]" if name in _EXAMPLES else None,
-            description=f"{summary.capitalize()}." + _examples(name),
-            epilog="Any of Beam's pipeline options, such as --runner, makes it run on Beam."
-            * (module == "build"),
+            name, help=summary, description=_with_examples(f"{summary.capitalize()}.", name)
         )
-        parser.set_defaults(module=module)
-        return parser
-
-    report = command("report", "build", "estimate distinct items, total, entropy, moments and top items")
-    _add_input(report)
-    _add_erasing(report)
-    _add_questions(report)
-    _add_output(report, exact=True)
-    _add_reading(report)
-    _add_sketching(report)("--history", action="store_true", help="take delete_prefix and delete_suffix")
-
-    sample = command("sample", "build", "draw items with probability proportional to count**p")
-    sample.add_argument("--p", type=_exponent, required=True, help="the exponent, above 0 and up to 2")
-    sample.add_argument("-k", type=_positive, metavar="N", help="how many items to draw (default: 1)")
-    sample.add_argument("--replacement", action="store_true", help="let an item be drawn more than once")
-    _add_input(sample)
-    _add_erasing(sample)
-    _add_output(sample, exact=True)
-    _add_reading(sample)
-    _add_sketching(sample)
-
-    query = command("query", "query", "ask new questions of saved sketches")
-    query.add_argument(
-        "files", nargs="+", metavar="FILE", help="files and stores written by --save, or globs"
-    )
-    add = query.add_argument_group("choosing and adding up").add_argument
-    add("--since", type=_time, metavar="T", help="keep the windows that start at this time or later")
-    add("--until", type=_time, metavar="T", help="keep the windows that end at this time or earlier")
-    add("--only", action="append", metavar="GROUP", help="keep this group; may be repeated")
-    add("--union", choices=("time", "groups", "all"), help="add up over time, over groups, or over both")
-    add("--keep-last", action="store_true", help="where files cover the same time, use the one named last")
-    add("--memory", type=_memory, metavar="SIZE", help="thin each union to this size (default: keep all)")
-    query.add_argument("--item", metavar="COL", help="the item's column or columns, for --forget and --count")
-    _add_erasing(query, events=False)
-    _add_questions(query)
-    _add_output(query, exact=False)
-
-    add = command("size", "size", "work out the memory that an error bound needs").add_argument
-    add("--eps", type=_share, required=True, metavar="E", help="the relative error, such as 0.02")
-    add("--alpha", type=_exponent, default=0, metavar="A", help="the share that is forgotten (default: 0)")
-    add("--delta", type=_share, default=0.05, metavar="D", help="the risk of a larger error (default: 0.05)")
-    add("--p", type=_exponent, help="the moment of interest (default: 1)")
-    add("--items", type=_positive, metavar="N", help="about how many different items there are")
-    add("--shards", type=_positive, default=1, metavar="N", help="as for report (default: 1)")
-    add("--json", action="store_true", help="print one JSON object for each sketch")
-
-    add = command("demo", "demo", "write a made-up click stream with erasures, to try things on").add_argument
-    add("file", metavar="F.csv", help="the file to create")
-    add("--events", type=_positive, default=500_000, metavar="N", help="(default: 500000)")
+        if name in _READ_FILES:
+            parser.usage = "%(prog)s FILE... [flags]"
+        if name in _RUN_PIPELINES:
+            parser.epilog = "Any of Beam's pipeline options, such as --runner, makes it run on Beam."
+        add_flags(parser)
     return top, commands.choices
 
 
-def report_flags() -> dict[str, bool]:
-    """`flags_of` the command `report`."""
-    return flags_of(_parsers()[1]["report"])
-
-
-def parse(argv: Sequence[str], exiting: bool = True) -> argparse.Namespace:
-    """The command's options. Those that are Beam's are left as text in `beam`.
-
-    A mistake ends the process or, without `exiting`, is a `UsageError`.
-    """
-    top, commands = _parsers()
-    if not argv or argv[0] not in commands:
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The command's options. Those that are Beam's are left as text in `beam`. A mistake ends the process."""
+    top, parsers = _parsers()
+    if not argv or argv[0] not in parsers:
         return top.parse_args(argv)
-    parser = commands[argv[0]]
-    parser.exiting = exiting
-    ours, beam = _part(argv[1:], parser)
+    command, *words = argv
+    parser = parsers[command]
+    ours, beams = _ours_and_beams(words, command, parser)
     # Intermixed parsing lets files stand between flags, but before Python 3.12 it ignores "--".
     options = parser.parse_args(ours) if "--" in ours else parser.parse_intermixed_args(ours)
-    options.command, options.beam = argv[0], beam
-    if getattr(options, "window", None) and options.every:
-        parser.error("argument --every: not allowed with argument --window")
-    for name in ("forget_column", "receipt"):
-        if getattr(options, name, None) is not None and not options.forget:
-            parser.error(f"--{name.replace('_', '-')} is about the requests of --forget, which is not given")
+    options.command = command
+    options.beam = beams
     return options
 
 
-def _part(argv: Sequence[str], parser: _Parser) -> tuple[list[str], list[str]]:
+def _ours_and_beams(argv: Sequence[str], command: str, parser: _Parser) -> tuple[list[str], list[str]]:
     """Our arguments and Beam's. A flag that is neither is a mistake, where Beam would ignore it."""
-    flags = flags_of(parser)
-    other_runner = parser.get_default("module") == "build" and any(
-        word.partition("=")[0] == "--runner" for word in argv
-    )
+    our_flags = flags_of(parser)
+    names_runner = any(word == "--runner" or word.startswith("--runner=") for word in argv)
     ours: list[str] = []
-    beam: list[str] = []
+    beams: list[str] = []
     words = iter(argv)
     for word in words:
-        flag, equals, _ = word.partition("=")
+        flag, equals_sign, _ = word.partition("=")
         if word == "--":
             ours += [word, *words]
-        elif flag in flags or not flag.startswith("--"):
+            continue
+        if flag in our_flags or not flag.startswith("--"):
             ours.append(word)
-        elif flag in (beams := _beam_flags(parser.get_default("module"))):
-            beam += [word] if equals or not beams[flag] else [word, next(words, "")]
-        elif close := get_close_matches(flag, flags, n=1, cutoff=0.75):
-            parser.error(f"unknown flag {flag}; did you mean {close[0]}?")
-        elif beams and other_runner and equals:  # job servers have options that only they know
-            beam.append(word)
+            continue
+        beam_flags = _beam_flags(command)
+        if flag in beam_flags:
+            beams.append(word)
+            if beam_flags[flag] and not equals_sign:
+                beams.append(next(words, ""))
+        elif similar := get_close_matches(flag, our_flags, n=1, cutoff=_LEAST_LIKENESS):
+            parser.error(f"unknown flag {flag}; did you mean {similar[0]}?")
+        elif command in _RUN_PIPELINES and names_runner and equals_sign:
+            beams.append(word)  # job servers have options that only they know
         else:
             parser.error(f"unknown flag {flag}")
-    return ours, beam
+    return ours, beams
 
 
-def _beam_flags(module: str) -> dict[str, bool]:
-    """`query` runs no pipeline, and takes Beam's options only for its file systems."""
-    if module not in ("build", "query"):
+def _beam_flags(command: str) -> dict[str, bool]:
+    """Whether each of Beam's flags that the command takes has a value. This loads Beam, which is slow."""
+    if command not in _READ_FILES:
         return {}
-    from beam_sketches.cli.running.beam_runner import option_parser
+    from beam_sketches.jobs.report.beam_runner import option_parser
 
-    return {
-        flag: one
-        for flag, one in flags_of(option_parser()).items()
-        if module == "build" or flag != "--runner"
-    }
+    beam_flags = flags_of(option_parser())
+    if command not in _RUN_PIPELINES:  # it takes Beam's options only for its file systems
+        del beam_flags["--runner"]
+    return beam_flags

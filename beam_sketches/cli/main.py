@@ -8,14 +8,23 @@ import signal
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
-from importlib import import_module
 from typing import Any, NoReturn
 
-from beam_sketches.cli.arguments import parse
-from beam_sketches.cli.messages import explaining_compilation, say, silence_output
+from beam_sketches.cli.arguments import MISUSED, parse
+from beam_sketches.cli.commands import COMMANDS
+from beam_sketches.cli.terminal import say, silence_output
 from beam_sketches.model.errors import BadRowError, UsageError
 
-FAILED, MISUSED = 1, 2
+FAILED = 1
+#: A shell gives a process that a signal has ended this code, plus the signal's number.
+_SIGNALLED = 128
+_SIGPIPE = 13
+#: The parameters of glibc's mallopt.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_MB = 1 << 20
+#: Importing Beam makes a million lasting objects, which the collector would go over again and again.
+_GC_THRESHOLDS = (200_000, 20, 100)
 
 
 class _WithoutExtras:
@@ -35,45 +44,42 @@ def main(argv: Sequence[str]) -> int:
     """Run one command line, and return its exit code."""
     try:
         options = parse(argv)
-        # Each command is loaded on demand, since Beam alone takes seconds to import.
-        command = import_module(f"beam_sketches.cli.commands.{options.module}")
-        with explaining_compilation():
-            command.run(options)
+        COMMANDS[options.command](options)
         sys.stdout.flush()
     except SystemExit as stop:  # --help, or a flag that argparse refused
         return int(stop.code or 0)
     except KeyboardInterrupt:
         say("interrupted")
-        return 128 + signal.SIGINT
+        return _SIGNALLED + signal.SIGINT
     except BrokenPipeError:
         silence_output()
-        return 141
-    except OSError as error:
-        say(f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}")
-        return FAILED
-    except MemoryError:
-        say("error: out of memory")
-        return FAILED
-    except BadRowError as error:
-        say(f"error: {error} (--bad-rows FILE sets such rows aside)")
-        return FAILED
-    except (ValueError, OverflowError) as error:
-        say(f"error: {error}")
+        return _SIGNALLED + _SIGPIPE
+    except (OSError, MemoryError, ValueError, OverflowError) as error:
+        say(f"error: {_explanation(error)}")
         return MISUSED if isinstance(error, UsageError) else FAILED
     return 0
 
 
+def _explanation(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError):
+        return "out of memory"
+    if isinstance(error, BadRowError):
+        return f"{error} (--bad-rows FILE sets such rows aside)"
+    return str(error)
+
+
 def _terminate(number: int, _frame: Any) -> None:
-    raise SystemExit(128 + number)  # which unwinds, so that temporary files are removed
+    raise SystemExit(_SIGNALLED + number)  # which unwinds, so that temporary files are removed
 
 
 def _keep_freed_memory() -> None:
     """Have glibc reuse the memory of freed arrays. Fetching it anew, page by page, slows sorting."""
-    trim_threshold, mmap_threshold = -1, -3
     with suppress(OSError, AttributeError, TypeError):  # another C library
-        configure = ctypes.CDLL(None).mallopt
-        configure(trim_threshold, 64 << 20)
-        configure(mmap_threshold, 32 << 20)
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, 64 * _MB)
+        mallopt(_M_MMAP_THRESHOLD, 32 * _MB)
 
 
 def run() -> NoReturn:
@@ -83,8 +89,7 @@ def run() -> NoReturn:
         # An ASCII locale is seldom a choice, and nearly always stands before a UTF-8 terminal or file.
         encoding = "utf-8" if codecs.lookup(stream.encoding).name == "ascii" else stream.encoding
         stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
-    # Importing Beam makes a million lasting objects, which the collector would go over again and again.
-    gc.set_threshold(200_000, 20, 100)
+    gc.set_threshold(*_GC_THRESHOLDS)
     _keep_freed_memory()
     # Beam's file systems log a traceback for each error that they then raise.
     logging.root.addFilter(lambda record: record.module != "s3io")
@@ -92,5 +97,5 @@ def run() -> NoReturn:
         logging.root.addHandler(logging.NullHandler())
         sys.meta_path.insert(0, _WithoutExtras())
     code = main(sys.argv[1:])
-    gc.freeze()
+    gc.freeze()  # which spares a last collection at exit
     sys.exit(code)

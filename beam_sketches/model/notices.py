@@ -6,7 +6,7 @@ Code at any depth calls `warn`, `note` or `inform`. Whoever runs that code decid
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import Enum
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 _LOGGER = logging.getLogger("beam_sketches")
 _MOST_LOGGED = 20
+_FEW = 5
 
 
 class Level(str, Enum):
@@ -49,10 +50,10 @@ def listening(listener: Listener) -> Iterator[None]:
 
 
 @contextmanager
-def collecting() -> Iterator[list[Notice]]:
-    """Gives a list that takes the notices of the block."""
-    notices: list[Notice] = []
-    with listening(notices.append):
+def collecting() -> Iterator[Collection[Notice]]:
+    """Gives a collection that takes the block's different notices, in order."""
+    notices: dict[Notice, None] = {}
+    with listening(notices.setdefault):
         yield notices
 
 
@@ -77,6 +78,15 @@ def note(text: str) -> None:
 def inform(text: str) -> None:
     """Give a notice of the level `INFO`."""
     notify(Notice(Level.INFO, text))
+
+
+def notify_few(notices: Iterable[Notice]) -> None:
+    """Give the first few different notices of one level, and then say how many more there are."""
+    different = list(dict.fromkeys(notices))
+    for notice in different[:_FEW]:
+        notify(notice)
+    if more := different[_FEW:]:
+        notify(Notice(more[0].level, f"and {len(more):,} more"))
 
 
 class Log:

@@ -6,35 +6,22 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import groupby
-from typing import Any
 
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import find_files
 from beam_sketches.formats.folders import natural
-from beam_sketches.formats.group_types import key_as_group
-from beam_sketches.ingest.times import parse_time
-from beam_sketches.model.errors import InputError, UsageError
+from beam_sketches.formats.temporary import SortedDiskMap
+from beam_sketches.model.errors import InputError
 from beam_sketches.sketches.stored import FormatError
+from beam_sketches.store import table
 from beam_sketches.store.avro import read_avro_file, write_avro_file
-from beam_sketches.store.folder import PENDING, Part, Store, file_name, open_part
+from beam_sketches.store.checks import naming
+from beam_sketches.store.description import Description, require_alike
+from beam_sketches.store.folder import PENDING, SketchFile, Store, file_name
 from beam_sketches.store.ownership import require_replaceable_file
-from beam_sketches.store.records import (
-    Description,
-    Record,
-    SavedFile,
-    Scope,
-    Selection,
-    naming,
-    require_alike,
-)
-from beam_sketches.store.table import (
-    SketchTable,
-    columns_for,
-    require_one_set_of_columns,
-    write_table,
-)
-
-_ALL = Selection()
+from beam_sketches.store.saved import SavedSketches
+from beam_sketches.store.scopes import Record, Scope
+from beam_sketches.store.selection import EVERYTHING, ScopeFilter, Selection
 
 
 def is_table(path: str) -> bool:
@@ -47,75 +34,58 @@ def is_store(path: str) -> bool:
     return is_table(path) and not storage.is_file(path)
 
 
-def check_savable(path: str) -> None:
-    """Fail now if `save` cannot write there. A store needs room beside it, for what it stages."""
-    storage.check_writable(f"{path.rstrip('/')}.probe" if is_table(path) and os.path.isdir(path) else path)
-    if is_store(path):
-        Store(path).require_only_sketches()
-    else:
-        require_replaceable_file(path)
-
-
 def find_saved(patterns: Iterable[str]) -> list[str]:
     """The files and stores that some names and globs stand for."""
-    found = []
-    for pattern in patterns:
-        named = os.path.exists(pattern) or not glob.has_magic(pattern)
-        if storage.is_special(pattern) or (named and is_store(pattern)):
-            found.append(pattern)
-            continue
-        stores = [path for path in storage.directories(pattern) if is_store(path)]
-        files = find_files([pattern]) if not stores or storage.match(pattern) else []
-        found += sorted(stores + [file.path for file in files if PENDING + "/" not in file.path], key=natural)
-    return found
+    return [path for pattern in patterns for path in _matching(pattern)]
 
 
-def parts_in(path: str, selection: Selection = _ALL) -> list[Part]:
-    """The files of a store, or else the one file."""
+def _matching(pattern: str) -> list[str]:
+    is_plain_name = os.path.exists(pattern) or not glob.has_magic(pattern)
+    if storage.is_special(pattern) or (is_plain_name and is_store(pattern)):
+        return [pattern]
+    paths = [path for path in storage.directories(pattern) if is_store(path)]
+    if not paths or storage.match(pattern):
+        # Where nothing matches, `find_files` says so.
+        paths += [file.path for file in find_files([pattern]) if f"{PENDING}/" not in file.path]
+    return sorted(paths, key=natural)
+
+
+def files_in(path: str, selection: Selection = EVERYTHING) -> list[SketchFile]:
+    """The files of a store that may have selected records, or else the one file."""
     if not is_store(path) or storage.is_special(path):
-        return [Part(path)]
-    if not (parts := Store(path).parts(selection)):
+        return [SketchFile(path)]
+    files = Store(path).files(selection)
+    if not files:
         raise InputError(f"{path}: no such file, and no folder with Parquet files")
-    return parts
+    return files
 
 
 @contextmanager
-def reading(part: Part, selection: Selection = _ALL) -> Iterator[tuple[Description, Iterator[Record]]]:
+def reading(
+    file: SketchFile, selection: Selection = EVERYTHING
+) -> Iterator[tuple[Description, Iterator[Record]]]:
     """A file's description and its selected records. A file of one sketch's `to_bytes()` is read too."""
-    with naming(part.path), open_part(part) as file:
-        if (head := file.read(4)) != b"PAR1":
-            description, records = read_avro_file(head, file)
-            yield description, (record for record in records if selection.takes(record[0], description))
-            return
-        table = SketchTable(file)
-        if part.id not in (None, table.id):
-            raise FormatError("another job replaced the file while the store was being read; try again")
-        yield table.description, table.records(selection)
+    with naming(file.path), file.open() as stream:
+        head = stream.read(len(table.MAGIC))
+        if head == table.MAGIC:
+            sketch_table = table.SketchTable(stream)
+            if file.id not in (None, sketch_table.id):
+                raise FormatError("another job replaced the file while the store was being read; try again")
+            wanted = ScopeFilter(selection, file.path, sketch_table.description.counting.time_zone)
+            yield sketch_table.description, sketch_table.records(wanted)
+        else:
+            description, records = read_avro_file(head, stream)
+            wanted = ScopeFilter(selection, file.path, description.counting.time_zone)
+            yield description, ((scope, sketches) for scope, sketches in records if wanted.takes(scope))
 
 
-def selection_for(path: str, since: Any, until: Any, only: Iterable[Any] | None) -> Selection:
-    """The selection that a user gives. Times that have no offset are in the zone of the file at `path`."""
-    if isinstance(only, str | bytes):
-        raise TypeError(f"only takes a list of groups, such as [{only!r:.80}]")
-    groups = None if only is None else frozenset(key_as_group(key)[0] for key in only)
-    if since is None and until is None:
-        return Selection(only=groups)
-
-    def in_zone(zone: str | None) -> Selection:
-        first, last = (None if time is None else parse_time(time, zone) for time in (since, until))
-        if first is not None and last is not None and first >= last:
-            raise UsageError("--since must be before --until")
-        return Selection(first, last, groups)
-
-    with reading(parts_in(path, in_zone(None))[0]) as (description, _):
-        return in_zone(description.counting.time_zone)
-
-
-def load(path: str, selection: Selection = _ALL) -> SavedFile:
-    """What `save` wrote."""
-    saved, descriptions = SavedFile(path), {}
-    for part in parts_in(path, selection):
-        with reading(part, selection) as (descriptions[part.path], records):
+def load(path: str, selection: Selection = EVERYTHING) -> SavedSketches:
+    """The selected sketches of a file or a store."""
+    saved = SavedSketches(path)
+    descriptions = {}
+    for file in files_in(path, selection):
+        with reading(file, selection) as (description, records):
+            descriptions[file.path] = description
             for scope, sketches in records:
                 if scope in saved:
                     raise FormatError(
@@ -126,58 +96,104 @@ def load(path: str, selection: Selection = _ALL) -> SavedFile:
     return saved
 
 
-def save(path: str, saved: SavedFile) -> None:
+def check_savable(path: str) -> None:
+    """Fail now if `save` cannot write there, or would lose something other than sketches."""
+    check_writable(path)
+    check_replaceable(path)
+
+
+def check_writable(path: str) -> None:
+    """Fail now if `save` cannot write there."""
+    if is_table(path) and os.path.isdir(path):
+        storage.check_writable(f"{path.rstrip('/')}.probe")  # files are staged beside a store
+    else:
+        storage.check_writable(path)
+
+
+def check_replaceable(path: str) -> None:
+    """Fail now if the path holds something other than sketches."""
+    if is_store(path):
+        Store(path).require_only_sketches()
+    else:
+        require_replaceable_file(path)
+
+
+def save(path: str, saved: SavedSketches) -> None:
     """Write the sketches, or leave whole what was there. A table keeps the windows that they do not have."""
     require_replaceable_file(path)
     if not is_table(path):
         write_avro_file(path, saved.records(), saved.description)
         return
-    description, (scope, sketches) = saved.description, next(saved.records(), (Scope(), []))
-    if scope.group is not None and not description.groups:
+    first_scope = next(iter(saved), Scope())
+    description = saved.description
+    if first_scope.group is not None and not description.groups:
         description = replace(description, groups=("group",))
-    columns = columns_for(sketches)
-    records = _with_columns(saved.records(), columns)
-    has_folder = os.path.isdir(path) or bool(storage.match_in(path, "*.parquet"))
-    if not is_store(path) or (saved and scope.start is None and not has_folder):
-        if not is_store(path) and (scope.start is not None or not saved):
-            records, description, columns = _with_other_windows(path, saved, description, columns)
-        with storage.replacing(path) as file:
-            write_table(file, records, description, columns)
-        return
-    store = Store(path)
-    if scope.start is None:
-        passes = (
-            (name, (one for one in saved.records() if file_name(one[0]) == name))
-            for name in {*map(file_name, saved)}
-        )
-        staged = [
-            store.stage(name, _with_columns(some, columns), description, columns) for name, some in passes
-        ]
+    replaces_all = len(saved) > 0 and first_scope.start is None
+    if not is_store(path):
+        _write_one_file(path, saved, description, keep_other_windows=not replaces_all)
+    elif replaces_all and not os.path.isdir(path) and not storage.match_in(path, "*.parquet"):
+        _write_one_file(path, saved, description, keep_other_windows=False)
     else:
-        windows = groupby(records, lambda record: record[0][1:])
-        staged = [
-            store.stage(file_name(Scope(None, *span)), some, description, columns) for span, some in windows
-        ]
+        _write_folder(Store(path), saved, description)
+
+
+def _sketch_columns(saved: SavedSketches) -> tuple[str, ...]:
+    """The names of the first record's sketch columns, which all records must have."""
+    _, sketches = next(saved.records(), (Scope(), []))
+    return table.columns_for(sketches)
+
+
+def _checked(records: Iterable[Record], columns: tuple[str, ...]) -> Iterator[Record]:
+    """The records, or an error at the first whose sketches do not fit these columns."""
+    for scope, sketches in records:
+        table.require_one_set_of_columns({columns, table.columns_for(sketches)})
+        yield scope, sketches
+
+
+def _write_one_file(
+    path: str, saved: SavedSketches, description: Description, keep_other_windows: bool
+) -> None:
+    if keep_other_windows:
+        kept = _other_windows(load(path), saved)
+        if kept:
+            description = require_alike({path: kept.description, "this run": description})
+        for scope, sketches in saved.records():
+            kept.put(scope, sketches)
+        saved = kept
+    columns = _sketch_columns(saved)
+    with storage.replacing(path) as file:
+        table.write_table(file, _checked(saved.records(), columns), description, columns)
+
+
+def _other_windows(old: SavedSketches, new: SavedSketches) -> SavedSketches:
+    """The old records whose windows are not among the new ones."""
+    replaced = {(scope.start, scope.end) for scope in new}
+    kept = SavedSketches()
+    kept.description = old.description
+    for scope, sketches in old.records():
+        if scope.start is not None and (scope.start, scope.end) not in replaced:
+            kept.put(scope, sketches)
+    return kept
+
+
+def _write_folder(store: Store, saved: SavedSketches, description: Description) -> None:
+    columns = _sketch_columns(saved)
+    staged = []
+    for name, scopes in _scopes_by_file(saved):
+        records = _checked(map(saved.record, scopes), columns)
+        staged.append(store.stage(name, records, description, columns))
     store.commit(staged, description, columns)
 
 
-def _with_columns(records: Iterable[Record], columns: tuple[str, ...]) -> Iterator[Record]:
-    for record in records:
-        require_one_set_of_columns({columns, columns_for(record[1])})
-        yield record
-
-
-def _with_other_windows(
-    path: str, saved: SavedFile, description: Description, columns: tuple[str, ...]
-) -> tuple[Iterator[Record], Description, tuple[str, ...]]:
-    """What a table that is one file holds after a write."""
-    old, spans, merged = load(path), {scope[1:] for scope in saved}, SavedFile()
-    kept = (record for record in old.records() if record[0].start is not None and record[0][1:] not in spans)
-    for scope, sketches in kept:
-        merged.put(scope, sketches)
-        columns = columns or columns_for(sketches)
-    if merged:
-        description = require_alike({path: old.description, "this run": description})
-    for scope, sketches in saved.records():
-        merged.put(scope, sketches)
-    return _with_columns(merged.records(), columns), description, columns
+def _scopes_by_file(saved: SavedSketches) -> Iterator[tuple[str, Iterator[Scope]]]:
+    """The name of each file of a store, with the scopes that belong in it."""
+    if next(iter(saved), Scope()).start is not None:
+        for (start, end), scopes in groupby(saved, lambda scope: (scope.start, scope.end)):
+            yield file_name(Scope(None, start, end)), scopes
+        return
+    # Groups with no window are dealt to files by their hashes, so they must be sorted anew.
+    by_file = SortedDiskMap(2, "sort the sketches")
+    for place, scope in enumerate(saved):
+        by_file[file_name(scope), place] = tuple(scope)
+    for name, keys in groupby(by_file, lambda key: key[0]):
+        yield name, (Scope(*by_file[key]) for key in keys)

@@ -4,9 +4,10 @@ import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from beam_sketches.formats.group_types import TEXT, typed_key
+from beam_sketches.formats.group_types import typed_key
 from beam_sketches.model.quantities import MICROS
 from beam_sketches.store import files
+from beam_sketches.store.selection import selection_of
 
 
 class Record(NamedTuple):
@@ -38,15 +39,18 @@ def load(
     >>> [day.sketches[0].distinct().value for day in bs.load("days.avro")]
     [1, 2]
     """
-    saved = files.load(path := os.fspath(path), files.selection_for(path, since, until, only))
-    description = saved.description
+    path = os.fspath(path)
+    saved = files.load(path, selection_of(since, until, only))
     # The command's Avro files have always given their groups as text.
-    typed = description.typed_keys or files.is_table(path)
-    types = description.group_types if typed else (TEXT,) * len(description.groups)
-    return [
-        Record(None if group is None else typed_key(group, types), _seconds(start), _seconds(end), sketches)
-        for (group, start, end), sketches in saved.items()
-    ]
+    if saved.description.typed_keys or files.is_table(path):
+        types = saved.description.group_types
+    else:
+        types = saved.description.text_types
+    records = []
+    for scope, sketches in saved.items():
+        group = None if scope.group is None else typed_key(scope.group, types)
+        records.append(Record(group, _seconds(scope.start), _seconds(scope.end), sketches))
+    return records
 
 
 def _seconds(micros: int | None) -> float | None:

@@ -12,12 +12,6 @@ from beam_sketches.formats import storage
 from beam_sketches.model.errors import InputError
 from beam_sketches.store import avro, table
 
-_MAGIC_BYTES = 4
-_PARQUET_MAGIC = b"PAR1"
-_AVRO_MAGIC = b"Obj\x01"
-#: What follows the version in a sketch's bytes.
-_SKETCH_TAG = b"BSK"
-
 
 def require_replaceable_file(path: str) -> None:
     """Refuse a path at which there is a file, unless that is empty or holds saved sketches."""
@@ -54,19 +48,15 @@ def _not_a_store(folder: str, path: str) -> InputError:
 def _is_replaceable(path: str) -> bool:
     try:
         with storage.open_file(path) as file:
-            head = file.read(_MAGIC_BYTES)
+            head = file.read(len(table.MAGIC))
             file.seek(0)
-            if head == _PARQUET_MAGIC:
+            if head == table.MAGIC:
                 return _is_sketch_table(file)
-            if head == _AVRO_MAGIC:
+            if head == avro.MAGIC:
                 return _is_sketch_avro(file)
-            return not head or _is_sketch(head)
+            return not head or avro.is_sketch(head)
     except FileNotFoundError:  # another writer has removed it since it was listed
         return True
-
-
-def _is_sketch(data: object) -> bool:
-    return isinstance(data, bytes) and data[1:_MAGIC_BYTES] == _SKETCH_TAG
 
 
 def _is_sketch_avro(file: BinaryIO) -> bool:
@@ -89,4 +79,4 @@ def _is_sketch_table(file: BinaryIO) -> bool:
         first_batch = next(parquet.iter_batches(batch_size=1, columns=names))
     except pa.ArrowException:
         return False
-    return all(_is_sketch(column[0].as_py()) for column in first_batch.columns)
+    return all(avro.is_sketch(column[0].as_py()) for column in first_batch.columns)

@@ -10,11 +10,11 @@ import pytest
 import beam_sketches as bs
 from beam_sketches.bounded import spill
 from beam_sketches.bounded.combining import panes
-from beam_sketches.cli import messages
-from beam_sketches.cli.running.intake import Intake
+from beam_sketches.cli import terminal
 from beam_sketches.formats.readers import parquet
 from beam_sketches.in_process import combining as driver
 from beam_sketches.in_process import small
+from beam_sketches.jobs.report.intake import Intake
 
 QUESTIONS = "--moments 0.5,2 --count u3 --count nobody --heavy 0.5 --histogram --top 4"
 
@@ -165,7 +165,7 @@ def test_a_sort_through_the_disk_names_the_flag_where_it_would_work(cli, monkeyp
 def test_the_bar_counts_results(cli, monkeypatch):
     write_log()
     counts, printed = [], []
-    monkeypatch.setattr(messages.ProgressBar, "count_results", counts.append)
-    monkeypatch.setattr(messages.ProgressBar, "advance", lambda *size: size or printed.append(1))
+    monkeypatch.setattr(terminal.Terminal, "count_results", lambda _, count: counts.append(count))
+    monkeypatch.setattr(terminal.Terminal, "advance", lambda _, *size: size or printed.append(1))
     results = cli("report log.csv --time-format s --group site --json").results
     assert counts[-1] == len(printed) == len(results)

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.cli.output import figures
+from beam_sketches.results import figures
 
 COLUMNS = ["start", "end", "measure", "item", "rank", "value", "low", "high", "exact"]
 VISITS = {

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from beam_sketches.cli.running import first_run
+from beam_sketches.jobs.report import first_run
 from tests.cli.conftest import counts
 
 

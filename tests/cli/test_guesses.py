@@ -11,7 +11,8 @@ from apache_beam.io.filesystem import BeamIOError
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options.pipeline_options import S3Options
 
-from beam_sketches.cli.running import in_process
+import beam_sketches as bs
+from beam_sketches.jobs.report import in_process
 from tests.cli.conftest import counts
 from tests.formats.bucket import Bucket
 
@@ -183,7 +184,7 @@ def test_saving_over_a_file_where_a_rename_will_not(cli, monkeypatch):
             raise BeamIOError("Rename operation failed")
         plain(self, sources, destinations)
 
-    monkeypatch.setattr(Bucket, "files", {"bucket://s.avro": b"old"})
+    monkeypatch.setattr(Bucket, "files", {"bucket://s.avro": bs.Summary().to_bytes()})
     monkeypatch.setattr(Bucket, "rename", rename)
     assert cli("report events.csv --save bucket://s.avro").code == 0
     assert (

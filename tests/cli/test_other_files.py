@@ -98,8 +98,9 @@ def write_sketch(pipeline, path):
 @pytest.mark.parametrize("flags", ["", "--window day"])
 def test_the_command_refuses_before_it_reads(cli, make_target, flags):
     target = make_target()
+    Path("unreadable.csv").write_text("time,item\nnever,ann\n")
     before = all_files()
-    cli(f"report missing.csv {flags} --save {target}").refused(1, f"cannot save to {target}")
+    cli(f"report unreadable.csv --time time {flags} --save {target}").refused(1, f"cannot save to {target}")
     assert all_files() == before
 
 

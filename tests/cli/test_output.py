@@ -9,10 +9,12 @@ from pathlib import Path
 import numba
 
 import beam_sketches as bs
-from beam_sketches.cli import messages
-from beam_sketches.cli.output.plain import aligned
-from beam_sketches.cli.output.tables import TextTable
-from beam_sketches.store.records import Scope
+from beam_sketches.cli import terminal
+from beam_sketches.cli.text import aligned
+from beam_sketches.jobs.observer import stage
+from beam_sketches.jobs.spec import ReportSpec
+from beam_sketches.results.tables import TextTable
+from beam_sketches.store.scopes import Scope
 from tests.formats.saving import save
 
 MARKUP = '</td><script>alert(1)</script><img src="x">&amp;'
@@ -104,24 +106,25 @@ class Terminal(io.StringIO):
 
 def test_the_progress_bar_fills_and_is_erased(monkeypatch):
     monkeypatch.setattr("sys.stderr", screen := Terminal())
-    monkeypatch.setattr(messages, "DELAY", 0)
-    with messages.ProgressBar(200, "reading"):
-        messages.ProgressBar.advance(100)
-        messages.ProgressBar.count_results(2000)
-        messages.ProgressBar.bar.refresh()
+    monkeypatch.setattr(terminal, "DELAY", 0)
+    observer = terminal.Terminal(ReportSpec(files=[]), as_json=False)
+    with stage(observer, "reading", 200):
+        observer.advance(100)
+        observer.count_results(2000)
+        observer.bar.refresh()
         assert re.search(r"reading: +50%.*2,000 results", screen.getvalue())
-    assert screen.getvalue().endswith(" \r") and messages.ProgressBar.bar is None
+    assert screen.getvalue().endswith(" \r") and observer.bar is None
 
 
 def test_a_run_counts_every_byte_toward_the_bar(cli, monkeypatch):
     steps = []
-    monkeypatch.setattr(messages.ProgressBar, "advance", lambda size=0: steps.append(size))
+    monkeypatch.setattr(terminal.Terminal, "advance", lambda _, size=0: steps.append(size))
     assert cli("report events.csv events.csv").err == ""
     assert sum(steps) == 2 * Path("events.csv").stat().st_size
 
 
 def test_compilation_is_explained_once(capsys):
-    with messages.explaining_compilation():
+    with terminal.explaining_compilation(terminal.say):
         assert capsys.readouterr().err == ""
         for _ in range(2):
             numba.njit(lambda: 1)()

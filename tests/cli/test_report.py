@@ -18,7 +18,7 @@ import pytest
 import beam_sketches as bs
 from beam_sketches.formats.readers import parquet
 from beam_sketches.store.files import load
-from beam_sketches.store.records import Scope
+from beam_sketches.store.scopes import Scope
 from tests.cli.conftest import EVENTS, counts
 
 

@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.cli.running import in_process
-from beam_sketches.store.records import Scope
+from beam_sketches.jobs.report import in_process
+from beam_sketches.store.scopes import Scope
 from tests.cli.conftest import EVENTS, counts
 from tests.formats.saving import save
 

@@ -137,7 +137,7 @@ def test_groups_of_several_types_are_text(cli):
 
 
 def test_a_question_reads_only_its_days_and_groups(cli, monkeypatch):
-    monkeypatch.setattr(table, "_GROUP_ROWS", 2)
+    monkeypatch.setattr(table, "_ROW_GROUP_ROWS", 2)
     log("in.csv", *(f"0{day},s{site},kim" for day in (1, 2, 3) for site in range(10)))
     cli(f"report in.csv {DAYS} --save s.parquet")
     max(Path("s.parquet").iterdir()).write_bytes(b"PAR1 damaged")
@@ -190,7 +190,7 @@ def test_erasing_in_place_is_all_or_nothing_wherever_it_stops(cli, stored, monke
 
 
 def test_a_reader_that_a_write_overtakes_stops(cli, stored):
-    parts = files.parts_in("s.parquet")
+    parts = files.files_in("s.parquet")
     cli("query s.parquet --forget erase.txt --save s.parquet")
     with pytest.raises(InputError, match="another job replaced the file"), files.reading(parts[0]):
         pass

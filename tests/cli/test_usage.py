@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketches as bs
-from beam_sketches.store.records import Scope
+from beam_sketches.store.scopes import Scope
 from tests.formats.saving import save
 
 ROOT = Path(__file__).parents[2]

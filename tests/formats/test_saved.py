@@ -11,8 +11,9 @@ import beam_sketches as bs
 from beam_sketches.model.counting import counting_settings
 from beam_sketches.model.errors import InputError
 from beam_sketches.store import avro
+from beam_sketches.store.description import Description
 from beam_sketches.store.files import load
-from beam_sketches.store.records import Description, Scope
+from beam_sketches.store.scopes import Scope
 from tests.formats.reading import read
 from tests.formats.saving import save
 

@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 
 import beam_sketches as bs
-from beam_sketches.cli.running import in_process
+from beam_sketches.jobs.report import in_process
 from beam_sketches.lanes.lane import Lane
 from beam_sketches.store.files import load
-from beam_sketches.store.records import Scope
+from beam_sketches.store.scopes import Scope
 from tests.lanes.conftest import shrink
 from tests.lanes.jobs import JOBS, report
 from tests.lanes.test_read import ARRANGEMENTS, ROWS, write

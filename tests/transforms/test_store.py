@@ -12,8 +12,9 @@ from apache_beam.transforms.window import FixedWindows, GlobalWindows
 import beam_sketches as bs
 from beam_sketches import transforms as t
 from beam_sketches.cli.main import main
+from beam_sketches.store.description import Description
 from beam_sketches.store.folder import Store, file_name
-from beam_sketches.store.records import Description, Scope
+from beam_sketches.store.scopes import Scope
 from tests.transforms.harness import LOCAL_RUNNERS, apply, run
 
 DAY = 86_400

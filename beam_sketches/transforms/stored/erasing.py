@@ -15,47 +15,53 @@ from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.batch import SLICE, Batch
 from beam_sketches.model.notices import Log
 from beam_sketches.sketches import engine
-from beam_sketches.sketches.base import Sketch
-from beam_sketches.store.records import Description
+from beam_sketches.store.description import Description
 from beam_sketches.transforms.common.elements import ElementOptions, ElementReader
 from beam_sketches.transforms.common.surroundings import description_of_sketches
-from beam_sketches.transforms.stored.saving import sketches_in
+from beam_sketches.transforms.stored.elements import has_key, sketches_in
 
 __all__ = ["EraseFromSketches"]
 
 
 class _Erase(beam.DoFn):
-    """Reads all the requests at the first sketch of a bundle."""
+    """Gives a copy of each element without the requested items. It reads the requests once."""
 
     def __init__(self, layout: Layout, label: str, description: Description) -> None:
         self.description = replace(description, erased=True)
-        self._layout, self._label, self._log = layout, label, Log(label)
-
-    def start_bundle(self) -> None:
+        self._layout = layout
+        self._label = label
+        self._log = Log(label)
         self._forgets: Batch | None = None
 
     def process(self, element: Any, requests: Iterable[object]) -> Iterator[Any]:
-        keyed = isinstance(element, tuple) and len(element) == 2 and not isinstance(element[0], Sketch)
-        value = deepcopy(element[1] if keyed else element)
-        sketches = sketches_in(value, self._label)
+        if has_key(element):
+            key, value = element
+            yield key, self._erased(value, requests)
+        else:
+            yield self._erased(element, requests)
+
+    def _erased(self, value: Any, requests: Iterable[object]) -> Any:
+        """A copy of a sketch, or of a list of them, without the items."""
+        copy = deepcopy(value)
+        sketches = sketches_in(copy, self._label)
         if self._forgets is None:
-            self._forgets = self._read(list(requests))
+            self._forgets = self._as_forgets(list(requests))
         self._forgets = self._forgets.hashed(sketch.seed for sketch in sketches)
         for sketch in sketches:
             engine.erase(sketch, self._forgets)
-        yield (element[0], value) if keyed else value
+        return copy
 
-    def _read(self, requests: list[object]) -> Batch:
+    def _as_forgets(self, requests: list[object]) -> Batch:
         reader = ElementReader(ElementOptions(self._layout, requests=True), self._log)
-        tables = (read for table in filter(is_many, requests) for read in reader.table(table, SLICE))
-        batches = []
-        for read in [reader.singles([one for one in requests if not is_many(one)]), *tables]:
-            for place, error in read.rejects.items():
-                raise ValueError(
-                    f"{self._label} cannot take the request {read.original(place)[0]!r:.200}: {error}"
-                )
-            batches.append(read.batch)
-        forgets = erasures_of(Batch.concat(batches))
+        reads = [reader.singles([request for request in requests if not is_many(request)])]
+        for table in filter(is_many, requests):
+            reads += reader.table(table, SLICE)
+        for read in reads:
+            if read.rejects:
+                place, error = next(iter(read.rejects.items()))
+                request = read.original(place)[0]
+                raise ValueError(f"{self._label} cannot take the request {request!r:.200}: {error}")
+        forgets = erasures_of(Batch.concat([read.batch for read in reads]))
         if not len(forgets):
             self._log.warn("there are no requests, so nothing is erased")
         return forgets
@@ -84,20 +90,19 @@ class EraseFromSketches(beam.PTransform):
             raise TypeError(f"requests must be a PCollection or a list, such as [{requests!r:.80}]")
         if isinstance(requests, PCollection) and not requests.is_bounded:
             raise ValueError("EraseFromSketches needs all its requests first, so they must be bounded")
-        self._requests = (
-            requests
-            if isinstance(requests, PCollection)
-            else [requests]
-            if is_many(requests)
-            else list(requests)
-        )
+        self._requests: PCollection | list[Any]
+        if isinstance(requests, PCollection):
+            self._requests = requests
+        elif is_many(requests):
+            self._requests = [requests]
+        else:
+            self._requests = list(requests)
         self._item = item
 
     def expand(self, sketches: PCollection) -> PCollection:
-        earlier = description_of_sketches(self.label, sketches) or Description()
-        erase = _Erase(
-            layout_from(item=self._item, normalize=earlier.counting.normalize), self.label, earlier
-        )
+        upstream = description_of_sketches(self.label, sketches) or Description()
+        layout = layout_from(item=self._item, normalize=upstream.counting.normalize)
+        erase = _Erase(layout, self.label, upstream)
         requests: Any = self._requests
         if isinstance(requests, PCollection):
             requests = beam.pvalue.AsIter(requests | "Requests" >> beam.WindowInto(GlobalWindows()))

@@ -2,23 +2,24 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.pvalue import PBegin, PCollection
 from apache_beam.typehints.typehints import normalize
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_sketches.formats.group_types import TEXT, typed_key
+from beam_sketches.formats.group_types import typed_key
 from beam_sketches.lanes.plan import GLOBAL
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.notices import Log, listening
-from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.times.zones import time_text
 from beam_sketches.sketches.base import from_bytes
-from beam_sketches.store.files import find_saved, is_table, parts_in, reading, selection_for
-from beam_sketches.store.folder import Part
-from beam_sketches.store.records import Description, Scope, Selection, require_alike
+from beam_sketches.store.description import Description, require_alike
+from beam_sketches.store.files import files_in, find_saved, is_table, reading
+from beam_sketches.store.folder import SketchFile
+from beam_sketches.store.scopes import Scope, overlapping
+from beam_sketches.store.selection import Selection, selection_of
 from beam_sketches.transforms.calendar_windows import windows_of
 from beam_sketches.transforms.common.beam_internals import with_windowing
 from beam_sketches.transforms.common.windows import just_before, window_of
@@ -27,68 +28,96 @@ from beam_sketches.transforms.read import keyed_type
 _SPANS = "spans"
 
 
-class ReadPart(beam.DoFn):
-    """Gives a file's records, which must be like those of the `first` file, and to `_SPANS` their scopes."""
+class _FirstRecord(NamedTuple):
+    """The first record of all that are read, which the others must be like."""
 
-    def __init__(
-        self, first: str, scope: Scope, description: Description, selection: Selection, paths: list[str]
-    ) -> None:
-        self._first, self._scope, self.description, self._selection = first, scope, description, selection
-        self._paths, self._log = paths, Log("ReadSketches")
-        #: Whether windows of several files may overlap.
-        self.gives_spans = len(paths) > 1 and scope.start is not None
+    path: str
+    scope: Scope
+    description: Description
+
+
+class _Window(NamedTuple):
+    """A record's window, and the file or store that it came from."""
+
+    start: int
+    end: int
+    path: str
+
+
+class ReadSketchFile(beam.DoFn):
+    """Takes a file with the path that it was found under, and gives its selected records as elements."""
+
+    def __init__(self, first: _FirstRecord, selection: Selection, paths: list[str]) -> None:
+        self.description = first.description
+        self._first = first
+        self._selection = selection
+        self._paths = paths
+        self._log = Log("ReadSketches")
+        #: Whether windows of several files may overlap. Each record's window then goes to `_SPANS` too.
+        self.gives_spans = len(paths) > 1 and first.scope.start is not None
 
     def leaves_out_of(self, path: str) -> bool:
         """Whether writing what this step reads to the path would lose records that it does not select."""
-        since, until, only = self._selection
-        lossy = only is not None or ((since, until) != (None, None) and not is_table(path))
-        return lossy and os.path.realpath(path) in map(os.path.realpath, self._paths)
+        # A table keeps the windows that a write does not have, but not their other groups.
+        loses_windows = self._selection.limits_time and not is_table(path)
+        if self._selection.only is None and not loses_windows:
+            return False
+        return os.path.realpath(path) in map(os.path.realpath, self._paths)
 
-    def process(self, source: tuple[str, Part]) -> Iterator[Any]:
-        (path, part), own = source, self.description
-        types = own.group_types if own.typed_keys else (TEXT,) * len(own.groups)
-        with reading(part, self._selection) as (description, records):
-            for number, ((group, start, end), stored) in enumerate(records):
-                if (group is None, start is None) != (self._scope.group is None, self._scope.start is None):
-                    raise InputError(
-                        f"{path}: it differs from {self._first} in whether it has groups or windows"
-                    )
-                if not number:
-                    self._require_alike(path, description)
-                span = GLOBAL if start is None or end is None else (start, end)
-                value: object = [*map(from_bytes, stored)] if len(stored) > 1 else from_bytes(stored[0])
-                yield WindowedValue(
-                    value if group is None else (typed_key(group, types), value),
-                    just_before(span[1]),
-                    (window_of(span),),
-                )
+    def process(self, source: tuple[str, SketchFile]) -> Iterator[Any]:
+        path, file = source
+        with reading(file, self._selection) as (description, records):
+            for number, (scope, stored) in enumerate(records):
+                self._require_same_kind_of_scope(path, scope)
+                if number == 0:
+                    self._require_same_description(path, description)
+                yield self._element(scope, stored)
                 if self.gives_spans:
-                    yield beam.TaggedOutput(_SPANS, (group or "", (start, end, path)))
+                    yield beam.TaggedOutput(_SPANS, (scope.group or "", (scope.start, scope.end, path)))
 
-    def _require_alike(self, path: str, description: Description) -> None:
-        with listening(self._log.notify):
-            both = require_alike({self._first: self.description, path: description})
-        if both.typed_keys != self.description.typed_keys:
+    def _element(self, scope: Scope, stored: list[bytes]) -> WindowedValue:
+        """A record as `BuildSketch` would give it."""
+        sketches = [from_bytes(data) for data in stored]
+        value: object = sketches if len(sketches) > 1 else sketches[0]
+        if scope.group is not None:
+            description = self.description
+            types = description.group_types if description.typed_keys else description.text_types
+            value = (typed_key(scope.group, types), value)
+        span = GLOBAL if scope.start is None or scope.end is None else (scope.start, scope.end)
+        _, end = span
+        return WindowedValue(value, just_before(end), (window_of(span),))
+
+    def _require_same_kind_of_scope(self, path: str, scope: Scope) -> None:
+        first = self._first.scope
+        if (scope.group is None) != (first.group is None) or (scope.start is None) != (first.start is None):
             raise InputError(
-                f"{path}: its keys have other types than those of {self._first}; read each by itself"
+                f"{path}: it differs from {self._first.path} in whether it has groups or windows"
+            )
+
+    def _require_same_description(self, path: str, description: Description) -> None:
+        with listening(self._log.notify):
+            shared = require_alike({self._first.path: self.description, path: description})
+        if shared.typed_keys != self.description.typed_keys:
+            raise InputError(
+                f"{path}: its keys have other types than those of {self._first.path}; read each by itself"
             )
 
 
 class _WarnOfOverlaps(beam.DoFn):
-    """Takes one group's windows, each with its file."""
+    """Takes a group with its windows, and warns where those of two files share some time."""
 
     def __init__(self, zone: str | None) -> None:
-        self._zone, self._log = zone, Log("ReadSketches")
+        self._zone = zone
+        self._log = Log("ReadSketches")
 
     def process(self, element: tuple[str, Iterable[tuple[int, int, str]]]) -> None:
-        reached, earlier = NO_TIME, ""
-        for start, end, path in sorted(element[1]):
-            if start < reached and path != earlier:
+        _, windows = element
+        for earlier, later in overlapping(sorted(map(_Window._make, windows))):
+            if earlier.path != later.path:
                 self._log.warn(
-                    f"{earlier} and {path} both cover {time_text(start, self._zone)}, "
+                    f"{earlier.path} and {later.path} both cover {time_text(later.start, self._zone)}, "
                     "so a union may count the same events twice"
                 )
-            reached, earlier = max((reached, earlier), (end, path))
 
 
 class ReadSketches(beam.PTransform):
@@ -118,41 +147,49 @@ class ReadSketches(beam.PTransform):
         only: Iterable[Any] | None = None,
     ) -> None:
         super().__init__()
-        self._pattern, self._wanted = os.fspath(path), (since, until, only)
+        self._pattern = os.fspath(path)
+        self._since = since
+        self._until = until
+        self._only = only
 
     def display_data(self) -> dict[str, object]:
         return {"path": self._pattern}
 
     def expand(self, begin: PBegin) -> PCollection:
         paths = find_saved([self._pattern])
-        selection = selection_for(paths[0], *self._wanted)
-        sources = [(path, part) for path in paths for part in parts_in(path, selection)]
-        first, scope, description = _first_record(sources)
-        read = beam.ParDo(step := ReadPart(first, scope, description, selection, paths))
-        columns = 0 if scope.group is None else max(len(description.groups), 1)
-        kind = tuple[Any, Any] if columns and description.typed_keys else keyed_type(columns)
+        selection = selection_of(self._since, self._until, self._only)
+        sources = [(path, file) for path in paths for file in files_in(path, selection)]
+        first = _first_record(sources)
+        step = ReadSketchFile(first, selection, paths)
         files = begin | beam.Create(sources).with_output_types(Any)
         if step.gives_spans:
-            sketches, spans = files | "Read" >> read.with_outputs(_SPANS, main="sketches")
-            sketches.element_type, spans.element_type = normalize(kind), beam.typehints.KV[str, Any]
-            _ = (
-                spans
-                | "ByGroup" >> beam.GroupByKey()
-                | "Overlaps" >> beam.ParDo(_WarnOfOverlaps(description.counting.time_zone))
-            )
+            sketches, spans = files | "Read" >> beam.ParDo(step).with_outputs(_SPANS, main="sketches")
+            sketches.element_type = normalize(_element_type(first))
+            spans.element_type = beam.typehints.KV[str, Any]
+            warn_of_overlaps = _WarnOfOverlaps(first.description.counting.time_zone)
+            _ = spans | "ByGroup" >> beam.GroupByKey() | "Overlaps" >> beam.ParDo(warn_of_overlaps)
         else:
-            sketches = files | "Read" >> read.with_output_types(kind)
-        if scope.start is not None and scope.end is not None:
+            sketches = files | "Read" >> beam.ParDo(step).with_output_types(_element_type(first))
+        if first.scope.start is not None and first.scope.end is not None:
             # The elements are in their windows already, which need not all be of one length.
-            with_windowing(
-                sketches, beam.Windowing(windows_of(description.calendar or scope.end - scope.start))
-            )
+            length = first.scope.end - first.scope.start
+            with_windowing(sketches, beam.Windowing(windows_of(first.description.calendar or length)))
         return sketches
 
 
-def _first_record(sources: Sequence[tuple[str, Part]]) -> tuple[str, Scope, Description]:
-    for path, part in sources:
-        with reading(part) as (description, records):
-            for scope, _ in records:
-                return path, scope, description
-    return path, Scope(), description
+def _element_type(first: _FirstRecord) -> Any:
+    if first.scope.group is None:
+        return keyed_type(0)
+    if first.description.typed_keys:
+        return tuple[Any, Any]
+    return keyed_type(max(len(first.description.groups), 1))
+
+
+def _first_record(sources: Sequence[tuple[str, SketchFile]]) -> _FirstRecord:
+    """Where all files are empty, it is that of the last file, with no group and no window."""
+    for path, file in sources:
+        with reading(file) as (description, records):
+            if record := next(records, None):
+                scope, _ = record
+                return _FirstRecord(path, scope, description)
+    return _FirstRecord(path, Scope(), description)

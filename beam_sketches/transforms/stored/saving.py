@@ -4,7 +4,6 @@ import os
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import lru_cache
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -14,80 +13,96 @@ from apache_beam.transforms.window import BoundedWindow, GlobalWindows
 from beam_sketches.formats import storage
 from beam_sketches.formats.group_types import TEXT, fitting, key_as_group
 from beam_sketches.lanes.plan import GLOBAL
-from beam_sketches.sketches.base import Sketch
+from beam_sketches.store.description import Description
 from beam_sketches.store.files import check_savable, is_store, is_table, save
 from beam_sketches.store.folder import Store, file_name
-from beam_sketches.store.records import Description, Record, SavedFile, Scope
+from beam_sketches.store.saved import SavedSketches
+from beam_sketches.store.scopes import Record, Scope
 from beam_sketches.store.table import columns_for, require_one_set_of_columns
 from beam_sketches.transforms.calendar_windows import calendar_of
 from beam_sketches.transforms.common.beam_internals import steps_before
 from beam_sketches.transforms.common.surroundings import description_of_sketches, runs_locally
 from beam_sketches.transforms.common.windows import span_of
-from beam_sketches.transforms.stored.loading import ReadPart
-
-
-def sketches_in(element: Any, taker: str) -> list[Sketch]:
-    """The sketches of an element that is one, or a list of them."""
-    sketches = list(element) if isinstance(element, list | tuple) else [element]
-    if not sketches or not all(isinstance(sketch, Sketch) for sketch in sketches):
-        pair = len(sketches) == 2 and isinstance(sketches[1], Sketch | list)
-        hint = "; (key, sketch) pairs go to its PerKey form" * pair
-        raise TypeError(f"{taker} takes sketches, or lists of them, not {element!r:.200}{hint}")
-    return sketches
+from beam_sketches.transforms.stored.elements import has_key
+from beam_sketches.transforms.stored.elements import sketches_in as sketches_in
+from beam_sketches.transforms.stored.loading import ReadSketchFile
 
 
 class _Shape(NamedTuple):
-    """The types of an element's key, and the columns of its sketches."""
+    """The types of an element's key, and the names of its sketches' columns."""
 
-    types: tuple[str, ...]
-    columns: tuple[str, ...]
+    key_types: tuple[str, ...]
+    sketch_columns: tuple[str, ...]
+
+
+class _Header(NamedTuple):
+    """What all the files of one write have in common."""
+
+    description: Description
+    sketch_columns: tuple[str, ...]
 
 
 @lru_cache(maxsize=4096)
-def _kept_types(group: str, types: tuple[str, ...]) -> tuple[str, ...]:
+def _types_that_hold(group: str, types: tuple[str, ...]) -> tuple[str, ...]:
     return fitting(types, [group])
 
 
 def _as_record(
-    element: Any, earlier: Description, window: BoundedWindow = beam.DoFn.WindowParam
+    element: Any, upstream: Description, window: BoundedWindow = beam.DoFn.WindowParam
 ) -> tuple[_Shape, Record]:
-    group, types = None, tuple[str, ...]()
-    if isinstance(element, tuple) and len(element) == 2 and not isinstance(element[0], Sketch):
-        (group, types), element = key_as_group(element[0]), element[1]
-        if not earlier.typed_keys and types == (TEXT,) * len(earlier.types):  # as `ReadSketches` gave it
-            types = _kept_types(group, earlier.types)
-    start, end = (None, None) if (span := span_of(window)) == GLOBAL else span
+    """An element's shape and its record. `upstream` is what the steps before say of their sketches."""
+    group = None
+    key_types: tuple[str, ...] = ()
+    if has_key(element):
+        key, element = element
+        group, key_types = key_as_group(key)
+        if not upstream.typed_keys and key_types == (TEXT,) * len(upstream.types):
+            # `ReadSketches` gave as text what the file had in these types.
+            key_types = _types_that_hold(group, upstream.types)
+    span = span_of(window)
+    scope = Scope(group) if span == GLOBAL else Scope(group, *span)
     stored = [sketch.to_bytes() for sketch in sketches_in(element, "WriteSketches")]
-    return _Shape(types, columns_for(stored)), (Scope(group, start, end), stored)
+    return _Shape(key_types, columns_for(stored)), (scope, stored)
 
 
-def _described(
-    shapes: Collection[_Shape], earlier: Description, table: bool
-) -> tuple[Description, tuple[str, ...]]:
-    """The description and the sketch columns for all elements. Keys of several types are text."""
-    if len({len(shape.types) for shape in shapes}) > 1:
+def _header_for(shapes: Collection[_Shape], upstream: Description, as_table: bool) -> _Header:
+    """The header that fits elements of all these shapes."""
+    if len({len(shape.key_types) for shape in shapes}) > 1:
         raise ValueError("WriteSketches got elements both with keys and without, or keys of several lengths")
     if not shapes:
-        return earlier, ()
-    if table:
-        require_one_set_of_columns({shape.columns for shape in shapes})
-    types = tuple(
-        kinds[0] if len({*kinds}) == 1 else TEXT
-        for kinds in zip(*(shape.types for shape in shapes), strict=True)
-    )
-    typed, names = bool({*types} - {TEXT}), earlier.groups
+        return _Header(upstream, ())
+    if as_table:
+        require_one_set_of_columns({shape.sketch_columns for shape in shapes})
+    types = _shared_key_types(shapes)
+    is_all_text = set(types) <= {TEXT}
+    names = upstream.groups
     if len(names) != len(types):
-        names = (
-            tuple(f"key_{place + 1}" for place in range(len(types)))
-            if len(types) != 1
-            else ("key",) * (typed or table)
-        )
-    typed_keys = typed and (earlier.typed_keys or types != earlier.types)
-    return replace(earlier, groups=names, types=types * typed, typed_keys=typed_keys), min(shapes).columns
+        names = _key_names(len(types), name_single_key=as_table or not is_all_text)
+    if is_all_text:
+        description = replace(upstream, groups=names, types=(), typed_keys=False)
+    else:
+        typed_keys = upstream.typed_keys or types != upstream.types
+        description = replace(upstream, groups=names, types=types, typed_keys=typed_keys)
+    return _Header(description, min(shapes).sketch_columns)
 
 
-def _gathered(records: Iterable[Record]) -> SavedFile:
-    gathered = SavedFile()
+def _shared_key_types(shapes: Collection[_Shape]) -> tuple[str, ...]:
+    """A type for each part of the keys. A part that has several types is saved as text."""
+    shared = []
+    for types in zip(*(shape.key_types for shape in shapes), strict=True):
+        shared.append(types[0] if len(set(types)) == 1 else TEXT)
+    return tuple(shared)
+
+
+def _key_names(parts: int, name_single_key: bool) -> tuple[str, ...]:
+    """The names of the columns for keys of so many parts. An Avro file needs none for plain text."""
+    if parts == 1:
+        return ("key",) if name_single_key else ()
+    return tuple(f"key_{number}" for number in range(1, parts + 1))
+
+
+def _gathered(records: Iterable[Record]) -> SavedSketches:
+    gathered = SavedSketches()
     for scope, sketches in records:
         if scope in gathered:
             raise ValueError(
@@ -98,21 +113,31 @@ def _gathered(records: Iterable[Record]) -> SavedFile:
     return gathered
 
 
-def _write(shaped: list[tuple[_Shape, Record]], path: str, earlier: Description) -> str:
+def _write_one_file(shaped: list[tuple[_Shape, Record]], path: str, upstream: Description) -> str:
     saved = _gathered(record for _, record in shaped)
-    saved.description, _ = _described({shape for shape, _ in shaped}, earlier, is_table(path))
+    shapes = {shape for shape, _ in shaped}
+    saved.description = _header_for(shapes, upstream, is_table(path)).description
     save(path, saved)
     return path
 
 
-def _stage(
-    file: tuple[str, Iterable[Record]], path: str, described: tuple[Description, tuple[str, ...]]
-) -> tuple[str, str]:
-    return Store(path).stage(file[0], _gathered(file[1]).records(), *described)
+def _shape_of(shaped: Any) -> Any:
+    shape, _ = shaped
+    return shape
 
 
-def _commit(staged: list[tuple[str, str]], path: str, described: tuple[Description, tuple[str, ...]]) -> str:
-    Store(path).commit(staged, *described)
+def _keyed_by_file(shaped: Any) -> Any:
+    _, (scope, sketches) = shaped
+    return file_name(scope), (scope, sketches)
+
+
+def _stage(file: tuple[str, Iterable[Record]], path: str, header: _Header) -> tuple[str, str]:
+    name, records = file
+    return Store(path).stage(name, _gathered(records).records(), header.description, header.sketch_columns)
+
+
+def _commit(staged: list[tuple[str, str]], path: str, header: _Header) -> str:
+    Store(path).commit(staged, header.description, header.sketch_columns)
     return path
 
 
@@ -144,6 +169,34 @@ class WriteSketches(beam.PTransform):
         return {"path": self._path}
 
     def expand(self, sketches: PCollection) -> PCollection:
+        self._check(sketches)
+        upstream = description_of_sketches(self.label, sketches) or Description()
+        upstream = replace(upstream, calendar=calendar_of(sketches.windowing.windowfn))
+        shaped = (
+            sketches
+            | "Store" >> beam.Map(_as_record, upstream).with_output_types(Any)
+            | "Unwindow" >> beam.WindowInto(GlobalWindows())
+        )
+        if not is_store(self._path):
+            collected = shaped | "Collect" >> beam.combiners.ToList()
+            return collected | "Write" >> beam.Map(_write_one_file, self._path, upstream)
+        header = beam.pvalue.AsSingleton(
+            shaped
+            | "Shapes" >> beam.Map(_shape_of).with_output_types(Any)
+            | beam.combiners.ToSet()
+            | "Describe" >> beam.Map(_header_for, upstream, as_table=True).with_output_types(Any)
+        )
+        return (
+            shaped
+            | "Name" >> beam.Map(_keyed_by_file).with_output_types(tuple[str, Any])
+            | "ByFile" >> beam.GroupByKey()
+            | "Stage" >> beam.Map(_stage, self._path, header)
+            | "Collect" >> beam.combiners.ToList()
+            | "Commit" >> beam.Map(_commit, self._path, header)
+        )
+
+    def _check(self, sketches: PCollection) -> None:
+        """Refuse, as early as can be, a write that would fail or lose something."""
         path = self._path
         if not sketches.is_bounded:
             raise ValueError(f"{self.label} writes when its input ends, so it needs bounded input")
@@ -151,29 +204,8 @@ class WriteSketches(beam.PTransform):
             check_savable(path)
         else:  # workers may be allowed what the launcher is not, so one of them tries as the job starts
             _ = sketches.pipeline | "Path" >> beam.Create([path]) | "Check" >> beam.Map(check_savable)
-        if any(isinstance(step, ReadPart) and step.leaves_out_of(path) for step in steps_before(sketches)):
-            raise ValueError(f"{self.label} would replace {path} by the part of it that ReadSketches selects")
-        earlier = description_of_sketches(self.label, sketches) or Description()
-        earlier = replace(earlier, calendar=calendar_of(sketches.windowing.windowfn))
-        shaped = (
-            sketches
-            | "Store" >> beam.Map(_as_record, earlier).with_output_types(Any)
-            | "Unwindow" >> beam.WindowInto(GlobalWindows())
-        )
-        if not is_store(path):
-            return shaped | "Collect" >> beam.combiners.ToList() | "Write" >> beam.Map(_write, path, earlier)
-        described = beam.pvalue.AsSingleton(
-            shaped
-            | "Shapes" >> beam.Map(itemgetter(0)).with_output_types(Any)
-            | beam.combiners.ToSet()
-            | "Describe" >> beam.Map(_described, earlier, table=True).with_output_types(Any)
-        )
-        return (
-            shaped
-            | "Name"
-            >> beam.Map(lambda one: (file_name(one[1][0]), one[1])).with_output_types(tuple[str, Any])
-            | "ByFile" >> beam.GroupByKey()
-            | "Stage" >> beam.Map(_stage, path, described)
-            | "Collect" >> beam.combiners.ToList()
-            | "Commit" >> beam.Map(_commit, path, described)
-        )
+        for step in steps_before(sketches):
+            if isinstance(step, ReadSketchFile) and step.leaves_out_of(path):
+                raise ValueError(
+                    f"{self.label} would replace {path} by the part of it that ReadSketches selects"
+                )

@@ -1,1 +1,0 @@
-"""Results and messages on their way to the user."""

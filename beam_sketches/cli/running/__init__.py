@@ -1,1 +1,0 @@
-"""The work behind the commands: from flags and files to results."""

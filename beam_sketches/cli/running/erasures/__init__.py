@@ -1,1 +1,0 @@
-"""--forget: the lists of items to erase, what they matched, and what they may have missed."""

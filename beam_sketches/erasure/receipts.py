@@ -1,0 +1,88 @@
+"""What the user is told of each erasure request, and of all together."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from beam_sketches.erasure.occurrences import Occurrences
+from beam_sketches.erasure.requests import Requests
+from beam_sketches.model.counting import RULES
+from beam_sketches.model.items import Item, item_text
+from beam_sketches.model.notices import inform, note, warn
+
+Matched = Literal["yes", "no", "unknown"]
+
+
+class Receipt(NamedTuple):
+    """Whether the request at a line of a list matched an item. It is erased in any case."""
+
+    file: str
+    line: int
+    matched: Matched
+
+
+def receipts_for(requests: Requests, found: Occurrences, from_saved: bool) -> list[Receipt]:
+    """Each request's receipt. It also says how many matched, and warns of spellings that they missed.
+
+    `from_saved` is whether some of the events were in saved sketches, and so were not seen by this run.
+    """
+    matched = _matched(requests, found, from_saved)
+    _say_how_many(Counter(matched.values()), requests.items)
+    _warn_of_other_spellings(requests, found.respelled, from_saved)
+    return [Receipt(request.file, request.line, matched[request.item]) for request in requests.listed]
+
+
+def _matched(requests: Requests, found: Occurrences, from_saved: bool) -> dict[Item, Matched]:
+    """Where a sketch cannot tell whether it had an item, the events that the run has seen may."""
+    only_inserted = found.inserted - found.reduced
+    held = found.held | set(np.flatnonzero(requests.met_in_events).tolist())
+    held |= found.perhaps_held & only_inserted
+    unknown = found.perhaps_held if from_saved else found.perhaps_held & found.inserted
+    matched: dict[Item, Matched] = {}
+    for requested, numbers in requests.numbers_of.items():
+        if not held.isdisjoint(numbers):
+            matched[requested] = "yes"
+        elif not unknown.isdisjoint(numbers):
+            matched[requested] = "unknown"
+        else:
+            matched[requested] = "no"
+    return matched
+
+
+def _say_how_many(counts: Counter[Matched], items: Sequence[Item]) -> None:
+    summary = f"{counts['yes']:,} of {counts.total():,} erasure requests matched an item"
+    if not counts:
+        warn("--forget lists no item")
+    elif counts["unknown"]:
+        inform(f"{summary}; {counts['unknown']:,} more may have, and are erased all the same")
+    elif counts["yes"]:
+        inform(summary)
+    else:
+        first = f"{item_text(items[0])!r:.100}"
+        note(f"{summary}: they matched nothing. Items are compared as text, and the first is {first}")
+
+
+def _warn_of_other_spellings(requests: Requests, respelled: dict[int, set[str]], from_saved: bool) -> None:
+    affected = [
+        request
+        for request in requests.listed
+        if not respelled.keys().isdisjoint(requests.numbers_of[request.item])
+    ]
+    if not affected:
+        return
+    needed = set(requests.rules).union(*respelled.values())
+    rules = ",".join(rule for rule in RULES if rule in needed)
+    if from_saved:
+        remedy = (
+            "saved sketches cannot be normalized afterwards, so list those spellings too, "
+            f"or build them with --normalize {rules}"
+        )
+    else:
+        remedy = f"--normalize {rules} erases those too"
+    first = affected[0]
+    warn(
+        f"for {len(affected):,} of the erasure requests, the item also occurs in another spelling, "
+        f"which is not erased (the first is at {first.file}, line {first.line}); {remedy}"
+    )

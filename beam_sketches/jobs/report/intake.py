@@ -1,0 +1,197 @@
+"""Reading a run's files, with the checks and the bookkeeping that are the same in process and on Beam."""
+
+from collections import Counter
+from collections.abc import Generator
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from beam_sketches.bounded.replay import MOST_TICKS
+from beam_sketches.formats import storage
+from beam_sketches.formats.files import Piece
+from beam_sketches.formats.reading import BadRow, FileChunk, Reader
+from beam_sketches.ingest.layout import FEEDS
+from beam_sketches.jobs.observer import Observer
+from beam_sketches.jobs.report.dated_forgets import day_of
+from beam_sketches.jobs.report.outcome import PieceSummary
+from beam_sketches.jobs.report.scratch import Scratch, json_line
+from beam_sketches.jobs.report.task import Inputs, Task
+from beam_sketches.lanes import admission
+from beam_sketches.lanes.windows import partition
+from beam_sketches.model.arrays import flags
+from beam_sketches.model.batch import Batch
+from beam_sketches.model.errors import InputError
+from beam_sketches.model.operations import FORGET, INSERT, SUBTRACT
+from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.times.spans import Step, length_of, start_of, step_text
+from beam_sketches.results.findings import Stream
+from beam_sketches.results.text_files import write_csv
+from beam_sketches.sketches import engine
+from beam_sketches.store.saved import SavedSketches
+
+_BAD_ROWS = "bad"
+
+
+class _Moment(NamedTuple):
+    """An event's time, and its file and row."""
+
+    time: int
+    place: str
+
+
+class Intake:
+    """Reads pieces, leaving bad rows in `scratch` and their `summaries` here. A piece may be read again."""
+
+    def __init__(self, task: Task, inputs: Inputs, scratch: Scratch, observer: Observer) -> None:
+        self._task = task
+        self._scratch = scratch
+        self._observer = observer
+        self._matcher = inputs.requests.matcher
+        self._day = day_of(task)
+        self._is_resumed = bool(inputs.resumed)
+        #: A change feed may have to look into the run's other files.
+        self._feed_files = inputs.files if task.layout.format in FEEDS else []
+        #: The time of the last event in each stream's resumed sketches.
+        self._resumed_until: dict[Stream, int] = {}
+        #: The latest time at which the resumed sketches may have erased an item.
+        self._erased_until = NO_TIME
+        if task.timed:
+            self._take_times_of(inputs.resumed)
+        #: The earliest and the latest event so far, once there is any.
+        self._extremes: list[_Moment] = []
+        self._bytes_reported: Counter[str] = Counter()
+        #: By a name that sorts as the pieces do.
+        self.summaries: dict[str, PieceSummary] = {}
+        #: Whether any operation was neither an insertion nor a forget.
+        self.needs_order = False
+
+    def _take_times_of(self, resumed: SavedSketches) -> None:
+        for scope, sketches in resumed.items():
+            last_time = engine.last_time(sketches)
+            self._resumed_until[scope.group, scope.start] = last_time
+            # A saved sketch does not say when its forgets were, nor which were requests for all groups.
+            if engine.tally(sketches[0]).forgets or resumed.description.erased:
+                self._erased_until = max(self._erased_until, last_time)
+
+    def chunks(self, piece: Piece, threads: bool = True) -> Generator[FileChunk, None, None]:
+        """The piece's events. With `threads`, other cores help to read them."""
+        task = self._task
+        name = f"{piece.number:08}-{piece.first_group or 0:08}"
+        reader = Reader(piece, task.layout, task.timed, task.keep_bad_rows, threads, files=self._feed_files)
+        summary = PieceSummary(piece.number)
+        late: Counter[Stream] = Counter()
+        with closing(iter(reader)) as chunks:
+            for number, chunk in enumerate(chunks):
+                self._check(chunk.batch, reader)
+                self._note_narrow_erasures(chunk, reader)
+                self._add_to(summary, chunk)
+                late.update(self._late(chunk))
+                if chunk.bad_rows:
+                    with self._scratch.writing(_BAD_ROWS, f"{name}-{number:08}") as file:
+                        file.write(b"".join(map(json_line, chunk.bad_rows)))
+                yield chunk
+                self._report_progress(name, reader.position)
+        self._report_progress(name, piece.size)
+        summary.late = list(late.items())
+        self._complete(summary, reader)
+        self.summaries[name] = summary
+
+    def _add_to(self, summary: PieceSummary, chunk: FileChunk) -> None:
+        batch = chunk.batch
+        summary.events += len(batch)
+        summary.skipped += chunk.skipped
+        summary.bad_rows += len(chunk.bad_rows)
+        summary.bad_forgets += chunk.bad_forgets
+        self._matcher.look_at(batch, summary.found)
+        if len(chunk.dated):
+            summary.has_dated_forgets = True
+        if self._task.timed and not summary.has_times_of_day:
+            summary.has_times_of_day = bool(np.any(batch.time != start_of(self._day, batch.time)))
+        if self._erased_until != NO_TIME:
+            is_backfilled = (batch.op == INSERT) & (batch.time <= self._erased_until)
+            summary.backfilled += int(np.count_nonzero(is_backfilled))
+
+    def _complete(self, summary: PieceSummary, reader: Reader) -> None:
+        """Add what the reader knows only at the piece's end."""
+        if feed := reader.opening.feed:
+            if feed.starts_anew and self._is_resumed:
+                raise InputError(
+                    f"{reader.piece.name}: the table is truncated or snapshotted anew, which would miss what "
+                    "--resume holds; leave that out"
+                )
+            summary.tables = feed.tables.taken
+        summary.notices = reader.notices
+        summary.early_times = reader.early_times
+        summary.op_words = list(reader.words)
+        summary.guessed = reader.guessed
+
+    def _report_progress(self, name: str, position: int) -> None:
+        """Bytes that are read a second time do not count."""
+        if position > self._bytes_reported[name]:
+            self._observer.advance(position - self._bytes_reported[name])
+            self._bytes_reported[name] = position
+
+    def _late(self, chunk: FileChunk) -> dict[Stream, int]:
+        """How many of each stream's events are older than the last in its resumed sketches."""
+        if not self._resumed_until:
+            return {}
+        late = {}
+        for group, start, rows in partition(chunk, self._task.window):
+            resumed_until = self._resumed_until.get((group, start), NO_TIME)
+            if resumed_until != NO_TIME:
+                late[group, start] = int(np.count_nonzero(chunk.batch.time[rows] < resumed_until))
+        return late
+
+    def _check(self, batch: Batch, reader: Reader) -> None:
+        """An operation that the sketches cannot take is no bad row: leaving it out would falsify the rest."""
+        if batch.op.max(initial=FORGET) > FORGET:
+            self.needs_order = True
+        if refusals := admission.refusals(self._task.plan, batch):
+            row = min(refusals)
+            raise InputError(f"{reader.place(batch.seq[row])}: {refusals[row]}")
+        if self._task.plan.every and len(batch):
+            self._check_ticks(batch, reader, self._task.plan.every)
+
+    def _check_ticks(self, batch: Batch, reader: Reader, every: Step) -> None:
+        """Refuse times so far apart that there would be too many running results between them."""
+        moments = [
+            _Moment(int(batch.time[row]), reader.place(batch.seq[row]))
+            for row in (batch.time.argmin(), batch.time.argmax())
+        ]
+        first = min(moments + self._extremes)
+        last = max(moments + self._extremes)
+        if not self._task.layout.group:  # groups may lie far apart in time, and have few results each
+            self._extremes = [first, last]
+        ticks = (last.time - first.time) // length_of(every)
+        if ticks > MOST_TICKS:
+            raise InputError(
+                f"--every {step_text(every)} would give {ticks:,} results between the times of "
+                f"{first.place} and {last.place}; the limit is {MOST_TICKS:,}"
+            )
+
+    def _note_narrow_erasures(self, chunk: FileChunk, reader: Reader) -> None:
+        """A forget or a subtraction acts only in its own group and window, which a user may not expect."""
+        layout = self._task.layout
+        ops = chunk.batch.op
+        if chunk.groups is not None:
+            empty_group = "," * (len(layout.groups) - 1)
+            if FORGET in ops[flags(pc.equal(chunk.groups, empty_group))]:
+                reader.note("a forget whose group is empty erases in no other group; --forget erases in all")
+        if not self._task.window:
+            return
+        if FORGET in ops:
+            reader.note("a forget erases only in its own window; --forget erases in all")
+        if layout.retracts:
+            reader.note(
+                "a row is taken back only in its own window; --every counts the live rows at each time"
+            )
+        elif layout.negatives and SUBTRACT in ops:
+            reader.note("a negative value subtracts only in its own window, and no further than to 0")
+
+
+def write_bad_rows(path: str, scratch: Scratch) -> None:
+    """A CSV file of the rows that were set aside, in their order, each with its place and cause."""
+    with storage.replacing(path) as file:
+        write_csv(file, BadRow._fields, scratch.records(_BAD_ROWS, BadRow))

@@ -1,0 +1,92 @@
+"""--resume: a run goes on as the saved sketches were built, so its flags may only repeat what they have."""
+
+from typing import Any
+
+from beam_sketches.ingest.layout import Layout
+from beam_sketches.jobs.spec import ReportSpec, SampleSpec
+from beam_sketches.model.counting import CountingSettings
+from beam_sketches.model.errors import UsageError
+from beam_sketches.model.quantities import format_memory
+from beam_sketches.model.times.spans import Step, end_of, start_of, step_text
+from beam_sketches.sketches import engine
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.store.saved import SavedSketches
+
+
+def _refusal(spec: ReportSpec, cause: str) -> UsageError:
+    return UsageError(f"cannot resume {spec.resume}: {cause}")
+
+
+def check_counting(spec: ReportSpec, given: CountingSettings, saved: SavedSketches) -> None:
+    """Refuse a zone, unit or rules that the spec names, and that are not those of the sketches."""
+    stored = saved.description.counting
+    for name in given.differences(stored):
+        if getattr(spec, name) is not None:
+            raise _refusal(
+                spec, f"it was saved with {stored.flag(name)}, and this run has {given.flag(name)}"
+            )
+
+
+def check_group_columns(spec: ReportSpec, layout: Layout, saved: SavedSketches) -> None:
+    """Refuse groups of more or fewer columns than those of the sketches."""
+    stored_columns = len(saved.description.groups)
+    if layout.group and not stored_columns:
+        stored_columns = 1  # a file that names no columns has groups of one
+    if len(layout.groups) != stored_columns:
+        raise _refusal(spec, "its groups have another number of columns than --group")
+
+
+def templates_and_window(
+    spec: ReportSpec, asked_window: Step | None, saved: SavedSketches
+) -> tuple[list[Sketch], Step | None]:
+    """Empty sketches like the saved ones, and the step of their windows if they have any."""
+    scope, sketches = next(iter(saved.items()))
+    window = None
+    if scope.start is not None and scope.end is not None:
+        window = saved.description.calendar or scope.end - scope.start
+    _check_sketches(spec, sketches)
+    _check_all_alike(spec, saved, sketches, window)
+    if scope.group is None and spec.group:
+        raise _refusal(spec, "it has no groups, so leave out --group")
+    if scope.group is not None and not spec.group:
+        raise _refusal(spec, "it has groups, so give --group")
+    if window and (spec.every or asked_window not in (None, window)):
+        raise _refusal(spec, f"it was saved with --window {step_text(window)}")
+    if asked_window and not window:
+        raise _refusal(spec, "it was saved without --window")
+    return [engine.empty_like(sketch) for sketch in sketches], window
+
+
+def _check_sketches(spec: ReportSpec, sketches: list[Sketch]) -> None:
+    """Refuse sketches of another family, or with other parameters, than the spec asks for."""
+    has_sampler = any(hasattr(sketch, "sample") for sketch in sketches)
+    if has_sampler != isinstance(spec, SampleSpec):
+        held = engine.description(sketches[0])
+        raise _refusal(spec, f"it holds {held}, which `{spec.command}` does not build")
+    for sketch in sketches:
+        for name, given in spec.sketch_parameters().items():
+            stored = engine.parameters(sketch).get(name, False)
+            if stored != given:
+                raise _refusal(
+                    spec, f"it was saved with {_setting(name, stored)}, not {_setting(name, given)}"
+                )
+
+
+def _setting(name: str, value: Any) -> str:
+    if name == "memory" and value:
+        return f"memory={format_memory(value)}"
+    return f"{name}={value}"
+
+
+def _check_all_alike(
+    spec: ReportSpec, saved: SavedSketches, first: list[Sketch], window: Step | None
+) -> None:
+    """Refuse records that differ from the first in their windows' step or their sketches' parameters."""
+    parameters = list(map(engine.parameters, first))
+    for number, scope in enumerate(saved):
+        if window and scope.start is not None:
+            bounds = (start_of(window, scope.start), end_of(window, scope.start))
+            if (scope.start, scope.end) != bounds:
+                raise _refusal(spec, "it has windows that no --window gives, as a union over time has")
+        if number > 0 and list(map(engine.parameters, saved[scope])) != parameters:
+            raise _refusal(spec, "it has sketches of several sizes, as unions may have")

@@ -1,0 +1,143 @@
+"""The steps of `report` and `sample`, from the spec to the figures."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import cache, partial
+
+from beam_sketches.erasure.lists import read_requests
+from beam_sketches.erasure.receipts import Receipt, receipts_for
+from beam_sketches.erasure.requests import Requests
+from beam_sketches.formats import storage
+from beam_sketches.formats.group_types import TEXT, fitting
+from beam_sketches.formats.sources import STANDARD_INPUT, located
+from beam_sketches.jobs import outputs
+from beam_sketches.jobs.observer import Observer, observing, stage
+from beam_sketches.jobs.report import in_process
+from beam_sketches.jobs.report.after_reading import check_whole, give_notices
+from beam_sketches.jobs.report.dated_forgets import dated_forget_warning
+from beam_sketches.jobs.report.exact import add_truth
+from beam_sketches.jobs.report.first_run import compile_side_by_side
+from beam_sketches.jobs.report.intake import write_bad_rows
+from beam_sketches.jobs.report.outcome import Outcome
+from beam_sketches.jobs.report.scratch import scratch_in
+from beam_sketches.jobs.report.task import Inputs, Task, prepare
+from beam_sketches.jobs.spec import ReportSpec
+from beam_sketches.model.errors import UsageError
+from beam_sketches.model.notices import warn
+from beam_sketches.model.times.spans import Calendar
+from beam_sketches.results.figures import Figures
+from beam_sketches.results.findings import Findings, Stream
+from beam_sketches.results.held import Results
+from beam_sketches.store.description import Description
+from beam_sketches.store.files import load
+from beam_sketches.store.saved import SavedSketches
+
+
+def report(spec: ReportSpec, observer: Observer) -> Figures:
+    """Read the spec's events into sketches, and answer from them. A `SampleSpec` draws items."""
+    with observing(observer):
+        _check(spec)
+        resumed = load(spec.resume) if spec.resume else SavedSketches()
+        with located(spec.files) as files:
+            outputs.check_overwriting(spec, [file.path for file in files if file.path], spec.resume)
+            task = prepare(spec, files, resumed)
+            listed = read_requests(spec.forget, spec.forget_column, task.layout)
+            requests = Requests(listed, task.layout.counting.normalize, task.ids_are_binary)
+            inputs = Inputs(files, resumed, requests)
+            outcome = _count(spec, task, inputs, observer)
+            if spec.exact:
+                with stage(observer, "counting exactly", inputs.size):
+                    add_truth(outcome.results, task, inputs, observer)
+            dated_forget = dated_forget_warning(task, files, outcome.pieces)
+        give_notices(spec, task, outcome, dated_forget)
+        findings = _findings(spec, task, inputs, outcome)
+        receipts = _receipts(inputs, outcome) if spec.forget else []
+        return outputs.deliver(spec, findings, outcome.to_save, receipts, observer)
+
+
+def _check(spec: ReportSpec) -> None:
+    """Refuse what is wrong whatever the files hold."""
+    if [*spec.files, *spec.forget].count(STANDARD_INPUT) > 1:
+        raise UsageError("standard input can be read only once")
+    if spec.exact and spec.resume:
+        raise UsageError("--exact needs all the events, and those before --resume are gone")
+    storage.use_options(spec.beam)
+    outputs.check_writable(spec)
+
+
+def _count(spec: ReportSpec, task: Task, inputs: Inputs, observer: Observer) -> Outcome:
+    """Build the sketches and ask them, on Beam if the spec has any of its options."""
+    if spec.beam:
+        # Only now is Beam loaded, so that a mistake is reported without waiting for it.
+        from beam_sketches.jobs.report import beam_runner, on_beam
+
+        runner = beam_runner.Runner(spec.beam)
+        execute = partial(on_beam.execute, runner)
+        scratch_parent = runner.temp_location
+    else:
+        if not spec.resume:
+            compile_side_by_side(task.plan.templates)
+        execute = partial(in_process.execute)
+        scratch_parent = None
+    passes = 2 if spec.combine and not spec.beam else 1
+    with stage(observer, "reading", passes * inputs.size), scratch_in(scratch_parent) as scratch:
+        outcome = execute(task, inputs, scratch, observer)
+        check_whole(task, inputs, outcome)
+        if spec.bad_rows:
+            write_bad_rows(spec.bad_rows, scratch)
+    return outcome
+
+
+def _findings(spec: ReportSpec, task: Task, inputs: Inputs, outcome: Outcome) -> Findings:
+    """The results, with the counts of late, skipped and bad rows where the flags allow any."""
+    late: Counter[Stream] = Counter()
+    for piece in outcome.pieces:
+        late.update(dict(piece.late))
+    left_out = {}
+    if spec.skip_empty:
+        left_out["skipped"] = sum(piece.skipped for piece in outcome.pieces)
+    if spec.bad_rows:
+        left_out["bad_rows"] = sum(piece.bad_rows for piece in outcome.pieces)
+    description = _description(task, inputs)
+    if warning := inputs.resumed.description.other_item(description):
+        warn(f"--resume: {warning}")
+    return Findings(
+        outcome.results,
+        task.questions,
+        task.layout.counting,
+        describe=cache(partial(_with_types_that_fit, description, outcome.results)),
+        names=[file.name for file in inputs.files],
+        late=late if spec.resume else None,
+        left_out=left_out,
+    )
+
+
+def _description(task: Task, inputs: Inputs) -> Description:
+    """The groups have the types of the resumed sketches, or else those of the first file."""
+    resumed = inputs.resumed.description
+    return Description(
+        counting=task.layout.counting,
+        calendar=task.window if isinstance(task.window, Calendar) else None,
+        groups=task.layout.groups,
+        types=resumed.types if inputs.resumed else task.group_types,
+        typed_keys=resumed.typed_keys,
+        item=task.layout.parts or ("item",),
+        erased=bool(inputs.requests.listed) or resumed.erased,
+    )
+
+
+def _with_types_that_fit(description: Description, results: Results) -> Description:
+    """A group column is text unless its type can hold the groups of all results."""
+    if len(description.types) != len(description.groups):
+        return replace(description, types=())
+    types = fitting(description.types, (scope.group or "" for scope in results.scopes))
+    return replace(description, types=() if set(types) <= {TEXT} else types)
+
+
+def _receipts(inputs: Inputs, outcome: Outcome) -> list[Receipt]:
+    found = outcome.found
+    for piece in outcome.pieces:
+        found.add(piece.found)
+    for sketches in inputs.resumed.values():
+        inputs.requests.matcher.look_at_sketches(sketches, found)
+    return receipts_for(inputs.requests, found, from_saved=bool(inputs.resumed))

@@ -1,0 +1,182 @@
+"""What a job is to do. Each field has the name and the meaning of a flag. Spans of time are microseconds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from beam_sketches.formats.sources import Source
+from beam_sketches.model.counting import CountingSettings
+from beam_sketches.model.errors import UsageError
+from beam_sketches.results.questions import Questions, readings_of
+
+UNIONS = ("time", "groups", "all")
+
+
+def flag_name(field: str) -> str:
+    """The flag of a spec's field: "--time-zone" for "time_zone"."""
+    return "--" + field.replace("_", "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec:
+    """What all jobs take."""
+
+    command: ClassVar[str]
+
+    item: str | None = None
+    memory: int | None = None
+    #: Beam's pipeline options, as they are written on a command line.
+    beam: Sequence[str] = ()
+
+    # Erasure requests.
+    forget: Sequence[Source] = ()
+    forget_column: str | None = None
+    receipt: str | None = None
+
+    # Questions.
+    moments: tuple[float, ...] | None = None
+    top: int | None = None
+    count: Sequence[str] = ()
+    heavy: float | None = None
+    histogram: bool = False
+    confidence: float = 0.95
+
+    # Files to write.
+    output: str | None = None
+    html: str | None = None
+    save: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("forget_column", "receipt"):
+            if getattr(self, name) is not None and not self.forget:
+                raise UsageError(f"{flag_name(name)} is about the requests of --forget, which is not given")
+
+    def files_to_write(self) -> dict[str, str | None]:
+        """The path that each flag for an output has, or None."""
+        return {"--save": self.save, "--html": self.html, "--output": self.output, "--receipt": self.receipt}
+
+    def request_paths(self) -> list[str]:
+        """The lists of requests that are files."""
+        return [source for source in self.forget if isinstance(source, str)]
+
+    def questions(self, parts: int, counting: CountingSettings, ids_are_binary: bool) -> Questions:
+        """The questions, for items of so many `parts` that were counted in this way."""
+        return Questions(
+            moments=self.moments,
+            top=self.top,
+            counts=[readings_of(text, parts, counting.normalize, ids_are_binary) for text in self.count],
+            heavy=self.heavy,
+            histogram=self.histogram,
+            histogram_if_any=bool(self.html),
+            confidence=self.confidence,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportSpec(Spec):
+    """Build sketches from events, and answer from them."""
+
+    command: ClassVar[str] = "report"
+
+    files: Sequence[Source]
+
+    # What to count.
+    value: str | None = None
+    unit: str | None = None
+    negatives: str | None = None
+    skip_empty: bool = False
+    #: Each entry has one rule, or several with commas between them. So do those of the two `_when` fields.
+    normalize: Sequence[str] | None = None
+
+    # Groups and time. A span is a length, or the name of one of the calendar's.
+    group: str | None = None
+    time: str | None = None
+    time_zone: str | None = None
+    window: int | str | None = None
+    every: int | str | None = None
+    retain: int | str | None = None
+    halve_every: int | None = None
+
+    # Operations among the events.
+    op: str | None = None
+    forget_when: Sequence[str] = ()
+    retract_when: Sequence[str] = ()
+    forget_if: str | None = None
+    deletes: str = "forget"
+
+    # Reading files.
+    format: str | None = None
+    table: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    time_format: str | None = None
+    bad_rows: str | None = None
+    #: Whether to warn of any bad row, where the results will not show how many there were.
+    warn_of_bad_rows: bool = False
+
+    # Sketches.
+    seed: int | None = None
+    shards: int | None = None
+    history: bool = False
+    combine: bool = False
+    resume: str | None = None
+    exact: bool = False
+
+    def __post_init__(self) -> None:
+        if self.window and self.every:
+            raise UsageError("argument --every: not allowed with argument --window")
+        super().__post_init__()
+
+    def files_to_write(self) -> dict[str, str | None]:
+        return super().files_to_write() | {"--bad-rows": self.bad_rows}
+
+    def sketch_parameters(self) -> dict[str, Any]:
+        """The arguments of the sketches that the user has given."""
+        given = {"memory": self.memory, "seed": self.seed, "shards": self.shards}
+        parameters: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+        if self.history:
+            parameters["history"] = True
+        return parameters
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampleSpec(ReportSpec):
+    """As `ReportSpec`, with a sampler for its sketch."""
+
+    command: ClassVar[str] = "sample"
+
+    p: float
+    k: int | None = None
+    replacement: bool = False
+
+    def sketch_parameters(self) -> dict[str, Any]:
+        parameters = super().sketch_parameters() | {"p": self.p}
+        if self.k is not None:
+            parameters["k"] = self.k
+        if self.replacement:
+            parameters["replacement"] = True
+        return parameters
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuerySpec(Spec):
+    """Ask saved sketches, erase from them and add them up."""
+
+    command: ClassVar[str] = "query"
+
+    files: Sequence[str]
+    #: Times as the user wrote them, since those with no offset are in the files' zone.
+    since: str | None = None
+    until: str | None = None
+    #: Groups, as text or as the keys that they were saved under.
+    only: Sequence[Any] | None = None
+    union: str | None = None
+    keep_last: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.union not in (None, *UNIONS):
+            raise UsageError(f"--union takes one of {', '.join(UNIONS)}, not {self.union!r:.80}")
+        if self.memory and not self.union:
+            raise UsageError("--memory is the size of the sketches that --union makes")

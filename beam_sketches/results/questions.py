@@ -1,0 +1,41 @@
+"""What a user asks of each scope's sketches."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from beam_sketches.erasure.spellings import binary_readings
+from beam_sketches.ingest.normalize import normalized
+from beam_sketches.model.errors import UsageError
+from beam_sketches.model.items import Item
+
+
+@dataclass(frozen=True)
+class Questions:
+    """Where a field is None, the sketches give what they can by default."""
+
+    moments: tuple[float, ...] | None = None
+    top: int | None = None
+    #: For each item whose count is asked, the items that its text may stand for. The most frequent is meant.
+    counts: Sequence[Sequence[Item]] = ()
+    heavy: float | None = None
+    histogram: bool = False
+    #: Whether to add the histogram, unasked, where the sketches have one. The page shows it.
+    histogram_if_any: bool = False
+    confidence: float = 0.95
+
+    @property
+    def want_lists(self) -> bool:
+        """Whether the user asked for more than fits one row of a table."""
+        return bool((self.top or 0) > 1 or self.counts or self.heavy or self.histogram)
+
+
+def readings_of(text: str, parts: int, rules: Sequence[str], ids_are_binary: bool) -> list[Item]:
+    """The items that the text of --count may stand for. An item of several `parts` is a row of CSV."""
+    item: Item = text
+    if parts > 1:
+        item = tuple(next(csv.reader([text]), []))
+        if len(item) != parts:
+            raise UsageError(f"--count takes an item's {parts} parts with commas between them")
+    readings = [*binary_readings(item, ids_are_binary, rules), item]
+    return [normalized(reading, rules) for reading in readings]

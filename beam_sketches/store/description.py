@@ -1,0 +1,130 @@
+"""What a saved file says of all its sketches, and whether two files can be taken together."""
+
+import json
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+
+from beam_sketches.formats.group_types import TEXT, typed_column
+from beam_sketches.ingest.names import fold
+from beam_sketches.model.counting import CountingSettings, counting_settings
+from beam_sketches.model.errors import InputError
+from beam_sketches.model.notices import warn
+from beam_sketches.model.times.spans import Calendar
+from beam_sketches.sketches.stored import FormatError
+
+
+@dataclass(frozen=True)
+class Description:
+    """How the events were counted, and what the groups and items are."""
+
+    counting: CountingSettings = CountingSettings()
+    #: The calendar of the windows, if they follow one.
+    calendar: Calendar | None = None
+    #: The names of the group's columns.
+    groups: tuple[str, ...] = ()
+    #: The types of the group's columns. With no types, all are text.
+    types: tuple[str, ...] = ()
+    #: Whether Beam's keys had those types. Those of `ReadEvents`, and so of the command's files, are text.
+    typed_keys: bool = False
+    #: The names of the item's columns, where they are known.
+    item: tuple[str, ...] = ()
+    #: Whether erasure requests were applied, which the sketches themselves do not show.
+    erased: bool = False
+
+    @property
+    def group_types(self) -> tuple[str, ...]:
+        """A type for each of the group's columns."""
+        return self.types or self.text_types
+
+    @property
+    def text_types(self) -> tuple[str, ...]:
+        """The type of text, once for each of the group's columns."""
+        return (TEXT,) * len(self.groups)
+
+    def group_fields(self, other_columns: Collection[str]) -> dict[str, pa.DataType]:
+        """The names and types of the group's columns, in a table that has other columns too.
+
+        A name that is taken gets the prefix "group_". SQL does not tell names apart by their case.
+        """
+        taken = {name.lower() for name in other_columns}
+        fields: dict[str, pa.DataType] = {}
+        for name, type_name in zip(self.groups, self.group_types, strict=True):
+            while name.lower() in taken:
+                name = f"group_{name}"
+            taken.add(name.lower())
+            fields[name] = typed_column([], type_name).type
+        return fields
+
+    def difference(self, other: "Description") -> tuple[str, str] | None:
+        """A setting of each, in words, if they differ so that their sketches cannot be taken together."""
+        if differing := self.counting.differences(other.counting):
+            return self.counting.flag(differing[0]), other.counting.flag(differing[0])
+        # A file that names no columns may still have groups, of one column.
+        same_width = max(len(self.groups), 1) == max(len(other.groups), 1)
+        if self.calendar != other.calendar or not same_width:
+            return _windows_and_groups(self), _windows_and_groups(other)
+        return None
+
+    def other_item(self, other: "Description") -> str | None:
+        """The text of a warning, if the two are known to count different columns."""
+        if not self.item or not other.item:
+            return None
+        if list(map(fold, self.item)) == list(map(fold, other.item)):
+            return None
+        ours = ",".join(self.item)
+        theirs = ",".join(other.item)
+        return f"sketches of the column {ours!r} are put together with those of the column {theirs!r}"
+
+    def to_text(self) -> str:
+        """The JSON that a file stores."""
+        stored = {
+            "terms": vars(self.counting),
+            "calendar": vars(self.calendar) if self.calendar else None,
+            "groups": self.groups,
+            "types": self.types,
+            "typed_keys": self.typed_keys,
+            "item": self.item,
+            "erased": self.erased,
+        }
+        return json.dumps(stored, default=str)
+
+    @staticmethod
+    def from_text(text: str | bytes) -> "Description":
+        """The inverse of `to_text`."""
+        try:
+            stored = json.loads(text)
+            counting = counting_settings(**stored.pop("terms"))
+            calendar = stored.pop("calendar")
+            for name in ("groups", "types", "item"):
+                stored[name] = tuple(stored.get(name, ()))
+            return Description(counting, Calendar(**calendar) if calendar else None, **stored)
+        except (ValueError, TypeError, LookupError, AttributeError) as error:
+            raise FormatError(f"the file's description is damaged ({error})") from error
+
+
+def _windows_and_groups(description: Description) -> str:
+    text = f"--window {description.calendar.span}" if description.calendar else "no calendar's windows"
+    if description.groups:
+        text += f" and --group {','.join(description.groups)}"
+    return text
+
+
+def require_alike(by_path: Mapping[str, Description]) -> Description:
+    """One description for some files, or an error if they differ. Groups of several types become text."""
+    if not by_path:
+        return Description()
+    first_path, shared = next(iter(by_path.items()))
+    for path, description in by_path.items():
+        if difference := shared.difference(description):
+            first_setting, setting = difference
+            raise InputError(
+                f"{first_path} was saved with {first_setting} and {path} with {setting}, "
+                "so their sketches cannot be taken together"
+            )
+        if warning := shared.other_item(description):
+            warn(f"{first_path} and {path}: {warning}")
+        if shared.group_types != description.group_types:
+            shared = replace(shared, types=(), typed_keys=False)
+    return replace(shared, erased=any(description.erased for description in by_path.values()))

@@ -1,0 +1,91 @@
+"""Choosing some of the saved records, by their groups and windows."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from beam_sketches.formats.group_types import key_as_group
+from beam_sketches.ingest.times import parse_time
+from beam_sketches.model.errors import UsageError
+from beam_sketches.model.notices import note
+from beam_sketches.model.times.zones import time_text
+from beam_sketches.store.scopes import Scope
+
+
+class Selection(NamedTuple):
+    """The records of `only` some groups, whose windows lie from `since` to `until`. None takes all.
+
+    The times are as the user gave them, since one with no offset is in the zone of the file that is read.
+    """
+
+    since: Any = None
+    until: Any = None
+    only: frozenset[str] | None = None
+
+    @property
+    def limits_time(self) -> bool:
+        """Whether it has a `since` or an `until`."""
+        return self.since is not None or self.until is not None
+
+
+EVERYTHING = Selection()
+
+
+class TimeRange:
+    """A selection's times in microseconds, as they are read in a zone."""
+
+    def __init__(self, selection: Selection, zone: str | None) -> None:
+        self._since = None if selection.since is None else parse_time(selection.since, zone)
+        self._until = None if selection.until is None else parse_time(selection.until, zone)
+        if self._since is not None and self._until is not None and self._since >= self._until:
+            raise UsageError("--since must be before --until")
+
+    def touches(self, start: int, end: int) -> bool:
+        """Whether any of a window lies in the range."""
+        return (self._since is None or self._since < end) and (self._until is None or start < self._until)
+
+    def contains(self, start: int, end: int) -> bool:
+        """Whether all of a window lies in the range."""
+        return (self._since is None or self._since <= start) and (self._until is None or end <= self._until)
+
+
+def selection_of(since: Any, until: Any, only: Iterable[Any] | None) -> Selection:
+    """The selection that a user's arguments give, checked. `only` has keys of any type."""
+    if isinstance(only, str | bytes):
+        raise TypeError(f"only takes a list of groups, such as [{only!r:.80}]")
+    groups = None
+    if only is not None:
+        groups = frozenset(group for group, _types in map(key_as_group, only))
+    selection = Selection(since, until, groups)
+    TimeRange(selection, zone=None)  # which refuses times that make no range
+    return selection
+
+
+class ScopeFilter:
+    """A selection as it applies to the file at `path`, whose times are in `zone`."""
+
+    def __init__(self, selection: Selection, path: str, zone: str | None) -> None:
+        self.only = selection.only
+        self._path = path
+        self._zone = zone
+        self._range = TimeRange(selection, zone) if selection.limits_time else None
+
+    def takes(self, scope: Scope) -> bool:
+        """Whether a record is selected. A window that the times cut is left out, with a note."""
+        if self.only is not None:
+            if scope.group is None:
+                raise UsageError(f"--only chooses groups, and {self._path} was saved without --group")
+            if scope.group not in self.only:
+                return False
+        if self._range is None:
+            return True
+        if scope.start is None or scope.end is None:
+            raise UsageError(
+                f"--since and --until choose windows, and {self._path} was saved without --window"
+            )
+        if self._range.contains(scope.start, scope.end):
+            return True
+        if self._range.touches(scope.start, scope.end):
+            start = time_text(scope.start, self._zone)
+            end = time_text(scope.end, self._zone)
+            note(f"the window from {start} to {end} lies partly outside, and is left out")
+        return False
