@@ -1,14 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+TOOLS := .tools
+# The checks need five environments, and uv fills one in seconds where pip takes minutes.
+UV := $(TOOLS)/uv/bin/uv
+INSTALL := $(UV) pip install --quiet
 
-.PHONY: setup test test-long test-slow lint docs bench
+.PHONY: setup test test-long test-slow coverage lint docs bench
 
 setup: $(VENV)/.installed
 
-$(VENV)/.installed: setup.py
+$(UV):
+	$(PYTHON) -m venv $(TOOLS)/uv
+	$(TOOLS)/uv/bin/pip install --quiet uv
+
+$(VENV)/.installed: setup.py | $(UV)
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable ".[test,lint,docs]"
+	$(INSTALL) --python $(BIN)/python --editable ".[test,lint,docs]"
 	touch $@
 
 test: setup
@@ -19,6 +27,10 @@ test-long: setup
 
 test-slow: setup
 	$(BIN)/pytest -n 2 -m slow -rP --ignore tests/packaging
+
+# The lines that the default and the long tests do not reach. It cannot see into compiled loops.
+coverage: setup
+	$(BIN)/pytest -n 2 -m "not slow and not portable" --cov --cov-report=term-missing:skip-covered
 
 lint: setup
 	$(BIN)/ruff check .
@@ -32,7 +44,7 @@ docs: setup
 
 # BENCH="speed accuracy" runs only those.
 bench: setup
-	$(BIN)/pip install --quiet --editable ".[test,bench]"
+	$(INSTALL) --python $(BIN)/python --editable ".[test,bench]"
 	$(BIN)/python -m benchmarks $(BENCH)
 
 include packaging.mk runners.mk

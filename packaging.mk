@@ -16,12 +16,12 @@ demo: $(BIN)/beam-sketches
 	cmp build/demo/local.avro build/demo/beam.avro
 	@echo "Both saved the same bytes. The report with charts: build/demo/report.html"
 
-# Builds the wheel and the sdist, and installs each into a new environment from the package index.
+# Installs the wheel and a git URL, each into a new environment from the package index. test-staging installs the sdist.
 test-packaging: setup
 	$(BIN)/pytest -m slow tests/packaging
 
-test-oldest:
-	scripts/test-on 3.10 --constraint scripts/oldest.txt
+test-oldest: | $(UV)
+	UV=$(UV) scripts/test-on 3.10 --constraint scripts/oldest.txt
 
-test-newest:
-	QUICK=1 scripts/test-on 3.13 --upgrade-strategy eager
+test-newest: | $(UV)
+	UV=$(UV) scripts/test-on 3.13

@@ -1,6 +1,5 @@
 # The tests on real runners and servers. They need Linux, and a JDK 17 with Maven (Flink, Kafka, Debezium) or Go (Prism, and the stand-ins for Google's services).
 
-TOOLS := .tools
 FLINK := 1.20
 # The job server and the Python SDK must be of one Beam release, so Flink gets its own environment.
 FLINK_BEAM := 2.77.0
@@ -16,7 +15,7 @@ PRISM := $(TOOLS)/prism-$(PRISM_BEAM)/prism
 CLOUD := $(TOOLS)/cloud
 DEBEZIUM_HOME := $(TOOLS)/debezium-$(DEBEZIUM)
 
-.PHONY: flink cloud test-flink test-kafka test-cluster test-servers bench-cluster test-debezium test-prism test-staging test-cloud
+.PHONY: flink prism cloud test-flink test-kafka test-cluster test-servers bench-cluster test-debezium test-prism test-staging test-cloud
 
 $(KAFKA_HOME)/broker/.complete: scripts/kafka/broker.xml
 $(KAFKA_HOME)/flink/.complete: scripts/kafka/connector.xml
@@ -28,9 +27,9 @@ $(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete $(DEBEZIUM_HOME)/.c
 		dependency:copy-dependencies -DoutputDirectory=$(abspath $(@D))
 	touch $@
 
-$(FLINK_HOME)/venv/.installed: setup.py
+$(FLINK_HOME)/venv/.installed: setup.py | $(UV)
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --editable . apache-beam==$(FLINK_BEAM) duckdb hypothesis pytest
+	$(INSTALL) --python $(@D)/bin/python --editable . apache-beam==$(FLINK_BEAM) duckdb hypothesis pytest
 	touch $@
 
 $(PRISM):
@@ -40,9 +39,9 @@ $(CLOUD)/google: scripts/cloud/main.go scripts/cloud/go.mod
 	mkdir -p $(@D)/source && cp $^ $(@D)/source
 	cd $(@D)/source && go build -mod=mod -o ../google .
 
-$(CLOUD)/venv/.installed: setup.py
+$(CLOUD)/venv/.installed: setup.py | $(UV)
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/pip install --quiet --no-compile --editable . "apache-beam[aws,gcp]" "moto[s3]" flask flask-cors duckdb hypothesis pytest pytest-xdist
+	$(INSTALL) --python $(@D)/bin/python --editable . "apache-beam[aws,gcp]" "moto[s3]" flask flask-cors duckdb hypothesis pytest pytest-xdist
 	touch $@
 
 ON_FLINK := tests/portable/test_runners.py
@@ -66,7 +65,9 @@ test-debezium: setup $(DEBEZIUM_HOME)/.complete
 	DEBEZIUM_JARS=$(abspath $(DEBEZIUM_HOME)) PATH="$$PATH:$(POSTGRES_BIN)" scripts/on-loopback \
 		$(BIN)/pytest -m portable tests/portable/test_debezium.py
 
-test-prism: setup $(PRISM)
+prism: $(PRISM)
+
+test-prism: setup prism
 	PRISM=$(abspath $(PRISM)) scripts/on-loopback $(BIN)/pytest -m portable -k prism tests/portable/test_runners.py
 
 cloud: $(CLOUD)/google $(CLOUD)/venv/.installed

@@ -37,18 +37,20 @@ setup(
     ],
     extras_require={
         "test": [
-            *(
-                "build",
-                "datasketches",
-                "duckdb",
-                "hypothesis",
-                "pandas",
-                "polars",
-                "pytest",
-                "pytest-xdist",
-                "scipy",
-            ),
-            *("docstring-parser", "jinja2", "jsonschema"),  # Beam YAML imports these
+            "build",
+            "datasketches",
+            "duckdb",
+            "hypothesis",
+            "pandas",
+            "polars",
+            "pytest",
+            "pytest-cov",
+            "pytest-xdist",
+            "scipy",
+            # Beam YAML imports these three.
+            "docstring-parser",
+            "jinja2",
+            "jsonschema",
         ],
         "sql": ["duckdb>=1.1"],
         "lint": ["import-linter", "mypy", "ruff", "types-python-dateutil", "types-tqdm"],

@@ -45,15 +45,15 @@ def source(tmp_path_factory):
 @pytest.fixture(scope="module")
 def targets(source):
     run(sys.executable, "-m", "build", cwd=source)
-    (wheel,), (sdist,) = source.glob("dist/*.whl"), source.glob("dist/*.tar.gz")
-    return {"wheel": wheel, "sdist": sdist, "git": f"git+{source.as_uri()}"}
+    (wheel,) = source.glob("dist/*.whl")  # which is built from the sdist
+    return {"wheel": wheel, "git": f"git+{source.as_uri()}"}
 
 
 @pytest.fixture
 def install(tmp_path, targets):
     def install(kind):
         run(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
-        run(tmp_path / "venv/bin/pip", "install", targets[kind], cwd=tmp_path)
+        run(tmp_path / "venv/bin/pip", "install", "--no-compile", targets[kind], cwd=tmp_path)
         (tmp_path / "events.csv").write_text(EVENTS)
         return tmp_path / "venv"
 
@@ -86,9 +86,8 @@ def test_the_wheel_holds_the_whole_package_and_nothing_else(source, targets):
     assert targets["wheel"].name == f"beam_sketches-{bs.__version__}-py3-none-any.whl"
 
 
-@pytest.mark.parametrize("kind", ["sdist", "git"])
-def test_an_install_runs_the_main_job_and_compiles_once(install, kind):
-    venv = install(kind)
+def test_an_install_from_git_runs_the_main_job_and_compiles_once(install):
+    venv = install("git")
     (notice,) = report(venv).splitlines()
     assert "compiling" in notice
     assert report(venv) == ""

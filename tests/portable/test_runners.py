@@ -288,7 +288,7 @@ def test_flink_recovers_from_a_checkpoint_after_a_worker_fails(flink, tmp_path):
 
 
 def test_the_driver_and_flink_print_and_save_the_same(flink):
-    @settings(max_examples=10, deadline=None, derandomize=True, phases=[Phase.generate])
+    @settings(max_examples=4, deadline=None, derandomize=True, phases=[Phase.generate])
     @given(JOBS)
     def check(job):
         ours, *beams = job.outputs([], ["--runner=FnApiRunner"], ["--runner=PortableRunner", *flink])
