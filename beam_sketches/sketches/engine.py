@@ -1,8 +1,8 @@
 """The one interface through which the other layers drive a sketch.
 
 Users get `Sketch`'s public methods. Lanes, files and the command line need more: to feed checked
-batches without a way back, to part a sketch by shard and to join the parts. They call these
-functions and never a sketch's underscored members, which `make lint` holds. None of this is
+batches with no copy to go back to, to split a sketch by shard and to join the parts. They call these
+functions and never a sketch's underscored members, which `make lint` checks. None of this is
 promised to users.
 """
 
@@ -21,6 +21,12 @@ from beam_sketches.sketches.base import Sketch, SketchT
 from beam_sketches.sketches.erasing import erase as erase
 from beam_sketches.sketches.shard import Shard, Tally
 from beam_sketches.sketches.union import union
+
+#: No event adds more to the stored form of an exact table without history.
+_MOST_BYTES_PER_EVENT = 64
+_HALF = scale(0.5)
+#: After so many halvings in a row, nothing is left for another to change.
+_MOST_HALVINGS = 130
 
 # What a sketch is.
 
@@ -52,7 +58,7 @@ def names_items(sketch: Sketch) -> bool:
 
 def surely_fits(sketch: Sketch) -> int:
     """So many events, whatever they are, leave a `Summary` or a `HeavyHitters` without history exact."""
-    return sketch._budget // 64
+    return sketch._budget // _MOST_BYTES_PER_EVENT
 
 
 # What it has taken.
@@ -94,21 +100,26 @@ def recount(sketch: Sketch, insertions: int, forgets: int, last_time: int) -> No
     if (insertions or forgets) and not sketch._shards:
         sketch._shards[0] = Shard(sketch._new_state())
     applied = sketch._tally
-    for place, (_, shard) in enumerate(sorted(sketch._shards.items())):
-        # Which shards the dropped events belonged to is not known, so the first one counts them all.
+    # Which shards the dropped events belonged to is not known, so the first one counts them all.
+    first_index = min(sketch._shards, default=0)
+    for index, shard in sketch._shards.items():
+        is_first = index == first_index
         if applied.insertions != insertions:
-            shard.tally = shard.tally._replace(insertions=0 if place else insertions)
-        shard.skipped_forgets, shard.last_time = 0 if place else forgets - applied.forgets, last_time
+            shard.tally = shard.tally._replace(insertions=insertions if is_first else 0)
+        shard.skipped_forgets = forgets - applied.forgets if is_first else 0
+        shard.last_time = last_time
 
 
 def is_changed_by(sketch: Sketch, batch: Batch) -> bool:
-    """Whether these erasures would change more than its count of events."""
-    twin = deepcopy(sketch)
-    apply_erasures(twin, batch)
-    return any(shard.state.dump() != twin._shards[at].state.dump() for at, shard in sketch._shards.items())
+    """Whether these erasures would change more than the sketch's count of events."""
+    erased = deepcopy(sketch)
+    apply_erasures(erased, batch)
+    return any(
+        before.dump() != after.dump() for before, after in zip(sketch._states, erased._states, strict=True)
+    )
 
 
-# Parting and joining.
+# Splitting and joining.
 
 
 def empty_like(sketch: SketchT) -> SketchT:
@@ -132,7 +143,7 @@ def absorb(sketch: SketchT, other: SketchT) -> None:
 
 
 def require_addable(sketch: Sketch) -> None:
-    """Refuse a sketch whose like could ever be refused by `union`."""
+    """Refuse a sketch if `union` could ever refuse one of its family and parameters."""
     sketch._require_addable()
 
 
@@ -140,7 +151,7 @@ def require_addable(sketch: Sketch) -> None:
 
 
 def part_of(sketch: SketchT, parts: int) -> SketchT:
-    """An empty sketch with one of so many shares of the memory, if such sketches can be added up."""
+    """An empty sketch with 1/`parts` of the memory. Raises if such sketches cannot be added up."""
     part = sketch._resized(max(sketch.memory // parts, 1))
     part._require_addable()
     part._earlier_memory = sketch._earlier_memory // parts
@@ -149,25 +160,30 @@ def part_of(sketch: SketchT, parts: int) -> SketchT:
 
 def apply_erasures(sketch: Sketch, batch: Batch) -> None:
     """Apply forgets and time deletions to the shards that have had events."""
-    shards = split_by_shard(batch.hashes(sketch.seed), sketch.shards)
-    if rows := [rows for index, rows in shards.items() if index in sketch._shards]:
-        sketch._apply(batch[np.sort(np.concatenate(rows))])
+    rows_by_shard = split_by_shard(batch.hashes(sketch.seed), sketch.shards)
+    kept = [rows for index, rows in rows_by_shard.items() if index in sketch._shards]
+    if kept:
+        rows_in_order = np.sort(np.concatenate(kept))
+        sketch._apply(batch[rows_in_order])
 
 
 def ring_sum(template: SketchT, parts: Sequence[SketchT]) -> SketchT:
     """The union of parts that each took the erasures since its start, with each erasure counted once."""
-    whole = union(parts, template.memory) if parts else template._empty()
+    if not parts:
+        return template._empty()
+    whole = union(parts, template.memory)
     for index, shard in whole._shards.items():
         tallies = [part._shards[index].tally for part in parts if index in part._shards]
-        shard.tally = Tally(*map(max, zip(*tallies, strict=True)))._replace(insertions=shard.tally.insertions)
+        shard.tally = Tally(
+            insertions=shard.tally.insertions,
+            forgets=max(counted.forgets for counted in tallies),
+            contractions=max(counted.contractions for counted in tallies),
+            deletions=max(counted.deletions for counted in tallies),
+        )
     return whole
 
 
 # Decay. A halving counts as an event at its time, so a sketch knows which ones it has had.
-
-_HALF = scale(0.5)
-#: After so many halvings in a row, nothing is left for another to change.
-_MOST_HALVINGS = 130
 
 
 def require_halving(sketch: Sketch) -> None:
@@ -183,6 +199,7 @@ def halve_through(sketch: Sketch, time: int, span: int) -> None:
         if due > 0:
             for _ in range(min(due, _MOST_HALVINGS)):
                 part.contract_all(_HALF)
+            # The halvings that were left out count all the same.
             shard.bulk_changes += max(due - _MOST_HALVINGS, 0)
             sketch._memo = None
         shard.last_time = max(shard.last_time, time // span * span)

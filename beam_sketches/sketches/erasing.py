@@ -1,53 +1,69 @@
-"""`erase`: forgets that are no events, after which each family removes what traces it can."""
+"""`erase`: forgets that do not count as events, after which each family removes what traces it can."""
 
-from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from beam_sketches.model.batch import Batch, constant
 from beam_sketches.model.hashing import key_of, split_by_shard
-from beam_sketches.sketches.shard import route
-
-if TYPE_CHECKING:
-    from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.shard import State, route
+from beam_sketches.sketches.sharded import Sharded
 
 
-def _holds(sketch: "Sketch", batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the events' items it surely has, and which it surely has not."""
-    hashes = batch.hashes(sketch.seed)
-    present, absent = np.zeros(len(batch), bool), np.ones(len(batch), bool)
-    for index, rows in split_by_shard(hashes, sketch.shards).items():
-        if index in sketch._shards:
-            state = sketch._shards[index].state
-            present[rows], absent[rows] = state.holds(hashes[rows]), False
-            with suppress(ValueError):  # the sketch keeps no sample of its items
-                sample = sketch._presence(state)
-                keys = key_of(hashes[rows], sample.bits)
-                present[rows] |= np.isin(keys, sample.keys)
-                absent[rows] = keys < sample.theta
-    return present, absent & ~present
+class Membership(NamedTuple):
+    """For each of some items, whether a sketch surely has it, and whether it surely has not."""
+
+    present: np.ndarray
+    absent: np.ndarray
 
 
-def erase(sketch: "Sketch", forgets: Batch) -> tuple[np.ndarray, np.ndarray]:
-    """Erase the items of some forgets, and return which it surely had, and which surely not.
+def erase(sketch: Sharded, forgets: Batch) -> Membership:
+    """Erase the items of some forgets, and return which the sketch surely had, and which surely not.
 
     A sketch that surely has none of them stays as it is.
     """
+    # The events are all forgets, so the first stands for the rest.
     if refusals := sketch._refusals(forgets[:1]):
         raise refusals[0]
     forgets = forgets.hashed([sketch.seed])
-    present, absent = _holds(sketch, forgets)
-    if absent.all():
-        return present, absent
-    forgets, sketch._memo = replace(forgets, time=constant(len(forgets), sketch._last_time)), None
-    place = sketch.events + 1 if sketch._timed else None
-    for index, events, _ in route(forgets, sketch.seed, sketch.shards, place):
+    before = _membership(sketch, forgets.hashes(sketch.seed))
+    if before.absent.all():
+        return before
+
+    forgets = replace(forgets, time=constant(len(forgets), sketch._last_time))
+    sketch._memo = None
+    first_position = sketch.events + 1 if sketch._timed else None
+    for index, events, _ in route(forgets, sketch.seed, sketch.shards, first_position):
         if shard := sketch._shards.get(index):
-            clock = sketch._clock(index, shard) + (shard.bulk_changes + 1 << 40)
+            clock = sketch._bulk_clock(index, shard)
             shard.state.apply(events, clock)
             shard.state.remove_traces(events.hash, clock)
-    for shard in sketch._shards.values():  # all of them, so as not to show which ones had the items
+    # Every shard counts the change, so as not to show which ones had the items.
+    for shard in sketch._shards.values():
         shard.bulk_changes += 1
-    return present, absent
+    return before
+
+
+def _membership(sketch: Sharded, hashes: np.ndarray) -> Membership:
+    """What the sketch knows of these items. A shard that has had no events has none of them."""
+    present = np.zeros(len(hashes), bool)
+    absent = np.ones(len(hashes), bool)
+    for index, rows in split_by_shard(hashes, sketch.shards).items():
+        if shard := sketch._shards.get(index):
+            in_shard = _membership_in_shard(sketch, shard.state, hashes[rows])
+            present[rows] = in_shard.present
+            absent[rows] = in_shard.absent
+    return Membership(present, absent)
+
+
+def _membership_in_shard(sketch: Sharded, state: State, hashes: np.ndarray) -> Membership:
+    """An item is surely absent only if the shard's sample of its items would have it, and does not."""
+    present = state.holds(hashes)
+    try:
+        sample = sketch._presence(state)
+    except ValueError:  # this family keeps no sample of its items
+        return Membership(present, absent=np.zeros(len(hashes), bool))
+    keys = key_of(hashes, sample.bits)
+    present = present | np.isin(keys, sample.keys)
+    return Membership(present, absent=(keys < sample.theta) & ~present)

@@ -8,6 +8,8 @@ from beam_sketches.model.quantities import real_number, whole_number
 
 #: How many different items a goal allows for when it is not told.
 ASSUMED_ITEMS = 2**32
+#: The p of the Euclidean norm. Above it, the memory that F_p takes grows with the number of items.
+EUCLIDEAN_P = 2
 
 
 @dataclass(frozen=True)
@@ -36,17 +38,19 @@ class Goal:
 
     def dilution(self, p: float) -> float:
         """The paper's factor for forgetting: 1/(1 - α), or n**(1 - 2/p) / (1 - α)**(2/p) above p = 2."""
-        if p <= 2:
+        if p <= EUCLIDEAN_P:
             return 1 / (1 - self.alpha)
         if self.items is None:
             raise ValueError("for p > 2 memory grows with the number of items: give items")
         return self.items ** (1 - 2 / p) / (1 - self.alpha) ** (2 / p)
 
     def needs_p(self, family: str) -> float:
+        """The goal's p, for a family that cannot be sized without one."""
         if self.p is None:
             raise TypeError(f"{family}.sized needs p")
         return self.p
 
     def forbid_forgetting(self, family: str) -> None:
+        """Refuse an `alpha` above 0, for a family that takes only insertions."""
         if self.alpha:
             raise ValueError(f"{family} takes insertions only, so alpha must be 0; use Summary or LpSampler")

@@ -26,6 +26,10 @@ from beam_sketches.sketches.shard import Presence
 
 _PREFILTER_SHARE = 0.65
 _THETA_SHARE = 0.15
+#: `heavy` lowers its threshold by this share, so that rounding cannot drop an item that is exactly at it.
+_ROUNDING = 1e-12
+#: How many times the memory a goal takes when the insertions' times are kept.
+_HISTORY_COST = 3
 
 Ranking = list[tuple[Item, Estimate]]
 
@@ -58,15 +62,14 @@ class HeavyHitters(GeneralSketch[Counters]):
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
-        """Every count within eps times the lp norm (l2 by default)."""
+        """The bytes that keep every count within eps times the lp norm (l2 by default)."""
         p = real_number(2 if goal.p is None else goal.p, "p", 0, math.inf, "()")
         dilution = goal.dilution(p) ** max(2 / p, 1)
-        return (
-            (60 + 25 * goal.draws * goal.eps**2)
-            * (3 if options.get("history") else 1)
-            * dilution
-            / goal.eps**2
-        )
+        # The table needs about 1 / eps**2 counters, and more bytes for each at a higher confidence.
+        bytes_per_counter = 60 + 25 * goal.draws * goal.eps**2
+        if options.get("history"):
+            bytes_per_counter *= _HISTORY_COST
+        return bytes_per_counter * dilution / goal.eps**2
 
     def count(self, item: Item, *, confidence: float = 0.95) -> Estimate:
         """The item's count. A light item that has no counter gets 0, with an upper bound."""
@@ -74,22 +77,26 @@ class HeavyHitters(GeneralSketch[Counters]):
         item_hash, table = self._locate(item)
         if table is None:
             return exactly(0)
-        number, key = table.row_of(item_hash), key_of(item_hash, KEY_BITS)
-        if number != NONE:
-            return estimates(table, table.take(np.array([number])), confidence)[0]
-        if key < table["theta"]:
+        row_number = table.row_of(item_hash)
+        if row_number != NONE:
+            (count,) = estimates(table, table.take(np.array([row_number])), confidence)
+            return count
+        key = key_of(item_hash, KEY_BITS)
+        if key < table["theta"]:  # such an item would have a row
             return exactly(0)
-        return Estimate(0, 0, int(table.consult(np.array([key]), 1 - confidence)[1][0]))
+        _, upper_bounds = table.consult(np.array([key]), 1 - confidence)
+        return Estimate(0, 0, int(upper_bounds[0]))
 
     def top(self, k: int = 10, *, confidence: float = 0.95) -> Ranking:
         """Up to k items with the largest counts, largest first."""
-        k, confidence = whole_number(k, "k"), check_confidence(confidence)
+        k = whole_number(k, "k")
+        confidence = check_confidence(confidence)
         found: Ranking = []
         for table in self._states:
             if table.is_small_and_exact:
                 found += [(item, exactly(count)) for item, count in table.counted_items()]
-                continue
-            found += _pairs(table, _largest(table, k), confidence)
+            else:
+                found += _items_with_counts(table, _largest_rows(table, k), confidence)
         return _ranked(found)[:k]
 
     def heavy(self, eps: float, p: float = 2, *, confidence: float = 0.95) -> Ranking:
@@ -98,11 +105,14 @@ class HeavyHitters(GeneralSketch[Counters]):
         An item is listed when its interval reaches that threshold, so some just below it may be. If
         items without a counter could reach it too, a `RuntimeWarning` says so.
         """
-        eps, p = real_number(eps, "eps", 0, 1, "(]"), real_number(p, "p", 0, math.inf, "()")
-        threshold = eps * self._least_norm(p, z_score(confidence)) * (1 - 1e-12)
+        eps = real_number(eps, "eps", 0, 1, "(]")
+        p = real_number(p, "p", 0, math.inf, "()")
+        threshold = eps * _least_norm(self._states, p, z_score(confidence)) * (1 - _ROUNDING)
         found: Ranking = []
-        for table, rows in self._named_rows():
-            found += _pairs(table, rows[high_counts(table, rows, confidence) >= threshold], confidence)
+        for table in self._states:
+            rows = _named_rows(table)
+            may_reach = high_counts(table, rows, confidence) >= threshold
+            found += _items_with_counts(table, rows[may_reach], confidence)
         unseen = max((table.unseen for table in self._states), default=0)
         if unseen > threshold:
             warn(
@@ -112,47 +122,62 @@ class HeavyHitters(GeneralSketch[Counters]):
             )
         return _ranked(found)
 
-    def _named_rows(self) -> list[tuple[Counters, np.ndarray]]:
-        return [(table, _named(table)) for table in self._states]
 
-    def _least_norm(self, p: float, z: float) -> float:
-        """A lower bound on the lp norm: large rows as they are, and the rest from the sample below theta."""
-        shards = self._named_rows()
-        unit = max((float(rows["low"].max(initial=1)) for _, rows in shards), default=1.0)
-        certain = estimate = variance = 0.0
-        for table, rows in shards:
-            terms, rate = (rows["low"] / unit) ** p, max(table["theta"], 1) / ALL_KEYS
-            large = rows["low"] >= (2 * 2**table.prefilter.log_threshold if table.prefilter.is_open else 0)
-            sampled = terms[~large & (rows["key"] < table["theta"])]
-            certain += terms.sum()
-            estimate += terms[large].sum() + sampled.sum() / rate
-            variance += sampled @ sampled * (1 - rate) / rate**2
-        with np.errstate(over="ignore"):
-            return float(unit * np.float64(max(certain, estimate - (z + 1) * math.sqrt(variance))) ** (1 / p))
+def _least_norm(tables: list[Counters], p: float, z: float) -> float:
+    """A lower bound on the lp norm: large rows as they are, and the rest from the sample below theta."""
+    rows_by_table = [_named_rows(table) for table in tables]
+    # Counts are taken in units of the largest, so that their powers fit in a float.
+    unit = max((float(rows["low"].max(initial=1)) for rows in rows_by_table), default=1.0)
+    counted = 0.0
+    estimate = 0.0
+    variance = 0.0
+    for table, rows in zip(tables, rows_by_table, strict=True):
+        terms = (rows["low"] / unit) ** p
+        sample_rate = max(table["theta"], 1) / ALL_KEYS
+        least_large = 2 * 2**table.prefilter.log_threshold if table.prefilter.is_open else 0
+        is_large = rows["low"] >= least_large
+        sampled = terms[~is_large & (rows["key"] < table["theta"])]
+        counted += terms.sum()
+        estimate += terms[is_large].sum() + sampled.sum() / sample_rate
+        variance += sampled @ sampled * (1 - sample_rate) / sample_rate**2
+    least_moment = max(counted, estimate - (z + 1) * math.sqrt(variance))
+    with np.errstate(over="ignore"):
+        return float(unit * np.float64(least_moment) ** (1 / p))
 
 
-def _named(table: Counters) -> np.ndarray:
+def _named_rows(table: Counters) -> np.ndarray:
+    """The rows that hold their item's text, by key."""
     rows = table.by_key()
     return rows[rows["label"] > 0]
 
 
-def _largest(table: Counters, k: int) -> np.ndarray:
-    """The first k named rows, in the order of `_ranked`."""
-    numbers = np.flatnonzero(table.column("label"))
-    counts = np.concatenate([numbers[:0], *(likely_counts(table.take(part)) for part in stretches(numbers))])
-    least = max(np.partition(counts, -k)[-k] if 0 < k < len(counts) else 0, 1)
-    above, labels, starts = numbers[counts > least], table.column("label"), table.column("text_at")
-    tied = heapq.nsmallest(
-        k - len(above),
-        numbers[counts == least],
-        lambda row: table.spelling(int(labels[row]), int(starts[row])),
+def _largest_rows(table: Counters, k: int) -> np.ndarray:
+    """The k rows with the largest counts, of those that hold their item's text. Ties go by that text."""
+    labels = table.column("label")
+    text_starts = table.column("text_at")
+    row_numbers = np.flatnonzero(labels)
+    counts_by_stretch = (likely_counts(table.take(stretch)) for stretch in stretches(row_numbers))
+    counts = np.concatenate([np.zeros(0, np.int64), *counts_by_stretch])
+
+    kth_count = np.partition(counts, -k)[-k] if 0 < k < len(counts) else 0
+    least_count = max(kth_count, 1)
+    above = row_numbers[counts > least_count]
+    tied = row_numbers[counts == least_count]
+    first_of_tied = heapq.nsmallest(
+        k - len(above), tied, key=lambda row: table.spelling(int(labels[row]), int(text_starts[row]))
     )
-    return table.take(np.append(above, np.array(tied, np.int64)))
+    return table.take(np.append(above, np.array(first_of_tied, np.int64)))
 
 
-def _pairs(table: Counters, rows: np.ndarray, confidence: float) -> Ranking:
+def _items_with_counts(table: Counters, rows: np.ndarray, confidence: float) -> Ranking:
     return list(zip(map(table.item, rows), estimates(table, rows, confidence), strict=True))
 
 
 def _ranked(pairs: Ranking) -> Ranking:
-    return sorted(pairs, key=lambda pair: (-pair[1].value, encode_item(pair[0])))
+    """The largest count first, and equal counts in the order of their items' bytes."""
+
+    def order(pair: tuple[Item, Estimate]) -> tuple[float, object]:
+        item, count = pair
+        return -count.value, encode_item(item)
+
+    return sorted(pairs, key=order)

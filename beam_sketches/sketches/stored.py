@@ -8,6 +8,9 @@ import fastavro
 
 VERSION = 3
 _TAG = b"BSK"
+#: The record follows the version byte and the tag.
+_RECORD_START = 1 + len(_TAG)
+_CHECKSUM_BYTES = 4
 
 #: No header (version, tag, family, parameters, checksum) is longer.
 HEADER_BYTES = 128
@@ -29,7 +32,7 @@ def _record(name: str, fields: dict[str, Any]) -> dict[str, Any]:
     return {
         "type": "record",
         "name": name,
-        "fields": [{"name": n, "type": kind} for n, kind in fields.items()],
+        "fields": [{"name": field, "type": kind} for field, kind in fields.items()],
     }
 
 
@@ -43,7 +46,8 @@ def _schema(shard: dict[str, Any]) -> Any:
 
 
 _SHARD_2 = _SHARD | {"shape": _LONGS, "sweeps": "long"}
-_SCHEMAS = {1: _schema(_SHARD), 2: _schema(_SHARD_2), 3: _schema(_SHARD_2 | {"skipped_forgets": "long"})}
+_SHARD_3 = _SHARD_2 | {"skipped_forgets": "long"}
+_SCHEMAS = {1: _schema(_SHARD), 2: _schema(_SHARD_2), 3: _schema(_SHARD_3)}
 
 
 class FormatError(ValueError):
@@ -69,17 +73,18 @@ def require(condition: object, what: str) -> None:
 
 def seal(record: dict[str, Any]) -> bytes:
     """The bytes of a sketch's record, in version 2 unless it needs what version 3 adds."""
-    newer = "theta" in record["parameters"] or any(shard["skipped_forgets"] for shard in record["shards"])
-    version, buffer = 3 if newer else 2, io.BytesIO()
+    skips_forgets = any(shard["skipped_forgets"] for shard in record["shards"])
+    version = 3 if skips_forgets or "theta" in record["parameters"] else 2
+    buffer = io.BytesIO()
     buffer.write(bytes([version]) + _TAG)
     fastavro.schemaless_writer(buffer, _SCHEMAS[version], record)
     body = buffer.getvalue()
-    return body + zlib.crc32(body).to_bytes(4, "little")
+    return body + zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def family_of(data: bytes) -> str:
     """The family of a sketch's bytes, which is the first field in every version."""
-    return str(fastavro.schemaless_reader(io.BytesIO(data[4:HEADER_BYTES]), "string", None))
+    return str(fastavro.schemaless_reader(io.BytesIO(data[_RECORD_START:HEADER_BYTES]), "string", None))
 
 
 def unseal(data: bytes) -> Any:
@@ -87,22 +92,26 @@ def unseal(data: bytes) -> Any:
     if not isinstance(data, bytes | bytearray | memoryview):
         raise TypeError(f"from_bytes takes bytes, not {type(data).__name__}")
     data = bytes(data)
-    if len(data) < 8:
+    if len(data) < _RECORD_START + _CHECKSUM_BYTES:
         raise FormatError(f"the sketch's bytes are cut short: only {len(data)} of them")
-    if data[1:4] != _TAG:
-        hint = "; this is an Avro file, which `beam-sketches query` reads" if data[:3] == b"Obj" else ""
+    version = data[0]
+    tag = data[1:_RECORD_START]
+    body = data[:-_CHECKSUM_BYTES]
+    checksum = int.from_bytes(data[-_CHECKSUM_BYTES:], "little")
+    if tag != _TAG:
+        hint = "; this is an Avro file, which `beam-sketches query` reads" if data.startswith(b"Obj") else ""
+        raise FormatError(f"these bytes are not a sketch: expected the tag {_TAG!r}, found {tag!r}{hint}")
+    if version > VERSION:
         raise FormatError(
-            f"these bytes are not a sketch: expected the tag {_TAG!r}, found {data[1:4]!r}{hint}"
-        )
-    if data[0] > VERSION:
-        raise FormatError(
-            f"the sketch has format version {data[0]}, newer than the version {VERSION} that this release "
+            f"the sketch has format version {version}, newer than the version {VERSION} that this release "
             "reads; upgrade beam-sketches"
         )
-    if zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
+    if zlib.crc32(body) != checksum:
         raise FormatError("the sketch's bytes are damaged or cut short: the checksum does not match")
-    require(data[0] in _SCHEMAS, f"there is no format version {data[0]}")
+    require(version in _SCHEMAS, f"there is no format version {version}")
+    buffer = io.BytesIO(body)
+    buffer.seek(_RECORD_START)
     try:
-        return fastavro.schemaless_reader(io.BytesIO(data[4:-4]), _SCHEMAS[data[0]], None)
+        return fastavro.schemaless_reader(buffer, _SCHEMAS[version], None)
     except (EOFError, ValueError, IndexError, OverflowError, MemoryError) as error:
         raise FormatError(f"the sketch's bytes are damaged: {error!r}") from error

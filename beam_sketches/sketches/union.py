@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from copy import deepcopy
+from operator import attrgetter
 from typing import Any
 
 from beam_sketches.model.quantities import MAX_COUNT, MOST_MEMORY, CountOverflowError, parse_memory
@@ -10,33 +11,40 @@ from beam_sketches.sketches.shard import Shard
 
 #: Parts of about so many stored bytes are added at once.
 HELD_BYTES = 32 << 20
+#: About what an event adds to the stored form of a sketch that is not full.
+_BYTES_PER_EVENT = 8
 
 
 def require_addable(parts: Sequence[Any], caller: str) -> None:
-    """Refuse all but sketches that differ in nothing but their memory."""
-
-    def kind(sketch: Sketch) -> tuple[str, dict[str, Any]]:
-        return sketch._family, sketch._parameters() | {"memory": None}
-
-    for place, part in enumerate(parts, 1):
+    """Refuse all but sketches that differ in nothing but their memory. The message names `caller`."""
+    for number, part in enumerate(parts, 1):
         if not isinstance(part, Sketch):
             raise TypeError(
-                f"{caller} takes sketches, but part {place} is {type(part).__name__}: {part!r:.80}"
+                f"{caller} takes sketches, but part {number} is {type(part).__name__}: {part!r:.80}"
             )
-        if kind(part) != kind(parts[0]):
+        if not _alike_but_for_memory(part, parts[0]):
             raise ValueError(
                 f"{caller} needs sketches that differ in nothing but memory, but part 1 is "
-                f"{parts[0]._description} and part {place} is {part._description}"
+                f"{parts[0]._description} and part {number} is {part._description}"
             )
+
+
+def _alike_but_for_memory(sketch: Sketch, other: Sketch) -> bool:
+    if sketch._family != other._family:
+        return False
+    no_memory = {"memory": None}
+    return sketch._parameters() | no_memory == other._parameters() | no_memory
 
 
 def union_each(lists: Sequence[Sequence[Sketch]], memory: int | list[int] | None = None) -> list[Sketch]:
     """The union of the lists' first sketches, of their second ones, and so on. Each may have its `memory`."""
+    first = lists[0]
     for other in lists:
-        if len(other) != len(lists[0]):
-            raise ValueError(f"cannot add {list(lists[0])} and {list(other)}: they are not as many")
-    sizes = memory if isinstance(memory, list) else [memory] * len(lists[0])
-    return [union(parts, size) for size, *parts in zip(sizes, *lists, strict=True)]
+        if len(other) != len(first):
+            raise ValueError(f"cannot add {list(first)} and {list(other)}: they are not as many")
+    memories = memory if isinstance(memory, list) else [memory] * len(first)
+    groups = zip(*lists, strict=True)
+    return [union(parts, size) for parts, size in zip(groups, memories, strict=True)]
 
 
 def union(sketches: Iterable[SketchT], memory: int | str | None = None) -> SketchT:
@@ -59,27 +67,48 @@ def union(sketches: Iterable[SketchT], memory: int | str | None = None) -> Sketc
         raise ValueError("union needs at least one sketch")
     require_addable(parts, "union")
     size = None if memory is None else parse_memory(memory)
-    parts = [part for part in parts if part._shards] or [max(parts, key=lambda part: part.memory)]
-    largest = max(parts, key=lambda part: part.memory)
-    if len(parts) == 1 and size in (None, largest.memory):
+    used_parts = [part for part in parts if part._shards]
+    # A part that has had no events sets the memory only if all are like that.
+    largest = max(used_parts if used_parts else parts, key=attrgetter("memory"))
+    if len(used_parts) <= 1 and size in (None, largest.memory):
         return deepcopy(largest)
+    return _add_up(used_parts, largest, size)
 
-    shards: dict[int, list[Shard]] = {}
+
+def _add_up(parts: list[SketchT], largest: SketchT, memory: int | None) -> SketchT:
+    """The union, shard by shard. Without `memory`, it gets the least multiple of `largest`'s that fits."""
+    groups = _shards_by_index(parts)
+    _require_no_overflow(groups.values())
+    sums = {index: largest._sum([shard.state for shard in group]) for index, group in groups.items()}
+    if memory is None:
+        budget = max(added.needs for added in sums.values())
+        needed = largest._memory_for(budget, largest.shards)
+        multiple = (needed + largest.memory - 1) // largest.memory
+        memory = min(multiple * largest.memory, MOST_MEMORY)
+    whole = largest._resized(memory)
+    for index, group in groups.items():
+        # Popping frees each sum as soon as it has become a state.
+        total = Shard(sums.pop(index).state(whole._budget))
+        for shard in group:
+            total.count_all_of(shard)
+        whole._shards[index] = total
+    return whole
+
+
+def _shards_by_index(parts: Sequence[Sketch]) -> dict[int, list[Shard]]:
+    groups: dict[int, list[Shard]] = {}
     for part in parts:
         for index, shard in part._shards.items():
-            shards.setdefault(index, []).append(shard)
-    if (weight := max((sum(s.weight for s in some) for some in shards.values()), default=0)) > MAX_COUNT:
+            groups.setdefault(index, []).append(shard)
+    return groups
+
+
+def _require_no_overflow(groups: Iterable[list[Shard]]) -> None:
+    """Refuse if the counts that were inserted into any group of shards add up to more than one can hold."""
+    weights = [sum(shard.weight for shard in group) for group in groups]
+    weight = max(weights, default=0)
+    if weight > MAX_COUNT:
         raise CountOverflowError(f"counts would overflow: a shard takes a sum of {MAX_COUNT}, not {weight}")
-    sums = {index: largest._sum([shard.state for shard in some]) for index, some in shards.items()}
-    if size is None:
-        needed = largest._memory_for(max(added.needs for added in sums.values()), largest.shards)
-        size = min(-(-needed // largest.memory) * largest.memory, MOST_MEMORY)
-    whole = largest._resized(size)
-    for index, some in shards.items():
-        shard = whole._shards[index] = Shard(sums.pop(index).state(whole._budget))
-        for one in some:
-            shard.count_all_of(one)
-    return whole
 
 
 class RunningUnion:
@@ -90,17 +119,21 @@ class RunningUnion:
     def __init__(self, memory: int | str | None = None) -> None:
         self._memory = None if memory is None else parse_memory(memory)
         self._lists: list[Sequence[Sketch]] = []
-        self._size = 0
+        #: About the stored size of the lists that came since the last addition.
+        self._held_bytes = 0
 
     def add(self, sketches: Sequence[Sketch]) -> None:
         """Take the next list."""
         self._lists.append(sketches)
-        self._size += sum(min(sketch.memory, 8 * sketch.events) for sketch in sketches)
-        if len(self._lists) > self._MOST_LISTS or self._size > HELD_BYTES:
-            self._lists, self._size = [self.result()], 0
+        self._held_bytes += sum(min(sketch.memory, _BYTES_PER_EVENT * sketch.events) for sketch in sketches)
+        if len(self._lists) > self._MOST_LISTS or self._held_bytes > HELD_BYTES:
+            self._lists = [self.result()]
+            self._held_bytes = 0
 
     def result(self) -> list[Sketch]:
         """The unions so far; none if nothing was added."""
-        if len(self._lists) < 2 and self._memory is None:
-            return [sketch for sketches in self._lists for sketch in sketches]
-        return union_each(self._lists, self._memory) if self._lists else []
+        if not self._lists:
+            return []
+        if len(self._lists) == 1 and self._memory is None:
+            return list(self._lists[0])
+        return union_each(self._lists, self._memory)
