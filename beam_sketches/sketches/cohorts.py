@@ -12,6 +12,7 @@ import numpy as np
 from beam_sketches.model.estimate import Estimate, exactly, z_score
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.common.intervals import Spread, bounded
+from beam_sketches.sketches.common.samples import common_rate, samples_by_shard
 from beam_sketches.sketches.shard import Presence
 
 
@@ -32,54 +33,60 @@ def distinct_where(condition: Callable[..., Any], *sketches: Sketch, confidence:
     """
     z = z_score(confidence)
     _require_comparable(condition, sketches)
-    tables, weights = [np.zeros((len(sketches), 0), np.int64)], [np.zeros(0)]
-    heaviest, doubt, nothing = 1.0, 0.0, [sketch._presence(sketch._new_state()) for sketch in sketches]
-    for index in sorted(set[int]().union(*(sketch._shards for sketch in sketches))):
-        sides = [
-            sketch._presence(sketch._shards[index].state) if index in sketch._shards else empty
-            for sketch, empty in zip(sketches, nothing, strict=True)
-        ]
-        counts, weight = _common_sample(sides)
-        tables.append(counts)
-        weights.append(np.full(counts.shape[1], weight))
-        heaviest, doubt = max(heaviest, weight), doubt + sum(side.doubt for side in sides)
-    chosen = np.concatenate(weights)[_meeting(condition, np.concatenate(tables, axis=1))]
-    if heaviest == 1 and not doubt:
-        return exactly(len(chosen))
-    reach = Spread(float(chosen @ (chosen - 1)) + doubt, heaviest - 1).reach(z)
-    return bounded(float(chosen.sum()), reach, least=0 if doubt else len(chosen))
+    count_tables = [np.zeros((len(sketches), 0), np.int64)]
+    weights = [np.zeros(0)]
+    largest_weight = 1.0
+    doubt = 0.0
+    for samples in samples_by_shard(sketches):
+        rate = common_rate(samples)
+        counts = _sampled_counts(samples, rate.bits, rate.theta)
+        count_tables.append(counts)
+        weights.append(np.full(counts.shape[1], rate.weight))
+        largest_weight = max(largest_weight, rate.weight)
+        doubt += sum(sample.doubt for sample in samples)
+
+    meets_condition = _evaluate(condition, np.concatenate(count_tables, axis=1))
+    chosen_weights = np.concatenate(weights)[meets_condition]
+    if largest_weight == 1 and not doubt:
+        return exactly(len(chosen_weights))
+    variance = float(chosen_weights @ (chosen_weights - 1)) + doubt
+    reach = Spread(variance, jump=largest_weight - 1).reach(z)
+    least = 0 if doubt else len(chosen_weights)
+    return bounded(float(chosen_weights.sum()), reach, least)
 
 
-def _require_comparable(condition: object, sketches: Sequence[object]) -> None:
+def _require_comparable(condition: object, sketches: Sequence[Any]) -> None:
     if not callable(condition) or not sketches:
         raise TypeError("distinct_where takes a condition and then the sketches, each as an argument")
-    for place, sketch in enumerate(sketches, 1):
-        if not isinstance(sketch, Sketch) or not isinstance(first := sketches[0], Sketch):
-            raise TypeError(f"distinct_where takes sketches, but number {place} is {sketch!r:.80}")
-        if (sketch.seed, sketch.shards) != (first.seed, first.shards):
+    first = sketches[0]
+    for number, sketch in enumerate(sketches, 1):
+        if not isinstance(sketch, Sketch):
+            raise TypeError(f"distinct_where takes sketches, but number {number} is {sketch!r:.80}")
+        if sketch.seed != first.seed or sketch.shards != first.shards:
             raise ValueError(
                 f"distinct_where needs sketches with the same seed and shards, but number 1 is "
-                f"{first._description} and number {place} is {sketch._description}"
+                f"{first._description} and number {number} is {sketch._description}"
             )
 
 
-def _common_sample(sides: list[Presence]) -> tuple[np.ndarray, float]:
-    """A row of counts for each side, over the items that all would have sampled; and each item's weight."""
-    bits = min(side.bits for side in sides)
-    theta = min(side.theta >> side.bits - bits for side in sides)
-    keys = [side.keys >> side.bits - bits for side in sides]
-    sampled = np.unique(np.concatenate([some[some < theta] for some in keys]))
-    counts = np.zeros((len(sides), len(sampled)), np.int64)
-    for row, some, side in zip(counts, keys, sides, strict=True):
-        np.add.at(row, sampled.searchsorted(some[some < theta]), side.counts[some < theta])
-    return counts, (1 << bits) / max(theta, 1)
+def _sampled_counts(samples: list[Presence], bits: int, theta: int) -> np.ndarray:
+    """A table of counts, with a row for each sample and a column for each key of `bits` bits below theta."""
+    keys_by_sample = [sample.keys >> (sample.bits - bits) for sample in samples]
+    all_keys = np.unique(np.concatenate([keys[keys < theta] for keys in keys_by_sample]))
+    counts = np.zeros((len(samples), len(all_keys)), np.int64)
+    for row, keys, sample in zip(counts, keys_by_sample, samples, strict=True):
+        is_sampled = keys < theta
+        np.add.at(row, all_keys.searchsorted(keys[is_sampled]), sample.counts[is_sampled])
+    return counts
 
 
-def _meeting(condition: Callable[..., Any], counts: np.ndarray) -> np.ndarray:
-    met = np.asarray(condition(*counts))
-    if met.dtype != bool or met.shape != counts.shape[1:]:
+def _evaluate(condition: Callable[..., Any], counts: np.ndarray) -> np.ndarray:
+    """Call the user's condition with the table's rows, and check that it gives a boolean for each column."""
+    _, item_count = counts.shape
+    result = np.asarray(condition(*counts))
+    if result.dtype != bool or result.shape != (item_count,):
         raise TypeError(
             f"the condition must give one boolean for each item, as (a > 0) & (b == 0) does, "
-            f"but for {counts.shape[1]} items it gave {met.dtype} of shape {met.shape}"
+            f"but for {item_count} items it gave {result.dtype} of shape {result.shape}"
         )
-    return met
+    return result

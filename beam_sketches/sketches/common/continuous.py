@@ -10,12 +10,17 @@ from beam_sketches.model.estimate import Sample
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.shard import StateT
 
+#: `changes` looks at least so many events ahead, and otherwise so many times its last step.
+_LEAST_LOOK_AHEAD = 256
+_LOOK_AHEAD_GROWTH = 4
+
 
 class Standing(NamedTuple):
-    """A sampler's first draw, until its next event."""
+    """A sampler's first draw, which is valid until the sampler's next event."""
 
     #: A number that identifies the item, if there is one.
     leader: int | None
+    #: Works out the draw's `Sample`.
     sample: Callable[[], Sample]
     #: How many of a batch's first events surely leave the leader in place.
     events_before_change: Callable[[Batch], int]
@@ -37,17 +42,25 @@ class ContinuousSampler(Sketch[StateT], family=False):
         hold the pair. The sample is None when there is no longer anything to draw. A refused event
         ends the iteration, and what was applied before stays.
         """
-        now, done, reach = self._standing(), 0, 256
+        standing = self._standing()
+        look_ahead = _LEAST_LOOK_AHEAD
+        done = 0
         for batch in batches(events):
             self._check(batch, done)
             done += len(batch)
             while len(batch):
-                count = min(now.events_before_change(batch[:reach]) + 1, reach)
-                self._apply(batch[:count])
-                batch, reach = batch[count:], max(4 * count, 256)
-                before, now = now, self._standing()
-                if now.leader != before.leader:
-                    events_applied = self.events
-                    yield events_applied, None if now.leader is None else now.sample()
-                    if self.events != events_applied:  # the caller updated the sketch meanwhile
-                        now = self._standing()._replace(leader=now.leader)
+                # Apply the events that change nothing together, and with them the first one that may.
+                step = min(standing.events_before_change(batch[:look_ahead]) + 1, look_ahead)
+                self._apply(batch[:step])
+                batch = batch[step:]
+                look_ahead = max(_LOOK_AHEAD_GROWTH * step, _LEAST_LOOK_AHEAD)
+                last_leader = standing.leader
+                standing = self._standing()
+                if standing.leader == last_leader:
+                    continue
+                position = self.events
+                sample = None if standing.leader is None else standing.sample()
+                yield position, sample
+                if self.events != position:
+                    # The caller updated the sketch meanwhile. The next change is from what it last saw.
+                    standing = self._standing()._replace(leader=standing.leader)

@@ -16,6 +16,8 @@ from beam_sketches.sketches.stored import require
 
 #: The most that a column adds beyond its codes: padding, and Avro's length.
 COLUMN_BYTES = 7
+#: The bits of a signed 64-bit number that is not negative. No number or key has more.
+_MOST_BITS = 63
 
 
 @inlined
@@ -28,23 +30,27 @@ def code_bits(number: int) -> int:
 def gains_bits(number: int, more: int) -> bool:
     """Whether adding to a number makes its code longer."""
     before = U(number) + U(1)
-    return before ^ before + U(more) > before
+    after = before + U(more)
+    return (before ^ after) > before  # only a new leading bit makes it so
 
 
 @inlined
 def _put(words: np.ndarray, at: int, bits: Any) -> None:
+    """Write bits from bit `at` on. Two shifts stand for one that could be by 64, which is undefined."""
     words[at >> 6] |= bits << U(at & 63)
     words[(at >> 6) + 1] |= (bits >> U(1)) >> U(63 - (at & 63))
 
 
 @inlined
 def _get(words: np.ndarray, at: int, size: int) -> Any:
+    """Read `size` bits, at most 63, from bit `at` on."""
     bits = (words[at >> 6] >> U(at & 63)) | ((words[(at >> 6) + 1] << U(1)) << U(63 - (at & 63)))
     return bits & ((U(1) << U(size)) - U(1))
 
 
 @compiled
 def _write(numbers: np.ndarray, order: int, words: np.ndarray, at: int) -> int:
+    """Write the numbers' codes into zeroed words from bit `at` on, and return the bit after them."""
     for number in numbers:
         shifted = U(number) + (U(1) << U(order))
         size = bit_length(S(shifted)) - 1
@@ -57,16 +63,17 @@ def _write(numbers: np.ndarray, order: int, words: np.ndarray, at: int) -> int:
 
 @compiled
 def _read(words: np.ndarray, limit: int, order: int, out: np.ndarray) -> int:
-    """Returns the bits read, or -1 if the codes run past `limit`."""
+    """Fill `out` from the codes. Returns the bits read, or -1 if the codes run past bit `limit`."""
     at = 0
     for row in range(len(out)):
-        ahead = _get(words, at, 63) | (U(1) << U(63))
-        zeros = bit_length(S(ahead ^ (ahead - U(1)))) - 1
+        ahead = _get(words, at, _MOST_BITS) | (U(1) << U(_MOST_BITS))
+        zeros = bit_length(S(ahead ^ (ahead - U(1)))) - 1  # those below the lowest 1
         size = zeros + order
         at += zeros + 1 + size
-        if at > limit or size > 63:
+        if at > limit or size > _MOST_BITS:
             return -1
-        out[row] = S((_get(words, at - size, size) | (U(1) << U(size))) - (U(1) << U(order)))
+        shifted = _get(words, at - size, size) | (U(1) << U(size))
+        out[row] = S(shifted - (U(1) << U(order)))
     return at
 
 
@@ -77,27 +84,31 @@ def pack(numbers: np.ndarray, order: int = 0) -> bytes:
 
 def pack_all(columns: Iterable[np.ndarray], order: int = 0) -> bytes:
     """`pack` of several columns end to end. It holds one of them at a time."""
-    done, last, at = [], 0, 0
+    finished = []
+    last_word = 0
+    last_word_bits = 0
     for column in columns:
-        for part in stretches(column):
-            words = np.zeros(2 * len(part) + 3, np.uint64)
-            words[0] = last
-            whole, at = divmod(_write(np.array(part, np.int64), order, words, at), 64)
-            done.append(words[:whole].tobytes())
-            last = int(words[whole])
-    return b"".join([*done, last.to_bytes((at + 7) // 8, "little")])
+        for stretch in stretches(column):
+            words = np.zeros(2 * len(stretch) + 3, np.uint64)  # a code takes at most two words
+            words[0] = last_word
+            bits = _write(np.array(stretch, np.int64), order, words, last_word_bits)
+            full_words, last_word_bits = divmod(bits, 64)
+            finished.append(words[:full_words].tobytes())
+            last_word = int(words[full_words])
+    finished.append(last_word.to_bytes((last_word_bits + 7) // 8, "little"))
+    return b"".join(finished)
 
 
 def unpack(data: bytes, count: int, order: int = 0, whole: bool = True) -> np.ndarray:
     """The inverse of `pack`; or, unless `whole`, the first numbers."""
     require(0 <= count <= 8 * len(data), "a column is shorter than its count")
-    words = np.frombuffer(data + bytes(16 + -len(data) % 8), np.uint64)
+    # Whole words, and two more for `_get` to read ahead into.
+    padding = bytes(-len(data) % 8 + 16)
+    words = np.frombuffer(data + padding, np.uint64)
     out = np.empty(count, np.int64)
     bits = _read(words, 8 * len(data), order, out)
-    require(
-        bits >= 0 and ((bits + 7) // 8 == len(data) or not whole) and out.min(initial=0) >= 0,
-        "a column does not decode",
-    )
+    ends_in_place = (bits + 7) // 8 == len(data) or not whole
+    require(bits >= 0 and ends_in_place and out.min(initial=0) >= 0, "a column does not decode")
     return out
 
 
@@ -108,11 +119,13 @@ class KeyCode:
     """
 
     def __init__(self, bits: int, spread: int) -> None:
-        require(0 <= spread <= bits <= 63, "the keys' shape")
-        self.bits, self.spread, self.order = bits, spread, bits - spread
+        require(0 <= spread <= bits <= _MOST_BITS, "the keys' shape")
+        self.bits = bits
+        self.spread = spread
+        self.order = bits - spread
         self.per_key = self.order + 1
         #: The theta that takes every key. For keys of 63 bits it leaves one out, to fit a signed number.
-        self.everything = min(1 << bits, 2**63 - 1)
+        self.everything = min(1 << bits, 2**_MOST_BITS - 1)
         self.fixed = 2 << (bits - self.order)
 
     @staticmethod
@@ -121,10 +134,12 @@ class KeyCode:
         return KeyCode(bits, max(count.bit_length() - 1, 0))
 
     def pack(self, keys: np.ndarray) -> bytes:
+        """The first key and the gaps, as a column."""
         gaps = map(np.subtract, stretches(keys[1:]), stretches(keys[:-1]))
         return pack_all(chain([keys[:1]], gaps), self.order)
 
     def unpack(self, data: bytes, count: int, distinct: bool = True) -> np.ndarray:
+        """The inverse of `pack`. With `distinct`, a repeated key counts as damage."""
         gaps = unpack(data, count, self.order)
         keys = np.cumsum(gaps)
         require(not np.any(keys >> self.bits), "a key is out of range")

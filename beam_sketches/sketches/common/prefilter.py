@@ -8,7 +8,8 @@ at random.
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,13 @@ BYTES_PER_COLUMN = 2 * ROWS
 NUMBER_BYTES = 26
 
 _CELL_LIMIT = 1 << 14
+#: A large amount makes the unit grow until the amount is between 2**this and twice as many units.
+_LARGE_AMOUNT_BITS = 12
+#: The threshold is set again after so many deposits.
 _REFRESH_EVERY = 128
+#: 2**this still fits in a float.
+_MOST_EXPONENT = 1000
+#: A hash function for each row. Other CountSketches use them too, with up to five rows.
 _MULTIPLIERS = np.array(
     [0x9FB21C651E98DF25, 0xD6E8FEB86659FD93, 0xA0761D6478BD642F, 0xE7037ED1A0B428DB, 0x8EBC6AF09C88C6E3], U
 )
@@ -42,11 +49,25 @@ SCALARS = np.dtype(
 )
 
 
+class _StoredScalars(NamedTuple):
+    """The leading fields of `SCALARS`, which are stored. A float is stored as its bits."""
+
+    exponent: int
+    deposits: int
+    log_least_threshold_bits: int
+    threshold_bits: int
+
+
+_STORED_COUNT = len(_StoredScalars._fields)
+
+
 @inlined
 def spot(cells: np.ndarray, key: int, row: int) -> tuple[Any, Any]:
     """Where a key falls in a row, and its sign there."""
     pattern = S(U(key) * _MULTIPLIERS[row])
-    return U(below(pattern, cells.shape[1])), 1 - (pattern >> 30 & 2)
+    column = U(below(pattern, cells.shape[1]))
+    sign = 1 - ((pattern >> 30) & 2)  # from bit 31, the highest that the column does not use
+    return column, sign
 
 
 @inlined
@@ -70,7 +91,7 @@ def noise(scalars: Any, cells: np.ndarray) -> float:
 
 @inlined
 def margin(scalars: Any, cells: np.ndarray, risk: float) -> float:
-    """How far `ceiling` lies above the highest reading."""
+    """How far `ceiling` lies above the highest reading, in units."""
     return noise(scalars, cells) * math.sqrt(ROWS / (2 * risk ** (1 / ROWS)))
 
 
@@ -87,12 +108,15 @@ def ceiling(scalars: Any, cells: np.ndarray, key: int, risk: float) -> float:
 
 @not_inlined
 def set_threshold(scalars: Any, cells: np.ndarray) -> None:
+    """Put the threshold `sigmas` times the noise above 0, or at its least if that is higher."""
     scalars.deposits = 0
-    scalars.threshold = max(2.0 ** (scalars.floor - scalars.exponent), scalars.sigmas * noise(scalars, cells))
+    least_threshold = 2.0 ** (scalars.floor - scalars.exponent)
+    scalars.threshold = max(least_threshold, scalars.sigmas * noise(scalars, cells))
 
 
 @not_inlined
 def _coarsen(scalars: Any, cells: np.ndarray, bits: int) -> None:
+    """Make the unit 2**bits times as large, and round the cells to it."""
     factor = 2.0 ** float(-bits)
     energy = 0
     for row in range(ROWS):
@@ -108,6 +132,7 @@ def _coarsen(scalars: Any, cells: np.ndarray, bits: int) -> None:
 
 @inlined
 def _add(cells: np.ndarray, key: int, row: int, units: int) -> int:
+    """Add to a key's cell in one row, and return the row's new reading for the key."""
     at, sign = spot(cells, key, row)
     cell = cells[row, at] + sign * units
     cells[row, at] = cell
@@ -116,7 +141,11 @@ def _add(cells: np.ndarray, key: int, row: int, units: int) -> int:
 
 @inlined
 def _add_units(scalars: Any, cells: np.ndarray, key: int, units: int) -> None:
-    first, second, third = _add(cells, key, 0, units), _add(cells, key, 1, units), _add(cells, key, 2, units)
+    """Add whole units to a key's cells, and keep the scalars up to date."""
+    first = _add(cells, key, 0, units)
+    second = _add(cells, key, 1, units)
+    third = _add(cells, key, 2, units)
+    # The square of a reading that has risen to r has grown by units * (2 * r - units).
     scalars.energy += units * (2 * (first + second + third) - ROWS * units)
     scalars.deposits += 1
     if rarely(max(first, second, third) >= _CELL_LIMIT):  # they were within the limit, and have only risen
@@ -127,12 +156,14 @@ def _add_units(scalars: Any, cells: np.ndarray, key: int, units: int) -> None:
 
 @not_inlined
 def _add_any(scalars: Any, cells: np.ndarray, key: int, amount: float, clock: int) -> None:
+    """Add an amount that may be too large for a cell, or no whole number of units."""
     if rarely(amount >= _CELL_LIMIT - 1):
-        bits = int(math.log2(amount)) - 12
+        bits = int(math.log2(amount)) - _LARGE_AMOUNT_BITS
         _coarsen(scalars, cells, bits)
         amount *= 2.0 ** float(-bits)
     units = int(amount)
     if units != amount:
+        # Round up with the probability of the fraction.
         units += uniform(remix(key, clock)) < amount - units
     _add_units(scalars, cells, key, units)
 
@@ -163,21 +194,32 @@ def readings(cells: np.ndarray, keys: np.ndarray) -> np.ndarray:
 def summed(prefilters: Iterable["Prefilter"]) -> list[np.ndarray]:
     """The masses of the open prefilters, added up for each width, the widest first."""
     sums: dict[int, np.ndarray] = {}
-    opened = [one for one in prefilters if one.is_open]
-    for one in sorted(opened, key=lambda one: one.scalars["exponent"].item()):
-        sums[one.width] = sums.get(one.width, 0) + one.masses
+    opened = [prefilter for prefilter in prefilters if prefilter.is_open]
+    for prefilter in sorted(opened, key=lambda prefilter: prefilter._exponent):
+        sums[prefilter.width] = sums.get(prefilter.width, 0) + prefilter.masses
     return [sums[width] for width in sorted(sums, reverse=True)]
 
 
 def _spread_over(masses: np.ndarray, width: int) -> np.ndarray:
     """The cells at another width. Each takes all that overlap it: its keys' mass, and more noise."""
-    if masses.shape[1] == width:
+    _, old_width = masses.shape
+    if old_width == width:
         return masses
-    edges, before = (
-        np.arange(width + 1) * masses.shape[1],
-        np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0))),
-    )
-    return before[:, -(-edges[1:] // width)] - before[:, edges[:-1] // width]
+    # New cell i spans the old ones from edges[i] / width to edges[i + 1] / width.
+    edges = np.arange(width + 1) * old_width
+    starts = edges[:-1] // width
+    stops = (edges[1:] + width - 1) // width
+    mass_before = np.pad(np.cumsum(masses, axis=1), ((0, 0), (1, 0)))
+    return mass_before[:, stops] - mass_before[:, starts]
+
+
+@lru_cache(maxsize=8)
+def _first_scalars(sigmas: float) -> np.ndarray:
+    """The scalars of a new prefilter. They are cached, since a job may make a small sketch for every key."""
+    scalars = np.zeros(1, SCALARS)
+    scalars["per_unit"] = 1
+    scalars["sigmas"] = sigmas
+    return scalars
 
 
 class Prefilter:
@@ -186,56 +228,80 @@ class Prefilter:
     def __init__(self, width: int, sigmas: float) -> None:
         self.width = width
         self.cells = np.zeros((ROWS, 0), np.int16)
-        self.scalars = np.array([(0, 0, 0, 0, 1, 0, sigmas)], SCALARS)
+        self.scalars = _first_scalars(sigmas).copy()
 
     @property
     def is_open(self) -> bool:
+        """Whether the cells exist."""
         return bool(self.cells.size)
+
+    @property
+    def _exponent(self) -> int:
+        """log2 of the count that one unit stands for."""
+        return self.scalars["exponent"].item()
+
+    @property
+    def _record(self) -> np.record:
+        """The scalars as the compiled steps take them, with an attribute for each field."""
+        return self.scalars.view(np.recarray)[0]
 
     @property
     def log_threshold(self) -> float:
         """log2 of the mass at which an item gets a counter."""
-        return math.log2(self.scalars["threshold"][0]) + int(self.scalars["exponent"][0])
+        return math.log2(self.scalars["threshold"][0]) + self._exponent
 
     @property
     def masses(self) -> np.ndarray:
         """The cells in counts."""
-        return np.ldexp(self.cells, self.scalars["exponent"].item(), dtype=np.float64)
+        return np.ldexp(self.cells, self._exponent, dtype=np.float64)
 
     @property
     def largest(self) -> float:
-        """About the largest mass that any one key has in the cells."""
-        return math.ldexp(np.abs(self.cells).max(axis=1, initial=0).min(), self.scalars["exponent"].item())
+        """About the largest mass that any one key has in the cells. It would show in every row."""
+        largest_by_row = np.abs(self.cells).max(axis=1, initial=0)
+        return math.ldexp(largest_by_row.min(), self._exponent)
 
     def margin(self, risk: float) -> float:
-        """`margin` in counts."""
-        return math.ldexp(
-            margin(self.scalars.view(np.recarray)[0], self.cells, risk), self.scalars["exponent"].item()
-        )
+        """How far above its highest reading a key's mass may lie at this risk, in counts."""
+        return math.ldexp(margin(self._record, self.cells, risk), self._exponent)
 
-    def fill(self, sums: Iterable[np.ndarray], floor: float) -> None:
-        """Open the prefilter anew, with the sum of these masses and this log2 of its least threshold."""
-        masses = sum((_spread_over(cells, self.width) for cells in sums), np.zeros((ROWS, self.width)))
+    def fill(self, sums: Iterable[np.ndarray], log_least_threshold: float) -> None:
+        """Open the prefilter anew, with the sum of these arrays of masses in its cells."""
+        masses = np.zeros((ROWS, self.width))
+        for addend in sums:
+            masses += _spread_over(addend, self.width)
         exponent = (int(np.abs(masses).max()) // (_CELL_LIMIT - 1)).bit_length()
         self.open(exponent)
         self.cells[:] = np.rint(np.ldexp(masses, -exponent))
-        self.scalars["energy"], self.scalars["floor"] = np.square(self.cells, dtype=np.int64).sum(), floor
-        set_threshold(self.scalars.view(np.recarray)[0], self.cells)
+        self.recount_energy()
+        self.scalars["floor"] = log_least_threshold
+        set_threshold(self._record, self.cells)
 
     def open(self, exponent: int = 0) -> None:
+        """Start with empty cells, in units of 2**exponent."""
         self.cells = np.zeros((ROWS, self.width), np.int16)
         self.scalars["exponent"] = exponent
-        self.scalars["per_unit"] = np.exp2(min(-exponent, 1000))
+        self.scalars["per_unit"] = np.exp2(min(-exponent, _MOST_EXPONENT))
+
+    def recount_energy(self) -> None:
+        """Work out the sum of the squared cells again, after they were written directly."""
+        self.scalars["energy"] = np.square(self.cells, dtype=np.int64).sum()
 
     def numbers(self) -> list[int]:
-        return self.scalars.view(np.int64)[:4].tolist() if self.is_open else []
+        """The scalars as they are stored; none if the prefilter is not open."""
+        if not self.is_open:
+            return []
+        return self.scalars.view(np.int64)[:_STORED_COUNT].tolist()
 
     def load(self, numbers: list[int], cells: bytes) -> None:
+        """The inverse of `numbers`, given the cells' bytes too."""
         if not numbers:
             return
-        require(len(numbers) == 4 and len(cells) == self.width * BYTES_PER_COLUMN, "the prefilter's size")
-        self.open(numbers[0])
-        self.scalars.view(np.int64)[:4] = numbers
+        has_right_size = len(numbers) == _STORED_COUNT and len(cells) == self.width * BYTES_PER_COLUMN
+        require(has_right_size, "the prefilter's size")
+        stored = _StoredScalars(*numbers)
+        self.open(stored.exponent)
+        self.scalars.view(np.int64)[:_STORED_COUNT] = stored
         self.cells[:] = np.frombuffer(cells, "<i2").reshape(self.cells.shape)
-        self.scalars["energy"] = np.square(self.cells, dtype=np.int64).sum()
+        self.recount_energy()
         require(0 < self.scalars["threshold"][0] < math.inf, "the prefilter's threshold")

@@ -15,36 +15,41 @@ from beam_sketches.sketches.common.prefilter import ROWS, Prefilter, readings, s
 #: items' mass, and a lower one makes their readings smaller than strangers'.
 _ORDINARY = 0.87
 _RANDOM_KEYS = 512
+_KEY_LIMIT = 2**62
 
 
 @compiled
 def _set_readings(cells: np.ndarray, keys: np.ndarray, values: np.ndarray) -> None:
-    for place in range(len(keys)):
+    """Overwrite the keys' cells, so that key i reads `values[row, i]` in each row."""
+    for at in range(len(keys)):
         for row in range(ROWS):
-            at, sign = spot(cells, keys[place], row)
-            cells[row, at] = sign * values[row, place]
+            column, sign = spot(cells, keys[at], row)
+            cells[row, column] = sign * values[row, at]
 
 
 def scrub(prefilter: Prefilter, keys: np.ndarray) -> int:
-    """Replace the readings that stand out, and return how many they were.
+    """Give a random key's readings to each key whose own stand out, and return how many keys did.
 
     The random choices follow from the cells as they were, so nobody can repeat them from the result.
     """
     cells = prefilter.cells.astype(np.float64)
-    if not (len(keys) and cells.any()):
+    if len(keys) == 0 or not cells.any():
         return 0
     random = randomness(prefilter, keys)
-    usual = np.quantile(_random_readings(cells, _RANDOM_KEYS, random).sum(axis=0), _ORDINARY)
-    keys = keys[readings(cells, keys).sum(axis=0) > usual]
-    _set_readings(prefilter.cells, keys, _random_readings(cells, len(keys), random))
-    prefilter.scalars["energy"] = np.square(prefilter.cells, dtype=np.int64).sum()
-    return len(keys)
+    random_totals = _random_readings(cells, _RANDOM_KEYS, random).sum(axis=0)
+    most_ordinary = np.quantile(random_totals, _ORDINARY)
+    standing_out = keys[readings(cells, keys).sum(axis=0) > most_ordinary]
+    _set_readings(prefilter.cells, standing_out, _random_readings(cells, len(standing_out), random))
+    prefilter.recount_energy()
+    return len(standing_out)
 
 
 def randomness(prefilter: Prefilter, keys: np.ndarray) -> np.random.RandomState:
-    """Numbers that follow from the cells and the keys. NumPy promises this generator's for good."""
-    return np.random.RandomState(np.array([hash_parts([prefilter.cells, keys])]).view(np.uint32))
+    """A generator seeded by the cells and the keys. NumPy promises never to change `RandomState`'s output."""
+    seed = hash_parts([prefilter.cells, keys])
+    return np.random.RandomState(np.array([seed]).view(np.uint32))
 
 
 def _random_readings(cells: np.ndarray, count: int, random: np.random.RandomState) -> np.ndarray:
-    return readings(cells, random.randint(0, 2**62, count, np.int64))
+    """Each row's readings for so many random keys."""
+    return readings(cells, random.randint(0, _KEY_LIMIT, count, np.int64))

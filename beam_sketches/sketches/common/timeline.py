@@ -1,7 +1,10 @@
-"""The span of a shard's insertion times, which sets how few bits one of them takes when stored."""
+"""The span of a shard's insertion times, which sets how few bits one of them takes when stored.
+
+A time is stored as its number of ticks since the earliest.
+"""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +16,7 @@ from beam_sketches.sketches.stored import require
 
 #: The most that `Timeline.numbers` take when stored.
 NUMBER_BYTES = 24
+_VALID_TICKS = (0, 1, 10, 100, 1_000, 10_000, 100_000, MICROS)
 
 SCALARS = np.dtype(
     [
@@ -20,55 +24,89 @@ SCALARS = np.dtype(
         ("latest", "i8"),
         ("tick", "i8"),  # a power of ten that divides every time; 0 before the first
         ("shuffled", "i8"),  # whether any time came after a later one
-        ("stamp_bits", "i8"),
+        ("stamp_bits", "i8"),  # the most that one stored time takes
     ],
     align=True,
 )
 
 
+class _Span(NamedTuple):
+    """The scalars that are stored, in their stored order."""
+
+    earliest: int
+    latest: int
+    tick: int
+    shuffled: int
+
+
 @inlined
-def observe(line: Any, time: int) -> None:
-    """Take note of an insertion's time."""
-    if line.tick == 0:
-        line.earliest, line.latest, line.tick = time, time, MICROS
-    line.shuffled |= time < line.latest
-    while time % line.tick:
-        line.tick //= 10
-    line.earliest, line.latest = min(line.earliest, time), max(line.latest, time)
-    line.stamp_bits = bit_length((line.latest - line.earliest) // line.tick) + 1
+def observe(timeline: Any, time: int) -> None:
+    """Take note of an insertion's time in a record of `SCALARS`."""
+    if timeline.tick == 0:
+        timeline.earliest = time
+        timeline.latest = time
+        timeline.tick = MICROS
+    timeline.shuffled |= time < timeline.latest
+    while time % timeline.tick:
+        timeline.tick //= 10
+    timeline.earliest = min(timeline.earliest, time)
+    timeline.latest = max(timeline.latest, time)
+    timeline.stamp_bits = bit_length((timeline.latest - timeline.earliest) // timeline.tick) + 1
 
 
 class Timeline:
-    """The scalars, and the stored form of times that lie on them."""
+    """The scalars, and the stored form of times that lie within their span."""
 
     def __init__(self) -> None:
         self.scalars = np.zeros(1, SCALARS)
 
+    def _span(self) -> _Span:
+        return _Span._make(self.scalars[name].item() for name in _Span._fields)
+
+    @property
+    def _code_order(self) -> int:
+        """The order of the exponential-Golomb code in which every time takes `stamp_bits`."""
+        return max(self.scalars["stamp_bits"].item() - 1, 0)
+
     def numbers(self) -> list[int]:
-        return self.scalars.view(np.int64)[:4].tolist()
+        """The scalars as they are stored."""
+        return list(self._span())
 
     def load(self, numbers: list[int]) -> None:
-        earliest, latest, tick, _ = numbers
+        """The inverse of `numbers`."""
+        span = _Span(*numbers)
         require(
-            -MAX_TIME <= earliest <= latest <= MAX_TIME and tick in (0, *(10**n for n in range(7))),
-            "the times",
+            -MAX_TIME <= span.earliest <= span.latest <= MAX_TIME and span.tick in _VALID_TICKS, "the times"
         )
-        self.scalars[0] = (*numbers, ((latest - earliest) // tick).bit_length() + 1 if tick else 0)
+        stamp_bits = 0
+        if span.tick:
+            ticks = (span.latest - span.earliest) // span.tick
+            stamp_bits = ticks.bit_length() + 1
+        self.scalars[0] = (*span, stamp_bits)
 
     def pack(self, parts: Iterable[np.ndarray]) -> bytes:
-        earliest, _, tick, _, bits = self.scalars[0].item()
-        return pack_all(((times - earliest) // max(tick, 1) for times in parts), max(bits - 1, 0))
+        """The stored form of some arrays of times, end to end."""
+        span = self._span()
+        ticks = ((times - span.earliest) // max(span.tick, 1) for times in parts)
+        return pack_all(ticks, self._code_order)
 
     def unpack(self, data: bytes, count: int) -> np.ndarray:
-        earliest, _, tick, _, bits = self.scalars[0].item()
-        require(tick or not count, "times without a timeline")
-        return unpack(data, count, max(bits - 1, 0)) * tick + earliest
+        """The inverse of `pack`, for so many times."""
+        span = self._span()
+        require(span.tick or not count, "times without a timeline")
+        return unpack(data, count, self._code_order) * span.tick + span.earliest
 
 
-def joined(lines: Sequence[Timeline]) -> Timeline:
-    """A timeline that all the times of these lie on, in no order."""
-    whole, used = Timeline(), [line.numbers() for line in lines if line.scalars["tick"].item()]
-    if used:
-        earliest, latest, ticks, shuffled = zip(*used, strict=True)
-        whole.load([min(earliest), max(latest), min(ticks), int(len(used) > 1 or shuffled[0])])
+def joined(timelines: Sequence[Timeline]) -> Timeline:
+    """A timeline that spans all of these. The times of several are taken to be out of order."""
+    spans = [timeline._span() for timeline in timelines if timeline.scalars["tick"].item()]
+    whole = Timeline()
+    if spans:
+        joined_span = _Span(
+            earliest=min(span.earliest for span in spans),
+            latest=max(span.latest for span in spans),
+            tick=min(span.tick for span in spans),
+            shuffled=1 if len(spans) > 1 else spans[0].shuffled,
+        )
+        whole.load(list(joined_span))
     return whole

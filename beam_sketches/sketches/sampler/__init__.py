@@ -24,14 +24,17 @@ from beam_sketches.sketches.common.sums import moment_from, warn_if_too_wide
 from beam_sketches.sketches.counters.adding import AddedCounters
 from beam_sketches.sketches.counters.counts import estimates
 from beam_sketches.sketches.counters.table import Counters, CounterSpec
-from beam_sketches.sketches.goal import ASSUMED_ITEMS, Goal
+from beam_sketches.sketches.goal import ASSUMED_ITEMS, EUCLIDEAN_P, Goal
 from beam_sketches.sketches.sampler.draws import Candidates, events_before_change, is_racing
 from beam_sketches.sketches.sampler.moment import estimate_moment
 from beam_sketches.sketches.sampler.race import AddedRaces, Race
 from beam_sketches.sketches.shard import Shard, Sum
 from beam_sketches.sketches.summary import evidence_of
 
+#: The least memory for each of the k draws.
 _BYTES_PER_DRAW = 200
+#: The confidence of the counts that `changes` gives.
+_USUAL_CONFIDENCE = 0.95
 _CANNOT_ADD = (
     "an overflowed LpSampler cannot be added up: with p > 1, under 1 KB a shard or in version 1, an item "
     "that is light in every part may be the one to draw from their sum, and no part has kept its text"
@@ -55,17 +58,22 @@ class LpSampler(ContinuousSampler[Counters]):
     _least_bytes = 384
 
     def __init__(
-        self, p: float, k: int = 1, replacement: bool = False, *, memory: int | str = "1MB", seed: int = 0,
+        self,
+        p: float,
+        k: int = 1,
+        replacement: bool = False,
+        *,
+        memory: int | str = "1MB",
+        seed: int = 0,
         shards: int = 1,
-    ) -> None:  # fmt: skip
-        self._p = real_number(p, "p", 0, 2, "(]")
+    ) -> None:
+        self._p = real_number(p, "p", 0, EUCLIDEAN_P, "(]")
         self._k = whole_number(k, "k", 1)
         self._replacement = flag(replacement, "replacement")
         super().__init__(memory=memory, seed=seed, shards=shards)
-        if self.memory < self.k * _BYTES_PER_DRAW:
-            raise ValueError(
-                f"k={self.k} draws need a memory of at least {self.k * _BYTES_PER_DRAW} bytes, not {memory}"
-            )
+        least_memory = self.k * _BYTES_PER_DRAW
+        if self.memory < least_memory:
+            raise ValueError(f"k={self.k} draws need a memory of at least {least_memory} bytes, not {memory}")
 
     @property
     def p(self) -> float:
@@ -86,19 +94,21 @@ class LpSampler(ContinuousSampler[Counters]):
         return {"p": self.p, "k": self.k, "replacement": self.replacement} | super()._parameters()
 
     def _new_state(self) -> Counters:
-        return (Race if self.p <= 1 else Counters)(self._spec(self._budget))
+        spec = self._spec(self._budget)
+        return Race(spec) if self.p <= 1 else Counters(spec)
 
     def _spec(self, budget: int) -> CounterSpec:
         # The light items' noise matters more as p grows.
-        return CounterSpec(budget, 0.2 + 0.3 * self.p, named=True, p=self.p)
+        prefilter_share = 0.2 + 0.3 * self.p
+        return CounterSpec(budget, prefilter_share, named=True, p=self.p)
 
     def _sum(self, states: list[Counters]) -> Sum:
         if any(table.prefilter.is_open for table in states):
             raise ValueError(_CANNOT_ADD)
         races = [table for table in states if isinstance(table, Race)]
-        return (
-            AddedRaces(races, self._spec) if any(map(is_racing, races)) else AddedCounters(states, self._spec)
-        )
+        if any(map(is_racing, races)):
+            return AddedRaces(races, self._spec)
+        return AddedCounters(states, self._spec)
 
     def _require_addable(self) -> None:
         state = self._new_state()
@@ -109,11 +119,15 @@ class LpSampler(ContinuousSampler[Counters]):
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
         """A goal for p > 2 gives the l2 sampler, whose `moment(p)` meets it."""
         p = real_number(goal.needs_p(cls.__name__), "p", 0, math.inf, "()")
-        options["p"] = min(p, 2)
+        own_p = min(p, EUCLIDEAN_P)
+        options["p"] = own_p
         # Near p = 2 the light items' noise grows with the logarithm of their number.
-        crowd = max(math.log(goal.items or ASSUMED_ITEMS) / 14, 1) ** max(options["p"] - 1, 0)
-        draws = options.get("k", 1) * _BYTES_PER_DRAW * goal.dilution(1)
-        return max(50 * math.exp(1.5 * options["p"]) * crowd * goal.draws * goal.dilution(p), draws)
+        items = ASSUMED_ITEMS if goal.items is None else goal.items
+        noise_growth = max(math.log(items) / 14, 1) ** max(own_p - 1, 0)
+        bytes_per_sample = 50 * math.exp(1.5 * own_p) * noise_growth
+        for_moment = bytes_per_sample * goal.draws * goal.dilution(p)
+        for_draws = options.get("k", 1) * _BYTES_PER_DRAW * goal.dilution(1)
+        return max(for_moment, for_draws)
 
     def sample(self, *, confidence: float = 0.95) -> list[Sample]:
         """The draws, in the order drawn. Without replacement, fewer than k if fewer items remain.
@@ -123,65 +137,80 @@ class LpSampler(ContinuousSampler[Counters]):
         """
         confidence = check_confidence(confidence)
         candidates = Candidates(self._states, self.p)
-        chosen, reliable = candidates.draw(self.k, self.replacement)
-        if not reliable:
+        draws = candidates.draw(self.k, self.replacement)
+        if not draws.is_reliable:
             warn(
                 f"{self._description} holds too few remaining items, or too much of forgotten ones, for its "
                 "draws to follow the counts; "
                 "use more memory, or LpSampler.sized with the share that is forgotten",
                 stacklevel=2,
             )
-        return self._samples(candidates, chosen, confidence)
+        return self._samples(candidates, draws.row_numbers, confidence)
 
     def moment(self, p: float | None = None, *, confidence: float = 0.95) -> Estimate:
         """F_p for the sampler's own p, or for a larger one: use `LpSampler(2)` for p > 2."""
-        p, z = self.p if p is None else real_number(p, "p", self.p, math.inf, "[)"), z_score(confidence)
-        answer = self._moment(p, z)
+        p = self.p if p is None else real_number(p, "p", self.p, math.inf, "[)")
+        answer = self._moment(p, z_score(confidence))
         warn_if_too_wide(self, p, answer)
         return answer
 
     def _moment(self, p: float, z: float) -> Estimate:
+        """F_p: from their `Summary` tables for the shards that race, and from their rows for the others."""
         if total := self._known_total(p):
             return total
-        racing = [table.moments for table in self._states if is_racing(table) and table.moments]
-        rest = estimate_moment([table for table in self._states if not is_racing(table)], p, z)
-        if not racing:
-            return rest
-        raced = moment_from(evidence_of(racing, self._bulk_changes), p, z, self._weight)
+        from_rows = estimate_moment([table for table in self._states if not is_racing(table)], p, z)
+        summaries = [table.moments for table in self._states if is_racing(table) and table.moments]
+        if not summaries:
+            return from_rows
+        from_summaries = moment_from(evidence_of(summaries, self._bulk_changes), p, z, self._weight)
         return Estimate(
-            raced.value + rest.value, raced.low + rest.low, raced.high + rest.high, raced.exact and rest.exact
+            from_summaries.value + from_rows.value,
+            from_summaries.low + from_rows.low,
+            from_summaries.high + from_rows.high,
+            from_summaries.exact and from_rows.exact,
         )
 
     def _standing(self) -> Standing:
         candidates = Candidates(self._states, self.p)
-        return Standing(
-            candidates.leader,
-            lambda: self._samples(candidates, candidates.draw(1, False)[0], 0.95)[0],
-            partial(self._events_before_change, candidates),
-        )
+
+        def first_sample() -> Sample:
+            draws = candidates.draw(1, replacement=False)
+            (sample,) = self._samples(candidates, draws.row_numbers, _USUAL_CONFIDENCE)
+            return sample
+
+        return Standing(candidates.leader, first_sample, partial(self._events_before_change, candidates))
 
     def _events_before_change(self, candidates: Candidates, batch: Batch) -> int:
-        hashes, drawn, room = batch.hashes(self.seed), np.full(len(batch), np.nan), math.inf
+        """How many of the batch's first events surely leave the candidates' leader in place."""
+        hashes = batch.hashes(self.seed)
+        race_sizes = np.full(len(batch), np.nan)
+        bits_before_race = math.inf
         for index, rows in split_by_shard(hashes, self.shards).items():
-            shard = self._shards.get(index) or Shard(self._new_state())
-            if is_racing(table := shard.state):
+            shard = self._shards.get(index)
+            if shard is None:
+                shard = Shard(self._new_state())
+            table = shard.state
+            if is_racing(table):
                 clock = self._clock(index, shard)
-                drawn[rows] = table.sizes_drawn(hashes[rows], batch.value[rows], batch.time[rows], clock)
+                race_sizes[rows] = table.sizes_drawn(hashes[rows], batch.value[rows], batch.time[rows], clock)
             elif isinstance(table, Race) and table.may_start:
-                room = min(room, table["budget"] - table["used"])
-        return events_before_change(candidates, batch, hashes, drawn, room)
+                bits_before_race = min(bits_before_race, table["budget"] - table["used"])
+        return events_before_change(candidates, batch, hashes, race_sizes, bits_before_race)
 
-    def _samples(self, candidates: Candidates, chosen: np.ndarray, confidence: float) -> list[Sample]:
-        if not len(chosen):
+    def _samples(self, candidates: Candidates, row_numbers: np.ndarray, confidence: float) -> list[Sample]:
+        """The item, the count and the probability of each of these rows of the candidates."""
+        if not len(row_numbers):
             return []
-        total = max(
-            self._moment(self.p, 0).value, float(np.sum(candidates.rows["low"].astype(float) ** self.p))
-        )
+        counted_moment = float(np.sum(candidates.rows["low"].astype(float) ** self.p))
+        moment = max(self._moment(self.p, z=0).value, counted_moment)
         samples = []
-        for number in chosen.tolist():
-            table, rows = candidates.tables[candidates.shards[number]], candidates.rows[number : number + 1]
-            count = (
-                table.count(rows, confidence) if is_racing(table) else estimates(table, rows, confidence)[0]
-            )
-            samples.append(Sample(table.item(rows[0]), count, min(count.value**self.p / total, 1.0)))
+        for number in row_numbers.tolist():
+            table = candidates.tables[candidates.table_numbers[number]]
+            one_row = candidates.rows[number : number + 1]
+            if is_racing(table):
+                count = table.count(one_row, confidence)
+            else:
+                (count,) = estimates(table, one_row, confidence)
+            probability = min(count.value**self.p / moment, 1.0)
+            samples.append(Sample(table.item(candidates.rows[number]), count, probability))
         return samples

@@ -1,8 +1,8 @@
-"""From a sampler's rows to its draws."""
+"""From a sampler's rows to its draws. A row's *size* is log2 of its scaled count, and the largest wins."""
 
 import heapq
 import math
-from typing import TypeGuard
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -16,7 +16,13 @@ from beam_sketches.sketches.counters.table import Counters
 from beam_sketches.sketches.sampler.race import Race
 
 #: The most bits that an insertion adds to a table: for each bit of its count, and for a new row.
-_COUNT_BITS, _ROW_BITS = 2, 200
+_BITS_PER_COUNT_BIT = 2
+_BITS_PER_ROW = 200
+#: Margins for the error of floats, in a running sum (as a share of it) and in a size.
+_SUM_ROUNDING = 1e-12
+_SIZE_ROUNDING = 1e-9
+#: A uniform number is drawn from so many steps.
+_UNIFORM_STEPS = 2**52
 
 
 def log_scales(keys: np.ndarray, p: float) -> np.ndarray:
@@ -31,100 +37,149 @@ def is_racing(table: Counters) -> TypeGuard[Race]:
     return isinstance(table, Race) and table.moments is not None
 
 
-def _weighed(table: Counters, rows: np.ndarray, p: float) -> np.ndarray:
+class _SizedRows(NamedTuple):
+    """A table's rows whose count is above 0."""
+
+    rows: np.ndarray
+    #: Each row's likely count.
+    counts: np.ndarray
+    sizes: np.ndarray
+    #: The sizes without what the prefilter adds to the counts.
+    certain_sizes: np.ndarray
+
+
+def _sized_rows(table: Counters, p: float) -> _SizedRows:
+    rows = table.take(np.flatnonzero(table.column("low")))
     if is_racing(table):
-        return np.stack([rows["low"] + table.missed(rows)[0], sizes := table.sizes(rows), sizes])
-    counts, scales = rows["low"] + rows["guess"], log_scales(rows["key"], p)
-    return np.stack([counts, np.log2(counts) + scales, np.log2(rows["low"]) + scales])
+        sizes = table.sizes(rows)
+        return _SizedRows(rows, rows["low"] + table.missed(rows).likely, sizes, sizes)
+    counts = rows["low"] + rows["guess"]
+    scales = log_scales(rows["key"], p)
+    return _SizedRows(rows, counts, np.log2(counts) + scales, np.log2(rows["low"]) + scales)
 
 
 def _threshold(table: Counters) -> float:
+    """The largest size that an item without a row in this table may have."""
     if is_racing(table):
-        return table.race["sure"].item()
+        return table.race["highest_threshold"].item()
     return table.prefilter.log_threshold if table.prefilter.is_open else -math.inf
 
 
+class Draws(NamedTuple):
+    """The rows that were drawn."""
+
+    row_numbers: np.ndarray
+    #: Whether the draws follow the counts.
+    is_reliable: bool
+
+
 class Candidates:
-    """The rows of all shards whose count is above 0, each with log2 of its scaled count."""
+    """The rows of all shards whose count is above 0, by key. The arrays have an entry for each row."""
 
     def __init__(self, tables: list[Counters], p: float) -> None:
-        self.tables, self.p = tables, p
-        parts = [table.take(np.flatnonzero(table.column("low"))) for table in tables]
-        weighed = [_weighed(table, rows, p) for table, rows in zip(tables, parts, strict=True)]
-        rows = np.concatenate([np.zeros(0, ROW), *parts])
+        self.tables = tables
+        self.p = p
+        parts = [_sized_rows(table, p) for table in tables]
+        rows = np.concatenate([np.zeros(0, ROW), *(part.rows for part in parts)])
         order = np.argsort(rows["key"])
+
+        def by_key(columns: list[np.ndarray]) -> np.ndarray:
+            return np.concatenate([np.zeros(0), *columns])[order]
+
         self.rows = rows.take(order)
-        self.shards = np.repeat(np.arange(len(parts)), [len(part) for part in parts])[order]
-        #: Each row's likely count, its size, and its size without what the prefilter adds.
-        self.counts, self.sizes, self.certain = np.hstack([np.zeros((3, 0)), *weighed])[:, order]
-        #: log2 of the scaled count that an item without a row may have.
+        #: Which of `tables` the row is in.
+        self.table_numbers = np.repeat(np.arange(len(parts)), [len(part.rows) for part in parts])[order]
+        self.counts = by_key([part.counts for part in parts])
+        self.sizes = by_key([part.sizes for part in parts])
+        self.certain_sizes = by_key([part.certain_sizes for part in parts])
+        #: The largest size that an item without a row may have.
         self.threshold = max(map(_threshold, tables), default=-math.inf)
+        #: The key of the largest row, if there is one.
         self.leader = int(self.rows["key"][self.sizes.argmax()]) if len(order) else None
 
-    def draw(self, k: int, replacement: bool) -> tuple[np.ndarray, bool]:
-        """The drawn rows' numbers, and whether they follow the counts.
+    def draw(self, k: int, replacement: bool) -> Draws:
+        """Draw k rows; without replacement, fewer if there are fewer.
 
-        They do if they beat every item without a row, and by what their rows have seen: a prefilter that is
-        full of forgotten items lifts light ones above its threshold by noise alone.
+        The draws follow the counts if they beat every item without a row, and do so by what their rows have
+        counted: a prefilter that is full of forgotten items lifts light ones above its threshold by noise
+        alone.
         """
-        best = np.argsort(-self.sizes, kind="stable")[:k]
-        last = self.sizes[best[-1]] if len(best) == k else -math.inf
-        if replacement and len(best):
-            best, last = self._arrivals(best, k)
-        return best, min([last, *self.certain[best]]) >= self.threshold
+        drawn = np.argsort(-self.sizes, kind="stable")[:k]
+        last_size = self.sizes[drawn[-1]] if len(drawn) == k else -math.inf
+        if replacement and len(drawn):
+            drawn, last_size = self._draw_with_replacement(drawn, k)
+        least_size = min([last_size, *self.certain_sizes[drawn]])
+        return Draws(drawn, is_reliable=least_size >= self.threshold)
 
-    def _arrivals(self, best: np.ndarray, k: int) -> tuple[np.ndarray, float]:
-        """Each item is a Poisson process of rate count**p, whose first arrival is its scaled count**-p.
+    def _draw_with_replacement(self, largest: np.ndarray, k: int) -> tuple[np.ndarray, float]:
+        """k independent draws among the `largest` rows, which come largest first, and the last draw's size.
 
-        The first k arrivals of all processes are k independent draws.
+        Each item is a Poisson process of rate count**p, whose first arrival is its scaled count**-p. The
+        first k arrivals of all processes are k independent draws.
         """
-        queue = [(2 ** (-self.p * self.sizes[number]), number) for number in best.tolist()]
+        # The times rise, so this list is a heap already.
+        arrivals = [(2 ** (-self.p * self.sizes[number]), number) for number in largest.tolist()]
         drawn = []
         for _ in range(k):
-            time, number = queue[0]
+            time, number = arrivals[0]
             drawn.append(number)
-            coin = hash_bytes(self.rows["key"][number].tobytes(), len(drawn)) % 2**52
-            gap = -math.log((coin + 0.5) / 2**52) / float(self.counts[number]) ** self.p
-            heapq.heapreplace(queue, (time + gap, number))
+            coin = hash_bytes(self.rows["key"][number].tobytes(), len(drawn)) % _UNIFORM_STEPS
+            exponential = -math.log((coin + 0.5) / _UNIFORM_STEPS)
+            rate = float(self.counts[number]) ** self.p
+            heapq.heapreplace(arrivals, (time + exponential / rate, number))
         return np.array(drawn), -math.log2(time) / self.p
 
 
 def events_before_change(
-    candidates: Candidates, batch: Batch, hashes: np.ndarray, drawn: np.ndarray, room: float
+    candidates: Candidates, batch: Batch, hashes: np.ndarray, race_sizes: np.ndarray, room: float
 ) -> int:
     """How many of the batch's first events surely leave the leader in place.
 
-    It can change only when it is forgotten, or when an insertion lifts another item above it. Each
-    item's count is bounded by what it has, or twice the threshold, plus its insertions so far. `drawn` has
-    the size of each event that goes to a race, and NaN for the others. A race may start after `room` bits.
+    It can change only when it is forgotten, when an insertion lifts another item above it, or when a table
+    overflows and starts its race, which draws all its rows anew. That may happen after `room` more bits.
+    `race_sizes` has the size that each event draws if it goes to a race, and NaN for the other events.
     """
-    inserts = batch.op == Op.INSERT
+    is_insertion = batch.op == Op.INSERT
     if candidates.leader is None:
-        return int(np.argmax(np.append(inserts, True)))
+        return _first_true(is_insertion)
     keys = key_of(hashes, KEY_BITS)
-    leads = keys == candidates.leader
-    order = np.argsort(keys, kind="stable")
-    weights = batch.value[order].astype(float)
-    running = np.cumsum(weights)
-    firsts = np.append(True, keys[order][1:] != keys[order][:-1])
-    so_far = np.empty(len(keys))
-    so_far[order] = (
-        running - np.maximum.accumulate(np.where(firsts, running - weights, 0)) + running[-1] * 1e-12
-    )
+    is_leader = keys == candidates.leader
+    in_race = ~np.isnan(race_sizes)
 
-    known = candidates.rows["key"]
-    places = np.minimum(np.searchsorted(known, keys), len(known) - 1)
-    tracked = known[places] == keys
+    row_keys = candidates.rows["key"]
+    row_numbers = np.minimum(np.searchsorted(row_keys, keys), len(row_keys) - 1)
+    has_row = row_keys[row_numbers] == keys
+    counts = _running_totals(keys, batch.value) + np.where(has_row, candidates.counts[row_numbers], 0.0)
     with np.errstate(divide="ignore"):
-        sizes = np.log2(so_far + tracked * candidates.counts[places]) + log_scales(keys, candidates.p)
-    racing = ~np.isnan(drawn)
-    sizes = np.where(racing, np.where(batch.value > 0, drawn, -math.inf), sizes)
-    top = np.maximum.accumulate(
-        np.where(leads, np.maximum(sizes, candidates.sizes.max()), candidates.sizes.max())
-    )
-    threats = np.where(racing, sizes, np.logaddexp2(sizes, candidates.threshold + 1)) >= top - 1e-9
-    changes = np.where(leads, ~inserts, inserts & threats)
-    # A table that overflows starts its race, which draws all its rows anew.
-    bits = _COUNT_BITS * np.ceil(np.log2(batch.value + 1.0)) + _ROW_BITS * (~tracked | ~inserts)
-    changes |= np.cumsum(bits * ~racing) > room
-    return int(np.argmax(np.append(changes, True)))
+        scaled_sizes = np.log2(counts) + log_scales(keys, candidates.p)
+    sizes = np.where(in_race, np.where(batch.value > 0, race_sizes, -math.inf), scaled_sizes)
+
+    largest = candidates.sizes.max()
+    leader_sizes = np.maximum.accumulate(np.where(is_leader, np.maximum(sizes, largest), largest))
+    # Outside a race, the prefilter may add up to twice the threshold to an item's scaled count.
+    highest_sizes = np.where(in_race, sizes, np.logaddexp2(sizes, candidates.threshold + 1))
+    may_overtake = is_insertion & (highest_sizes >= leader_sizes - _SIZE_ROUNDING)
+    may_change = np.where(is_leader, ~is_insertion, may_overtake)
+
+    count_bits = _BITS_PER_COUNT_BIT * np.ceil(np.log2(batch.value + 1.0))
+    row_bits = np.where(has_row & is_insertion, 0, _BITS_PER_ROW)
+    may_start_race = np.cumsum(np.where(in_race, 0.0, count_bits + row_bits)) > room
+    return _first_true(may_change | may_start_race)
+
+
+def _running_totals(keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each event, an upper bound on the sum of its key's values up to and with its own."""
+    order = np.argsort(keys, kind="stable")
+    sorted_keys = keys[order]
+    sorted_values = values[order].astype(float)
+    running = np.cumsum(sorted_values)
+    starts_key = np.append(True, sorted_keys[1:] != sorted_keys[:-1])
+    of_earlier_keys = np.maximum.accumulate(np.where(starts_key, running - sorted_values, 0))
+    totals = np.empty(len(keys))
+    totals[order] = running - of_earlier_keys + running[-1] * _SUM_ROUNDING
+    return totals
+
+
+def _first_true(flags: np.ndarray) -> int:
+    """The index of the first true flag, or the number of flags if none is."""
+    return int(np.argmax(np.append(flags, True)))
