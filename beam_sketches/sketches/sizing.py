@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 from beam_sketches.model.quantities import whole_number
-from beam_sketches.sketches.base import MAX_SHARDS, Sketch
-from beam_sketches.sketches.goal import Goal
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.goal import EUCLIDEAN_P, Goal
 from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.level_sets import LevelSets
 from beam_sketches.sketches.linear.count_sketch import CountSketch
-from beam_sketches.sketches.linear.stable import StableSketch
+from beam_sketches.sketches.linear.stable import LEAST_P, StableSketch
 from beam_sketches.sketches.reservoir import Reservoir
 from beam_sketches.sketches.sampler import LpSampler
+from beam_sketches.sketches.sharded import MAX_SHARDS
 from beam_sketches.sketches.summary import Summary
 
 _EXACT_BYTES_PER_ITEM = 10
@@ -34,27 +35,42 @@ def advise(
     shards: int = 1,
 ) -> list[Advice]:
     """What `sized` picks for each sketch that answers F_p (F1 if `p` is None) or finds its heavy hitters."""
-    p = 1 if p is None else p
-    goal, shards = Goal(eps, alpha, delta, p, items), whole_number(shards, "shards", 1, MAX_SHARDS)
-    moment = "distinct count" if p == 0 else "total" if p == 1 else f"F{p:g}"
-    options: list[tuple[type[Sketch], str, bool]] = [
-        (Summary, moment, True),
-        (LevelSets, moment, True),
-        (LpSampler, moment, p > 0),
-        (Reservoir, moment, p == 1),
-        (StableSketch, moment, 0.01 <= p <= 2 and not alpha),
-        (CountSketch, moment, p == 2 and not alpha),
-        (HeavyHitters, f"l{p:g} heavy hitters", p > 0),
-    ]
-    sized = [
-        (family._for_goal(goal, shards, {}), question) for family, question, answers in options if answers
-    ]
-    return [
-        Advice(sketch._family, question, sketch.memory, f"bs.{sketch._description}")
-        for sketch, question in sized
-    ]
+    if p is None:
+        p = 1
+    goal = Goal(eps, alpha, delta, p, items)
+    shards = whole_number(shards, "shards", 1, MAX_SHARDS)
+    questions = dict.fromkeys(_families_for_moment(p, alpha), _name_of_moment(p))
+    if p > 0:
+        questions[HeavyHitters] = f"l{p:g} heavy hitters"
+    advice = []
+    for family, question in questions.items():
+        sketch = family._for_goal(goal, shards, {})
+        advice.append(Advice(sketch._family, question, sketch.memory, f"bs.{sketch._description}"))
+    return advice
+
+
+def _families_for_moment(p: float, alpha: float) -> list[type[Sketch]]:
+    """The families that estimate F_p when a share `alpha` of it is taken away."""
+    families: list[type[Sketch]] = [Summary, LevelSets]
+    if p > 0:
+        families.append(LpSampler)
+    if p == 1:
+        families.append(Reservoir)
+    if LEAST_P <= p <= EUCLIDEAN_P and not alpha:
+        families.append(StableSketch)
+    if p == EUCLIDEAN_P and not alpha:
+        families.append(CountSketch)
+    return families
+
+
+def _name_of_moment(p: float) -> str:
+    if p == 0:
+        return "distinct count"
+    if p == 1:
+        return "total"
+    return f"F{p:g}"
 
 
 def exact_bytes(items: int) -> int:
-    """An exact table without the items' text: a 64-bit hash and a short count for each."""
+    """The size of an exact table without the items' text: a 64-bit hash and a short count for each."""
     return items * _EXACT_BYTES_PER_ITEM

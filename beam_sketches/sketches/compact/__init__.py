@@ -10,6 +10,7 @@ were heavy early, since the trial was chosen for them, so here the first passing
 
 import math
 from copy import deepcopy
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,15 +21,15 @@ from beam_sketches.model.estimate import Estimate, Sample, z_score
 from beam_sketches.model.items import decode_item
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import real_number, whole_number
-from beam_sketches.sketches.base import MAX_SHARDS
 from beam_sketches.sketches.common.continuous import ContinuousSampler, Standing
 from beam_sketches.sketches.compact import loop
 from beam_sketches.sketches.compact.finders import KINDS
 from beam_sketches.sketches.compact.trials import Trials
-from beam_sketches.sketches.goal import Goal
+from beam_sketches.sketches.goal import EUCLIDEAN_P, Goal
+from beam_sketches.sketches.sharded import MAX_SHARDS
 
 _LEAST_P = 0.125  # below this, squared scales leave the range of a float
-# The share of trials that pass, by p, on the hardest stream (all counts equal) with a billion items.
+#: The share of trials that pass, by p, on the hardest stream (all counts equal) with a billion items.
 _PASS_RATES = {
     0: 0.9,
     0.25: 0.85,
@@ -43,10 +44,22 @@ _PASS_RATES = {
 
 
 class _Draw(NamedTuple):
+    """The candidate of the first trial that passes."""
+
+    #: The shard that has the candidate.
     state: Trials
     trial: int
+    #: The candidate's scaled count.
     size: float
-    rest: float
+    #: The squared l2 norm of the trial's other copies.
+    others_squared: float
+
+
+def _trials_for(p: float, delta: float) -> int:
+    """How many trials it takes for the chance that all fail to be at most `delta`."""
+    log_rates = np.log(list(_PASS_RATES.values()))
+    pass_rate = math.exp(np.interp(p, list(_PASS_RATES), log_rates))
+    return math.ceil(math.log(delta) / math.log1p(-pass_rate))
 
 
 class CompactSampler(ContinuousSampler[Trials]):
@@ -69,16 +82,15 @@ class CompactSampler(ContinuousSampler[Trials]):
     def __init__(
         self, p: float, delta: float = 0.05, *, finder: str = "bptree", seed: int = 0, shards: int = 1
     ) -> None:
-        self._p, self._delta = real_number(p, "p", _LEAST_P, 2), real_number(delta, "delta", 0, 1, "()")
+        self._p = real_number(p, "p", _LEAST_P, EUCLIDEAN_P)
+        self._delta = real_number(delta, "delta", 0, 1, "()")
         if finder not in KINDS:
             raise ValueError(f"finder must be {' or '.join(map(repr, KINDS))}, not {finder!r}")
         self._finder = finder
-        rate = math.exp(np.interp(self.p, list(_PASS_RATES), np.log(list(_PASS_RATES.values()))))
-        self._trials = math.ceil(math.log(self.delta) / math.log1p(-rate))
+        self._trials = _trials_for(self.p, self.delta)
         shards = whole_number(shards, "shards", 1, MAX_SHARDS)
-        super().__init__(
-            memory=self._memory_for(Trials.size(self._trials, self.p), shards), seed=seed, shards=shards
-        )
+        memory = self._memory_for(Trials.size(self._trials, self.p), shards)
+        super().__init__(memory=memory, seed=seed, shards=shards)
 
     @property
     def p(self) -> float:
@@ -110,37 +122,57 @@ class CompactSampler(ContinuousSampler[Trials]):
 
     def sample(self, *, confidence: float = 0.95) -> list[Sample]:
         """The draw, or an empty list when no trial passes. Its count and probability are rough."""
-        z, draw = z_score(confidence), self._draw()
+        z = z_score(confidence)
+        draw = self._draw()
         if draw is None:
             return []
+        count = self._count_of(draw, z)
+        moment = self._weight if self.p == 1 else Trials.moment(self._states, z)
+        text, kind = draw.state.names[draw.trial]
+        probability = min(count.value**self.p / moment, 1.0)
+        return [Sample(decode_item(text, kind), count, probability)]
+
+    def _count_of(self, draw: _Draw, z: float) -> Estimate:
+        """The drawn item's count: its scaled count and the CountSketch's noise, with the scale taken out."""
         scale = float(draw.state.trials["scale"][draw.trial])
-        # The rest is itself estimated from few cells, and a pass selects for noise that helped.
-        value, margin = draw.size / scale, 2 * z * math.sqrt(draw.rest / (loop.ROWS * loop.WIDTH)) / scale
-        ends = round(value), math.floor(value - margin), math.ceil(value + margin)
-        likely, low, high = (min(max(end, 1), self._weight) for end in ends)
-        count = Estimate(likely, low, high)
-        total = self._weight if self.p == 1 else Trials.moment(self._states, z)
-        item = decode_item(*draw.state.names[draw.trial])
-        return [Sample(item, count, min(count.value**self.p / total, 1.0))]
+        value = draw.size / scale
+        noise = math.sqrt(draw.others_squared / (loop.ROWS * loop.WIDTH))
+        # The margin is doubled: the noise is estimated from few cells, and a pass selects noise that helped.
+        margin = 2 * z * noise / scale
+
+        def clipped(count: int) -> int:
+            return min(max(count, 1), self._weight)
+
+        low = math.floor(value - margin)
+        high = math.ceil(value + margin)
+        return Estimate(clipped(round(value)), clipped(low), clipped(high))
 
     def _draw(self) -> _Draw | None:
-        """Shards share their exponentials, so their cells add up, and the best of their champions leads."""
+        """The candidate of the first trial that passes, if any does.
+
+        Shards share their exponentials, so their cells add up. In each trial, the largest of the shards'
+        candidates takes the gap test.
+        """
         states = self._states
         if not states:
             return None
-        cells = sum((state.cells for state in states[1:]), states[0].cells)
-        sizes = np.empty((len(states), self._trials))
-        for state, out in zip(states, sizes, strict=True):
-            loop.estimate_all(state.trials, cells, out)
-        best = sizes.argmax(axis=0)
-        trials = np.array([state.trials for state in states])[best, np.arange(self._trials)]
+        cells = reduce(np.add, (state.cells for state in states))
+        sizes_by_shard = np.empty((len(states), self._trials))
+        for state, shard_sizes in zip(states, sizes_by_shard, strict=True):
+            loop.estimate_all(state.trials, cells, shard_sizes)
+        best_shards = sizes_by_shard.argmax(axis=0)
+        trials_by_shard = np.array([state.trials for state in states])
+        trials = trials_by_shard[best_shards, np.arange(self._trials)]
         if len(states) > 1:
             trials["energy"] = np.square(cells).sum(axis=(1, 2))
-        first = loop.leading(trials, cells, sizes[0])
-        if first < 0:
+
+        sizes = np.empty(self._trials)
+        first = loop.leading(trials, cells, sizes)
+        if first == loop.NO_TRIAL:
             return None
-        size = float(sizes[0, first])
-        return _Draw(states[best[first]], first, size, max(trials["energy"][first] / loop.ROWS - size**2, 0))
+        size = float(sizes[first])
+        others_squared = max(trials["energy"][first] / loop.ROWS - size**2, 0)
+        return _Draw(states[best_shards[first]], first, size, others_squared)
 
     def _standing(self) -> Standing:
         draw = self._draw()
@@ -148,7 +180,12 @@ class CompactSampler(ContinuousSampler[Trials]):
         return Standing(leader, lambda: self.sample()[0], self._events_before_change)
 
     def _events_before_change(self, batch: Batch) -> int:
-        """A trial run on a copy tells, unless there are several shards to add up after each event."""
+        """How many of the batch's first events surely leave the draw in place, by running them on a copy.
+
+        Several shards would have to be added up after each event, so for those no event is sure to.
+        """
         if self.shards > 1 or not self._shards:
             return 0
-        return deepcopy(self._states[0]).run(batch.hashes(self.seed), batch.value, watch=True)[0]
+        (state,) = self._states
+        run = deepcopy(state).run(batch.hashes(self.seed), batch.value, stop_at_change=True)
+        return run.events_before_stop

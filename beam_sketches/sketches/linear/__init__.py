@@ -1,142 +1,182 @@
 """Linear sketches: they take insertions in any order, merge whatever they hold, and subtract.
 
-One starts as an exact table of counts. Past its budget the table is projected onto integer cells.
-Integer sums do not depend on their order, so neither do the bytes.
+Each starts as an exact table of counts. Past its budget the table is projected onto an array of integer
+sums. Those do not depend on the order of their terms, so neither do the bytes.
 """
 
 import math
 from abc import abstractmethod
 from copy import deepcopy
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from beam_sketches.jit import frozen
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import MAX_COUNT, CountOverflowError, whole_number
-from beam_sketches.sketches.base import MAX_SHARDS, Sketch
+from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.common.packing import COLUMN_BYTES
-from beam_sketches.sketches.linear.counts import SignedCounts
+from beam_sketches.sketches.linear.counts import Counts, SignedCounts
 from beam_sketches.sketches.shard import Shard, ShardEvents, State, Sum
+from beam_sketches.sketches.sharded import MAX_SHARDS
 from beam_sketches.sketches.stored import Stored, require
 
-OVERHEAD_BYTES = 3 * COLUMN_BYTES
+
+class _Columns(NamedTuple):
+    """A state's stored columns: its exact table, and its sums if it has any."""
+
+    hashes: bytes
+    counts: bytes
+    sums: bytes
+
+
+OVERHEAD_BYTES = len(_Columns._fields) * COLUMN_BYTES
+#: A hash and a count in the exact table.
 _BYTES_PER_ITEM = 16
+
+#: The shape of an array of sums.
+Shape = tuple[int, ...]
 
 
 class LinearState(State):
-    """Counts by item hash that are not projected yet, and the cells that the rest went into."""
+    """Counts by item hash that are not projected yet, and the sums that the rest went into."""
 
-    #: How many items may wait, so that their repeats are projected once.
-    patience = 0
+    #: Up to so many items wait to be projected, so that an item's repeats are projected once.
+    buffer_items = 0
 
-    def __init__(self, exact_items: int, shape: tuple[int, ...]) -> None:
-        self.exact_items, self.shape = exact_items, shape
-        self.cells: np.ndarray | None = None
-        self.waiting = SignedCounts()
-
-    @abstractmethod
-    def blank(self) -> np.ndarray:
-        """Cells of zeros, in the type that they are stored in."""
-
-    @abstractmethod
-    def project(self, cells: np.ndarray, hashes: np.ndarray, counts: np.ndarray) -> None:
-        """Add signed counts to the cells."""
+    def __init__(self, exact_items: int, shape: Shape) -> None:
+        #: Up to so many items are kept exactly.
+        self.exact_items = exact_items
+        self.shape = shape
+        #: None until there are more items than that.
+        self.sums: np.ndarray | None = None
+        self.pending = SignedCounts()
 
     @abstractmethod
-    def is_sound(self, shape: list[int]) -> bool:
-        """Whether the cells could have this other shape."""
+    def zeros(self) -> np.ndarray:
+        """Sums of nothing, in the type that they are stored in."""
 
     @abstractmethod
-    def common_shape(self, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
-        """The largest shape within this state's that cells of all these shapes fold into."""
+    def project(self, sums: np.ndarray, hashes: np.ndarray, counts: np.ndarray) -> None:
+        """Add signed counts to the sums."""
 
     @abstractmethod
-    def folded(self, cells: np.ndarray) -> np.ndarray:
-        """Cells of a shape that folds into this state's, in this state's."""
+    def allows_shape(self, shape: Shape) -> bool:
+        """Whether a state of this kind could have been stored with this other shape."""
 
-    def combine(self, cells: np.ndarray, others: np.ndarray, sign: int) -> None:
-        """Add or subtract another state's cells."""
-        cells += sign * others
+    @abstractmethod
+    def common_shape(self, shapes: list[Shape]) -> Shape:
+        """The largest shape within this state's that sums of all these shapes fold into."""
+
+    @abstractmethod
+    def folded(self, sums: np.ndarray) -> np.ndarray:
+        """Sums of a larger shape, added together into this state's shape."""
+
+    def combine(self, sums: np.ndarray, others: np.ndarray, sign: int) -> None:
+        """Add `others` to `sums`, or subtract them if `sign` is -1."""
+        sums += sign * others
 
     def apply(self, events: ShardEvents, clock: int) -> None:
-        hashes, counts = events.hash, events.value
-        while len(hashes) and (self.cells is None or self.patience):
-            most = max(self.patience, self.exact_items + 1 if self.cells is None else 0, 1)
-            taken = self.waiting.add(hashes, counts, most)
-            hashes, counts = hashes[taken:], counts[taken:]
+        hashes = events.hash
+        counts = events.value
+        while len(hashes):
+            if self.sums is None:
+                # One item more than fits is what shows that the table has overflowed.
+                most_pending = max(self.buffer_items, self.exact_items + 1, 1)
+            elif self.buffer_items:
+                most_pending = self.buffer_items
+            else:
+                self.project(self.sums, hashes, counts)
+                return
+            taken = self.pending.add(hashes, counts, most_pending)
+            hashes = hashes[taken:]
+            counts = counts[taken:]
             if len(hashes):
                 self._flush()
-        if len(hashes) and self.cells is not None:
-            self.project(self.cells, hashes, counts)
 
     def _flush(self) -> None:
-        """Project what waits, unless it is still all that there is and fits."""
-        waiting = self.waiting
-        if self.cells is None and np.count_nonzero(waiting.counts) <= self.exact_items:
-            waiting.drop_zeros()
-            return
-        if self.cells is None:
-            self.cells = self.blank()
-        self.waiting = SignedCounts()
-        if waiting.size:
-            self.project(self.cells, frozen(waiting.hashes), frozen(waiting.counts))
+        """Project the pending counts, unless they are still the whole state and fit in the exact table."""
+        pending = self.pending
+        if self.sums is None:
+            if np.count_nonzero(pending.counts) <= self.exact_items:
+                pending.drop_zeros()
+                return
+            self.sums = self.zeros()
+        self.pending = SignedCounts()
+        if pending.size:
+            self.project(self.sums, frozen(pending.hashes), frozen(pending.counts))
 
-    def settle(self) -> tuple[np.ndarray, np.ndarray]:
-        """Project what does not fit. Returns the hashes and counts that stay, by hash."""
+    def settle(self) -> Counts:
+        """Project what does not fit, and return the exact counts: all of them, or none if there are sums."""
         self._flush()
-        return self.waiting.items()
+        return self.pending.items()
 
     def add(self, other: "LinearState", sign: int) -> None:
-        if other.cells is not None:
-            mine = self.cells
-            if mine is None or mine.shape != other.cells.shape:
-                self.shape = self.common_shape([other.shape, *([] if mine is None else [self.shape])])
-                self.cells = self.blank()
-                if mine is not None:
-                    self.combine(self.cells, self.folded(mine), 1)
-            assert self.cells is not None
-            self.combine(self.cells, self.folded(other.cells), sign)
-        hashes, counts = other.waiting.items()
-        self.waiting.add(hashes, sign * counts)
-        if self.waiting.size > 2 * max(self.exact_items, self.patience):
+        """Add another state to this one, or subtract it if `sign` is -1."""
+        if other.sums is not None:
+            if self.sums is None or self.sums.shape != other.sums.shape:
+                self.sums = self._fold_to_suit(other.shape)
+            self.combine(self.sums, self.folded(other.sums), sign)
+        theirs = other.pending.items()
+        self.pending.add(theirs.hashes, sign * theirs.counts)
+        if self.pending.size > 2 * max(self.exact_items, self.buffer_items):
             self._flush()
 
+    def _fold_to_suit(self, other_shape: Shape) -> np.ndarray:
+        """Change to a shape that sums of the other shape fold into, and return this state's sums in it."""
+        if self.sums is None:
+            self.shape = self.common_shape([other_shape])
+            return self.zeros()
+        self.shape = self.common_shape([other_shape, self.shape])
+        sums = self.zeros()
+        self.combine(sums, self.folded(self.sums), 1)
+        return sums
+
     def dump(self) -> Stored:
-        hashes, counts = self.settle()
-        columns = [hashes.tobytes(), counts.tobytes(), b"" if self.cells is None else self.cells.tobytes()]
-        return Stored([], columns, [self.exact_items, *self.shape])
+        exact = self.settle()
+        sums = b"" if self.sums is None else self.sums.tobytes()
+        columns = _Columns(exact.hashes.tobytes(), exact.counts.tobytes(), sums)
+        return Stored([], list(columns), [self.exact_items, *self.shape])
 
     def load(self, stored: Stored) -> None:
-        hashes, counts, cells = stored.columns
-        require(len(hashes) == len(counts), "the exact table")
+        columns = _Columns._make(stored.columns)
+        require(len(columns.hashes) == len(columns.counts), "the exact table")
         if stored.shape is not None:
-            exact_items, *shape = stored.shape
-            fits = len(shape) == len(self.shape) and all(
-                0 < n <= 2 * m for n, m in zip(shape, self.shape, strict=True)
-            )
-            require(fits and exact_items >= 0 and self.is_sound(shape), "the cells' shape")
-            self.exact_items, self.shape = exact_items, tuple(shape)
-        if cells:
-            self.cells = np.frombuffer(cells, self.blank().dtype).reshape(self.shape).copy()
-        self.waiting.add(np.frombuffer(hashes, np.int64), np.frombuffer(counts, np.int64))
+            self._read_version_2_shape(stored.shape)
+        if columns.sums:
+            self.sums = np.frombuffer(columns.sums, self.zeros().dtype).reshape(self.shape).copy()
+        self.pending.add(np.frombuffer(columns.hashes, np.int64), np.frombuffer(columns.counts, np.int64))
+
+    def _read_version_2_shape(self, numbers: list[int]) -> None:
+        """Take the stored sizes in place of those that follow from the memory, which version 1 keeps."""
+        exact_items, *lengths = numbers
+        shape = tuple(lengths)
+        is_near_own = len(shape) == len(self.shape) and all(
+            0 < length <= 2 * own for length, own in zip(shape, self.shape, strict=True)
+        )
+        require(is_near_own and exact_items >= 0 and self.allows_shape(shape), "the cells' shape")
+        self.exact_items = exact_items
+        self.shape = shape
 
 
 class _AddedLinear(Sum):
     """Linear states add as they are. The union needs no more room than one part, unless all are exact."""
 
     def __init__(self, sketch: "LinearSketch", states: list[LinearState]) -> None:
-        self._sketch, self._states = sketch, states
-        self.needs = sketch._budget
-        if all(state.cells is None for state in states):
-            items = np.unique(np.concatenate([state.settle()[0] for state in states]))
-            self.needs = OVERHEAD_BYTES + _BYTES_PER_ITEM * len(items)
+        self._sketch = sketch
+        self._states = states
+        if all(state.sums is None for state in states):
+            hashes = np.unique(np.concatenate([state.settle().hashes for state in states]))
+            self.needs = OVERHEAD_BYTES + _BYTES_PER_ITEM * len(hashes)
+        else:
+            self.needs = sketch._budget
 
     def state(self, budget: int) -> LinearState:
-        whole = self._sketch._resized(self._sketch._memory_for(budget, 1))._new_state()
-        if shapes := [state.shape for state in self._states if state.cells is not None]:
+        memory = self._sketch._memory_for(budget, shards=1)
+        whole = self._sketch._resized(memory)._new_state()
+        if shapes := [state.shape for state in self._states if state.sums is not None]:
             whole.shape = whole.common_shape(shapes)
-            whole.cells = whole.blank()
+            whole.sums = whole.zeros()
         for state in self._states:
             whole.add(state, 1)
         return whole
@@ -144,8 +184,9 @@ class _AddedLinear(Sum):
 
 def divisor_within(number: int, most: int) -> int:
     """The largest divisor of `number` that is at most `most`."""
-    small = [n for n in range(1, math.isqrt(number) + 1) if not number % n]
-    return max(n for n in (*small, *(number // n for n in small)) if n <= most)
+    small = [divisor for divisor in range(1, math.isqrt(number) + 1) if number % divisor == 0]
+    large = [number // divisor for divisor in small]
+    return max(divisor for divisor in small + large if divisor <= most)
 
 
 LinearT = TypeVar("LinearT", bound=LinearState)
@@ -165,11 +206,12 @@ class LinearSketch(Sketch[LinearT], family=False):
     def __sub__(self: SelfT, other: SelfT) -> SelfT:
         """The sketch of the difference between the two streams' counts."""
         difference = deepcopy(self)
-        difference._absorb(other, -1)
+        difference._absorb(other, sign=-1)
         return difference
 
     @property
     def _exact_items(self) -> int:
+        """How many items the budget holds exactly."""
         return (self._budget - OVERHEAD_BYTES) // _BYTES_PER_ITEM
 
     def _sum(self, states: list[LinearT]) -> Sum:
@@ -177,12 +219,13 @@ class LinearSketch(Sketch[LinearT], family=False):
             state.settle()
         return _AddedLinear(self, list(states))
 
-    def _settled(self) -> tuple[LinearT, np.ndarray, np.ndarray]:
-        """The state, and its exact hashes and counts if it has no cells."""
+    def _settled(self) -> tuple[LinearT, Counts]:
+        """The one shard's state with nothing left to project, and its exact counts if it has no sums."""
         state = self._shards[0].state if self._shards else self._new_state()
-        return state, *state.settle()
+        return state, state.settle()
 
-    def _absorb(self, other: Any, sign: int = 1) -> None:
+    def _absorb(self: SelfT, other: SelfT, sign: int = 1) -> None:
+        """Add `other` in place, or subtract it if `sign` is -1. The two may share items."""
         self._require_like(other)
         if self._weight + other._weight > MAX_COUNT:
             raise CountOverflowError(

@@ -1,13 +1,13 @@
 """`StableSketch`: F_p from p-stable projections and their geometric mean (paper §3.6).
 
 Each item hashes to one bucket of projections, so its cost does not grow with `memory`. A projection
-is distributed as the bucket's lp norm times one p-stable variate. Cells are fixed-point integers,
-as wide as that p's range of magnitudes needs, so sums and differences are exact.
+is distributed as the bucket's lp norm times one p-stable variate. Projections are fixed-point
+integers, as wide as that p's range of magnitudes needs, so sums and differences are exact.
 """
 
 import math
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,44 +17,86 @@ from beam_sketches.model.hashing import below, remix, top_bits, uniform
 from beam_sketches.model.quantities import real_number, whole_number
 from beam_sketches.sketches.common.intervals import Spread, bounded, typical_jump
 from beam_sketches.sketches.common.sums import exact_moment
-from beam_sketches.sketches.goal import Goal
-from beam_sketches.sketches.linear import OVERHEAD_BYTES, LinearSketch, LinearState, divisor_within
+from beam_sketches.sketches.goal import EUCLIDEAN_P, Goal
+from beam_sketches.sketches.linear import OVERHEAD_BYTES, LinearSketch, LinearState, Shape, divisor_within
 
+LEAST_P = 0.01
 _LEAST_PROJECTIONS = 8
+_MOST_PROJECTIONS = 2**30
+#: An item's bucket comes from this salt, and its variates from those that follow.
 _BUCKET_SALT = 4
-# A variate is a product of two factors (Chambers, Mallows, Stuck). Each is looked up among _BINS
-# quantiles as a logarithm, except in its tails, where it is computed.
-_BIN_BITS, _TAIL_BINS = 12, 16
+#: log2 of the largest norm that is sure to fit in a float.
+_MOST_NORM_BITS = 1020
+
+# A variate is a product of two factors (Chambers, Mallows, Stuck), from an angle and from an exponential.
+# Each is looked up among _BINS quantiles as a logarithm, except in its tails, where it is computed.
+_ANGLE = 0
+_EXPONENTIAL = 1
+_BIN_BITS = 12
 _BINS = 1 << _BIN_BITS
-_LOG_BITS = 10  # of the fraction of a base-2 logarithm
+_TAIL_BINS = 16
+_ALMOST_ONE = 1 - 2.0**-53
+
+#: A base-2 logarithm is a fixed-point number with so many bits of fraction.
+_LOG_BITS = 10
+_LOG_ONE = 1 << _LOG_BITS
+#: 2**fraction for each such fraction, itself with _MANTISSA_BITS bits of fraction.
 _MANTISSA_BITS = 11
-_MANTISSAS = np.rint(2 ** (_MANTISSA_BITS + np.arange(1 << _LOG_BITS) / (1 << _LOG_BITS))).astype(np.int64)
-_PIECE_BITS = 19  # of a count, so that piece * mantissa << 31 fits
-_LIMB = (1 << 32) - 1
+_MANTISSAS = np.rint(2 ** (_MANTISSA_BITS + np.arange(_LOG_ONE) / _LOG_ONE)).astype(np.int64)
+
+# A projection is a long integer, held in limbs.
+_LOG_LIMB_BITS = 5
+_LIMB_BITS = 1 << _LOG_LIMB_BITS
+_LIMB_BYTES = _LIMB_BITS // 8
+_LIMB_MASK = (1 << _LIMB_BITS) - 1
+#: A count is taken in pieces of so many bits, so that piece * mantissa << 31 fits in 64.
+_PIECE_BITS = 19
+_PIECE_MASK = (1 << _PIECE_BITS) - 1
+_LONGEST_SHIFT = 63
 
 
 @compiled
-def _log_factor(which: int, draw: float, p: float) -> int:
-    if which:
+def _log_factor(factor: int, draw: float, p: float) -> int:
+    """The fixed-point log2 of one factor of a variate, from a uniform draw."""
+    if factor == _EXPONENTIAL:
         log = (p - 1) / p * math.log(-math.log(draw))
     else:
         angle = draw * math.pi / 2
         log = math.log(math.sin(p * angle)) - math.log(math.cos(angle)) / p
         log += (1 - p) / p * math.log(math.cos((1 - p) * angle))
-    return int(np.rint(log / math.log(2) * (1 << _LOG_BITS)))
+    return int(np.rint(log / math.log(2) * _LOG_ONE))
 
 
 @lru_cache(maxsize=8)
 def _quantiles(p: float) -> np.ndarray:
-    return np.array([[_log_factor(which, (n + 0.5) / _BINS, p) for n in range(_BINS)] for which in (0, 1)])
+    """For each of the two factors, `_log_factor` at the middle of each bin."""
+    middles = [(bin_number + 0.5) / _BINS for bin_number in range(_BINS)]
+    return np.array([[_log_factor(factor, draw, p) for draw in middles] for factor in (_ANGLE, _EXPONENTIAL)])
 
 
 @inlined
-def _factor(quantiles: np.ndarray, which: int, pattern: int, p: float) -> int:
-    place = top_bits(pattern << (_BIN_BITS * which), _BIN_BITS)
-    if _TAIL_BINS <= place < _BINS - _TAIL_BINS:
-        return quantiles[which, U(place)]
-    return _log_factor(which, min((place + uniform(remix(pattern, which + 1))) / _BINS, 1 - 2.0**-53), p)
+def _draw_log_factor(quantiles: np.ndarray, factor: int, pattern: int, p: float) -> int:
+    """A random `_log_factor`. Each of the two factors takes its bin from other bits of the pattern."""
+    bin_number = top_bits(pattern << (_BIN_BITS * factor), _BIN_BITS)
+    if _TAIL_BINS <= bin_number < _BINS - _TAIL_BINS:
+        return quantiles[factor, U(bin_number)]
+    draw = (bin_number + uniform(remix(pattern, factor + 1))) / _BINS
+    return _log_factor(factor, min(draw, _ALMOST_ONE), p)
+
+
+@inlined
+def _magnitude(quantiles: np.ndarray, pattern: int, p: float, fraction_bits: int) -> tuple[int, int]:
+    """The absolute value of a variate in fixed point, as a mantissa and how far to shift it left."""
+    log = _draw_log_factor(quantiles, _ANGLE, pattern, p)
+    log += _draw_log_factor(quantiles, _EXPONENTIAL, pattern, p)
+    mantissa = _MANTISSAS[U(log & (_LOG_ONE - 1))]
+    shift = (log >> _LOG_BITS) + fraction_bits - _MANTISSA_BITS
+    if shift < 0:
+        # Shift right instead, rounding to the nearest whole number but never to 0.
+        doubled = (2 * mantissa) >> min(-shift, _LONGEST_SHIFT)
+        mantissa = max((doubled + 1) >> 1, 1)
+        shift = 0
+    return mantissa, shift
 
 
 @compiled
@@ -66,35 +108,43 @@ def _project(
     p: float,
     fraction_bits: int,
 ) -> None:
-    """Add count * variate to cells of 32-bit limbs. Limbs are 64 bits wide here; carries come later."""
+    """Add count * variate to each projection of each item's bucket.
+
+    Each 32-bit limb is held in 64 bits here, and the caller does the carries.
+    """
     buckets, projections, limbs = sums.shape
     for at in range(len(hashes)):
-        cells = sums[below(remix(hashes[at], _BUCKET_SALT), buckets)]
-        rest, offset = abs(counts[at]), 0
+        bucket = sums[below(remix(hashes[at], _BUCKET_SALT), buckets)]
+        rest = abs(counts[at])
+        piece_shift = 0
         while rest:
-            piece = (rest & ((1 << _PIECE_BITS) - 1)) * (1 if counts[at] > 0 else -1)
-            for column in range(projections):
-                pattern = remix(hashes[at], _BUCKET_SALT + 1 + column)
-                log = _factor(quantiles, 0, pattern, p) + _factor(quantiles, 1, pattern, p)
-                mantissa = _MANTISSAS[U(log & ((1 << _LOG_BITS) - 1))]
-                shift = (log >> _LOG_BITS) + fraction_bits - _MANTISSA_BITS
-                if shift < 0:
-                    mantissa, shift = max(((2 * mantissa >> min(-shift, 63)) + 1) >> 1, 1), 0
-                shift += offset
-                if shift >> 5 < limbs - 1:
-                    term = (1 - (pattern & 2)) * piece * mantissa << (shift & 31)
-                    cells[column, U(shift >> 5)] += term & _LIMB
-                    cells[column, U((shift >> 5) + 1)] += term >> 32
-            rest, offset = rest >> _PIECE_BITS, offset + _PIECE_BITS
+            piece = (rest & _PIECE_MASK) * (1 if counts[at] > 0 else -1)
+            for projection in range(projections):
+                pattern = remix(hashes[at], _BUCKET_SALT + 1 + projection)
+                mantissa, shift = _magnitude(quantiles, pattern, p, fraction_bits)
+                shift += piece_shift
+                limb = shift >> _LOG_LIMB_BITS
+                if limb < limbs - 1:  # a larger term wraps around to nothing
+                    sign = 1 - (pattern & 2)
+                    term = (sign * piece * mantissa) << (shift & (_LIMB_BITS - 1))
+                    bucket[projection, U(limb)] += term & _LIMB_MASK
+                    bucket[projection, U(limb + 1)] += term >> _LIMB_BITS
+            rest >>= _PIECE_BITS
+            piece_shift += _PIECE_BITS
 
 
 def _fraction_bits(p: float) -> int:
+    """How many bits of a projection lie after the point. Variates get smaller as p does."""
     return math.ceil(14 + 4 / p)
 
 
-def cell_bytes(p: float) -> int:
-    """Room for 2**63 insertions of 2**32 items, times a variate that is exceeded once in 1,000."""
-    return 4 * math.ceil((_fraction_bits(p) + 64 + 32 * max(1 / p - 1, 0) + 10 / p) / 32)
+def projection_bytes(p: float) -> int:
+    """The size of a projection with room for any stream and a variate that is exceeded once in 1,000."""
+    count_bits = 64  # for 2**63 insertions, and the sign
+    item_bits = 32 * max(1 / p - 1, 0)  # by which the lp norm of 2**32 items may exceed their sum
+    variate_bits = 10 / p
+    bits = _fraction_bits(p) + count_bits + item_bits + variate_bits
+    return _LIMB_BYTES * math.ceil(bits / _LIMB_BITS)
 
 
 def _log_moment(p: float, power: float) -> float:
@@ -106,61 +156,96 @@ def _log_moment(p: float, power: float) -> float:
     )
 
 
-class Projections(LinearState):
-    """Buckets of projections. A cell is a two's complement number in 32-bit limbs, the lowest first."""
+class _Dimensions(NamedTuple):
+    """The shape of an array of projections."""
 
-    patience = 240_000
+    buckets: int
+    projections: int
+    limbs: int
+
+
+class Projections(LinearState):
+    """Buckets of projections. Each is a two's complement number in 32-bit limbs, the lowest first."""
+
+    buffer_items = 240_000
 
     def __init__(self, exact_items: int, p: float, buckets: int, projections: int) -> None:
-        super().__init__(exact_items, (buckets, projections, cell_bytes(p) // 4))
+        limbs = projection_bytes(p) // _LIMB_BYTES
+        super().__init__(exact_items, (buckets, projections, limbs))
         self.p = p
 
-    def is_sound(self, shape: list[int]) -> bool:
-        return shape[1] >= _LEAST_PROJECTIONS and shape[2] == self.shape[2]
+    def allows_shape(self, shape: Shape) -> bool:
+        other = _Dimensions(*shape)
+        return other.projections >= _LEAST_PROJECTIONS and other.limbs == _Dimensions(*self.shape).limbs
 
-    def common_shape(self, shapes: list[tuple[int, ...]]) -> tuple[int, ...]:
-        buckets = divisor_within(math.gcd(*(shape[0] for shape in shapes)), self.shape[0])
-        return buckets, min(shape[1] for shape in (self.shape, *shapes)), self.shape[2]
+    def common_shape(self, shapes: list[Shape]) -> Shape:
+        own = _Dimensions(*self.shape)
+        others = [_Dimensions(*shape) for shape in shapes]
+        common_divisor = math.gcd(*(other.buckets for other in others))
+        buckets = divisor_within(common_divisor, own.buckets)
+        projections = min(own.projections, *(other.projections for other in others))
+        return buckets, projections, own.limbs
 
-    def folded(self, cells: np.ndarray) -> np.ndarray:
+    def folded(self, sums: np.ndarray) -> np.ndarray:
         """Neighbouring buckets add up, in limbs whose carries are still to come."""
         buckets, projections, limbs = self.shape
-        return cells[:, :projections].reshape(buckets, -1, projections, limbs).sum(axis=1, dtype=np.int64)
+        grouped = sums[:, :projections].reshape(buckets, -1, projections, limbs)
+        return grouped.sum(axis=1, dtype=np.int64)
 
-    def blank(self) -> np.ndarray:
+    def zeros(self) -> np.ndarray:
         return np.zeros(self.shape, np.uint32)
 
-    def project(self, cells: np.ndarray, hashes: np.ndarray, counts: np.ndarray) -> None:
-        sums = np.zeros((*self.shape[:2], self.shape[2] + 1), np.int64)
-        _project(sums, hashes, counts, _quantiles(self.p), self.p, _fraction_bits(self.p))
-        self.combine(cells, sums, 1)
+    def project(self, sums: np.ndarray, hashes: np.ndarray, counts: np.ndarray) -> None:
+        buckets, projections, limbs = self.shape
+        # One more limb takes what the highest spills, and is then dropped.
+        terms = np.zeros((buckets, projections, limbs + 1), np.int64)
+        _project(terms, hashes, counts, _quantiles(self.p), self.p, _fraction_bits(self.p))
+        self.combine(sums, terms, 1)
 
-    def combine(self, cells: np.ndarray, others: np.ndarray, sign: int) -> None:
-        carry = np.zeros(self.shape[:2], np.int64)
-        for limb in range(self.shape[2]):
-            carry += cells[:, :, limb]
-            (np.add if sign > 0 else np.subtract)(carry, others[:, :, limb], out=carry)
-            cells[:, :, limb] = carry & _LIMB
-            carry >>= 32
+    def combine(self, sums: np.ndarray, others: np.ndarray, sign: int) -> None:
+        """Add or subtract limb by limb, with carries."""
+        buckets, projections, limbs = self.shape
+        carry = np.zeros((buckets, projections), np.int64)
+        for limb in range(limbs):
+            carry += sums[:, :, limb]
+            if sign > 0:
+                carry += others[:, :, limb]
+            else:
+                carry -= others[:, :, limb]
+            sums[:, :, limb] = carry & _LIMB_MASK
+            carry >>= _LIMB_BITS
 
     def moment(self, z: float) -> Estimate:
-        """The sum over buckets of the geometric-mean estimator, each unbiased."""
-        _, counts = self.settle()
-        if self.cells is None:
-            return exact_moment(counts, self.p)
-        (buckets, k, limbs), data = self.shape, self.cells.tobytes()
-        cells = (
-            int.from_bytes(data[at : at + 4 * limbs], "little", signed=True)
-            for at in range(0, len(data), 4 * limbs)
-        )
-        logs = np.array([math.log(abs(cell) or 0.5) for cell in cells]).reshape(buckets, k)
-        first, second = (k * _log_moment(self.p, power * self.p / k) for power in (1, 2))
-        scale = self.p * _fraction_bits(self.p) * math.log(2)
-        terms = np.exp(self.p * logs.mean(axis=1) - scale - first) * self.cells.any(axis=(1, 2))
-        relative = math.expm1(second - 2 * first)
-        variances = relative * terms**2
-        spread = Spread(float(variances.sum()), typical_jump(2 * relative * terms, variances))
+        """F_p, as the sum over the buckets of the geometric-mean estimator, which is unbiased in each."""
+        exact = self.settle()
+        if self.sums is None:
+            return exact_moment(exact.counts, self.p)
+        projections = _Dimensions(*self.shape).projections
+        # The logarithms of the estimator's mean and mean square in a bucket whose F_p is 1.
+        log_mean = projections * _log_moment(self.p, self.p / projections)
+        log_mean_square = projections * _log_moment(self.p, 2 * self.p / projections)
+        log_unit = self.p * _fraction_bits(self.p) * math.log(2)
+
+        log_geometric_means = _log_magnitudes(self.sums).mean(axis=1)
+        has_items = self.sums.any(axis=(1, 2))
+        terms = np.where(has_items, np.exp(self.p * log_geometric_means - log_unit - log_mean), 0.0)
+        relative_variance = math.expm1(log_mean_square - 2 * log_mean)
+        variances = relative_variance * terms**2
+        spread = Spread(float(variances.sum()), typical_jump(2 * relative_variance * terms, variances))
         return bounded(float(terms.sum()), spread.reach(z))
+
+
+def _log_magnitudes(sums: np.ndarray) -> np.ndarray:
+    """The logarithm of each projection's absolute value, by bucket. One that is 0 is taken as a half."""
+    buckets, projections, limbs = sums.shape
+    size = _LIMB_BYTES * limbs
+    data = sums.tobytes()
+    values = (
+        int.from_bytes(data[start : start + size], "little", signed=True)
+        for start in range(0, len(data), size)
+    )
+    logs = [math.log(abs(value) if value else 0.5) for value in values]
+    return np.array(logs).reshape(buckets, projections)
 
 
 class StableSketch(LinearSketch[Projections]):
@@ -181,10 +266,10 @@ class StableSketch(LinearSketch[Projections]):
     def __init__(
         self, p: float, *, projections: int = 256, memory: int | str = "1MB", seed: int = 0, shards: int = 1
     ) -> None:
-        self._p = real_number(p, "p", 0.01, 2)
-        self._projections = whole_number(projections, "projections", _LEAST_PROJECTIONS, 2**30)
+        self._p = real_number(p, "p", LEAST_P, EUCLIDEAN_P)
+        self._projections = whole_number(projections, "projections", _LEAST_PROJECTIONS, _MOST_PROJECTIONS)
         super().__init__(memory=memory, seed=seed, shards=shards)
-        self._require_memory(OVERHEAD_BYTES + _LEAST_PROJECTIONS * cell_bytes(self.p))
+        self._require_memory(OVERHEAD_BYTES + _LEAST_PROJECTIONS * projection_bytes(self.p))
 
     @property
     def p(self) -> float:
@@ -195,19 +280,21 @@ class StableSketch(LinearSketch[Projections]):
         return {"p": self.p, "projections": self._projections} | super()._parameters()
 
     def _new_state(self) -> Projections:
-        cells = (self._budget - OVERHEAD_BYTES) // cell_bytes(self.p)
-        projections = min(self._projections, cells)
-        return Projections(self._exact_items, self.p, cells // projections, projections)
+        all_projections = (self._budget - OVERHEAD_BYTES) // projection_bytes(self.p)
+        projections = min(self._projections, all_projections)
+        buckets = all_projections // projections
+        return Projections(self._exact_items, self.p, buckets, projections)
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
-        """One bucket with enough projections, which meets the goal however skewed the counts are."""
+        """The bytes of one bucket with enough projections to meet the goal however skewed the counts are."""
         goal.forbid_forgetting(cls.__name__)
-        p = options["p"] = real_number(goal.needs_p(cls.__name__), "p", 0.01, 2)
-        options["projections"] = max(
-            math.ceil(1.25 * math.pi**2 / 12 * (p * p + 2) * goal.draws), _LEAST_PROJECTIONS
-        )
-        return OVERHEAD_BYTES + options["projections"] * cell_bytes(p)
+        p = real_number(goal.needs_p(cls.__name__), "p", LEAST_P, EUCLIDEAN_P)
+        # Each projection has the relative variance π²/12 · (p² + 2). A quarter more is a margin.
+        needed = math.ceil(1.25 * math.pi**2 / 12 * (p * p + 2) * goal.draws)
+        projections = max(needed, _LEAST_PROJECTIONS)
+        options.update(p=p, projections=projections)
+        return OVERHEAD_BYTES + projections * projection_bytes(p)
 
     def moment(self, p: float | None = None, *, confidence: float = 0.95) -> Estimate:
         """F_p, the sum of |count|**p, for the sketch's own p."""
@@ -215,14 +302,17 @@ class StableSketch(LinearSketch[Projections]):
             raise ValueError(
                 f"this StableSketch estimates moment({self.p:g}) only, not moment({p!r}): use Summary"
             )
-        return self._settled()[0].moment(z_score(confidence))
+        state, _ = self._settled()
+        return state.moment(z_score(confidence))
 
     def norm(self, *, confidence: float = 0.95) -> Estimate:
         """The lp norm, F_p**(1/p)."""
         moment = self.moment(confidence=confidence)
         if self.p == 1:
             return moment
-        if math.log2(max(moment.high, 1)) / self.p > 1020:
+        if math.log2(max(moment.high, 1)) / self.p > _MOST_NORM_BITS:
             raise OverflowError(f"the l{self.p:g} norm is too large for a float; use moment()")
-        value, low, high = (x ** (1 / self.p) for x in (moment.value, moment.low, moment.high))
-        return exactly(value) if moment.exact else Estimate(value, low, high)
+        root = 1 / self.p
+        if moment.exact:
+            return exactly(moment.value**root)
+        return Estimate(moment.value**root, moment.low**root, moment.high**root)
