@@ -1,1 +1,1 @@
-"""Files to batches of events, and sketches to and from Avro files."""
+"""Reading files and change feeds as batches of events, and access to local and remote files."""

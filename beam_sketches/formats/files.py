@@ -9,17 +9,21 @@ from typing import BinaryIO, NamedTuple
 import pyarrow as pa
 
 from beam_sketches.formats import folders, storage
-from beam_sketches.formats.readers.parquet import split_parquet
+from beam_sketches.formats.readers.parquet import PARQUET_MAGIC, split_parquet
 from beam_sketches.model.errors import BadRowError, InputError, LocatedError
 
 
 class Piece(NamedTuple):
-    """A file, or some row groups of one. `name` is for messages, and `size` is about its bytes."""
+    """A file, some row groups of a Parquet file, or a table in memory."""
 
     path: str
+    #: What messages call the file.
     name: str
+    #: The file's index among those of the run.
     number: int
+    #: About how many bytes the piece has.
     size: int
+    #: The range of row groups, or None for a whole file.
     first_group: int | None = None
     end_group: int | None = None
     #: Rows that are in memory. Such a piece has no file, and its `path` is empty.
@@ -27,7 +31,7 @@ class Piece(NamedTuple):
 
 
 def open_piece(piece: Piece) -> BinaryIO:
-    """The file's bytes. A table in memory has none."""
+    """Open the piece's file. A table in memory has an empty one."""
     if piece.table is not None:
         return io.BytesIO()
     return storage.open_file(piece.path)
@@ -36,39 +40,47 @@ def open_piece(piece: Piece) -> BinaryIO:
 def find_files(patterns: Iterable[str], alone: bool = True) -> list[Piece]:
     """The files in the order given; those of one glob or directory in the natural order of their names.
 
-    A part of a table such as Delta's is read only if it is named, and `alone`.
+    A file inside a table such as Delta's is refused, unless it is given by its own name and is the only
+    input. `alone` is False if the run has other inputs than these patterns.
     """
-    files: list[Piece] = []
     patterns = list(patterns)
+    is_only_input = alone and len(patterns) == 1
+    files: list[Piece] = []
     for pattern in patterns:
         found = storage.match(pattern)
         if not found:
-            what = "the directory has no files" if os.path.isdir(pattern) else "no such file"
-            raise InputError(f"{pattern}: {what}")
-        if not alone or len(patterns) > 1 or [path for path, _ in found] != [pattern]:
-            folders.refuse_tables(pattern, [path for path, _ in found])
-        found.sort(key=lambda file: folders.natural(file[0]))
-        files += [Piece(path, path, len(files) + at, size) for at, (path, size) in enumerate(found)]
+            cause = "the directory has no files" if os.path.isdir(pattern) else "no such file"
+            raise InputError(f"{pattern}: {cause}")
+        paths = [file.path for file in found]
+        if not (is_only_input and paths == [pattern]):
+            folders.refuse_tables(pattern, paths)
+        found.sort(key=lambda file: folders.natural(file.path))
+        for file in found:
+            files.append(Piece(file.path, name=file.path, number=len(files), size=file.size))
     return files
 
 
 def split(file: Piece) -> list[Piece]:
-    """The parts of a file that can be read in parallel."""
+    """The parts of a file that can be read in parallel. Only Parquet has more than one."""
     with naming(file), storage.open_file(file.path) as stream:
-        if stream.read(5) != b"PAR1\x15":
+        if stream.read(len(PARQUET_MAGIC)) != PARQUET_MAGIC:
             return [file]
         return [
-            file._replace(size=int(file.size * share), first_group=groups.start, end_group=groups.stop)
-            for groups, share in split_parquet(stream)
+            file._replace(
+                size=int(file.size * part.share),
+                first_group=part.row_groups.start,
+                end_group=part.row_groups.stop,
+            )
+            for part in split_parquet(stream)
         ]
 
 
 @contextmanager
 def naming(piece: Piece) -> Iterator[None]:
-    """Puts the file's name to whatever goes wrong in reading it."""
+    """Makes whatever goes wrong in reading a file an `InputError` that begins with the file's name."""
     try:
         yield
-    except (BadRowError, LocatedError):
+    except (BadRowError, LocatedError):  # these name the file already
         raise
     except InputError as error:
         error.args = (f"{piece.name}: {error}",)

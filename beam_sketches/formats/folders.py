@@ -1,28 +1,51 @@
-"""What folders say of their files: their order, columns, and whether they are parts of a table."""
+"""What paths say about their files: their order, further columns, and whether they are parts of a table."""
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from beam_sketches.formats import storage
 from beam_sketches.model.errors import InputError
 
-#: What each kind of table keeps beside its data, and what reads it.
-_TABLES = {
-    "Delta": ("_delta_log/*.json", "DuckDB's delta_scan or the deltalake package"),
-    "Iceberg": ("metadata/*.metadata.json", "DuckDB's iceberg_scan or PyIceberg"),
-    "Hudi": (".hoodie/hoodie.properties", "Spark or the hudi package"),
-}
+
+class _TableFormat(NamedTuple):
+    """A format that keeps a table as a folder of data files, with a log of which rows are still in it."""
+
+    name: str
+    #: A glob of the files that show a folder to be such a table.
+    marker: str
+    #: The programs that can export its rows.
+    tools: str
+
+
+_TABLE_FORMATS = (
+    _TableFormat("Delta", "_delta_log/*.json", "DuckDB's delta_scan or the deltalake package"),
+    _TableFormat("Iceberg", "metadata/*.metadata.json", "DuckDB's iceberg_scan or PyIceberg"),
+    _TableFormat("Hudi", ".hoodie/hoodie.properties", "Spark or the hudi package"),
+)
+#: Matches the file's name in "orders/LOAD00000001.csv", as AWS DMS names a table's first load.
 _FIRST_LOAD = re.compile(r"(?<![^/\\])LOAD[0-9A-F]{8}\.[^/\\]+$")
-_NULL = "__HIVE_DEFAULT_PARTITION__"
+#: Matches "part-10", as "part-" and "10". Either may be empty.
+_TEXT_THEN_DIGITS = re.compile(r"(\D*)(\d*)", re.ASCII)
+#: Longer numbers are compared by their first digits, since Python refuses to convert very long ones.
+_MOST_DIGITS = 100
+#: Hive's name for the folder of the rows whose value is null.
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def natural(path: str) -> tuple[list[tuple[str, int]], str]:
     """A key that sorts part-2 before part-10, and a table's first load before its changes."""
-    path = _FIRST_LOAD.sub("\0\\g<0>", path)
-    runs = re.findall(r"(\D*)(\d*)", path, re.ASCII)
-    return [(text + "0" * bool(digits), int(digits[:100] or 0)) for text, digits in runs], path
+    path = _FIRST_LOAD.sub("\0\\g<0>", path)  # a NUL before the name sorts it before any other
+    runs = []
+    for text, digits in _TEXT_THEN_DIGITS.findall(path):
+        if digits:
+            # Against other text, the number sorts where a digit would.
+            runs.append((text + "0", int(digits[:_MOST_DIGITS])))
+        else:
+            runs.append((text, 0))
+    return runs, path
 
 
 def is_first_load(path: str) -> bool:
@@ -31,34 +54,39 @@ def is_first_load(path: str) -> bool:
 
 
 def columns_in(path: str) -> dict[str, str | None]:
-    """The columns that folders named like `day=2025-01-31` stand for."""
-    pairs = (folder.partition("=") for folder in re.split(r"[/\\]", path)[:-1])
-    return {
-        unquote(name): None if text == _NULL else unquote(text)
-        for name, equals, text in pairs
-        if name and equals
-    }
-
-
-def _table_around(paths: Sequence[str]) -> tuple[str, str] | None:
-    """The kind and the folder of a table that any of these files is a part of."""
-    folders = {os.path.dirname(path if storage.is_remote(path) else os.path.abspath(path)) for path in paths}
-    seen: set[str] = set()
-    for folder in sorted(folders):
-        while folder not in seen and os.path.basename(folder) and not folder.endswith(":"):
-            seen.add(folder)
-            for kind, (sign, _) in _TABLES.items() if "=" not in os.path.basename(folder) else ():
-                if storage.match_in(folder, sign):
-                    return kind, folder
-            folder = os.path.dirname(folder)
-    return None
+    """The names and values of the columns that folders named like `day=2025-01-31` stand for."""
+    *folders, _file_name = re.split(r"[/\\]", path)
+    columns = {}
+    for folder in folders:
+        name, equals_sign, value = folder.partition("=")
+        if name and equals_sign:
+            columns[unquote(name)] = None if value == _HIVE_NULL else unquote(value)
+    return columns
 
 
 def refuse_tables(pattern: str, paths: Sequence[str]) -> None:
-    """A table's folder also holds the files of rows that were deleted."""
-    if found := _table_around(paths):
-        kind, folder = found
-        raise InputError(
-            f"{pattern}: {folder} is a table of {kind}, whose files also hold deleted rows; "
-            f"export the live ones as Parquet with {_TABLES[kind][1]}"
-        )
+    """Raise if any of the files that `pattern` matched lies in a table such as Delta's.
+
+    A table's folder also holds the files of rows that were deleted, so reading them all would count those.
+    """
+    for folder in _enclosing_folders(paths):
+        is_partition = "=" in os.path.basename(folder)
+        if is_partition:
+            continue
+        for table_format in _TABLE_FORMATS:
+            if storage.match_in(folder, table_format.marker):
+                raise InputError(
+                    f"{pattern}: {folder} is a table of {table_format.name}, whose files also hold "
+                    f"deleted rows; export the live ones as Parquet with {table_format.tools}"
+                )
+
+
+def _enclosing_folders(paths: Sequence[str]) -> Iterator[str]:
+    """Each folder above any of the files, once, from the inside out. A root or a scheme is no folder."""
+    full_paths = (path if storage.is_remote(path) else os.path.abspath(path) for path in paths)
+    seen: set[str] = set()
+    for folder in sorted(set(map(os.path.dirname, full_paths))):
+        while folder not in seen and os.path.basename(folder) and not folder.endswith(":"):
+            seen.add(folder)
+            yield folder
+            folder = os.path.dirname(folder)

@@ -1,4 +1,8 @@
-"""A group is text inside the package. Its columns' types are kept beside it, by their names in Arrow."""
+"""The types of the columns that events are grouped by.
+
+Inside the package a group is text, and that of several columns is a row of CSV. Each column's type is kept
+beside it, by its name in Arrow, so that saved groups and results can have their types back.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -13,35 +17,57 @@ from beam_sketches.ingest.columns import Column, as_arrow, cell_text
 from beam_sketches.ingest.groups import canonical, read_groups
 from beam_sketches.model.items import csv_cell, csv_cells
 
-TEXT, _INSTANT = "string", "timestamp[us, tz=UTC]"
-_OF_KEYS = {str: TEXT, bool: "bool", int: "int64", float: "double", datetime: "timestamp[us]", date: "date32"}
+TEXT = "string"
+_INSTANT = "timestamp[us, tz=UTC]"
+#: In the order in which they are tried, since a bool is also an int, and a datetime is also a date.
+_NAME_BY_PYTHON_TYPE = {
+    str: TEXT,
+    bool: "bool",
+    int: "int64",
+    float: "double",
+    datetime: "timestamp[us]",
+    date: "date32",
+}
+_PYTHON_TYPE_BY_ARROW_TEST = {
+    pa.types.is_integer: int,
+    pa.types.is_floating: float,
+    pa.types.is_boolean: bool,
+    pa.types.is_date: date,
+}
+_DECIMAL_DIGITS = 38
+#: Matches "decimal128(38, 2)".
+_DECIMAL_NAME = re.compile(rf"decimal128\({_DECIMAL_DIGITS}, (?P<scale>\d+)\)")
+_SAMPLE_ROWS = 1000
+_GROUPS_AT_ONCE = 65_536
+
+
+def _decimal_name(scale: int) -> str:
+    return f"decimal128({_DECIMAL_DIGITS}, {scale})"
 
 
 def type_of(column: Column) -> str:
     """The type that a column's groups are saved in: the widest, since two files may differ in width."""
-    kind = as_arrow(column[:1000], "group", {}).type
-    if pa.types.is_timestamp(kind):
-        return _INSTANT if kind.tz else _OF_KEYS[datetime]
-    if pa.types.is_decimal(kind):
-        return f"decimal128(38, {kind.scale})"
-    tests = {
-        int: pa.types.is_integer,
-        float: pa.types.is_floating,
-        bool: pa.types.is_boolean,
-        date: pa.types.is_date,
-    }
-    return next((_OF_KEYS[python] for python, test in tests.items() if test(kind)), TEXT)
+    arrow_type = as_arrow(column[:_SAMPLE_ROWS], "group", {}).type
+    if pa.types.is_timestamp(arrow_type):
+        return _INSTANT if arrow_type.tz else _NAME_BY_PYTHON_TYPE[datetime]
+    if pa.types.is_decimal(arrow_type):
+        return _decimal_name(arrow_type.scale)
+    for test, python_type in _PYTHON_TYPE_BY_ARROW_TEST.items():
+        if test(arrow_type):
+            return _NAME_BY_PYTHON_TYPE[python_type]
+    return TEXT
 
 
 def typed_column(texts: Sequence[str], name: str) -> pa.Array:
-    """One column of some groups. Outside text, the empty group is null."""
+    """One column of some groups, in the type of this name. In any type but text, the empty group is null."""
     if name == TEXT:
         return pa.array(texts, pa.string())
     column = pa.array([text or None for text in texts], pa.string())
     if name == _INSTANT:
         return column.cast(pa.timestamp("us")).cast(pa.timestamp("us", "UTC"))
-    decimal = re.fullmatch(r"decimal128\(38, (\d+)\)", name)
-    return column.cast(pa.decimal128(38, int(decimal[1])) if decimal else pa.type_for_alias(name))
+    if decimal := _DECIMAL_NAME.fullmatch(name):
+        return column.cast(pa.decimal128(_DECIMAL_DIGITS, int(decimal["scale"])))
+    return column.cast(pa.type_for_alias(name))
 
 
 def cells_of(group: str, columns: int) -> tuple[str, ...]:
@@ -51,41 +77,67 @@ def cells_of(group: str, columns: int) -> tuple[str, ...]:
 
 def fitting(types: Sequence[str], groups: Iterable[str]) -> tuple[str, ...]:
     """The types, with text in place of each one that cannot hold its column of all these groups."""
-    fit, groups = list(types), iter(groups)
-    while {*fit} - {TEXT} and (some := {*islice(groups, 65_536)}):
-        for place, texts in enumerate(zip(*(cells_of(group, len(fit)) for group in some), strict=True)):
-            fit[place] = fit[place] if _holds(fit[place], texts) else TEXT
-    return tuple(fit)
+    fitted = list(types)
+    remaining = iter(groups)
+    while any(name != TEXT for name in fitted):
+        distinct_groups = set(islice(remaining, _GROUPS_AT_ONCE))
+        if not distinct_groups:
+            break
+        rows = (cells_of(group, len(fitted)) for group in distinct_groups)
+        for index, column in enumerate(zip(*rows, strict=True)):
+            if not _survives_round_trip(column, fitted[index]):
+                fitted[index] = TEXT
+    return tuple(fitted)
 
 
-def _holds(name: str, texts: Sequence[str]) -> bool:
+def _survives_round_trip(texts: Sequence[str], type_name: str) -> bool:
+    """Whether the texts are the same after they are converted to the type and read as groups again."""
     try:
-        again = read_groups({"group": typed_column(texts, name)}, {}, {})
+        read_back = read_groups({"group": typed_column(texts, type_name)}, {}, {})
     except (ValueError, pa.ArrowException):
         return False
-    return again is not None and again.to_pylist() == list(texts)
+    return read_back is not None and read_back.to_pylist() == list(texts)
 
 
 @lru_cache(maxsize=4096)
 def typed_key(group: str, types: tuple[str, ...]) -> object:
-    """A group as a value of its type, or as a tuple of those."""
-    pairs = zip(cells_of(group, len(types)), types or [TEXT], strict=True)
-    parts = [text if name == TEXT else typed_column([text], name)[0].as_py() for text, name in pairs]
-    return tuple(parts) if parts[1:] else parts[0]
+    """A group as a Python value of its type, or as a tuple of those. With no `types`, it is text."""
+    values = []
+    for text, type_name in zip(cells_of(group, len(types)), types or [TEXT], strict=True):
+        if type_name == TEXT:
+            values.append(text)
+        else:
+            (scalar,) = typed_column([text], type_name)
+            values.append(scalar.as_py())
+    return tuple(values) if len(values) > 1 else values[0]
 
 
 def key_as_group(key: object) -> tuple[str, tuple[str, ...]]:
-    """The text and the types of a key."""
-    texts, types = [], []
-    for part in key if isinstance(key, tuple) and len(key) > 1 else (key,):
-        name = next((name for kind, name in _OF_KEYS.items() if isinstance(part, kind)), None)
-        if isinstance(part, Decimal) and part.is_finite():
-            name = f"decimal128(38, {max(-int(part.as_tuple().exponent), 0)})"
-        if name is None:
+    """The text of a Python key as a group, and the types of its columns. It undoes `typed_key`."""
+    values = key if isinstance(key, tuple) and len(key) > 1 else (key,)
+    texts = []
+    types = []
+    for value in values:
+        type_name = _type_of_value(value)
+        if type_name is None:
             raise TypeError(
                 f"a saved key is text, a number, a date or a time, or a tuple of those, not {key!r:.80}"
             )
-        too_long = isinstance(part, int) and not -(2**63) <= part < 2**63
-        types.append(_INSTANT if getattr(part, "tzinfo", None) else TEXT if too_long else name)
-        texts.append(part if isinstance(part, str) else canonical(cell_text(part)))
-    return ",".join(map(csv_cell, texts)) if texts[1:] else texts[0], tuple(types)
+        types.append(type_name)
+        texts.append(value if isinstance(value, str) else canonical(cell_text(value)))
+    group = ",".join(map(csv_cell, texts)) if len(texts) > 1 else texts[0]
+    return group, tuple(types)
+
+
+def _type_of_value(value: object) -> str | None:
+    """The name of the type that a Python value is saved in, or None if there is no such type."""
+    if isinstance(value, Decimal) and value.is_finite():
+        return _decimal_name(scale=max(-int(value.as_tuple().exponent), 0))
+    if isinstance(value, int) and not -(2**63) <= value < 2**63:
+        return TEXT
+    if isinstance(value, datetime) and value.tzinfo:
+        return _INSTANT
+    for python_type, name in _NAME_BY_PYTHON_TYPE.items():
+        if isinstance(value, python_type):
+            return name
+    return None

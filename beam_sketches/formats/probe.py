@@ -21,15 +21,21 @@ from beam_sketches.model.items import is_binary_id
 from beam_sketches.model.notices import Level, Notice
 from beam_sketches.model.quantities import NO_TIME
 
+#: Matches "9:30", "09:30:15.25", "9:30 PM" and "09:30:15+01:00".
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([AP]M|Z|[-+]\d\d:?\d\d)?\s*", re.IGNORECASE)
-_SIX_DIGITS = re.compile(r"([01]\d|2[0-3])[0-5]\d[0-5]\d")
-_ROWS = 1000
+#: Matches "093015", for 09:30:15.
+_HHMMSS = re.compile(r"([01]\d|2[0-3])[0-5]\d[0-5]\d")
+#: So many of the first times, and so many of the first items, are looked at.
+_SAMPLE_TIMES = 1000
+_SAMPLE_ITEMS = 100
 
 
 class Probed(NamedTuple):
-    """The layout to read all files by, whether they have times (None if all are empty), and remarks."""
+    """What the first rows of a run's files show."""
 
+    #: The layout to read all files by.
     layout: Layout
+    #: Whether the events have times, or None if there are no events.
     timed: bool | None
     notices: list[Notice]
     #: Whether the first items are bytes that are not text.
@@ -39,89 +45,112 @@ class Probed(NamedTuple):
 
 
 def probe(files: Sequence[Piece], layout: Layout, keep_going: bool) -> Probed:
-    """Goes by the first file that has rows."""
-    notes: list[Notice] = []
-    types: tuple[str, ...] = ()
+    """Settles the layout by the first file that has rows, and then reads by it up to the first events."""
+    notices: list[Notice] = []
+    group_types: tuple[str, ...] = ()
     for file in files:
         reader = Reader(file, layout, files=files)
-        if (cells := reader.first_cells()) is not None:
-            layout = _with_times(file, reader.layout, cells, notes)
-            types = tuple(map(type_of, parts_of(cells.columns, "group")))
+        cells = reader.first_cells()
+        if cells is not None:
+            layout = _settle_times(file, reader.layout, cells, notices)
+            group_types = tuple(map(type_of, parts_of(cells.columns, "group")))
             break
     for file in files:
         for chunk in Reader(file, layout, keep_going=keep_going, files=files):
             if len(chunk.batch):
-                return Probed(
-                    layout, bool(chunk.batch.time[0] != NO_TIME), notes, _is_binary(chunk.batch), types
-                )
-    return Probed(layout, None, notes)
+                timed = bool(chunk.batch.time[0] != NO_TIME)
+                return Probed(layout, timed, notices, _has_binary_items(chunk.batch), group_types)
+    return Probed(layout, timed=None, notices=notices)
 
 
-def _is_binary(batch: Batch) -> bool:
-    return any(is_binary_id(batch.event(row).item) for row in range(min(len(batch), 100)))
+def _has_binary_items(batch: Batch) -> bool:
+    rows = range(min(len(batch), _SAMPLE_ITEMS))
+    return any(is_binary_id(batch.event(row).item) for row in rows)
 
 
-def _with_times(file: Piece, layout: Layout, cells: Cells, notes: list[Notice]) -> Layout:
-    """A time of day goes with a date. A column that holds no times is left out, where order cannot matter."""
+class _TimeColumn(NamedTuple):
+    """The column that was taken for the time, as the first rows show it."""
+
+    name: str
+    arrow_type: pa.DataType
+    #: Its first values that are not null, if they are text or whole numbers.
+    texts: list[str]
+    #: The name of another column that is called "date", if the file has one.
+    date_name: str | None
+
+    def holds_times_of_day(self) -> bool:
+        """Whether its type, or most of its texts, are those of times with no date."""
+        matching = [text for text in self.texts if _TIME_OF_DAY.fullmatch(text)]
+        return pa.types.is_time(self.arrow_type) or len(matching) > len(self.texts) / 2
+
+    def may_hold_hhmmss(self) -> bool:
+        """Whether all its texts are like 93015 for 09:30:15, and at least one has digits for the hour."""
+        has_hours = any(len(text) > len("MMSS") for text in self.texts)
+        return has_hours and all(_HHMMSS.fullmatch(text.zfill(len("HHMMSS"))) for text in self.texts)
+
+
+def _time_column(cells: Cells, layout: Layout) -> _TimeColumn:
+    sample = as_arrow(cells.columns["time"][:_SAMPLE_TIMES], "time", {})
+    texts = []
+    if is_text(sample) or pa.types.is_integer(sample.type):
+        texts = [str(cell) for cell in sample.drop_null().to_pylist()]
+    names = list(cells.names)
+    time_index = find(cells.defaults.get("time", layout.wanted["time"]), names)
+    date_index = find("date", names)
+    name = "time" if time_index is None else names[time_index]
+    date_name = None if date_index is None or date_index == time_index else names[date_index]
+    return _TimeColumn(name, sample.type, texts, date_name)
+
+
+def _settle_times(file: Piece, layout: Layout, cells: Cells, notices: list[Notice]) -> Layout:
+    """The layout with its time columns corrected by the file's first rows. A change is added to `notices`.
+
+    A time of day is joined with the column "date". A column that holds no times is left out, provided that
+    nobody asked for times and there are no operations whose order could matter.
+    """
     if "time" not in cells.columns or isinstance(layout.time, tuple) or layout.format in FEEDS:
         return layout
-    names, column = list(cells.names), as_arrow(cells.columns["time"][:_ROWS], "time", {})
-    own, date = find(cells.defaults.get("time", layout.wanted["time"]), names), find("date", names)
-    name, needless = (
-        "time" if own is None else names[own],
-        "time" not in layout.required and "op" not in cells.columns,
-    )
-    texts = (
-        [str(cell) for cell in column.drop_null().to_pylist()]
-        if is_text(column) or pa.types.is_integer(column.type)
-        else []
-    )
-    cause = None
-    if date is not None and date != own and not (layout.time and "%" in (layout.time_format or "")):
-        if pa.types.is_time(column.type) or _mostly(_TIME_OF_DAY, texts):
-            both = replace(layout, time=(names[date], name))
-            if not needless or _has_times(Reader(file, both).first_cells(), both):
-                notes.append(
-                    Notice(
-                        Level.NOTE,
-                        f"the time is taken from {names[date]!r} and {name!r} together; --time '' leaves them out",
-                    )
+    column = _time_column(cells, layout)
+    needs_times = "time" in layout.required or "op" in cells.columns
+    is_fully_stated = layout.time and "%" in (layout.time_format or "")
+    is_ambiguous = False
+
+    if column.date_name is not None and not is_fully_stated:
+        if column.holds_times_of_day():
+            with_date = replace(layout, time=(column.date_name, column.name))
+            if needs_times or _has_times(Reader(file, with_date).first_cells(), with_date):
+                text = (
+                    f"the time is taken from {column.date_name!r} and {column.name!r} together; "
+                    "--time '' leaves them out"
                 )
-                return both
-        elif not (layout.time or layout.time_format) and _are_digits_of_a_clock(texts):
-            cause = (
-                f"{name!r} could be a time of day or an epoch number; "
-                f"settle it with --time '{names[date]},{name}' "
-                "and a pattern such as --time-format '%y%m%d %H%M%S', or with --time-format s, or --time ''"
-            )
-            if not needless:
-                raise InputError(f"{file.name}: {cause}")
-    if needless and not layout.time_format and (cause or not _has_times(cells, layout)):
-        notes.append(
-            Notice(
-                Level.NOTE,
-                f"the column {name!r} is not used, since its times cannot be read; see --time and --time-format",
-            )
+                notices.append(Notice(Level.NOTE, text))
+                return with_date
+        elif not layout.time and not layout.time_format:
+            is_ambiguous = column.may_hold_hhmmss()
+
+    if is_ambiguous and needs_times:
+        raise InputError(
+            f"{file.name}: {column.name!r} could be a time of day or an epoch number; "
+            f"settle it with --time '{column.date_name},{column.name}' "
+            "and a pattern such as --time-format '%y%m%d %H%M%S', or with --time-format s, or --time ''"
         )
-        return replace(layout, time="")
-    return layout
-
-
-def _mostly(pattern: re.Pattern[str], texts: list[str]) -> bool:
-    return 2 * sum(bool(pattern.fullmatch(text)) for text in texts) > len(texts)
-
-
-def _are_digits_of_a_clock(texts: list[str]) -> bool:
-    return any(len(text) > 4 for text in texts) and all(
-        _SIX_DIGITS.fullmatch(text.zfill(6)) for text in texts
+    if needs_times or layout.time_format:
+        return layout
+    if not is_ambiguous and _has_times(cells, layout):
+        return layout
+    text = (
+        f"the column {column.name!r} is not used, since its times cannot be read; "
+        "see --time and --time-format"
     )
+    notices.append(Notice(Level.NOTE, text))
+    return replace(layout, time="")
 
 
 def _has_times(cells: Cells | None, layout: Layout) -> bool:
     """Whether any of the first rows has a time that can be read."""
     if cells is None:
         return False
-    parts = [part[:_ROWS] for part in parts_of(cells.columns, "time")]
+    parts = [part[:_SAMPLE_TIMES] for part in parts_of(cells.columns, "time")]
     try:
         times = Clock(layout.time_format).read("time", joined_times(parts, {}), {})
     except RowError:  # they are times, whose order of day and month the whole file may yet show

@@ -17,7 +17,10 @@ def ahead(source: Iterator[T], depth: int = 2) -> Iterator[Iterator[T]]:
 
     def elements() -> Iterator[T]:
         coming = deque(pool.submit(next, source, _END) for _ in range(depth))
-        while (element := coming.popleft().result()) is not _END:
+        while True:
+            element = coming.popleft().result()
+            if element is _END:
+                return
             coming.append(pool.submit(next, source, _END))
             yield element
 

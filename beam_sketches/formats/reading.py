@@ -4,7 +4,8 @@ import re
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeVar
+from functools import cached_property
+from typing import BinaryIO, NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -13,13 +14,13 @@ from beam_sketches.formats.cells import ROW_BITS, Cells
 from beam_sketches.formats.files import Piece, naming, open_piece
 from beam_sketches.formats.opening import Opening
 from beam_sketches.formats.read_ahead import ahead
-from beam_sketches.ingest.columns import as_words
+from beam_sketches.ingest.columns import Column, as_words
 from beam_sketches.ingest.conventions import FILES
 from beam_sketches.ingest.events import SKIPPED, Ingest
 from beam_sketches.ingest.groups import read_groups
 from beam_sketches.ingest.layout import FEEDS, ROLES, Layout, find
 from beam_sketches.ingest.names import change_log_advice, erasing_word, fold
-from beam_sketches.model.arrays import accepted
+from beam_sketches.model.arrays import Rejects, accepted, as_array
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.errors import BadRowError, InputError, LocatedError, MissingColumnError, RowError
 from beam_sketches.model.export import as_table, with_unit
@@ -27,14 +28,17 @@ from beam_sketches.model.notices import Level, Notice, listening
 from beam_sketches.model.operations import Op
 from beam_sketches.model.quantities import MICROS, NO_TIME
 
+#: So many characters of a bad row are kept to show, and so many are searched for a word that means forget.
 _MOST_SHOWN = 100_000
-_FIRST_DAYS = 7 * 86_400 * MICROS
+_MOST_SEARCHED = 10_000
+#: Times before the end of the first week of 1970 are more likely to be numbers of another kind.
+_FIRST_WEEK_END = 7 * 86_400 * MICROS
 
 T = TypeVar("T")
 
 
 class BadRow(NamedTuple):
-    """A row that is not an event. `row` is its line in a text file, and its place from 1 in any other."""
+    """A row that is not an event. `row` is its line in a text file, and its number from 1 in any other."""
 
     file: str
     row: int
@@ -44,39 +48,63 @@ class BadRow(NamedTuple):
 
 @dataclass
 class FileChunk:
-    """Some events of a piece, with each one's group if groups were asked for. `table()` has them too."""
+    """Some events of a piece, and what became of the rows among them that are no events."""
 
     batch: Batch
+    #: Each event's group, if groups were asked for.
     groups: pa.Array | None
     bad_rows: list[BadRow]
-    table: Callable[[], pa.Table]
     #: How many of the bad rows are, or read like, forgets.
-    bad_forgets: int = 0
+    bad_forgets: int
     #: How many rows were left out for having no item.
-    skipped: int = 0
-    #: The rows of the forgets whose time is a date alone.
-    dated: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    skipped: int
+    #: The columns that the events were read from, by role, and what read them.
+    columns: dict[str, Column] = field(repr=False)
+    ingest: Ingest = field(repr=False)
+    #: The rows of `columns` that became the events, or None if all did.
+    kept_rows: np.ndarray | None = field(repr=False)
+
+    def table(self) -> pa.Table:
+        """The events as a table, whose items have the type that the file gave them."""
+        layout = self.ingest.layout
+        items: pa.Array = self.ingest.items(self.columns, {})
+        if self.kept_rows is not None:
+            items = items.take(self.kept_rows)
+        has_ops = "op" in self.columns or bool(layout.negatives)
+        has_values = "value" in self.columns or layout.retracts
+        return with_unit(as_table(items, self.batch, has_ops, has_values), layout.counting.unit)
+
+    @cached_property
+    def dated(self) -> np.ndarray:
+        """The rows of `batch` that are forgets whose time is a date alone."""
+        times = {role: column for role, column in self.columns.items() if role.startswith("time")}
+        if self.kept_rows is not None:
+            times = {role: _take(column, self.kept_rows) for role, column in times.items()}
+        return self.ingest.only_dated(times, self.batch)
+
+
+def _take(column: Column, rows: np.ndarray) -> Column:
+    if isinstance(column, list):
+        return [column[row] for row in rows.tolist()]
+    return column.take(as_array(rows))
 
 
 def _has_untyped_times(cells: Cells) -> bool:
     """Whether times are text or numbers: in their own columns, or as the values of deletions by time."""
     roles = ("time", "value") if "op" in cells.columns else ("time",)
-    return any(
-        role.startswith(roles) and (isinstance(column, list) or not pa.types.is_timestamp(column.type))
-        for role, column in cells.columns.items()
-    )
+    columns = [column for role, column in cells.columns.items() if role.startswith(roles)]
+    return any(isinstance(column, list) or not pa.types.is_timestamp(column.type) for column in columns)
 
 
 @dataclass
 class Reader:
-    """Iterates over the chunks of a piece. The first bad row is an error, unless it is to `keep_going`.
-
-    `timed` says whether the events must have times or must not: those of one stream cannot be mixed.
-    """
+    """Iterates over the chunks of a piece."""
 
     piece: Piece
     layout: Layout
+    #: Whether the events must have times or must not, since the two cannot be mixed. None allows either.
     timed: bool | None = None
+    #: Whether bad rows are handed over with their chunk. Else the first one is an error.
     keep_going: bool = False
     #: Whether to use other cores too.
     threads: bool = False
@@ -92,23 +120,27 @@ class Reader:
     position: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
-        self._earliest, self._latest = 0, NO_TIME
-        self.layout = self.layout.with_numbers_parted()
-        self._begin()
+        # These follow the events' times only for as long as `early_times` may apply.
+        self._earliest = 0
+        self._latest = NO_TIME
+        self._use_layout(self.layout.with_numbers_parted())
 
-    def _begin(self) -> None:
-        self._ingest, self._spellings = Ingest(self.layout, FILES), dict(self.layout.group_spellings)
-        self.opening = Opening(self.piece, self.layout, self.note, self.files)
+    def _use_layout(self, layout: Layout) -> None:
+        """Get ready to read the piece from its start by this layout."""
+        self.layout = layout
+        self._ingest = Ingest(layout, FILES)
+        self._group_spellings = dict(layout.group_spellings)
+        self.opening = Opening(self.piece, layout, self.note, self.files)
 
     @property
     def words(self) -> set[str]:
-        """The words met in the op column, if the layout maps any."""
+        """The words met in the op column, if the layout has words of its own for operations."""
         return self._ingest.words
 
     @property
     def early_times(self) -> str | None:
-        """A warning, if all the times lie where numbers that are no epoch times would."""
-        if self.layout.time_format or not 0 <= self._earliest <= self._latest < _FIRST_DAYS:
+        """A warning if all times are in the first week of 1970, as small numbers read as seconds are."""
+        if self.layout.time_format or not 0 <= self._earliest <= self._latest < _FIRST_WEEK_END:
             return None
         return (
             f"{self.piece.name}: all times lie in the first days of 1970; --time-format excel reads a "
@@ -116,22 +148,26 @@ class Reader:
         )
 
     def doubts(self) -> list[Notice]:
-        """The guesses that a program's author is unlikely to have meant."""
-        doubts = [self.early_times] if self.early_times and self.layout.timed else []
+        """Warnings about the guesses that a program's author is unlikely to have meant."""
+        texts = []
+        if self.early_times and self.layout.timed:
+            texts.append(self.early_times)
         if "value" in self.guessed and self.layout.item and not self.layout.counting.unit:
-            doubts.append(
-                f'the column {self.guessed["value"]!r} is taken for the count; value="" counts rows'
-            )
-        return [Notice(Level.WARNING, text) for text in doubts]
+            texts.append(f'the column {self.guessed["value"]!r} is taken for the count; value="" counts rows')
+        return [Notice(Level.WARNING, text) for text in texts]
 
     def place(self, seq: int) -> str:
-        """The file and row of the event with this `seq`."""
+        """The file and row of the event with this `seq`, for a message."""
         if feed := self.opening.feed:
             return f"{self.piece.name}, {feed.place(seq)}"
-        return self._at(seq & ((1 << ROW_BITS) - 1))
+        row_mask = (1 << ROW_BITS) - 1
+        return self._place_of_row(seq & row_mask)
 
-    def _at(self, row: int) -> str:
-        return f"{self.piece.name}, {(self.opening.feed or self.opening).unit} {row}"
+    def _place_of_row(self, number: int) -> str:
+        """Such as "clicks.csv, line 7"."""
+        feed = self.opening.feed
+        unit = feed.unit if feed else self.opening.unit
+        return f"{self.piece.name}, {unit} {number}"
 
     def note(self, text: str) -> None:
         """Add a note on this file to `notices`, once."""
@@ -140,37 +176,43 @@ class Reader:
             self.notices.append(notice)
 
     def __iter__(self) -> Generator[FileChunk, None, None]:
-        with closing(self._resolving(self._chunks)) as chunks:
+        with closing(self._resolving_columns(self._chunks)) as chunks:
             yield from chunks
 
     def first_cells(self) -> Cells | None:
-        """The first rows, not yet interpreted. `layout` is then as the file's columns resolve it."""
-        with closing(self._resolving(self._all_cells)) as parts:
-            return next((cells for cells in parts if len(cells.rows)), None)
+        """The file's first rows, not yet interpreted. `layout` is then as the file's columns resolve it."""
+        with closing(self._resolving_columns(self._all_cells)) as all_cells:
+            return next((cells for cells in all_cells if len(cells.rows)), None)
 
     def _all_cells(self) -> Iterator[Cells]:
         with open_piece(self.piece) as file:
             yield from self.opening.cells(file)
 
-    def _resolving(self, read: Callable[[], Iterator[T]]) -> Generator[T, None, None]:
-        """Reads again where a name that no column has turns out to be a list of columns."""
+    def _resolving_columns(self, read: Callable[[], Iterator[T]]) -> Generator[T, None, None]:
+        """Yields from `read()`, and starts again if a name such as "user,site" proves to be a list."""
         while True:
             try:
                 with naming(self.piece):
                     yield from read()
                 return
             except InputError as error:
-                missing = isinstance(error, MissingColumnError) and not self.width
-                if not (parted := missing and self.layout.parted(getattr(error, "role", ""))):
-                    raise self._with_hint(error) from None
-                self.layout = parted
-                self._begin()
+                layout = self._layout_to_retry(error)
+                if layout:
+                    self._use_layout(layout)
+                elif self.opening.looks_like:
+                    raise InputError(f"{error}. The file {self._feed_advice}") from None
+                else:
+                    raise error from None
 
-    def _with_hint(self, error: InputError) -> InputError:
-        return InputError(f"{error}. The file {self._hint}") if self.opening.looks_like else error
+    def _layout_to_retry(self, error: InputError) -> Layout | None:
+        """The layout with a missing column's name split at its commas, if no row has been read yet."""
+        if isinstance(error, MissingColumnError) and not self.width:
+            return self.layout.parted(error.role)
+        return None
 
     @property
-    def _hint(self) -> str:
+    def _feed_advice(self) -> str:
+        """The rest of a sentence that begins with "the file"."""
         feed = self.opening.looks_like
         return (
             f"looks like a change feed; --format {feed} applies its deletes, with --item a column of its rows"
@@ -178,94 +220,134 @@ class Reader:
 
     def _chunks(self) -> Iterator[FileChunk]:
         piece = self.piece
-        groups = None if piece.first_group is None else range(piece.first_group, piece.end_group or 0)
+        row_groups = None if piece.first_group is None else range(piece.first_group, piece.end_group or 0)
+        starts_in_mid_file = bool(piece.first_group)
         with open_piece(piece) as file:
-            unsettled = bool(piece.first_group)
-            parts = ((cells, file.tell()) for cells in self.opening.cells(file, groups) if len(cells.rows))
-            with ahead(parts, 1) if self.threads else nullcontext(parts) as coming:
-                for cells, position in coming:
-                    # The start of the file settles its unit of time and its order of dates for every piece.
-                    if unsettled and _has_untyped_times(cells) and (first := self.first_cells()):
-                        self._chunk(first, keep_going=True)
-                    unsettled = False
-                    if groups is None:
+            parts = self._cells_with_positions(file, row_groups)
+            with ahead(parts, depth=1) if self.threads else nullcontext(parts) as coming:
+                for number, (cells, position) in enumerate(coming):
+                    if number == 0 and starts_in_mid_file and _has_untyped_times(cells):
+                        self._learn_from_start_of_file()
+                    if row_groups is None:
                         self.position = min(position, piece.size)
                     yield self._chunk(cells, self.keep_going)
         self.position = piece.size
 
+    def _cells_with_positions(self, file: BinaryIO, row_groups: range | None) -> Iterator[tuple[Cells, int]]:
+        """Each batch of cells that has any rows, with how far the file has been read by then."""
+        for cells in self.opening.cells(file, row_groups):
+            if len(cells.rows):
+                yield cells, file.tell()
+
+    def _learn_from_start_of_file(self) -> None:
+        """Read and drop the file's first rows, which settle the unit of time and the order of dates."""
+        if cells := self.first_cells():
+            self._chunk(cells, keep_going=True)
+
     def _chunk(self, cells: Cells, keep_going: bool) -> FileChunk:
-        columns, rejects = cells.columns, dict(cells.rejects)
+        """Interprets some rows. Those that are bad or have no item are left out of the chunk's batch."""
+        left_out = dict(cells.rejects)
+        batch = self._events(cells, left_out)
+        groups = read_groups(cells.columns, self._group_spellings, left_out)
+        bad = {row: cause for row, cause in left_out.items() if cause is not SKIPPED}
+        bad_forgets = sum(self._may_erase(cells, batch, row) for row in bad)
+        if bad and not keep_going:
+            raise self._bad_row_error(cells, bad, bad_forgets)
+        kept_rows = None
+        if left_out:
+            kept_rows = accepted(len(batch), left_out)
+            batch = batch[kept_rows]
+            groups = None if groups is None else groups.take(kept_rows)
+        self._review_columns(cells)
+        if len(batch):
+            self._check_times(batch, timed="time" in cells.columns)
+        return FileChunk(
+            batch,
+            groups,
+            bad_rows=[self._bad_row(cells, row, bad[row]) for row in sorted(bad)],
+            bad_forgets=bad_forgets,
+            skipped=len(left_out) - len(bad),
+            columns=cells.columns,
+            ingest=self._ingest,
+            kept_rows=kept_rows,
+        )
+
+    def _events(self, cells: Cells, rejects: Rejects) -> Batch:
+        """An event with its `seq` for each row. Rows whose event means nothing are added to `rejects`."""
         try:
             with listening(lambda notice: self.note(notice.text)):
-                batch = self._ingest.events(columns, rejects, cells.decimal)
+                batch = self._ingest.events(cells.columns, rejects, cells.decimal)
         except RowError as error:
-            raise LocatedError(f"{self._at(cells.rows[error.place])}: {error}") from None
-        groups = read_groups(columns, self._spellings, rejects)
-        dated, left_out = self._ingest.only_dated(columns, batch), rejects
-        rejects = {row: cause for row, cause in left_out.items() if cause is not SKIPPED}
-        batch = replace(
-            batch, seq=cells.rows + (self.piece.number << ROW_BITS) if cells.seq is None else cells.seq
-        )
-        erasing = sum(self._may_erase(cells, batch, row) for row in rejects)
-        if rejects and not keep_going:
-            # Setting rows aside is a remedy only where they are few, and none of them erases.
-            kind = LocatedError if erasing or len(rejects) > max(len(batch) / 2, 1) else BadRowError
-            raise kind(f"{self._at(cells.rows[min(rejects)])}: {rejects[min(rejects)]}")
-        if left_out:
-            good = accepted(len(batch), left_out)
-            dated = np.flatnonzero(np.isin(good, dated))
-            batch, groups = batch[good], None if groups is None else groups.take(good)
-        self._remark_on(cells)
-        if len(batch):
-            self._check_times(batch, "time" in columns)
-        bad_rows = [
-            BadRow(self.piece.name, int(cells.rows[row]), str(rejects[row]), cells.text(row)[:_MOST_SHOWN])
-            for row in sorted(rejects)
-        ]
+            raise LocatedError(f"{self._place_of_row(cells.rows[error.place])}: {error}") from None
+        seq = cells.seq
+        if seq is None:
+            seq = cells.rows + (self.piece.number << ROW_BITS)
+        return replace(batch, seq=seq)
 
-        def table() -> pa.Table:
-            items: pa.Array = self._ingest.items(columns, {})
-            items = items.take(good) if left_out else items
-            layout = self.layout
-            ops, values = "op" in columns or bool(layout.negatives), "value" in columns or layout.retracts
-            return with_unit(as_table(items, batch, ops, values), layout.counting.unit)
+    def _bad_row(self, cells: Cells, row: int, cause: Exception) -> BadRow:
+        return BadRow(self.piece.name, int(cells.rows[row]), str(cause), cells.text(row)[:_MOST_SHOWN])
 
-        return FileChunk(batch, groups, bad_rows, table, erasing, len(left_out) - len(rejects), dated)
+    def _bad_row_error(self, cells: Cells, bad: Rejects, bad_forgets: int) -> InputError:
+        """The error for the first bad row.
+
+        A `BadRowError` suggests going on without such rows. That is a remedy only where they are few, and
+        none of them erases.
+        """
+        first = min(bad)
+        message = f"{self._place_of_row(cells.rows[first])}: {bad[first]}"
+        most_are_bad = len(bad) > max(len(cells.rows) / 2, 1)
+        if bad_forgets or most_are_bad:
+            return LocatedError(message)
+        return BadRowError(message)
 
     def _may_erase(self, cells: Cells, batch: Batch, row: int) -> bool:
         """Whether a bad row is, or reads like, a forget."""
         if batch.op[row] != Op.INSERT:
             return True
-        if row in cells.rejects:
-            words = re.findall(r"\w+", cells.text(row)[:10_000])
+        if row in cells.rejects:  # it could not be split into cells, so any word may be its operation
+            words = re.findall(r"\w+", cells.text(row)[:_MOST_SEARCHED])
         else:
-            words = as_words(cells.columns.get("op", [])[row : row + 1], "op", {}).drop_null().to_pylist()
-        return bool(erasing_word(words) or self.layout.own_words.keys() & {*map(fold, words)})
+            op_cell = cells.columns.get("op", [])[row : row + 1]
+            words = as_words(op_cell, "op", {}).drop_null().to_pylist()
+        if erasing_word(words):
+            return True
+        return not self.layout.own_words.keys().isdisjoint(map(fold, words))
 
-    def _remark_on(self, cells: Cells) -> None:
-        layout, self.width = self.layout, len(cells.names)
+    def _review_columns(self, cells: Cells) -> None:
+        """Set `width` and `guessed`, and give notes on columns that suggest another way to read the file."""
+        self.width = len(cells.names)
         if self.opening.looks_like:
-            self.note(f"the file {self._hint}")
-        if layout.format in FEEDS or not cells.names:
+            self.note(f"the file {self._feed_advice}")
+        if self.layout.format in FEEDS or not cells.names:
             return
-        marked = None if "op" in cells.columns or layout.op == "" else change_log_advice(cells.names)
+        self._note_unused_columns(cells)
+        for role in ROLES:
+            if role in cells.columns and role not in self.layout.named and role not in self.guessed:
+                index = find(cells.defaults.get(role, role), cells.names)
+                self.guessed[role] = role if index is None else cells.names[index]
+
+    def _note_unused_columns(self, cells: Cells) -> None:
+        """Give a note on each column that is not read although its name suggests a role."""
+        layout = self.layout
         if layout.forget_if and fold(layout.forget_if) != "op" and "op" in map(fold, cells.names):
             self.note("the column 'op' is not used, since --forget-if takes its place")
-        if marked:
-            self.note(marked)
-        for role, name in layout.overlooked([*cells.columns, *["op"] * bool(marked)], cells.names).items():
+        covered_roles = list(cells.columns)
+        lacks_op = "op" not in cells.columns and layout.op != ""
+        advice = change_log_advice(cells.names) if lacks_op else None
+        if advice:
+            self.note(advice)
+            covered_roles.append("op")
+        for role, name in layout.overlooked(covered_roles, cells.names).items():
             self.note(f"the column {name!r} is not used; --{role} names it if it holds the {role}")
-        for role in ROLES.keys() & cells.columns.keys() - layout.named.keys() - self.guessed.keys():
-            place = find(cells.defaults.get(role, role), cells.names)
-            self.guessed[role] = role if place is None else cells.names[place]
 
     def _check_times(self, batch: Batch, timed: bool) -> None:
+        """Refuse a mix of events with and without times, and follow the range of times for `early_times`."""
         if self.timed not in (None, timed):
             raise LocatedError(
                 f"{self.place(batch.seq[0])}: these events have {'times' if timed else 'no times'}, "
                 "unlike those before, so their order is unknown; --time '' orders all by file and row"
             )
         self.timed = timed
-        if timed and self._latest < _FIRST_DAYS:
+        if timed and self._latest < _FIRST_WEEK_END:
             self._earliest = min(self._earliest, int(batch.time.min()))
             self._latest = max(self._latest, int(batch.time.max()))

@@ -10,45 +10,59 @@ import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
-import pyarrow as pa
-
+from beam_sketches.formats.compression import COMPRESSED_SUFFIXES
 from beam_sketches.model.errors import InputError
 
-_CODECS = {
-    "gzip": rb"\x1f\x8b",
-    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)",
-    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
-}
-_SUFFIXES = {".gz": "gzip", ".gzip": "gzip", ".bz2": "bz2", ".zst": "zstd", ".zstd": "zstd"}
-_flags: list[str] = []
+if TYPE_CHECKING:
+    from apache_beam.io.filesystem import FileSystem
+    from apache_beam.io.filesystems import FileSystems
+
+#: Matches "gs://" or "s3://", but not the drive in "C://".
+_SCHEME = re.compile(r"[A-Za-z][-A-Za-z0-9+.]+://")
+#: Matches in "/_SUCCESS", "/.part-0.crc", "/_temporary/part-0" and "/folder/".
+_HIDDEN_OR_FOLDER = re.compile(r"/[_.]|/$")
+#: Matches "/dev/stdout" or "/dev/fd/63".
+_OPEN_DESCRIPTOR = re.compile(r"/dev/(std|fd/)")
+_HTTP_NOT_FOUND = 404
+
+#: The options from `use_options` that Beam's file systems have not been given yet.
+_pending_flags: list[str] = []
+
+
+class FoundFile(NamedTuple):
+    """A file that matched a pattern, with its size in bytes."""
+
+    path: str
+    size: int
 
 
 def is_remote(path: str) -> bool:
     """Whether the path belongs to one of Beam's file systems other than the local one."""
-    return bool(re.match(r"[A-Za-z][-A-Za-z0-9+.]+://", path))
+    return bool(_SCHEME.match(path))
 
 
 def use_options(flags: Sequence[str]) -> None:
     """Give Beam's file systems its options, which they would otherwise get only once a pipeline is made."""
-    _flags[:] = flags
+    _pending_flags[:] = flags
 
 
-def _file_systems() -> Any:
+def _file_systems() -> "type[FileSystems]":
+    """Loads Beam's registry of file systems, and gives it any pending options."""
     from apache_beam.io.filesystems import FileSystems
     from apache_beam.options.pipeline_options import PipelineOptions
 
     # With no options at all, S3 refuses to start. With empty ones, it takes the environment's settings.
-    if _flags or not FileSystems._pipeline_options:  # noqa: SLF001
-        FileSystems.set_options(PipelineOptions(list(_flags)))
-        _flags.clear()
+    if _pending_flags or not FileSystems._pipeline_options:  # noqa: SLF001
+        FileSystems.set_options(PipelineOptions(list(_pending_flags)))
+        _pending_flags.clear()
     return FileSystems
 
 
 @contextmanager
-def _remote(path: str) -> Iterator[Any]:
-    """The path's file system. Each has its own kinds of error, which leave the block as `OSError`."""
+def _remote(path: str) -> Iterator["FileSystem"]:
+    """Gives the path's file system. Each has its own kinds of error, which leave the block as `OSError`."""
     try:
         system = _file_systems().get_filesystem(path)
     except ValueError:
@@ -59,55 +73,79 @@ def _remote(path: str) -> Iterator[Any]:
     try:
         yield system
     except Exception as error:
-        causes: dict[object, Exception] = getattr(error, "exception_details", None) or {}
-        cause = next(iter(causes.values()), error)
-        if isinstance(cause, FileNotFoundError) or 404 in (getattr(cause, "code", None), *cause.args):
-            raise FileNotFoundError(errno.ENOENT, "no such file or bucket", path) from error
-        raise OSError(errno.EIO, str(cause), path) from error
+        raise _as_os_error(error, path) from error
 
 
-def _listed(pattern: str) -> list[tuple[str, int]]:
+def _as_os_error(error: Exception, path: str) -> OSError:
+    """Translates a file system's error. Beam's own errors hold the real cause for each path that failed."""
+    causes: dict[object, Exception] = getattr(error, "exception_details", None) or {}
+    cause = next(iter(causes.values()), error)
+    status_codes = (getattr(cause, "code", None), *cause.args)
+    if isinstance(cause, FileNotFoundError) or _HTTP_NOT_FOUND in status_codes:
+        return FileNotFoundError(errno.ENOENT, "no such file or bucket", path)
+    return OSError(errno.EIO, str(cause), path)
+
+
+def _list_remote(pattern: str) -> list[FoundFile]:
+    """The remote files that match a name or a glob, sorted. A missing bucket has none."""
     with suppress(FileNotFoundError), _remote(pattern) as system:
-        (found,) = system.match([pattern])
-        return sorted((file.path, file.size_in_bytes) for file in found.metadata_list)
+        (result,) = system.match([pattern])
+        return sorted(FoundFile(file.path, file.size_in_bytes) for file in result.metadata_list)
     return []
 
 
 def _is_data(path: str, directory: str) -> bool:
-    """Spark and Hadoop leave markers such as _SUCCESS beside their data, and consoles make empty folders."""
-    inside = path[len(directory.rstrip("/" + os.sep)) :].replace(os.sep, "/")
-    return not re.search(r"/[_.]|/$", inside)
+    """Whether a path that was found under a directory is a file of data.
+
+    Spark and Hadoop leave markers such as _SUCCESS beside their data, and the web consoles of object stores
+    make empty objects that stand for folders.
+    """
+    prefix = directory.rstrip("/" + os.sep)
+    inside = path[len(prefix) :].replace(os.sep, "/")
+    return not _HIDDEN_OR_FOLDER.search(inside)
 
 
-def match(pattern: str) -> list[tuple[str, int]]:
-    """The path and size of each file that a name, a glob or a directory stands for, sorted."""
-    if is_remote(pattern):
-        found = [] if pattern.endswith("/") else _listed(pattern)
-        if found or glob.has_magic(pattern):
-            return found
-        return [file for file in _listed(f"{pattern.rstrip('/')}/**") if _is_data(file[0], pattern)]
+def match(pattern: str) -> list[FoundFile]:
+    """The files that a name, a glob or a directory stands for, sorted by path."""
+    return _match_remote(pattern) if is_remote(pattern) else _match_local(pattern)
+
+
+def _match_remote(pattern: str) -> list[FoundFile]:
+    """An object store has no directories, so a plain name that is no file is tried as a prefix."""
+    found = [] if pattern.endswith("/") else _list_remote(pattern)
+    if found or glob.has_magic(pattern):
+        return found
+    inside = _list_remote(f"{pattern.rstrip('/')}/**")
+    return [file for file in inside if _is_data(file.path, pattern)]
+
+
+def _match_local(pattern: str) -> list[FoundFile]:
     if os.path.isdir(pattern):
         inside = glob.glob(os.path.join(glob.escape(pattern), "**"), recursive=True)
         paths = [path for path in inside if _is_data(path, pattern)]
+    elif os.path.exists(pattern):
+        paths = [pattern]
     else:
-        paths = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
-    return [(path, os.path.getsize(path)) for path in sorted(paths) if not os.path.isdir(path)]
+        paths = glob.glob(pattern, recursive=True)
+    return [FoundFile(path, os.path.getsize(path)) for path in sorted(paths) if not os.path.isdir(path)]
 
 
 def directories(pattern: str) -> list[str]:
-    """Those that a glob stands for. An object store has only the files in them."""
+    """The directories that a glob stands for. In an object store, they are known only by their files."""
     if is_remote(pattern):
-        return sorted({posixpath.dirname(path) for path, _ in _listed(f"{pattern.rstrip('/')}/*")})
+        files = _list_remote(f"{pattern.rstrip('/')}/*")
+        return sorted({posixpath.dirname(file.path) for file in files})
     return [path for path in glob.glob(pattern) if os.path.isdir(path)]
 
 
-def match_in(directory: str, pattern: str) -> list[tuple[str, int]]:
-    """As `match`, in a directory whose own name is no glob."""
-    return match(f"{directory if is_remote(directory) else glob.escape(directory)}/{pattern}")
+def match_in(directory: str, pattern: str) -> list[FoundFile]:
+    """The files that a glob stands for within a directory, whose own name is not taken for a glob."""
+    literal = directory if is_remote(directory) else glob.escape(directory)
+    return match(f"{literal}/{pattern}")
 
 
 def open_file(path: str) -> BinaryIO:
-    """The file's bytes as stored."""
+    """Open a file to read its bytes as they are stored, without decompressing them."""
     if is_remote(path):
         with _remote(path) as system:
             file = system.open(path, compression_type="uncompressed")
@@ -119,7 +157,7 @@ def open_file(path: str) -> BinaryIO:
 
 @contextmanager
 def create_file(path: str) -> Iterator[BinaryIO]:
-    """A new file, written as given whatever its name ends in."""
+    """Gives a new file to write. It is not compressed, whatever its name ends in."""
     if not is_remote(path):
         with open(path, "wb") as file:
             yield file
@@ -139,24 +177,32 @@ def create_file(path: str) -> Iterator[BinaryIO]:
 def is_file(path: str) -> bool:
     """Whether there is a file, and no folder, at the path."""
     if is_remote(path):
-        return any(found == path for found, _ in _listed(path)) and not match_in(path, "*")
+        exists = any(file.path == path for file in _list_remote(path))
+        return exists and not match_in(path, "*")
     return os.path.exists(path) and not os.path.isdir(path)
 
 
+def is_special(path: str) -> bool:
+    """Whether the path is a pipe or a device. /dev/stdout is one even if it is redirected to a plain file."""
+    if _OPEN_DESCRIPTOR.match(path):
+        return True
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
 def make_folder(path: str) -> None:
-    """Have a local folder there. Beam's file systems make theirs as files are written."""
+    """Make a local folder, unless it exists. Beam's file systems make theirs as files are written."""
     if not is_remote(path):
         os.makedirs(path, exist_ok=True)
 
 
 def sync_folder(path: str) -> None:
-    """Have the names in a local folder last through a loss of power, where the system allows that."""
+    """Make the names in a local folder last through a loss of power, where the system allows that."""
     with suppress(OSError):
-        folder = os.open(path, os.O_RDONLY)
+        descriptor = os.open(path, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            os.fsync(descriptor)
         finally:
-            os.close(folder)
+            os.close(descriptor)
 
 
 def remove(paths: Sequence[str]) -> None:
@@ -171,7 +217,7 @@ def remove(paths: Sequence[str]) -> None:
 
 
 def remove_folder_if_empty(path: str) -> None:
-    """Only a local folder is left behind by its last file."""
+    """Delete a local folder that is empty. A remote folder goes with its last file."""
     with suppress(OSError):
         os.rmdir(path)
 
@@ -179,9 +225,9 @@ def remove_folder_if_empty(path: str) -> None:
 def remove_tree(path: str) -> None:
     """Delete a directory and all in it."""
     if is_remote(path):
-        files = [file for file, _ in match_in(path, "*")]
+        paths = [file.path for file in match_in(path, "*")]
         with suppress(FileNotFoundError), _remote(path) as system:
-            system.delete(files)
+            system.delete(paths)
     else:
         shutil.rmtree(path, ignore_errors=True)
 
@@ -189,112 +235,85 @@ def remove_tree(path: str) -> None:
 def suffix(name: str) -> str:
     """The ending that tells a file's format: ".csv" for "a.CSV.gz"."""
     stem, ending = os.path.splitext(name.lower())
-    return os.path.splitext(stem)[1] if ending in _SUFFIXES else ending
-
-
-def codec_of(file: BinaryIO, name: str) -> str | None:
-    """The compression that the file's first bytes show."""
-    file.seek(0)
-    head = file.read(10)
-    file.seek(0)
-    if len(head) < 10 and os.path.splitext(name.lower())[1] in _SUFFIXES and not _is_empty_zstd(head):
-        raise InputError(f"the compressed file is cut short: it has only {len(head)} bytes")
-    return next((codec for codec, magic in _CODECS.items() if re.match(magic, head)), None)
-
-
-def _is_empty_zstd(head: bytes) -> bool:
-    return len(head) == 9 and head.endswith(b"\x01\0\0")
-
-
-class _Borrowed:
-    """A file that stays open when Arrow closes its stream."""
-
-    closed = False
-
-    def __init__(self, file: BinaryIO) -> None:
-        self.read = file.read
-
-    def close(self) -> None:
-        self.closed = True
-
-
-def decompressed(file: BinaryIO, codec: str | None) -> Any:
-    """The file's content from its start. Reading raises OSError where compressed data is cut or damaged."""
-    file.seek(0)
-    return pa.CompressedInputStream(pa.PythonFile(_Borrowed(file), "r"), codec) if codec else file
+    if ending in COMPRESSED_SUFFIXES:
+        _, ending = os.path.splitext(stem)
+    return ending
 
 
 def _draft_of(path: str) -> str:
+    """A new name beside the path, under which its next content can be written."""
     return f"{path.rstrip('/')}.{uuid.uuid4().hex[:8]}.part"
 
 
 def check_writable(path: str) -> None:
     """Fail now, and not after a long run, if `replacing(path)` cannot work."""
     if is_remote(path):
-        try:  # only a write can tell
-            with create_file(draft := _draft_of(path)):
-                pass
-            remove([draft])
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}") from error
+        _try_writing_beside(path)
         return
     directory = Path(path).resolve().parent
     if os.path.isdir(path) or not path:
         raise InputError(f"cannot write {path!r}: it is a directory")
     if not directory.is_dir():
         raise InputError(f"cannot write {path}: there is no directory {directory}")
-    if not os.access(path if is_special(path) else directory, os.W_OK):
+    written_to = path if is_special(path) else directory
+    if not os.access(written_to, os.W_OK):
         raise InputError(f"cannot write {path}: permission denied")
 
 
-def is_special(path: str) -> bool:
-    """Whether the path is a pipe or a device."""
-    if re.match(r"/dev/(std|fd/)", path):  # which may stand for a plain file
-        return True
-    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+def _try_writing_beside(path: str) -> None:
+    """Write and delete an empty file, since only that can tell whether a remote folder is writable."""
+    draft = _draft_of(path)
+    try:
+        with create_file(draft):
+            pass
+        remove([draft])
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
 def rename(draft: str, path: str) -> None:
-    """Put a file in place of any other. HDFS cannot, so there the old one steps aside meanwhile."""
+    """Move the file `draft` to `path`, in place of any file that is there."""
     if not is_remote(path):
         os.replace(draft, path)
         return
     with _remote(path) as system:
-        _rename_in(system, draft, path)
-
-
-def _rename_in(system: Any, draft: str, path: str) -> None:
-    try:
-        system.rename([draft], [path])
-    except OSError:
-        if not (system.exists(path) and system.exists(draft)):
-            raise
-        old = f"{draft}.old"
-        system.rename([path], [old])
         try:
             system.rename([draft], [path])
-        except BaseException:
-            system.rename([old], [path])
-            raise
-        system.delete([old])
+        except OSError:
+            if not (system.exists(path) and system.exists(draft)):
+                raise
+            _replace_in_two_steps(system, draft, path)
+
+
+def _replace_in_two_steps(system: "FileSystem", draft: str, path: str) -> None:
+    """HDFS cannot rename onto a file. So the old file is moved away first, and moved back on a failure."""
+    backup = f"{draft}.old"
+    system.rename([path], [backup])
+    try:
+        system.rename([draft], [path])
+    except BaseException:
+        system.rename([backup], [path])
+        raise
+    system.delete([backup])
 
 
 @contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once the block ends well. Until then the old one is whole."""
+    """Gives a file that replaces `path` if the block ends without an error. Until then the old one stays."""
     if is_special(path):  # a device or a pipe, which a rename would destroy
         with create_file(path) as file:
             yield file
         return
-    remote = is_remote(path)
-    path = path if remote else os.path.realpath(path)
+    is_local = not is_remote(path)
+    if is_local:
+        path = os.path.realpath(path)
     draft = _draft_of(path)
     try:
         with create_file(draft) as file:
-            if not remote and os.path.exists(path):
+            if is_local and os.path.exists(path):
                 shutil.copymode(path, draft)
             yield file
-            if not remote:
+            if is_local:
                 file.flush()
                 os.fsync(file.fileno())
         rename(draft, path)

@@ -2,54 +2,94 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from itertools import chain
+
+from msgspec import Struct
 
 from beam_sketches.formats import storage
 from beam_sketches.formats.feeds.change import Change
-from beam_sketches.formats.feeds.messages import Messages, Parser, messages_in
+from beam_sketches.formats.feeds.messages import MessageBatch, Parser, messages_in
 from beam_sketches.formats.feeds.tables import matches
 from beam_sketches.formats.files import Piece, naming
 from beam_sketches.ingest.layout import Layout
 
-#: A file's number, a message's number in it, and a change's place in that message.
-Place = tuple[int, int, int]
+
+class Location(Struct, order=True, gc=False):
+    """Where a change stands in a feed's files. Locations compare in the order of the files."""
+
+    #: The file's number in the run.
+    file: int
+    #: The message's number in the file.
+    message: int
+    #: The change's index in the message.
+    index: int
+
+
+class LocatedChange(Struct, gc=False):
+    """A change, and where it stands in the files."""
+
+    location: Location
+    change: Change
+
+    def precedes(self, other: "LocatedChange") -> bool:
+        """Whether this change came first: by their positions, or by the files where those do not tell."""
+        position = self.change.position
+        other_position = other.change.position
+        if position is None or other_position is None or position == other_position:
+            return self.location < other.location
+        return position < other_position
 
 
 class History:
-    """The files of a feed, as seen from the one that is being read. Bad messages are passed over."""
+    """Reads a feed's files again, while `piece` is being read.
+
+    It gives only the changes of the tables that --table allows, and passes over bad messages.
+    """
 
     def __init__(self, piece: Piece, files: Sequence[Piece], layout: Layout) -> None:
-        self._files, self._layout = {one.number: one for one in (*files, piece)}, layout
-        self._parser, self._last = Parser(str(layout.format)), dict[int, Change | None]()
+        self._files = {file.number: file for file in (*files, piece)}
+        self._layout = layout
+        self._parser = Parser(str(layout.format))
+        self._latest_by_file: dict[int, Change | None] = {}
         #: The number of the file that is being read.
-        self.file = piece.number
+        self.current_file = piece.number
 
-    def parts(self, file: int) -> Iterator[list[tuple[Place, Change]]]:
-        """A file's changes of the tables that --table allows."""
-        return (self._changes(file, part) for part in self._messages(file))
+    def batches(self, file: int) -> Iterator[list[LocatedChange]]:
+        """The changes in the file of this number, a list at a time."""
+        return (self._changes_in(batch, file) for batch in self._messages(file))
 
-    def changes(self, file: int | None = None) -> Iterator[tuple[Place, Change]]:
-        """Those of all files, or of one."""
-        files = sorted(self._files) if file is None else [file]
-        return (one for file in files for part in self.parts(file) for one in part)
+    def changes(self, file: int | None = None) -> Iterator[LocatedChange]:
+        """The changes in all files, or in the file of this number."""
+        numbers = sorted(self._files) if file is None else [file]
+        batches = chain.from_iterable(map(self.batches, numbers))
+        return chain.from_iterable(batches)
 
-    def last_placed(self, file: int) -> Change | None:
-        """Of the changes near a file's end, the one with the highest position. The rest is not parsed."""
-        if file not in self._last:
-            ends = (one for part in deque(self._messages(file), 1) for _, one in self._changes(file, part))
-            placed = [one for one in ends if one.position is not None]
-            self._last[file] = max(reversed(placed), key=lambda one: one.position or 0, default=None)
-        return self._last[file]
+    def latest_near_end(self, file: int) -> Change | None:
+        """The change with the highest position in a file's last batch of messages, or None if none has one.
 
-    def _messages(self, file: int) -> Iterator[Messages]:
+        Of several at that position, it is the last. The earlier batches are not parsed.
+        """
+        if file not in self._latest_by_file:
+            last_batches = deque(self._messages(file), maxlen=1)
+            last_changes = self._changes_in(last_batches.pop(), file) if last_batches else []
+            positioned = [located.change for located in last_changes if located.change.position is not None]
+            latest = max(reversed(positioned), key=lambda change: change.position or 0, default=None)
+            self._latest_by_file[file] = latest
+        return self._latest_by_file[file]
+
+    def _messages(self, file: int) -> Iterator[MessageBatch]:
+        """A file's messages. Its notes are dropped, since they are given when it is read for its events."""
         if piece := self._files.get(file):
             with naming(piece), storage.open_file(piece.path) as stream:
-                yield from messages_in(stream, piece.name, self._layout, lambda _: None)
+                yield from messages_in(stream, piece.name, self._layout, note=lambda _text: None)
 
-    def _changes(self, file: int, part: Messages) -> list[tuple[Place, Change]]:
-        pattern = self._layout.table
-        return [
-            ((file, number, at), change)
-            for number, changes in zip(part.numbers, map(self._parser.changes, part.messages), strict=True)
-            for at, change in enumerate(() if isinstance(changes, ValueError) else changes)
-            if matches(change.table, pattern)
-        ]
+    def _changes_in(self, batch: MessageBatch, file: int) -> list[LocatedChange]:
+        located = []
+        for number, message in zip(batch.numbers, batch.messages, strict=True):
+            changes = self._parser.changes(message)
+            if isinstance(changes, ValueError):
+                continue
+            for index, change in enumerate(changes):
+                if matches(change.table, self._layout.table):
+                    located.append(LocatedChange(Location(file, number, index), change))
+        return located

@@ -14,69 +14,86 @@ from beam_sketches.formats.feeds.history import History
 from beam_sketches.formats.feeds.values import column_types
 from beam_sketches.ingest.fields import ABSENT, look_up
 
+#: The advice that ends each message about an old row that is not whole.
 WHOLE_OLD_ROWS = (
     "have the source send whole old rows (REPLICA IDENTITY FULL in PostgreSQL, binlog_row_image=FULL in "
     "MySQL, pre-images in MongoDB)"
 )
 #: A column whose doubtful values were real so many times is not checked again.
-_CHECKS = 3
+_ENOUGH_CONFIRMATIONS = 3
 #: So many deletes are compared to find a column's default.
 _MOST_DELETES = 1000
 
 
 class Padding:
-    """Judges the columns of `names`, of which so many `parts` are the item's. A stream has no `history`."""
+    """Judges the old values of the columns `names`, of which `item_names` are the item's.
 
-    def __init__(self, names: tuple[str, ...], parts: int, note: Note, history: History | None) -> None:
-        self._names, self._items, self._note, self._history = names, names[:parts], note, history
-        self._confirmed: dict[str, Counter[str]] = defaultdict(Counter)
-        self._trusted, self._keys_only = set[str](), set[str]()
+    A stream has no `history`, and so is judged by each message alone.
+    """
 
-    def places(self, change: Change) -> list[int]:
-        """Those of the names whose old values are padding."""
+    def __init__(
+        self, names: tuple[str, ...], item_names: tuple[str, ...], note: Note, history: History | None
+    ) -> None:
+        self._names = names
+        self._item_names = item_names
+        self._note = note
+        self._history = history
+        #: By table and column, how often an old value has proved to be real.
+        self._confirmations: dict[str, Counter[str]] = defaultdict(Counter)
+        #: The tables in which all the columns have enough confirmations.
+        self._trusted_tables: set[str] = set()
+        #: The tables that have had an update with no old row, which shows that they send only keys.
+        self._key_only_tables: set[str] = set()
+
+    def padded_indices(self, change: Change) -> list[int]:
+        """The indices, among `names`, of the columns whose value in the change's old row is padding."""
         if change.what == UPDATE and change.old is None:
-            self._keys_only.add(change.table)
-        if not change.padded or change.old is None or change.table in self._trusted:
+            self._key_only_tables.add(change.table)
+        if not change.padded or change.old is None or change.table in self._trusted_tables:
             return []
-        confirmed, places = self._confirmed[change.table], []
-        for place, (name, kind) in enumerate(
-            zip(self._names, column_types(change.schema, self._names), strict=True)
-        ):
-            if confirmed[name] >= _CHECKS or (value := look_up(change.old, name)) is ABSENT:
+        confirmations = self._confirmations[change.table]
+        types = column_types(change.schema, self._names)
+        padded = []
+        for index, name in enumerate(self._names):
+            if confirmations[name] >= _ENOUGH_CONFIRMATIONS:
                 continue
-            if kind.may_be_padding(value):
-                real = self._is_real(change, name, value)
-                confirmed[name] += real
+            value = look_up(change.old, name)
+            if value is ABSENT:
+                continue
+            is_doubtful = types[index].may_be_padding(value)
+            if is_doubtful and self._is_real(change, name, value):
+                confirmations[name] += 1
+            elif not is_doubtful and not self._is_undeclared_default(change, name, value):
+                confirmations[name] += _ENOUGH_CONFIRMATIONS
             else:
-                real = not self._is_default(change, name, value)
-                confirmed[name] += real * _CHECKS
-            places += [] if real else [place]
-        if all(confirmed[name] >= _CHECKS for name in self._names):
-            self._trusted.add(change.table)
-        return places
+                padded.append(index)
+        if all(confirmations[name] >= _ENOUGH_CONFIRMATIONS for name in self._names):
+            self._trusted_tables.add(change.table)
+        return padded
 
-    def _of_table(self, table: str, file: int | None = None) -> Iterator[Change]:
-        changes = self._history.changes(file) if self._history else ()
-        return (change for _, change in changes if change.table == table)
+    def _changes_of(self, table: str, file: int | None = None) -> Iterator[Change]:
+        """The table's changes in all the feed's files, or in one. A stream has none."""
+        if self._history is None:
+            return iter(())
+        return (located.change for located in self._history.changes(file) if located.change.table == table)
 
     def _is_real(self, change: Change, name: str, value: object) -> bool:
-        """It is if an earlier old row has more than padding there, or the row was written with that value."""
-        filled, written = _filled(change), None
-        for other in self._of_table(change.table):
-            if other == change:
-                break
-            (kind,) = column_types(other.schema, (name,))
-            if (old := look_up(other.old, name)) is not ABSENT and not kind.may_be_padding(old):
-                return True
-            if other.row and filled.items() <= other.row.items():
-                written = written or look_up(other.row, name) == value
-        if written is not None:
-            return written
-        if change.what == UPDATE:
+        """Whether a `value` that looks like padding is what the old row truly had in the column `name`.
+
+        Where nothing shows it either way, the value is taken for real, with a note.
+        """
+        filled = _filled_columns(change)
+        verdict = self._verdict_of_earlier_changes(change, filled, name, value)
+        if verdict is not None:
+            return verdict
+        if change.what == UPDATE:  # a table that sends only keys has no old row in an update
             return True
-        if len(filled) < 2 or change.table in self._keys_only or (name in self._items and value == ""):
+        has_only_key = len(filled) <= 1 or change.table in self._key_only_tables
+        is_empty_item = name in self._item_names and value == ""
+        if has_only_key or is_empty_item:
             return False
-        if self._is_default(change, name, value):  # the row's write is hidden by another column's default
+        # Another column's default may pass for a real value, and so have hidden the row's write.
+        if self._is_undeclared_default(change, name, value):
             return False
         self._note(
             f"a delete has {value!r:.40} for {name!r}, which is taken as the row's own value; if the table "
@@ -84,35 +101,86 @@ class Padding:
         )
         return True
 
-    def _is_default(self, change: Change, name: str, value: object) -> bool:
-        """With no schema, a default shows by being in every delete, and not in some deleted row."""
-        filled, old = _filled(change), change.old or {}
-        if change.schema or change.what != DELETE or len(filled) in (1, len(old)) or not self._history:
+    def _verdict_of_earlier_changes(
+        self, change: Change, filled: Row, name: str, value: object
+    ) -> bool | None:
+        """Whether the table's earlier changes show an old value to be real, or None if they do not tell.
+
+        It is real if any earlier old row has more than padding in that column. Else it is real if the same
+        row was ever written with that value. The row is known by the `filled` columns of the old row.
+        """
+        verdict = None
+        for earlier in self._changes_of(change.table):
+            if earlier == change:
+                break
+            (column_type,) = column_types(earlier.schema, (name,))
+            earlier_old_value = look_up(earlier.old, name)
+            if earlier_old_value is not ABSENT and not column_type.may_be_padding(earlier_old_value):
+                return True
+            if not verdict and earlier.row and filled.items() <= earlier.row.items():
+                verdict = look_up(earlier.row, name) == value
+        return verdict
+
+    def _is_undeclared_default(self, change: Change, name: str, value: object) -> bool:
+        """Whether a delete's `value` is the default of the column `name`, which no schema tells.
+
+        Such a default is in every delete, although one of the deleted rows was never written with it.
+        """
+        filled = _filled_columns(change)
+        old = change.old or {}
+        if change.schema or change.what != DELETE or not self._history:
             return False
-        deleted = []
-        for other in islice(
-            (one for one in self._of_table(change.table, self._history.file) if one.old), _MOST_DELETES
-        ):
+        if len(filled) in (1, len(old)):  # it is the bare key, or the whole row
+            return False
+        deleted_rows = []
+        changes_in_file = self._changes_of(change.table, self._history.current_file)
+        with_old_rows = (other for other in changes_in_file if other.old)
+        for other in islice(with_old_rows, _MOST_DELETES):
             if other.what == UPDATE or look_up(other.old, name) != value:
                 return False
-            deleted.append(other.old or {})
-        key = [column for column in filled if any(row.get(column) != old[column] for row in deleted)]
-        if not key and name not in self._items:  # one delete does not show the key, which mostly comes first
-            key = [column for column in takewhile(name.__ne__, old) if column in filled]
+            deleted_rows.append(other.old or {})
+        # The table's key is taken to be the columns in which the deletes differ.
+        key = [column for column in filled if any(row.get(column) != old[column] for row in deleted_rows)]
+        if not key and name not in self._item_names:
+            # A single delete does not show the key. It mostly comes before the other columns.
+            key = [column for column in takewhile(lambda column: column != name, old) if column in filled]
         if not key:
             return False
-        written: dict[int, set[bool]] = {fingerprint([*map(row.get, key)]): set() for row in deleted}
-        for other in self._of_table(change.table):
-            if other.row and (agreed := written.get(fingerprint([*map(other.row.get, key)]))) is not None:
-                is_fuller = any(other.row.get(column) != old[column] for column in old.keys() - filled.keys())
-                agreed.add(look_up(other.row, name) == value or not is_fuller)
-        return {False} in written.values()
+        return self._writes_contradict(change, name, value, deleted_rows, key)
+
+    def _writes_contradict(
+        self, delete: Change, name: str, value: object, deleted_rows: list[Row], key: list[str]
+    ) -> bool:
+        """Whether one of the deleted rows was written, and each of its writes contradicts the delete.
+
+        Rows are known by their `key` columns. A write contradicts the delete if it has another `value` in
+        the column `name`, and also differs in a column where the delete seems to have padding.
+        """
+        old = delete.old or {}
+        seemingly_padded = old.keys() - _filled_columns(delete).keys()
+        deleted_keys = {fingerprint(list(map(row.get, key))) for row in deleted_rows}
+        contradicted: set[int] = set()
+        agreed: set[int] = set()
+        for write in self._changes_of(delete.table):
+            if not write.row:
+                continue
+            row_key = fingerprint(list(map(write.row.get, key)))
+            if row_key not in deleted_keys:
+                continue
+            has_more_than_padding = any(write.row.get(column) != old[column] for column in seemingly_padded)
+            if look_up(write.row, name) != value and has_more_than_padding:
+                contradicted.add(row_key)
+            else:
+                agreed.add(row_key)
+        return bool(contradicted - agreed)
 
 
-def _filled(change: Change) -> Row:
+def _filled_columns(change: Change) -> Row:
     """The old row's columns that do not look like padding."""
     old = change.old or {}
-    kinds = column_types(change.schema, tuple(old))
+    types = column_types(change.schema, tuple(old))
     return {
-        name: old[name] for name, kind in zip(old, kinds, strict=True) if not kind.may_be_padding(old[name])
+        name: value
+        for (name, value), column_type in zip(old.items(), types, strict=True)
+        if not column_type.may_be_padding(value)
     }

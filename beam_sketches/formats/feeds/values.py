@@ -13,17 +13,31 @@ from uuid import UUID
 from beam_sketches.ingest.fields import first_key
 from beam_sketches.ingest.layout import UNITS
 
-_LEFT_OUT = "__debezium_unavailable_value"
-#: Debezium's stand-ins for a long value that did not change, in columns of text and of bytes.
-LEFT_OUT = (_LEFT_OUT, _LEFT_OUT.encode(), b64encode(_LEFT_OUT.encode()).decode())
-_ZERO = re.compile(r"[-0.:Z]+|AA==|1970-01-01([T ][0.:+Z]+)?|\{\}|\{'scale': 0, 'value': 'AA=='\}|b'\\x00'")
+_UNAVAILABLE = "__debezium_unavailable_value"
+#: What Debezium writes in place of a long value that did not change: as text, as bytes, and in base64.
+UNAVAILABLE_VALUES = (_UNAVAILABLE, _UNAVAILABLE.encode(), b64encode(_UNAVAILABLE.encode()).decode())
+#: Matches `str(value)` for the zero of each type that Python does not take for false.
+_ZERO = re.compile(
+    r"[-0.:Z]+"  # "0.00", "00:00:00Z", or a UUID of zeros
+    r"|1970-01-01([T ][0.:+Z]+)?"  # "1970-01-01T00:00:00Z"
+    r"|\{\}"  # an empty JSON object, as text
+    r"|AA==|b'\\x00'"  # a decimal, in base64 or as bytes
+    r"|\{'scale': 0, 'value': 'AA=='\}"  # a decimal of variable scale
+)
 _EPOCH = datetime(1970, 1, 1)
+#: The subtype of MongoDB's binary values that are UUIDs.
+_UUID_SUBTYPE = 4
+
+#: Takes a value as a message has it, and returns what it means.
+_Decoder = Callable[[Any], object]
 
 
 class ColumnType(NamedTuple):
-    """How to read a column's values, if not as they are, and its default in the database."""
+    """What a message's schema says of a column."""
 
-    decode: Callable[[Any], object] | None = None
+    #: How to decode its values, or None if the schema names no encoding.
+    decode: _Decoder | None = None
+    #: Its default in the database.
     default: object = None
 
     def may_be_padding(self, value: object) -> bool:
@@ -31,8 +45,11 @@ class ColumnType(NamedTuple):
         return not value or value == self.default or bool(_ZERO.fullmatch(str(value)))
 
     def read(self, value: object) -> object:
-        """A value that cannot be decoded is a `ValueError`."""
-        if value is None or not (decode := self.decode or (_from_object if type(value) is dict else None)):
+        """The value, decoded. Raises a `ValueError` if it is not of the column's type."""
+        decode = self.decode
+        if decode is None and type(value) is dict:
+            decode = _self_describing
+        if decode is None or value is None:
             return value
         try:
             return decode(value)
@@ -40,34 +57,37 @@ class ColumnType(NamedTuple):
             raise ValueError(f"the value {value!r:.80} is not of its column's type") from None
 
 
-def _decimal(scale: int, digits: str | bytes | int | Decimal) -> object:
-    if not isinstance(digits, str | bytes):  # as with Kafka Connect's decimal.format=numeric
-        return digits
-    data = b64decode(digits, validate=True) if isinstance(digits, str) else digits
-    return Decimal(f"{int.from_bytes(data, 'big', signed=True)}e{-scale}")
+def _decimal(scale: int, encoded: str | bytes | int | Decimal) -> object:
+    """Decodes Kafka Connect's decimal: a big-endian integer, as bytes or in base64, with `scale` decimals."""
+    if not isinstance(encoded, str | bytes):  # with decimal.format=numeric, it is a number already
+        return encoded
+    data = b64decode(encoded, validate=True) if isinstance(encoded, str) else encoded
+    unscaled = int.from_bytes(data, "big", signed=True)
+    return Decimal(f"{unscaled}e{-scale}")
 
 
-def _moment(unit: str, count: int) -> datetime:
-    return _EPOCH + timedelta(microseconds=count * UNITS["us"] // UNITS[unit])
+def _timestamp(unit: str, since_epoch: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=since_epoch * UNITS["us"] // UNITS[unit])
 
 
-def _time_of_day(unit: str, count: int) -> str:
-    return str(_moment(unit, count).time())
+def _time_of_day(unit: str, since_midnight: int) -> str:
+    return str(_timestamp(unit, since_midnight).time())
 
 
-def _date(days: int) -> date:
-    return _EPOCH.date() + timedelta(days)
+def _date(days_since_epoch: int) -> date:
+    return _EPOCH.date() + timedelta(days_since_epoch)
 
 
 def _mongo_date(value: Any) -> object:
+    """Decodes a "$date": text, which stays as it is, or milliseconds, bare or as {"$numberLong": "5"}."""
     if isinstance(value, str):
         return value
-    return _moment("ms", int(value["$numberLong"] if isinstance(value, dict) else value)).replace(
-        tzinfo=timezone.utc
-    )
+    millis = int(value["$numberLong"] if isinstance(value, dict) else value)
+    return _timestamp("ms", millis).replace(tzinfo=timezone.utc)
 
 
-_MONGO: dict[str, Callable[[Any], object]] = {
+#: By the key that marks each type in MongoDB's extended JSON, as in {"$oid": "65f1"}.
+_MONGO_DECODERS: dict[str, _Decoder] = {
     "$oid": str,
     "$uuid": UUID,
     "$date": _mongo_date,
@@ -76,50 +96,59 @@ _MONGO: dict[str, Callable[[Any], object]] = {
     "$numberDouble": Decimal,
     "$numberDecimal": Decimal,
 }
-#: By the last part of the names that Debezium and Kafka Connect give them.
-_LOGICAL: dict[str, Callable[[Any], object]] = {
+#: By the last part of a logical type's name, such as "io.debezium.time.MicroTimestamp".
+_LOGICAL_DECODERS: dict[str, _Decoder] = {
     "Date": _date,
-    **{
-        f"{prefix}Timestamp": partial(_moment, unit)
-        for prefix, unit in (("", "ms"), ("Micro", "us"), ("Nano", "ns"))
-    },
-    **{
-        f"{prefix}Time": partial(_time_of_day, unit)
-        for prefix, unit in (("", "ms"), ("Micro", "us"), ("Nano", "ns"))
-    },
+    "Timestamp": partial(_timestamp, "ms"),
+    "MicroTimestamp": partial(_timestamp, "us"),
+    "NanoTimestamp": partial(_timestamp, "ns"),
+    "Time": partial(_time_of_day, "ms"),
+    "MicroTime": partial(_time_of_day, "us"),
+    "NanoTime": partial(_time_of_day, "ns"),
 }
 
 
-def _from_object(value: Any) -> object:
-    """The types that describe themselves: a decimal of any scale, and MongoDB's extended JSON."""
+def _self_describing(value: dict[str, Any]) -> object:
+    """Decodes a decimal of variable scale or MongoDB's extended JSON. Any other object stays as it is."""
     if value.keys() == {"scale", "value"}:
         return _decimal(value["scale"], value["value"])
     if binary := value.get("$binary"):
-        text, kind = (
-            (binary, value["$type"]) if isinstance(binary, str) else (binary["base64"], binary["subType"])
-        )
-        return UUID(bytes=b64decode(text)) if int(kind, 16) == 4 else text
-    return next((_MONGO[name](inner) for name, inner in value.items() if name in _MONGO), value)
+        if isinstance(binary, str):  # as in version 1 of extended JSON
+            base64 = binary
+            subtype = value["$type"]
+        else:
+            base64 = binary["base64"]
+            subtype = binary["subType"]
+        return UUID(bytes=b64decode(base64)) if int(subtype, 16) == _UUID_SUBTYPE else base64
+    for key, encoded in value.items():
+        if key in _MONGO_DECODERS:
+            return _MONGO_DECODERS[key](encoded)
+    return value
 
 
 @lru_cache(maxsize=256)
 def column_types(schema: bytes, names: tuple[str, ...]) -> tuple[ColumnType, ...]:
-    """Those of the named columns, by a message's schema, which may be empty."""
+    """The types of the named columns, by a message's schema. An empty or odd schema gives plain types."""
     try:
-        row = next(part for part in json.loads(schema)["fields"] if part["field"] in ("before", "after"))
-        return tuple(_type_in(row, name) for name in names)
+        message_fields = json.loads(schema)["fields"]
+        row_schema = next(field for field in message_fields if field["field"] in ("before", "after"))
+        return tuple(_type_of_field(row_schema, name) for name in names)
     except (AttributeError, LookupError, StopIteration, TypeError, ValueError):
         return (ColumnType(),) * len(names)
 
 
-def _type_in(struct: dict[str, Any], name: str) -> ColumnType:
-    fields = {one["field"]: one for one in struct.get("fields", ())}
-    key, rest = first_key(tuple(fields), name)
+def _type_of_field(struct_schema: dict[str, Any], name: str) -> ColumnType:
+    """The type of a struct's field, whose name may lead into a nested struct, as "user.id" does."""
+    fields = {field["field"]: field for field in struct_schema.get("fields", ())}
+    key, inner_name = first_key(tuple(fields), name)
     if key is None:
         return ColumnType()
-    if rest is not None:
-        return _type_in(fields[key], rest)
-    logical, default = (fields[key].get("name") or "").rpartition(".")[2], fields[key].get("default")
-    if logical == "Decimal":
-        return ColumnType(partial(_decimal, int(fields[key]["parameters"]["scale"])), default)
-    return ColumnType(_LOGICAL.get(logical), default)
+    field = fields[key]
+    if inner_name is not None:
+        return _type_of_field(field, inner_name)
+    _, _, logical_type = (field.get("name") or "").rpartition(".")
+    default = field.get("default")
+    if logical_type == "Decimal":
+        scale = int(field["parameters"]["scale"])
+        return ColumnType(partial(_decimal, scale), default)
+    return ColumnType(_LOGICAL_DECODERS.get(logical_type), default)

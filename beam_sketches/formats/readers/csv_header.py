@@ -1,8 +1,9 @@
 """Finding the delimiter and the header of a CSV or TSV file from its first lines."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from beam_sketches.formats.readers import csv_parser
 from beam_sketches.ingest.layout import STANDARD_COLUMNS, Layout, is_position
@@ -11,123 +12,208 @@ from beam_sketches.model.errors import InputError
 
 #: The header must be among this many first lines.
 HEAD_LINES = 100
+#: The delimiters that are tried, in the order of preference.
 _DELIMITERS = ",\t;|"
+_DELIMITERS_OF_TSV = "\t,;|"
+#: Matches the line `sep=;`, by which a file tells Excel its delimiter.
+_DECLARATION = re.compile(r'"?sep=(?P<delimiter>[\t -~])"?[\r\n]*', re.IGNORECASE)
+#: A cell of this length or more is not taken for a column's name.
+_TOO_LONG_FOR_A_NAME = 1000
+#: An empty line sets a header off from a title only if the title ends within so many lines.
+_MOST_TITLE_LINES = 5
+#: A delimiter splits a file evenly if more than this share of the rows have about the usual width.
+_EVEN_SHARE = 0.6
+_LEAST_COLUMNS = 2
 
 
 @dataclass(frozen=True)
 class Header:
-    """How a table is written. `lines` lines come before its data; `names` are blank if it has no header."""
+    """How a table is written."""
 
     delimiter: str
+    #: One for each column. All are empty if the file has no header.
     names: list[str]
+    #: How many lines come before the data.
     lines: int
+    #: Whether a space follows each delimiter, and so belongs to none of the cells.
     padded: bool = False
 
 
 @dataclass(frozen=True)
 class _Row:
+    """One of a file's first rows, as a delimiter splits it."""
+
     cells: list[str]
     text: str
-    end: int
+    #: The number of its last line, from 1.
+    last_line: int
 
     @property
-    def filled(self) -> int:
-        return sum(bool(cell.strip()) for cell in self.cells)
+    def filled_cells(self) -> int:
+        """How many cells are not blank."""
+        return sum(1 for cell in self.cells if cell.strip())
+
+
+class _PossibleHeader(NamedTuple):
+    """A row that may be the header, with how many of the wanted names it has."""
+
+    header: Header
+    names_found: int
 
 
 def _rows(lines: Sequence[str], delimiter: str) -> list[_Row]:
-    """The rows that are not blank."""
+    """The rows of these lines, without blank ones and without a declaration of the delimiter."""
     reader = csv_parser.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows, begin = [], 0
+    rows = []
+    begin = 0
     try:
         for cells in reader:
-            rows.append(_Row(cells, "".join(lines[begin : reader.line_num]), reader.line_num))
-            begin = reader.line_num
+            end = reader.line_num
+            rows.append(_Row(cells, text="".join(lines[begin:end]), last_line=end))
+            begin = end
     except csv_parser.Error:
         pass  # the row is reported with its line when the data is read
-    return [row for row in rows if row.filled and not _declared(row.text)]
+    return [row for row in rows if row.filled_cells and not _declared_delimiter(row.text)]
 
 
-def _declared(line: str) -> str | None:
-    """The delimiter that a line such as "sep=;" gives to Excel."""
-    found = re.fullmatch(r'"?sep=([\t -~])"?[\r\n]*', line, re.IGNORECASE)
-    return found[1] if found else None
+def _declared_delimiter(line: str) -> str | None:
+    """The delimiter that a line such as "sep=;" declares, or None for any other line."""
+    declaration = _DECLARATION.fullmatch(line)
+    return declaration["delimiter"] if declaration else None
 
 
-def _candidates(lines: Sequence[str], layout: Layout, tabs: bool) -> str:
-    return layout.delimiter or _declared("".join(lines[:1])) or ("\t,;|" if tabs else _DELIMITERS)
+def _possible_delimiters(lines: Sequence[str], layout: Layout, prefer_tabs: bool) -> str:
+    """The delimiter that the user or the file states, or else all the usual ones, the likeliest first."""
+    if layout.delimiter:
+        return layout.delimiter
+    declared = _declared_delimiter(lines[0]) if lines else None
+    return declared or (_DELIMITERS_OF_TSV if prefer_tabs else _DELIMITERS)
 
 
 def _is_padded(row: _Row, delimiter: str) -> bool:
-    """Whether a space follows every delimiter, and so belongs to none of the cells."""
-    return delimiter != " " and 0 < row.text.rstrip().rstrip(delimiter).count(delimiter) <= row.text.count(
-        delimiter + " "
-    )
+    """Whether a space follows every delimiter between the row's cells, as in "a, b, c"."""
+    if delimiter == " ":
+        return False
+    between_cells = row.text.rstrip().rstrip(delimiter).count(delimiter)
+    with_space = row.text.count(delimiter + " ")
+    return 0 < between_cells <= with_space
 
 
-def _header(row: _Row, delimiter: str) -> Header:
+def _as_header(row: _Row, delimiter: str) -> Header:
     names = [cell.strip() for cell in row.cells]
-    return Header(delimiter, names, row.end, _is_padded(row, delimiter))
+    return Header(delimiter, names, lines=row.last_line, padded=_is_padded(row, delimiter))
 
 
-def _is_a_list(row: _Row, layout: Layout) -> bool:
-    """Whether a row is `user,site` just as --item is: two columns, and not one that has that name."""
-    return not layout.delimiter and layout.parted() is not None and "," in row.text and '"' not in row.text
+def _usual_width(rows: Sequence[_Row]) -> int:
+    """The number of cells that the most rows have. Of equally common ones, it is the first."""
+    widths = [len(row.cells) for row in rows]
+    return max(widths, key=widths.count, default=0)
 
 
-def named_header(lines: Sequence[str], layout: Layout, tabs: bool) -> Header | None:
-    """The row that names the most wanted columns, if one names any.
+def named_header(lines: Sequence[str], layout: Layout, prefer_tabs: bool) -> Header | None:
+    """The row that names the most wanted columns, or None if no row names any.
 
-    Below the first row, one name is not enough, since data may hold that word too: the rows above must
+    Among equals it is the earliest row, and then the one by the likeliest delimiter.
+    """
+    possible_headers = [
+        possible
+        for delimiter in _possible_delimiters(lines, layout, prefer_tabs)
+        for possible in _possible_headers(lines, delimiter, layout, prefer_tabs)
+    ]
+    if not possible_headers:
+        return None
+    best = max(possible_headers, key=lambda possible: (possible.names_found, -possible.header.lines))
+    return best.header
+
+
+def _possible_headers(
+    lines: Sequence[str], delimiter: str, layout: Layout, prefer_tabs: bool
+) -> Iterator[_PossibleHeader]:
+    """The rows that have wanted names when they are split by this delimiter.
+
+    Below the first row, one name is not enough, since data may hold that word too. The rows above must then
     also be narrower, as titles are, or be set off by an empty line.
     """
     wanted = {fold(name) for name in layout.wanted.values() if not is_position(name)}
-    best, best_score = None, (0, 0)
-    for delimiter in _candidates(lines, layout, tabs):
-        widest = previous_end = 0
-        for row in _rows(lines, delimiter):
-            if len(row.cells) == 1 and delimiter != "," and not tabs and _is_a_list(row, layout):
-                continue
-            hits = len(wanted & {fold(cell) for cell in row.cells if len(cell) < 1000})
-            set_off = row.end - previous_end > 1 and row.filled >= widest and previous_end <= 5
-            if (hits > 1 or (hits and (row.filled > widest or set_off))) and (hits, -row.end) > best_score:
-                best, best_score = _header(row, delimiter), (hits, -row.end)
-            widest, previous_end = max(widest, row.filled), row.end
-    return best
+    widest_above = 0
+    last_line_above = 0
+    for row in _rows(lines, delimiter):
+        if delimiter != "," and not prefer_tabs and _is_unsplit_list(row, layout):
+            continue
+        names = {fold(cell) for cell in row.cells if len(cell) < _TOO_LONG_FOR_A_NAME}
+        names_found = len(wanted & names)
+        is_widest = row.filled_cells > widest_above
+        follows_title = row.last_line - last_line_above > 1 and last_line_above <= _MOST_TITLE_LINES
+        is_set_off = follows_title and row.filled_cells >= widest_above
+        if names_found > 1 or (names_found == 1 and (is_widest or is_set_off)):
+            yield _PossibleHeader(_as_header(row, delimiter), names_found)
+        widest_above = max(widest_above, row.filled_cells)
+        last_line_above = row.last_line
 
 
-def even_delimiters(lines: Sequence[str], candidates: str = _DELIMITERS) -> list[str]:
-    """The delimiters that split nearly every row into the same number of cells, two or more."""
-    even = []
-    for delimiter in candidates:
-        widths = [len(row.cells) for row in _rows(lines, delimiter)]
-        usual = max(widths, key=widths.count, default=0)
-        if usual > 1 and sum(width >= max(usual - 1, 2) for width in widths) > 0.6 * len(widths):
-            even.append(delimiter)
-    return even
+def _is_unsplit_list(row: _Row, layout: Layout) -> bool:
+    """Whether a row is the single cell `user,site` only because it was split by the wrong delimiter.
+
+    With `--item user,site`, such a row names two columns, and not one column that has the whole name.
+    """
+    if len(row.cells) != 1 or layout.delimiter or layout.parted() is None:
+        return False
+    return "," in row.text and '"' not in row.text
 
 
-def find_header(lines: Sequence[str], layout: Layout, tabs: bool) -> Header | None:
+def even_delimiters(lines: Sequence[str], delimiters: str = _DELIMITERS) -> list[str]:
+    """Those of the delimiters that split most rows into about the same number of cells, two or more."""
+    return [delimiter for delimiter in delimiters if _is_even(_rows(lines, delimiter))]
+
+
+def _is_even(rows: Sequence[_Row]) -> bool:
+    """Whether the usual row has several cells, and most rows have at most one cell fewer."""
+    usual_width = _usual_width(rows)
+    if usual_width < _LEAST_COLUMNS:
+        return False
+    least_width = max(usual_width - 1, _LEAST_COLUMNS)
+    wide_enough = [row for row in rows if len(row.cells) >= least_width]
+    return len(wide_enough) > _EVEN_SHARE * len(rows)
+
+
+def find_header(lines: Sequence[str], layout: Layout, prefer_tabs: bool) -> Header | None:
     """How the table in these first lines is written, or None if they are all blank."""
-    if not layout.is_numbered and (header := named_header(lines, layout, tabs)):
-        return header
-    candidates = _candidates(lines, layout, tabs)
-    even = even_delimiters(lines, candidates)
-    if layout.is_numbered and len(even) > 1 and "\t" not in even:
-        raise InputError(f"the delimiter could be {' or '.join(map(repr, even))}; settle it with --delimiter")
-    delimiter = "\t" if "\t" in even else (even or candidates)[0]
+    if not layout.is_numbered:
+        header = named_header(lines, layout, prefer_tabs)
+        if header:
+            return header
+    delimiter = _delimiter_by_shape(lines, layout, prefer_tabs)
     rows = _rows(lines, delimiter)
     if not rows:
         return None
-    if not layout.is_numbered:  # the caller will list these names as the columns that are present
-        widths = [len(row.cells) for row in rows]
-        usual = max(widths, key=widths.count)
-        return _header(next(row for row in rows if len(row.cells) >= usual), delimiter)
-    first = rows[0]
-    if fold(first.cells[0]) == "item" or len({*map(fold, first.cells)} & {*STANDARD_COLUMNS}) > 1:
-        return _header(first, delimiter)
-    widths = [len(row.cells) for row in rows]
-    last = max(map(int, layout.named.values()))
-    width = max(max(widths, key=widths.count), min(last, max(widths)))
+    if not layout.is_numbered:
+        # No row has a wanted name. The caller's error will list this row's names as the file's columns.
+        usual_width = _usual_width(rows)
+        first_full_row = next(row for row in rows if len(row.cells) >= usual_width)
+        return _as_header(first_full_row, delimiter)
+    if _has_standard_names(rows[0]):
+        return _as_header(rows[0], delimiter)
+    # The table has no header. It is as wide as its usual row, or wider if some row has the wanted columns.
+    last_wanted = max(map(int, layout.named.values()))
+    widest = max(len(row.cells) for row in rows)
+    width = max(_usual_width(rows), min(last_wanted, widest))
+    lines_before_data = 1 if _declared_delimiter(lines[0]) else 0
     padded = all(_is_padded(row, delimiter) for row in rows)
-    return Header(delimiter, [""] * width, 1 if _declared(lines[0]) else 0, padded)
+    return Header(delimiter, names=[""] * width, lines=lines_before_data, padded=padded)
+
+
+def _delimiter_by_shape(lines: Sequence[str], layout: Layout, prefer_tabs: bool) -> str:
+    """The delimiter that splits the rows evenly, a tab before any other. Failing that, the likeliest."""
+    possible = _possible_delimiters(lines, layout, prefer_tabs)
+    even = even_delimiters(lines, possible)
+    if "\t" in even:
+        return "\t"
+    if layout.is_numbered and len(even) > 1:
+        raise InputError(f"the delimiter could be {' or '.join(map(repr, even))}; settle it with --delimiter")
+    return even[0] if even else possible[0]
+
+
+def _has_standard_names(row: _Row) -> bool:
+    """Whether a row begins with "item", or has two of the names item, op, value and time."""
+    names = list(map(fold, row.cells))
+    return names[0] == "item" or len(set(names).intersection(STANDARD_COLUMNS)) > 1

@@ -12,10 +12,12 @@ from beam_sketches.formats.cells import MAX_LINE
 
 
 def _own_instance() -> ModuleType:
+    """A new instance of `_csv` with a higher limit, or else the shared `csv` as it is."""
     spec = find_spec("_csv")
     if spec is None or spec.loader is None:
         return csv
-    spec.loader.exec_module(module := module_from_spec(spec))
+    module = module_from_spec(spec)
+    spec.loader.exec_module(module)
     if module.Error is csv.Error:  # the two share their state
         return csv
     module.field_size_limit(2 * MAX_LINE)
@@ -23,4 +25,5 @@ def _own_instance() -> ModuleType:
 
 
 _PARSER = _own_instance()
-reader, Error = _PARSER.reader, _PARSER.Error
+reader = _PARSER.reader
+Error = _PARSER.Error

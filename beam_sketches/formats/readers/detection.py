@@ -6,13 +6,19 @@ from itertools import takewhile
 
 from beam_sketches.formats.cells import Note
 from beam_sketches.formats.readers.csv_header import even_delimiters, named_header
-from beam_sketches.formats.readers.logs.access import ACCESS_LOGS, access_log_of
+from beam_sketches.formats.readers.logs.access import COMMON_LOG, access_log_of
 from beam_sketches.formats.readers.logs.words import names_its_columns
-from beam_sketches.formats.readers.text_blocks import is_wide
+from beam_sketches.formats.readers.parquet import PARQUET_MAGIC
+from beam_sketches.formats.readers.text_blocks import is_unicode_text
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.errors import InputError, MissingColumnError
 
-_BY_SUFFIX = {
+#: `binary_format` needs so many of a file's first bytes.
+HEAD_BYTES = 512
+#: `text_format` looks for binary data and JSON in so many characters of each line.
+_SAMPLE_PER_LINE = 1000
+
+_TEXT_BY_SUFFIX = {
     ".csv": "csv",
     ".tsv": "tsv",
     ".tab": "tsv",
@@ -20,11 +26,17 @@ _BY_SUFFIX = {
     ".ndjson": "jsonl",
     ".json": "jsonl",
 }
-_BY_MAGIC = {b"PAR1\x15": "parquet", b"Obj\x01": "avro", b"ARROW1\0": "arrow", b"\xff\xff\xff\xff": "arrow"}
-_BINARY_SUFFIXES = {".parquet": "parquet", ".pq": "parquet", ".avro": "avro", ".orc": "orc"}
-_BINARY = ("parquet", "avro", "arrow", "orc")
+_BINARY_BY_MAGIC = {
+    PARQUET_MAGIC: "parquet",
+    b"Obj\x01": "avro",
+    b"ARROW1\0": "arrow",  # a file
+    b"\xff\xff\xff\xff": "arrow",  # a stream
+}
+_BINARY_BY_SUFFIX = {".parquet": "parquet", ".pq": "parquet", ".avro": "avro", ".orc": "orc"}
+_BINARY_FORMATS = ("parquet", "avro", "arrow", "orc")
 _NOT_TEXT = "the file is not text, Parquet, Avro, ORC or Arrow"
-_FOREIGN = {
+#: The first bytes of formats that are not read, each with the rest of a sentence that begins "the file is".
+_UNSUPPORTED_BY_MAGIC = {
     b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
     b"\xfd7zXZ\x00": "compressed with xz; pipe it through `xz -dc`",
@@ -51,81 +63,128 @@ _FOREIGN = {
     b"SQLite format 3\x00": "an SQLite database; export the table as CSV",
     b"%PDF-": "a PDF document",
 }
+#: Two such formats have their mark further in: tar after a file's name, and DuckDB after a checksum.
+_TAR_NAME_AND_MODES = slice(0, 257)
+_TAR_MAGIC = slice(257, 262)
+_DUCKDB_MAGIC = slice(8, 12)
+_DUCKDB_VERSION = slice(12, 20)
+
+#: Matches a control character that text does not have. Tabs, line ends and escapes are not among them.
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1a]")
+#: Matches the start of `{"user": 1}` and of `[{"user": 1}]`.
+_JSON_OBJECT_START = re.compile(r'\s*(\[\s*)?\{\s*"')
 
 
 def binary_format(head: bytes, suffix: str, layout: Layout) -> str | None:
-    """The format of a file that begins with `head`, or None if it is text."""
-    for magic, name in _BY_MAGIC.items():
+    """The format of a file that begins with `head`, or None if it is text. Raises if it cannot be read."""
+    for magic, name in _BINARY_BY_MAGIC.items():
         if head.startswith(magic):
             return name
-    for magic, what in _FOREIGN.items():
-        if head.startswith(magic):
-            raise InputError(f"the file is {what}")
-    if head[257:262] == b"ustar" and b"\0" in head[:257]:
-        raise InputError("the file is a tar archive; unpack it")
-    if head[8:12] == b"DUCK" and b"\0" in head[12:20]:
-        raise InputError("the file is a DuckDB database; export the table as Parquet")
-    controls = len(re.findall(rb"[\x00-\x08\x0e-\x1a]", head))
-    if head.startswith(b"ORC") and controls:
+    _refuse_unsupported(head)
+    characters = head.decode("latin-1")  # one for each byte
+    if head.startswith(b"ORC") and _CONTROL_CHARACTER.search(characters):
         return "orc"
-    stated = layout.format or _BINARY_SUFFIXES.get(suffix)
-    if stated in _BINARY:
+    stated = layout.format or _BINARY_BY_SUFFIX.get(suffix)
+    if stated in _BINARY_FORMATS:
         return stated
-    if controls > max(len(head) / 12, 8) and not (layout.delimiter or layout.encoding or is_wide(head)):
+    if _looks_binary(characters) and not (layout.delimiter or layout.encoding or is_unicode_text(head)):
         raise InputError(_NOT_TEXT)
     return None
 
 
+def _refuse_unsupported(head: bytes) -> None:
+    """Raise, with advice, if the file is in a format that is known and is not read."""
+    for magic, description in _UNSUPPORTED_BY_MAGIC.items():
+        if head.startswith(magic):
+            raise InputError(f"the file is {description}")
+    # Text may have these words in the same places, but it has no zeros near them.
+    if head[_TAR_MAGIC] == b"ustar" and b"\0" in head[_TAR_NAME_AND_MODES]:
+        raise InputError("the file is a tar archive; unpack it")
+    if head[_DUCKDB_MAGIC] == b"DUCK" and b"\0" in head[_DUCKDB_VERSION]:
+        raise InputError("the file is a DuckDB database; export the table as Parquet")
+
+
+def _looks_binary(sample: str) -> bool:
+    """Whether more than one in twelve characters, and more than eight in all, are control characters."""
+    most_in_text = max(len(sample) / 12, 8)
+    return len(_CONTROL_CHARACTER.findall(sample)) > most_in_text
+
+
 def text_format(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -> str:
-    """The format of a text file that begins with `lines`."""
-    sample = "".join(line[:1000] for line in lines)
-    if len(re.findall(r"[\x00-\x08\x0e-\x1a]", sample)) > max(len(sample) / 12, 8) and not layout.delimiter:
+    """The format of a text file that begins with `lines`. Raises if they are not text after all."""
+    sample = "".join(line[:_SAMPLE_PER_LINE] for line in lines)
+    if _looks_binary(sample) and not layout.delimiter:
         raise InputError(_NOT_TEXT)
-    filled = [line for line in lines if line.strip()]
-    if not layout.format and not layout.delimiter and (log := _log_format(filled, layout)):
-        return log
-    if stated := layout.format or _BY_SUFFIX.get(suffix):
+    filled_lines = [line for line in lines if line.strip()]
+    if not layout.format and not layout.delimiter:
+        log_format = _log_format(filled_lines, layout)
+        if log_format:
+            return log_format
+    if stated := layout.format or _TEXT_BY_SUFFIX.get(suffix):
         return stated
-    if re.match(r'\s*(\[\s*)?\{\s*"', sample):
+    if _JSON_OBJECT_START.match(sample):
         return "jsonl"
-    if layout.named and not layout.delimiter and _has_words(filled, suffix, layout, note):
+    if layout.named and not layout.delimiter and _is_space_separated(filled_lines, suffix, layout, note):
         return "spaces"
     if layout.named or layout.delimiter or layout.own_words:
         return "csv"
-    header = named_header(lines, layout, tabs=False)
-    if header and (len(header.names) > 1 or (header.lines == 1 and header.names[0].casefold() == "item")):
-        return "csv"
+    return _csv_or_text(lines, suffix, layout, note)
+
+
+def _csv_or_text(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -> str:
+    """The format where the user named no column: "csv" if there is a header, and else "text".
+
+    A table with no known header is refused, since its whole lines are unlikely to be the items.
+    """
+    if header := named_header(lines, layout, prefer_tabs=False):
+        starts_with_item = header.lines == 1 and header.names[0].casefold() == "item"
+        if len(header.names) > 1 or starts_with_item:
+            return "csv"
     delimiters = even_delimiters(lines) if len(lines) > 1 else []
-    if delimiters and (suffix != ".txt" or "\t" in delimiters):
-        first = lines[0].strip()
-        advice = f"name a column with {layout.flag_for('item')}"
-        if not layout.lists_requests:
-            advice += ", or read each line as one item with --format text"
-        raise MissingColumnError(
-            f"the file looks like a table, but its first line, {first!r:.200}, has no column 'item'; {advice}"
-        )
-    if delimiters:
+    if not delimiters:
+        return "text"
+    if suffix == ".txt" and "\t" not in delimiters:
         note("each whole line is read as one item; --item names a column of a table")
-    return "text"
+        return "text"
+    first_line = lines[0].strip()
+    advice = f"name a column with {layout.flag_for('item')}"
+    if not layout.lists_requests:
+        advice += ", or read each line as one item with --format text"
+    raise MissingColumnError(
+        f"the file looks like a table, but its first line, {first_line!r:.200}, "
+        f"has no column 'item'; {advice}"
+    )
 
 
 def _log_format(lines: Sequence[str], layout: Layout) -> str | None:
+    """The format of the log that begins with these lines, or None if it is no known log."""
     if lines and lines[0].startswith(("#separator ", "#fields\t")):
         return "zeek"
-    if any(line.startswith("#Fields:") for line in takewhile(lambda line: line.startswith("#"), lines)):
+    first_comments = takewhile(lambda line: line.startswith("#"), lines)
+    if any(comment.startswith("#Fields:") for comment in first_comments):
         return "w3c"
     log = access_log_of(lines)
-    # Numbers count the words of these other logs, as they do in any log that is not known.
-    return log.format if log and (log is ACCESS_LOGS[0] or not layout.is_numbered) else None
+    if log is None:
+        return None
+    if layout.is_numbered and log is not COMMON_LOG:
+        return None  # in the other logs, as in one that is not known, a column's number counts words
+    return log.format
 
 
-def _has_words(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -> bool:
-    """Whether the named columns lie between blanks. A first column alone may be a whole line."""
+def _is_space_separated(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -> bool:
+    """Whether the columns that the user named are words between blanks."""
     if not layout.is_numbered:
-        return names_its_columns(lines, layout) and not named_header(lines, layout, tabs=False)
-    last = max(map(int, layout.named.values()))
-    if even_delimiters(lines) or 2 * sum(len(line.split()) >= max(last, 2) for line in lines) <= len(lines):
+        return names_its_columns(lines, layout) and not named_header(lines, layout, prefer_tabs=False)
+    last_column = max(map(int, layout.named.values()))
+    if even_delimiters(lines):
         return False
-    if last == 1 and suffix != ".log":
+    least_words = max(last_column, 2)
+    long_enough = [line for line in lines if len(line.split()) >= least_words]
+    if len(long_enough) <= len(lines) / 2:
+        return False
+    if suffix == ".log":
+        return True
+    # Where only column 1 is asked for, the file may well be a list of items that have blanks in them.
+    if last_column == 1:
         note("each whole line is read as one item; --format spaces takes its first word")
-    return last > 1 or suffix == ".log"
+    return last_column > 1

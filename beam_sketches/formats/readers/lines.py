@@ -1,16 +1,20 @@
 """Plain text with one item a line, and ways to look at the lines of a block."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from itertools import chain, islice
 
 import numpy as np
 
-from beam_sketches.formats.cells import Cells
+from beam_sketches.formats.cells import Cells, RowText
 from beam_sketches.formats.readers.text_blocks import Block
 from beam_sketches.ingest.columns import text_column
 from beam_sketches.model.arrays import Rejects
+
+_LINE_END = re.compile(rb"\r\n?|\n")
+#: `first_lines` reads no further block once it has more bytes than this.
+_ENOUGH_BYTES = 2**20
 
 
 def first_lines(blocks: Iterator[Block], count: int) -> tuple[list[str], Iterator[Block]]:
@@ -18,33 +22,40 @@ def first_lines(blocks: Iterator[Block], count: int) -> tuple[list[str], Iterato
 
     The first of those blocks holds all the lines returned.
     """
-    data, line = b"", 1
+    head = Block(b"", line=1)
     for block in blocks:
-        data += block.data
-        blank = data[: len(data) - len(data.lstrip())]
-        cut = max(blank.rfind(b"\n"), blank.rfind(b"\r")) + 1
-        line += Block(data[:cut], line).line_count
-        data = data[cut:]
-        if Block(data, line).line_count >= count or len(data) > 2**20:
+        head = _without_leading_blank_lines(Block(head.data + block.data, head.line))
+        if head.line_count >= count or len(head.data) > _ENOUGH_BYTES:
             break
-    ends = islice(re.finditer(rb"\r\n?|\n", data), count)
-    head = data[: max((end.end() for end in ends), default=0)]
-    return Block(head, line).lines(), chain([Block(data, line)], blocks)
+    line_ends = islice(_LINE_END.finditer(head.data), count)
+    length = max((line_end.end() for line_end in line_ends), default=0)
+    lines = Block(head.data[:length], head.line).lines()
+    return lines, chain([head], blocks)
 
 
-def line_at(block: Block) -> Callable[[int], str]:
-    """Looks up a line by its place in the block, which is split only if one is asked for."""
+def _without_leading_blank_lines(block: Block) -> Block:
+    blank_length = len(block.data) - len(block.data.lstrip())
+    blank = block.data[:blank_length]
+    cut = max(blank.rfind(b"\n"), blank.rfind(b"\r")) + 1
+    dropped = Block(block.data[:cut], block.line)
+    return Block(block.data[cut:], block.line + dropped.line_count)
+
+
+def line_at(block: Block) -> RowText:
+    """Makes a function that gives the block's line at an index. The block is split only if it is called."""
     lines = cache(block.lines)
-    return lambda place: lines()[place].rstrip("\r\n")
+    return lambda index: lines()[index].rstrip("\r\n")
 
 
 def read_lines(blocks: Iterator[Block]) -> Iterator[Cells]:
     """Each line that is not blank, as an item."""
     for block in blocks:
-        text, rejects = block.data.decode(errors="surrogateescape"), Rejects()
-        lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")[:-1]
-        filled = np.flatnonzero(np.fromiter(map(bool, map(str.strip, lines)), bool, len(lines)))
-        items = lines if len(filled) == len(lines) else [lines[at] for at in filled.tolist()]
-        yield Cells(
-            {"item": text_column("item", items, rejects)}, filled + block.line, items.__getitem__, rejects
-        )
+        text = block.data.decode(errors="surrogateescape")
+        lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        lines.pop()  # the empty text after the last line end
+        is_filled = np.fromiter(map(bool, map(str.strip, lines)), bool, len(lines))
+        filled = np.flatnonzero(is_filled)
+        items = lines if len(filled) == len(lines) else [lines[index] for index in filled.tolist()]
+        rejects: Rejects = {}
+        columns = {"item": text_column("item", items, rejects)}
+        yield Cells(columns, rows=filled + block.line, text=items.__getitem__, rejects=rejects)

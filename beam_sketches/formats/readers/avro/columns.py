@@ -1,7 +1,7 @@
 """The wanted fields of Avro records as Arrow arrays, for the schemas and values that allow it."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,183 +14,268 @@ from beam_sketches.ingest.layout import Layout, is_item
 from beam_sketches.jit import frozen
 from beam_sketches.model.batch import gather_bytes
 
-_STEPS = {
-    **dict.fromkeys(("int", "long", "enum"), (loop.NUMBER, 0)),
-    **dict.fromkeys(("string", "bytes"), (loop.SIZED, 0)),
-    **{name: (loop.FIXED, size) for name, size in {"boolean": 1, "float": 4, "double": 8}.items()},
+#: Avro's types that are written as a varint, as bytes after their length, and in a fixed number of bytes.
+_VARINT_TYPES = ("int", "long", "enum")
+_SIZED_TYPES = ("string", "bytes")
+_FIXED_WIDTH_TYPES: dict[str, np.dtype] = {
+    "boolean": np.dtype("u1"),
+    "float": np.dtype("<f4"),
+    "double": np.dtype("<f8"),
 }
-_TIMES = {
+#: Arrow's type for each of Avro's logical types of time.
+_TIME_TYPES = {
     "date": pa.date32(),
     "timestamp-millis": pa.timestamp("ms", "UTC"),
     "timestamp-micros": pa.timestamp("us", "UTC"),
     "local-timestamp-millis": pa.timestamp("ms"),
     "local-timestamp-micros": pa.timestamp("us"),
 }
-_UUID = r"^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$"
-_MOST_LINES = 100_000
+#: Matches a UUID as Python would write it: "123e4567-e89b-12d3-a456-426614174000".
+_CANONICAL_UUID = r"^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$"
+_MOST_INSTRUCTIONS = 100_000
+#: Arrow's text has offsets of 32 bits.
+_TOO_MANY_BYTES = 2**31
+#: From here on, a float cannot hold every whole number.
+_INEXACT_FLOAT = 2**53
+_NUMERIC_ROLES = ("time", "value")
 
-#: A type in a schema: its definition, its name, or the branches of a union.
+#: A type in a schema is its definition, its name, or the branches of a union.
 Definition = dict[str, Any]
 AvroType = Definition | str | list["AvroType"]
+#: The roles that are looked for within a value. Each has the name of its field there, such as "id" within
+#: the field "user", or None if it is the value itself.
+_Wanted = dict[str, str | None]
 
 
 class NeedsRowsError(Exception):
     """The records must be read one at a time: the schema is too rich, or a value is odd."""
 
 
+class _OutputColumn(NamedTuple):
+    """A field that the program finds in each record, and the roles that it has."""
+
+    roles: list[str]
+    definition: Definition
+
+
 class AvroColumns:
-    """A schema's program. `names` are its fields, with nested ones named like "user.id"."""
+    """Compiles a schema to a program for `loop.walk`, and reads records with that program.
+
+    Both raise `NeedsRowsError` where they might give other values than fastavro does.
+    """
 
     def __init__(self, schema: AvroType, layout: Layout) -> None:
-        self._types = {kind["name"]: kind for kind in _named_types(schema)}
-        self._lines: list[list[int]] = []
-        self._within: list[str] = []
-        #: The roles and the type of each column.
-        self._columns: list[tuple[list[str], Definition]] = []
+        self._named_types = {definition["name"]: definition for definition in _named_types(schema)}
+        self._instructions: list[list[int]] = []
+        #: The names of the records whose instructions are being written, the outermost first.
+        self._open_records: list[str] = []
+        self._outputs: list[_OutputColumn] = []
+        #: The schema's fields. A nested one has a name like "user.id".
         self.names: list[str] = []
-        if self._resolved(schema)["type"] != "record":
+        if self._definition_of(schema)["type"] != "record":
             raise NeedsRowsError
-        self._emit(schema, dict(layout.wanted), "")
-        self._program = frozen(np.array(self._lines, np.int64).reshape(-1, 3))
+        self._compile(schema, dict(layout.wanted), path="")
+        self._program = frozen(np.array(self._instructions, np.int64).reshape(-1, loop.INSTRUCTION_WIDTH))
 
     def read(self, data: bytes, count: int) -> dict[str, pa.Array]:
-        """The columns of so many records, by role."""
+        """The columns, by role, of the `count` records that `data` holds."""
         if count > len(data):
             raise NeedsRowsError
-        raw, found = np.frombuffer(data, np.uint8), np.zeros((len(self._columns), 3, count), np.int64)
-        if not loop.walk(raw, self._program, np.zeros(len(self._program), np.int64), found):
+        raw = np.frombuffer(data, np.uint8)
+        entries_left = np.zeros(len(self._program), np.int64)
+        output = np.zeros((len(self._outputs), loop.OUTPUT_WIDTH, count), np.int64)
+        if not loop.walk(raw, self._program, entries_left, output):
             raise NeedsRowsError
+        columns = {}
         try:
-            return {
-                role: _column(role, kind, raw, frozen(places))
-                for (roles, kind), places in zip(self._columns, found, strict=True)
-                for role in roles
-            }
+            for field, found in zip(self._outputs, output, strict=True):
+                for role in field.roles:
+                    columns[role] = _column(role, field.definition, raw, frozen(found))
         except pa.ArrowException as error:
             raise NeedsRowsError from error
+        return columns
 
-    def _resolved(self, kind: AvroType) -> Definition:
-        if isinstance(kind, list):
-            return {"type": "union", "branches": kind}
-        return self._types.get(kind, {"type": kind}) if isinstance(kind, str) else kind
+    def _definition_of(self, avro_type: AvroType) -> Definition:
+        """A type as a dict with the key "type", however the schema spells it."""
+        if isinstance(avro_type, list):
+            return {"type": "union", "branches": avro_type}
+        if isinstance(avro_type, str):
+            return self._named_types.get(avro_type, {"type": avro_type})
+        return avro_type
 
-    def _line(self, step: int, argument: int = 0, column: int = loop.UNWANTED) -> int:
-        if len(self._lines) > _MOST_LINES:
+    def _emit(self, opcode: int, argument: int = 0, column: int = loop.UNWANTED) -> int:
+        """Add an instruction to the program, and return its index."""
+        if len(self._instructions) > _MOST_INSTRUCTIONS:
             raise NeedsRowsError
-        self._lines.append([step, argument, column])
-        return len(self._lines) - 1
+        self._instructions.append([opcode, argument, column])
+        return len(self._instructions) - 1
 
-    def _emit(self, kind: AvroType, wanted: dict[str, str | None], name: str | None) -> None:
-        """The lines for one value. `wanted` has the rest of each role's name, or None where it ends here."""
-        kind = self._resolved(kind)
-        if kind["type"] == "union":
-            self._union(kind["branches"], wanted, name)
-        elif kind["type"] == "record":
-            self._record(kind, wanted, name)
-        elif kind["type"] != "null":
-            if name is not None and name not in self.names:
-                self.names.append(name)
-            if kind["type"] in ("array", "map"):
-                self._collection(kind, wanted)
+    def _point_at_next(self, instruction: int) -> None:
+        """Make an earlier JUMP or REPEAT lead to the instruction that will be added next."""
+        self._instructions[instruction][loop.ARGUMENT] = len(self._instructions)
+
+    def _compile(self, avro_type: AvroType, wanted: _Wanted, path: str | None) -> None:
+        """Add the instructions for one value. `path` is its dotted name, or None inside an array or a map."""
+        definition = self._definition_of(avro_type)
+        type_name = definition["type"]
+        if type_name == "union":
+            self._compile_union(definition["branches"], wanted, path)
+        elif type_name == "record":
+            self._compile_record(definition, wanted, path)
+        elif type_name != "null":  # a null takes no bytes
+            if path is not None and path not in self.names:
+                self.names.append(path)
+            if type_name in ("array", "map"):
+                self._compile_collection(definition, wanted)
             else:
-                self._single(kind, [role for role, rest in wanted.items() if rest is None])
+                roles = [role for role, inner_name in wanted.items() if inner_name is None]
+                self._compile_scalar(definition, roles)
 
-    def _union(self, branches: list[AvroType], wanted: dict[str, str | None], name: str | None) -> None:
-        if wanted and sum(branch != "null" for branch in branches) != 1:
+    def _compile_union(self, branches: list[AvroType], wanted: _Wanted, path: str | None) -> None:
+        """A UNION, a JUMP into each branch, and then each branch with a JUMP past the last one."""
+        non_null_branches = [branch for branch in branches if branch != "null"]
+        if wanted and len(non_null_branches) != 1:  # a column can have only one type
             raise NeedsRowsError
-        self._line(loop.UNION, len(branches))
-        entries, exits = [self._line(loop.JUMP) for _ in branches], []
-        for entry, branch in zip(entries, branches, strict=True):
-            self._lines[entry][1] = len(self._lines)
-            self._emit(branch, wanted, name)
-            exits.append(self._line(loop.JUMP))
-        for line in exits:
-            self._lines[line][1] = len(self._lines)
+        self._emit(loop.UNION, len(branches))
+        jumps_in = [self._emit(loop.JUMP) for _ in branches]
+        jumps_out = []
+        for jump_in, branch in zip(jumps_in, branches, strict=True):
+            self._point_at_next(jump_in)
+            self._compile(branch, wanted, path)
+            jumps_out.append(self._emit(loop.JUMP))
+        for jump_out in jumps_out:
+            self._point_at_next(jump_out)
 
-    def _record(self, kind: Definition, wanted: dict[str, str | None], name: str | None) -> None:
-        if kind["name"] in self._within or None in wanted.values():
+    def _compile_record(self, record: Definition, wanted: _Wanted, path: str | None) -> None:
+        """The instructions of each field in turn."""
+        is_recursive = record["name"] in self._open_records
+        is_wanted_whole = None in wanted.values()
+        if is_recursive or is_wanted_whole:
             raise NeedsRowsError
-        keys = tuple(field["name"] for field in kind["fields"])
-        steps = {role: first_key(keys, rest) for role, rest in wanted.items()}
-        self._within.append(kind["name"])
-        for key, field in zip(keys, kind["fields"], strict=True):
-            inner = {role: rest for role, (first, rest) in steps.items() if first == key}
-            if inner and field["type"] == "null":
+        keys = tuple(field["name"] for field in record["fields"])
+        wanted_by_key: dict[str | None, _Wanted] = {}
+        for role, name in wanted.items():
+            key, inner_name = first_key(keys, name)
+            wanted_by_key.setdefault(key, {})[role] = inner_name
+        self._open_records.append(record["name"])
+        for field in record["fields"]:
+            wanted_in_field = wanted_by_key.get(field["name"], {})
+            if wanted_in_field and field["type"] == "null":
                 raise NeedsRowsError
-            self._emit(field["type"], inner, None if name is None else f"{name}.{key}".lstrip("."))
-        self._within.pop()
+            field_path = None if path is None else f"{path}.{field['name']}".lstrip(".")
+            self._compile(field["type"], wanted_in_field, field_path)
+        self._open_records.pop()
 
-    def _collection(self, kind: Definition, wanted: dict[str, str | None]) -> None:
+    def _compile_collection(self, collection: Definition, wanted: _Wanted) -> None:
+        """A loop that passes over the entries of an array or a map. Nothing in them can be wanted."""
         if wanted:
             raise NeedsRowsError
-        start = self._line(loop.REPEAT)
-        if kind["type"] == "map":
-            self._line(loop.SIZED)
-        self._emit(kind["values" if kind["type"] == "map" else "items"], {}, None)
-        self._line(loop.JUMP, start)
-        self._lines[start][1] = len(self._lines)
+        repeat = self._emit(loop.REPEAT)
+        if collection["type"] == "map":
+            self._emit(loop.SIZED)  # the entry's key
+            self._compile(collection["values"], wanted={}, path=None)
+        else:
+            self._compile(collection["items"], wanted={}, path=None)
+        self._emit(loop.JUMP, repeat)
+        self._point_at_next(repeat)
 
-    def _single(self, kind: Definition, roles: list[str]) -> None:
-        how = (loop.FIXED, kind["size"]) if kind["type"] == "fixed" else _STEPS.get(str(kind["type"]))
-        if how is None:
+    def _compile_scalar(self, definition: Definition, roles: list[str]) -> None:
+        """The instruction for a single value, which goes to a new output column if it has any roles."""
+        type_name = str(definition["type"])
+        column = len(self._outputs) if roles else loop.UNWANTED
+        if type_name in _VARINT_TYPES:
+            self._emit(loop.NUMBER, column=column)
+        elif type_name in _SIZED_TYPES:
+            self._emit(loop.SIZED, column=column)
+        elif type_name in _FIXED_WIDTH_TYPES:
+            self._emit(loop.FIXED, _FIXED_WIDTH_TYPES[type_name].itemsize, column)
+        elif type_name == "fixed":
+            self._emit(loop.FIXED, definition["size"], column)
+        else:
             raise NeedsRowsError
-        self._line(how[0], how[1], len(self._columns) if roles else loop.UNWANTED)
         if roles:
-            self._columns.append((roles, kind))
+            self._outputs.append(_OutputColumn(roles, definition))
 
 
-def _named_types(kind: AvroType) -> Iterator[Definition]:
-    if isinstance(kind, dict):
-        if kind["type"] in ("record", "enum", "fixed"):
-            yield kind
-        kind = [
-            kind.get("items", []),
-            kind.get("values", []),
-            *(field["type"] for field in kind.get("fields", ())),
-        ]
-    for inner in kind if isinstance(kind, list) else ():
-        yield from _named_types(inner)
+def _named_types(avro_type: AvroType) -> Iterator[Definition]:
+    """The definitions, at any depth, of the types that the rest of a schema may refer to by name."""
+    if isinstance(avro_type, list):
+        for branch in avro_type:
+            yield from _named_types(branch)
+    elif isinstance(avro_type, dict):
+        if avro_type["type"] in ("record", "enum", "fixed"):
+            yield avro_type
+        for key in ("items", "values"):
+            if key in avro_type:
+                yield from _named_types(avro_type[key])
+        for field in avro_type.get("fields", ()):
+            yield from _named_types(field["type"])
 
 
-def _column(role: str, kind: Definition, raw: np.ndarray, places: np.ndarray) -> pa.Array:
-    """A column that means what the values would if `FieldPicker` took them from their records."""
-    name, logical = kind["type"], kind.get("logicalType")
-    numeric, absent = role in ("time", "value"), places[loop.PRESENT] == 0
-    if name in ("int", "long", "enum"):
-        numbers = pa.array(places[loop.START], mask=absent)
-        if name == "enum":
-            return pa.array(kind["symbols"], pa.string()).take(numbers)
-        if role == "time" and logical in _TIMES:
-            return numbers.cast(pa.int32() if logical == "date" else pa.int64()).cast(_TIMES[logical])
-        if logical is None:
-            return numbers if numeric else numbers.cast(pa.string())
+def _column(role: str, definition: Definition, raw: np.ndarray, found: np.ndarray) -> pa.Array:
+    """One field of the records in `raw`, from what `loop.walk` has `found` of it.
+
+    The column means just what the values would if `FieldPicker` took them from decoded records.
+    """
+    is_null = found[loop.PRESENT] == 0
+    starts = found[loop.START]
+    ends = found[loop.END]
+    if definition["type"] in _VARINT_TYPES:
+        return _varint_column(role, definition, pa.array(starts, mask=is_null))
+    if (ends - starts).sum() >= _TOO_MANY_BYTES:
         raise NeedsRowsError
-    if (places[loop.END] - places[loop.START]).sum() >= 2**31:
+    unchecked = _text_between(raw, starts, ends, is_present=~is_null)
+    if definition["type"] in _FIXED_WIDTH_TYPES:
+        return _fixed_width_column(role, definition["type"], unchecked, is_null)
+    return _text_column(role, definition, unchecked)
+
+
+def _varint_column(role: str, definition: Definition, numbers: pa.Array) -> pa.Array:
+    """Whole numbers as an enum's symbols, as times, as they are, or as text, by their type and role."""
+    logical_type = definition.get("logicalType")
+    if definition["type"] == "enum":
+        return pa.array(definition["symbols"], pa.string()).take(numbers)
+    if role == "time" and logical_type in _TIME_TYPES:
+        storage_type = pa.int32() if logical_type == "date" else pa.int64()
+        return numbers.cast(storage_type).cast(_TIME_TYPES[logical_type])
+    if logical_type is not None:
         raise NeedsRowsError
-    text = _text_between(raw, places[loop.START], places[loop.END], ~absent)
-    if name in ("float", "double", "boolean"):
-        values = np.zeros(len(absent), {"float": "<f4", "double": "<f8", "boolean": "u1"}[name])
-        values[~absent] = np.frombuffer(text.buffers()[2], values.dtype)
-        if name == "boolean" and not is_item(role):
-            return pa.array(values != 0, mask=absent).cast(pa.string())
-        if numeric and np.all(np.abs(values) < 2**53):
-            return pa.array(values.astype(np.float64), mask=absent).cast(pa.string())
-        raise NeedsRowsError
+    return numbers if role in _NUMERIC_ROLES else numbers.cast(pa.string())
+
+
+def _fixed_width_column(role: str, type_name: str, value_bytes: pa.Array, is_null: np.ndarray) -> pa.Array:
+    """Booleans or floats as text, from a column of each value's bytes."""
+    _validity, _offsets, data = value_bytes.buffers()
+    values = np.zeros(len(is_null), _FIXED_WIDTH_TYPES[type_name])
+    values[~is_null] = np.frombuffer(data, values.dtype)
+    if type_name == "boolean" and not is_item(role):
+        return pa.array(values != 0, mask=is_null).cast(pa.string())
+    if role in _NUMERIC_ROLES and np.all(np.abs(values) < _INEXACT_FLOAT):
+        return pa.array(values.astype(np.float64), mask=is_null).cast(pa.string())
+    raise NeedsRowsError
+
+
+def _text_column(role: str, definition: Definition, text: pa.Array) -> pa.Array:
+    """Validates text. Items of the type `bytes` or `fixed` that are not UTF-8 become a binary column."""
+    logical_type = definition.get("logicalType")
     try:
         validate(text)
     except pa.ArrowInvalid:
-        if is_item(role) and name != "string" and logical is None:
+        if is_item(role) and definition["type"] != "string" and logical_type is None:
             return text.view(pa.binary())
         raise
-    if logical and not (logical == "uuid" and pc.all(pc.match_substring_regex(text, _UUID)).as_py()):
-        raise NeedsRowsError
-    return text
+    if not logical_type:
+        return text
+    if logical_type == "uuid" and pc.all(pc.match_substring_regex(text, _CANONICAL_UUID)).as_py():
+        return text
+    raise NeedsRowsError
 
 
-def _text_between(data: np.ndarray, start: np.ndarray, end: np.ndarray, present: np.ndarray) -> pa.Array:
-    """Ranges of bytes as a column of text that is not yet validated, null where not `present`."""
-    offsets = np.append(0, np.cumsum(end - start)).astype(np.int32)
-    text = np.empty(offsets[-1], np.uint8)
-    gather_bytes(data, frozen(start), frozen(end), text)
-    buffers = np.packbits(present, bitorder="little"), offsets, text
-    return pa.Array.from_buffers(pa.string(), len(start), [*map(pa.py_buffer, buffers)])
+def _text_between(raw: np.ndarray, starts: np.ndarray, ends: np.ndarray, is_present: np.ndarray) -> pa.Array:
+    """Ranges of bytes as a column of text that is not yet validated, with null where none is present."""
+    offsets = np.append(0, np.cumsum(ends - starts)).astype(np.int32)
+    data = np.empty(offsets[-1], np.uint8)
+    gather_bytes(raw, frozen(starts), frozen(ends), data)
+    validity = np.packbits(is_present, bitorder="little")
+    buffers = [pa.py_buffer(validity), pa.py_buffer(offsets), pa.py_buffer(data)]
+    return pa.Array.from_buffers(pa.string(), len(starts), buffers)

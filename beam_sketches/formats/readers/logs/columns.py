@@ -12,63 +12,78 @@ from beam_sketches.formats.readers.text_blocks import Block
 from beam_sketches.ingest.columns import text_column
 from beam_sketches.model.arrays import Rejects, flags, numbers_of
 
-_QUOTED = r'"(?:[^"\\\r\n]|\\.)*'
-#: A word, or text in quotes; and the last field of a line, which may be cut short.
-FIELD, LAST_FIELD = _QUOTED + r'"|[^"\s]\S*', _QUOTED + r'"?|\S+'
+#: Matches an opening quote and the text after it, in which a backslash escapes the next character.
+_OPEN_QUOTE_AND_TEXT = r'"(?:[^"\\\r\n]|\\.)*'
+#: Matches a text in quotes, such as `"GET / HTTP/1.1"`, or a word, such as `200`.
+FIELD = _OPEN_QUOTE_AND_TEXT + r'"|[^"\s]\S*'
+#: Matches the same at the end of a line, which may be cut short before the closing quote.
+LAST_FIELD = _OPEN_QUOTE_AND_TEXT + r'"?|\S+'
 
 
 def trimmed_lines(
     block: Block, blanks: str = " \t\r\n\f\v", comment: str = ""
 ) -> tuple[pa.Array, np.ndarray]:
-    """The lines that are not blank or comments, trimmed and not yet validated; and their places."""
+    """The block's lines without `blanks` at their ends, and their indices in the block.
+
+    Lines that are then empty, or begin with `comment`, are left out. The text is not yet validated as UTF-8.
+    """
     offsets = np.append(0, np.flatnonzero(block.line_ends()) + 1).astype(np.int32)
-    lines = pa.Array.from_buffers(
-        pa.string(), len(offsets) - 1, [None, *map(pa.py_buffer, (offsets, block.data))]
-    )
-    lines = pc.ascii_trim(lines, blanks)
-    kept = numbers_of(pc.binary_length(lines)) > 0
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(block.data)]  # None, since no line is null
+    lines = pc.ascii_trim(pa.Array.from_buffers(pa.string(), len(offsets) - 1, buffers), blanks)
+    is_kept = numbers_of(pc.binary_length(lines)) > 0
     if comment:
-        kept &= ~flags(pc.starts_with(lines, comment))
-    return lines if kept.all() else lines.filter(kept), np.flatnonzero(kept)
+        is_kept &= ~flags(pc.starts_with(lines, comment))
+    if not is_kept.all():
+        lines = lines.filter(is_kept)
+    return lines, np.flatnonzero(is_kept)
 
 
-def list_sizes(lists: pa.Array) -> np.ndarray:
+def list_sizes(lists: pa.ListArray) -> np.ndarray:
     """The length of each list."""
     return np.diff(numbers_of(lists.offsets))
 
 
-def list_part(lists: pa.Array, place: int) -> pa.Array:
-    """One place of each list, or null."""
-    return lists.values.take(
-        pa.array(numbers_of(lists.offsets)[:-1] + place, mask=list_sizes(lists) <= place)
-    )
+def element_at(lists: pa.ListArray, index: int) -> pa.Array:
+    """Each list's element at an index, or null where the list is too short."""
+    starts = numbers_of(lists.offsets)[:-1]
+    is_too_short = list_sizes(lists) <= index
+    return lists.values.take(pa.array(starts + index, mask=is_too_short))
 
 
 def validated(role: str, column: pa.Array, rejects: Rejects) -> pa.Array:
-    """The column, with null and a bad row for each cell that is not UTF-8."""
+    """The column, with null for each cell that is not UTF-8. Those rows are added to `rejects`."""
     try:
         validate(column)
     except pa.ArrowInvalid:
         cells = column.view(pa.binary()).to_pylist()
-        return text_column(
-            role, [cell if cell is None else cell.decode(errors="surrogateescape") for cell in cells], rejects
-        )
+        texts = [None if cell is None else cell.decode(errors="surrogateescape") for cell in cells]
+        return text_column(role, texts, rejects)
     return column
 
 
 def log_cells(
-    block: Block, places: np.ndarray, columns: dict[str, pa.Array], rejects: Rejects, names: Sequence[str]
+    block: Block, indices: np.ndarray, columns: dict[str, pa.Array], rejects: Rejects, names: Sequence[str]
 ) -> Cells:
-    """The cells of the lines at these places of a block."""
-    line = line_at(block)
-    columns = {role: validated(role, column, rejects) for role, column in columns.items()}
-    return Cells(columns, places + block.line, lambda place: line(places[place]), rejects, names=names)
+    """Validates the columns that were taken from the block's lines at these indices, and makes them cells."""
+    line_text = line_at(block)
+    return Cells(
+        columns={role: validated(role, column, rejects) for role, column in columns.items()},
+        rows=indices + block.line,
+        text=lambda row: line_text(indices[row]),
+        rejects=rejects,
+        names=names,
+    )
 
 
-def as_cell(field: pa.Array, role: str) -> pa.Array:
-    """The bytes of a field as text without its quotes. "-" is an item like any other, and 0 as a count."""
-    inner = pc.binary_slice(field, 1, MAX_LINE)
-    inner = pc.if_else(pc.ends_with(field, '"'), pc.binary_slice(inner, 0, -1), inner)
-    column = pc.if_else(pc.starts_with(field, '"'), inner, field).view(pa.string())
+def field_text(field: pa.Array, role: str) -> pa.Array:
+    """The bytes that a pattern captured in each line, as text without quotes, or null if there are none.
+
+    Logs write "-" for what is missing. As a value that is 0; in any other role it is text like any other.
+    """
+    unquoted = pc.binary_slice(field, 1, MAX_LINE)
+    unquoted = pc.if_else(pc.ends_with(field, '"'), pc.binary_slice(unquoted, 0, -1), unquoted)
+    column = pc.if_else(pc.starts_with(field, '"'), unquoted, field).view(pa.string())
     column = pc.if_else(pc.equal(field, b""), None, column)
-    return pc.if_else(pc.equal(column, "-"), "0", column) if role == "value" else column
+    if role == "value":
+        return pc.if_else(pc.equal(column, "-"), "0", column)
+    return column

@@ -1,7 +1,7 @@
 """Logs that name their fields in comments: Zeek's, and those in the W3C Extended Log File Format."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from beam_sketches.formats.cells import Cells
 from beam_sketches.formats.readers.logs.columns import (
     FIELD,
-    as_cell,
-    list_part,
+    element_at,
+    field_text,
     list_sizes,
     log_cells,
     trimmed_lines,
@@ -23,71 +23,105 @@ from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.arrays import Rejects, nulls_of, reject
 from beam_sketches.model.errors import InputError
 
-_W3C_FIELDS = re.compile(rb"#Fields:(?<![^\r\n]#Fields:)([^\r\n]*)")  # at the start of a line
+#: Matches the start of a line of Zeek's header, such as "#unset_field -".
+_ZEEK_SETTING = re.compile(r"#\w+\s+\S")
+#: Matches the line "#fields ts uid", with tabs for the spaces.
+_ZEEK_FIELDS = re.compile(rb"^#fields\t(?P<names>[^\r\n]*)", re.MULTILINE)
+#: How Zeek's header spells a tab.
+_ZEEK_TAB = r"\x09"
+#: Matches the line "#Fields: date time c-ip". The look behind requires that it begin a line.
+_W3C_FIELDS = re.compile(rb"#Fields:(?<![^\r\n]#Fields:)(?P<names>[^\r\n]*)")
 
 
 def read_zeek(blocks: Iterator[Block], lines: Sequence[str], layout: Layout) -> Iterator[Cells]:
-    """The rows of Zeek's tab-separated log. The time is `ts`, unless another is named."""
-    header = dict(line.rstrip("\r\n").split(None, 1) for line in lines if re.match(r"#\w+\s+\S", line))
-    if "#fields" not in header or header.get("#separator", r"\x09") != r"\x09":
+    """The rows of Zeek's tab-separated log, which begins with `lines`. The time is `ts` by default."""
+    header = dict(line.rstrip("\r\n").split(maxsplit=1) for line in lines if _ZEEK_SETTING.match(line))
+    if "#fields" not in header or header.get("#separator", _ZEEK_TAB) != _ZEEK_TAB:
         raise InputError("a Zeek log has a line #fields at its start, and tabs between its fields")
     names = header["#fields"].split("\t")
-    by_ts = layout.time is None and "ts" in names and layout.item != "ts"
-    defaults = {"time": "ts"} if by_ts else {}
-    chosen = (replace(layout, time="ts") if by_ts else layout).locate(names)
     unset = header.get("#unset_field", "-")
+    defaults = {}
+    if layout.time is None and "ts" in names and layout.item != "ts":
+        defaults["time"] = "ts"
+        layout = replace(layout, time="ts")
+    chosen = layout.locate(names)
+    wrong_width = f"the row has not the {len(names)} cells that #fields names"
     for block in blocks:
-        if b"#fields" in block.data:
-            for fields in re.findall(rb"^#fields\t([^\r\n]*)", block.data, re.MULTILINE):
-                if fields.decode(errors="replace") != header["#fields"]:
-                    raise InputError(
-                        "the file joins Zeek logs with different fields; give them as separate files"
-                    )
-        (lines, places), rejects = trimmed_lines(block, "\r\n", comment="#"), Rejects()
-        cells = pc.split_pattern(lines, "\t")
-        reject(
-            rejects,
-            list_sizes(cells) != len(names),
-            f"the row has not the {len(names)} cells that #fields names",
-        )
-        texts = {role: list_part(cells, place) for role, place in chosen.items()}
+        _require_same_fields(block, header["#fields"])
+        data_lines, indices = trimmed_lines(block, blanks="\r\n", comment="#")
+        rows = pc.split_pattern(data_lines, "\t")
+        rejects: Rejects = {}
+        reject(rejects, list_sizes(rows) != len(names), wrong_width)
+        texts = {role: element_at(rows, index) for role, index in chosen.items()}
         columns = {role: pc.if_else(pc.equal(text, unset), None, text) for role, text in texts.items()}
-        yield replace(log_cells(block, places, columns, rejects, names), defaults=defaults)
+        yield replace(log_cells(block, indices, columns, rejects, names), defaults=defaults)
+
+
+def _require_same_fields(block: Block, expected: str) -> None:
+    """Raise if the block has the header of a further Zeek log, with other fields than `expected`."""
+    if b"#fields" not in block.data:  # which is much faster than the regular expression
+        return
+    for fields in _ZEEK_FIELDS.finditer(block.data):
+        if fields["names"].decode(errors="replace") != expected:
+            raise InputError("the file joins Zeek logs with different fields; give them as separate files")
 
 
 def read_w3c(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
     """The requests. The item is `c-ip`, and the time is `date` and `time` in UTC, unless others are named."""
     names: list[str] = []
+    # A server writes the fields again whenever it starts, and they may have changed.
+    for block in _cut_before_fields(blocks):
+        if fields := _W3C_FIELDS.match(block.data):
+            names = fields["names"].decode(errors="replace").split()
+        lines, indices = trimmed_lines(block, comment="#")
+        if not len(lines):
+            continue
+        if not names:
+            first_line = block.line + indices[0]
+            raise InputError(f"line {first_line} comes before any line #Fields:, which a W3C log needs")
+        yield _w3c_cells(block, lines, indices, names, layout)
+
+
+def _cut_before_fields(blocks: Iterator[Block]) -> Iterator[Block]:
+    """The blocks, cut so that each line "#Fields:" begins one."""
     for block in blocks:
-        # A server writes the fields again whenever it starts, and they may have changed.
-        starts, line = [found.start() for found in _W3C_FIELDS.finditer(block.data)], block.line
+        starts = [fields.start() for fields in _W3C_FIELDS.finditer(block.data)]
+        line = block.line
         for begin, end in pairwise([0, *starts, len(block.data)]):
             part = Block(block.data[begin:end], line)
-            if found := _W3C_FIELDS.match(part.data):
-                names = found[1].decode(errors="replace").split()
-            lines, places = trimmed_lines(part, comment="#")
-            if len(lines) and not names:
-                raise InputError(
-                    f"line {line + places[0]} comes before any line #Fields:, which a W3C log needs"
-                )
-            if len(lines):
-                yield _w3c_cells(part, lines, places, names, layout)
+            yield part
             line += part.line_count
 
 
-def _w3c_cells(block: Block, lines: pa.Array, places: np.ndarray, names: list[str], layout: Layout) -> Cells:
-    defaults = {"item": "c-ip"} if not layout.item and "c-ip" in names else {}
-    layout = replace(layout, item="c-ip") if defaults else layout
-    dated = {"date", "time"} <= {*names} and layout.time in (None, "time", ("date", "time"))
-    chosen = (replace(layout, time=("date", "time")) if dated else layout).locate(names)
-    gap, field = (r"\t", r"[^\t]*") if b"\t" in lines[0].as_buffer().to_pybytes() else (" +", FIELD)
-    groups = (
-        f"(?P<f{place}>{field})" if place in chosen.values() else f"(?:{field})"
-        for place in range(len(names))
+def _w3c_cells(block: Block, lines: pa.Array, indices: np.ndarray, names: list[str], layout: Layout) -> Cells:
+    """The cells of the block's `lines`, which are at these indices in it and have the fields `names`."""
+    defaults = {}
+    if not layout.item and "c-ip" in names:
+        defaults["item"] = "c-ip"
+        layout = replace(layout, item="c-ip")
+    uses_date_and_time = (
+        "date" in names and "time" in names and layout.time in (None, "time", ("date", "time"))
     )
-    fields, rejects = pc.extract_regex(lines.view(pa.binary()), f"^{gap.join(groups)}$"), Rejects()
+    if uses_date_and_time:
+        layout = replace(layout, time=("date", "time"))
+    chosen = layout.locate(names)
+
+    has_tabs = b"\t" in lines[0].as_buffer().to_pybytes()
+    fields = pc.extract_regex(lines.view(pa.binary()), _w3c_pattern(len(names), chosen.values(), has_tabs))
+    rejects: Rejects = {}
     reject(rejects, nulls_of(fields), f"the line has not the {len(names)} fields that #Fields: names")
-    columns = {role: as_cell(pc.struct_field(fields, f"f{place}"), role) for role, place in chosen.items()}
-    if dated and not layout.time_format:
-        columns["time"] = pc.binary_join_element_wise(columns["time"], "T", columns.pop("time 2"), "Z", "")
-    return replace(log_cells(block, places, columns, rejects, names), defaults=defaults)
+    columns = {role: field_text(pc.struct_field(fields, f"f{index}"), role) for role, index in chosen.items()}
+    if uses_date_and_time and not layout.time_format:
+        dates = columns["time"]
+        times_of_day = columns.pop("time 2")
+        # Gives "2024-04-03T10:00:00Z". The last argument is the separator.
+        columns["time"] = pc.binary_join_element_wise(dates, "T", times_of_day, "Z", "")
+    return replace(log_cells(block, indices, columns, rejects, names), defaults=defaults)
+
+
+def _w3c_pattern(width: int, wanted: Collection[int], has_tabs: bool) -> str:
+    """A regular expression for a line of `width` fields, with a group such as "f3" for each wanted index."""
+    separator = r"\t" if has_tabs else " +"
+    field = r"[^\t]*" if has_tabs else FIELD
+    groups = [f"(?P<f{index}>{field})" if index in wanted else f"(?:{field})" for index in range(width)]
+    return f"^{separator.join(groups)}$"
