@@ -15,10 +15,11 @@ from apache_beam.options.pipeline_options import PipelineOptions
 import beam_sketches as bs
 from beam_sketches import transforms
 
-DAY = 86_400
+DAY = 86_400  # seconds
 
 
 def describe(sketches: list[Any]) -> str:
+    """The report from a `Summary` and a `HeavyHitters`."""
     summary, hitters = sketches
     top = ", ".join(f"{user!r} ({count.value})" for user, count in hitters.top(3))
     return f"users: {summary.distinct()}\nclicks: {summary.total()}\nmost active: {top}"
@@ -28,12 +29,14 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("clicks")
+    parser.add_argument("clicks", help="the file of events to read")
     parser.add_argument("days", help="the file of daily sketches to write")
-    parser.add_argument("--erase", action="append", default=[], metavar="USER")
+    parser.add_argument("--erase", action="append", default=[], metavar="USER", help="may be repeated")
     args, beam_options = parser.parse_known_args(argv)
+    # A --runner on the command line comes later, and so overrides this one.
     options = PipelineOptions(["--runner=FnApiRunner", *beam_options])
 
+    # First, each day's clicks become a pair of sketches.
     with beam.Pipeline(options=options) as pipeline:
         (
             pipeline
@@ -42,10 +45,11 @@ def main(argv: list[str] | None = None) -> None:
             | transforms.WriteSketches(args.days)
         )
 
-    # Later the request arrives. The clicks are not read again.
+    # Later the request arrives. It is applied to the saved sketches, and the clicks are not read again.
     with beam.Pipeline(options=options) as pipeline:
         days = pipeline | transforms.ReadSketches(args.days) | transforms.EraseFromSketches(args.erase)
         days | transforms.WriteSketches(args.days)
+        # Each day's sketches are in that day's window. In one window, they can be added up.
         (
             days
             | beam.WindowInto(beam.window.GlobalWindows())

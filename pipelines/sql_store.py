@@ -15,11 +15,13 @@ from apache_beam.options.pipeline_options import PipelineOptions
 import beam_sketches as bs
 from beam_sketches import transforms
 
+# Each row of `days` has a day's `start` and its `summary`. The union of a month's rows counts each user once.
 MONTHLY_USERS = """
     SELECT strftime(start, '%Y-%m') AS month, bs_distinct(bs_union(list(summary))) AS users
     FROM days GROUP BY month ORDER BY month
 """
-# The users of both weeks are those of each week, less those of either.
+# The share of last week's users who came back this week. The number of users who came in both weeks is the
+# sum of the two weeks' numbers, less the number who came in either.
 RETENTION = """
     WITH weeks AS (
         SELECT date_trunc('week', start) AS week, bs_union(list(summary)) AS users FROM days GROUP BY week
@@ -33,42 +35,55 @@ RETENTION = """
 """
 
 
-def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("clicks")
-    parser.add_argument("store", help="the folder of daily sketches, whose name ends in .parquet")
-    parser.add_argument("--requests", required=True, help="a file of the users to erase")
-    args, beam_options = parser.parse_known_args(argv)
-    options = PipelineOptions(["--runner=FnApiRunner", *beam_options])
-
+def build_store(clicks: str, store: str, options: PipelineOptions) -> None:
+    """Save a sketch of each day's clicks."""
     with beam.Pipeline(options=options) as pipeline:
         (
             pipeline
-            | transforms.ReadEvents(args.clicks, window="day")
+            | transforms.ReadEvents(clicks, window="day")
             | transforms.BuildSketch.Globally(bs.Summary(memory="64KB"))
-            | transforms.WriteSketches(args.store)
+            | transforms.WriteSketches(store)
         )
 
-    # Later the requests arrive. The clicks are not read again.
+
+def erase_from_store(requests: str, store: str, options: PipelineOptions) -> None:
+    """Erase the users that the file `requests` lists from every day. The clicks are not read again."""
     with beam.Pipeline(options=options) as pipeline:
-        requests = pipeline | beam.io.ReadFromText(args.requests)
+        users = pipeline | beam.io.ReadFromText(requests)
         (
             pipeline
-            | transforms.ReadSketches(args.store)
-            | transforms.EraseFromSketches(requests)
-            | transforms.WriteSketches(args.store)
+            | transforms.ReadSketches(store)
+            | transforms.EraseFromSketches(users)
+            | transforms.WriteSketches(store)
         )
 
+
+def print_answers(store: str) -> None:
+    """Ask the store for each month's users and each week's retention, in SQL and without Beam."""
     with duckdb.connect() as database:
-        bs.register_sql(database)
-        database.execute("SET TimeZone = 'UTC'")
-        database.read_parquet(f"{args.store}/*.parquet").create_view("days")
+        bs.register_sql(database)  # adds the functions bs_union and bs_distinct, among others
+        database.execute("SET TimeZone = 'UTC'")  # the zone of the stored days
+        database.read_parquet(f"{store}/*.parquet").create_view("days")
         for month, users in database.execute(MONTHLY_USERS).fetchall():
             print(f"users in {month}: {bs.Estimate(**users)}")
         for week, share in database.execute(RETENTION).fetchall():
             print(f"came back in the week of {week}: {share:.1%}")
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("clicks", help="the file of events to read")
+    parser.add_argument("store", help="the folder of daily sketches, whose name ends in .parquet")
+    parser.add_argument("--requests", required=True, help="a file of the users to erase")
+    args, beam_options = parser.parse_known_args(argv)
+    # A --runner on the command line comes later, and so overrides this one.
+    options = PipelineOptions(["--runner=FnApiRunner", *beam_options])
+
+    build_store(args.clicks, args.store, options)
+    erase_from_store(args.requests, args.store, options)
+    print_answers(args.store)
 
 
 if __name__ == "__main__":

@@ -14,18 +14,27 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.io.kafka import ReadFromKafka, WriteToKafka
 from apache_beam.options.pipeline_options import PipelineOptions, PortableOptions
+from apache_beam.utils.timestamp import Timestamp
 
 import beam_sketches as bs
 from beam_sketches import transforms
 from beam_sketches.transforms.kafka import ReadTopic
 
+EVENT_FIELDS = ("item", "op", "value", "seq")
+DAY = 86_400  # seconds
+
+
+# From messages to results. This part is the same for Kafka and Pub/Sub.
+
 
 def parse(message: bytes) -> Any:
+    """A JSON message as a `beam.Row` of those fields of an event that it has."""
     fields = json.loads(message)
-    return beam.Row(**{name: fields[name] for name in ("item", "op", "value", "seq") if name in fields})
+    return beam.Row(**{name: fields[name] for name in EVENT_FIELDS if name in fields})
 
 
-def result_json(sketches: list, top: int, timestamp: Any = beam.DoFn.TimestampParam) -> bytes:
+def result_json(sketches: list, top: int, timestamp: Timestamp = beam.DoFn.TimestampParam) -> bytes:
+    """The message for one result, from a `Summary` and a `HeavyHitters`. Each estimate has its interval."""
     summary, hitters = sketches
     result = {
         "time": round(float(timestamp)),
@@ -39,50 +48,120 @@ def result_json(sketches: list, top: int, timestamp: Any = beam.DoFn.TimestampPa
 
 
 def fault_json(element: Any, error: tuple) -> bytes:
+    """The dead letter for an element and its error, as `with_exception_handling` gives them."""
+    _error_type, error_text, _traceback = error
     text = element.decode(errors="backslashreplace") if isinstance(element, bytes) else repr(element)
-    return json.dumps({"message": text, "error": error[1]}).encode()
+    return json.dumps({"message": text, "error": error_text}).encode()
 
 
-def statistics(messages: Any, args: argparse.Namespace, requests: Any = None) -> tuple[Any, Any]:
-    """The results and the dead letters, both as JSON."""
-    parser = beam.Map(parse)
-    if args.debezium:
-        changes = {name: getattr(args, name) for name in ("value", "table", "deletes", "replays_within")}
-        parser = transforms.ParseChanges("debezium", item=args.debezium, **changes)
-    rows, unreadable = messages | parser.with_exception_handling()
-    erasures, bad = None, [unreadable]
+def event_parser(args: argparse.Namespace) -> beam.PTransform:
+    """The transform that turns the bytes of messages into events."""
+    if not args.debezium:
+        return beam.Map(parse)
+    return transforms.ParseChanges(
+        "debezium",
+        item=args.debezium,
+        value=args.value,
+        table=args.table,
+        deletes=args.deletes,
+        replays_within=args.replays_within,
+    )
+
+
+def statistics(
+    messages: beam.PCollection, args: argparse.Namespace, requests: beam.PCollection | None = None
+) -> tuple[beam.PCollection, beam.PCollection]:
+    """The results and the dead letters, both as JSON, for messages of events and of erasure `requests`."""
+    # With exception handling, a step hands over the elements that it cannot take, and the job goes on.
+    events, unreadable_events = messages | event_parser(args).with_exception_handling()
+    faults = [unreadable_events]
+
+    erasures = None
     if requests is not None:
-        erasures, unreadable = requests | "ParseErasures" >> beam.Map(parse).with_exception_handling()
-        bad.append(unreadable)
-    size = {"memory": args.memory, "shards": args.shards}
-    # bounded=False, because Beam takes the tagged outputs of some endless sources for bounded.
-    build = transforms.BuildSketch.Globally(
-        [bs.Summary(**size), bs.HeavyHitters(**size)],
+        parse_erasures = beam.Map(parse).with_exception_handling()
+        erasures, unreadable_requests = requests | "ParseErasures" >> parse_erasures
+        faults.append(unreadable_requests)
+
+    summary = bs.Summary(memory=args.memory, shards=args.shards)
+    hitters = bs.HeavyHitters(memory=args.memory, shards=args.shards)
+    build_sketches = transforms.BuildSketch.Globally(
+        [summary, hitters],
         every=args.every,
         wait=args.wait,
         erasures=erasures,
         remember=args.remember,
-        bounded=False,
+        bounded=False,  # because Beam takes the tagged outputs of some endless sources for bounded
     )
-    sketches, refused = rows | build.with_exception_handling()
-    faults = (*bad, refused) | beam.Flatten() | beam.MapTuple(fault_json)
-    return sketches | beam.Map(result_json, args.top), faults
+    sketches, refused_events = events | build_sketches.with_exception_handling()
+    faults.append(refused_events)
+
+    dead_letters = tuple(faults) | beam.Flatten() | beam.MapTuple(fault_json)
+    results = sketches | beam.Map(result_json, args.top)
+    return results, dead_letters
 
 
-def parse_arguments(argv: list[str] | None) -> tuple[argparse.Namespace, list[str]]:
-    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    source = parser.add_mutually_exclusive_group(required=True).add_argument
-    source("--subscription", help="Pub/Sub's projects/PROJECT/subscriptions/NAME")
-    source("--topic", help="Kafka's topic of events")
-    parser.add_argument("--debezium", metavar="COLUMN", help="read a change feed, and count this column")
-    parser.add_argument("--value", metavar="COLUMN", help="with --debezium, what each row counts for")
-    parser.add_argument("--table", help="with --debezium, the table to take; may be a glob")
-    parser.add_argument(
-        "--deletes", choices=("forget", "retract"), default="forget", help="retract counts live rows"
+# Reading and writing messages.
+
+
+def payload(record: tuple[bytes | None, bytes | None]) -> list[bytes]:
+    """A Kafka record's value. A tombstone has none, and is only there for Kafka's compaction."""
+    _key, value = record
+    return [] if value is None else [value]
+
+
+def with_key(message: bytes) -> tuple[bytes, bytes]:
+    """A message as a Kafka record with an empty key."""
+    return b"", message
+
+
+@beam.ptransform_fn
+def FromKafka(begin: Any, topic: str, args: argparse.Namespace) -> Any:
+    """Reads the bytes of a topic's messages, with Beam's own watermark."""
+    source = ReadFromKafka(
+        consumer_config={"bootstrap.servers": args.bootstrap_servers, "auto.offset.reset": "earliest"},
+        topics=[topic],
+        # Under this policy an idle partition follows the clock, once it has had a record.
+        timestamp_policy=ReadFromKafka.create_time_policy,
+        expansion_service=args.expansion_service,
     )
-    parser.add_argument(
-        "--replays-within", type=int, default=86_400, help="seconds to know a repeated change for"
+    return begin | "Read" >> source | beam.FlatMap(payload)
+
+
+@beam.ptransform_fn
+def ToKafka(messages: Any, topic: str, args: argparse.Namespace) -> Any:
+    """Publishes bytes to a topic."""
+    sink = WriteToKafka(
+        producer_config={"bootstrap.servers": args.bootstrap_servers},
+        topic=topic,
+        expansion_service=args.expansion_service,
     )
+    return messages | beam.Map(with_key) | "Write" >> sink
+
+
+def read(name: str, args: argparse.Namespace) -> beam.PTransform:
+    """A transform that gives the bytes of the messages of a Kafka topic or a Pub/Sub subscription."""
+    if not args.topic:
+        return beam.io.ReadFromPubSub(subscription=name, timestamp_attribute=args.timestamp_attribute)
+    if args.drainable:
+        return FromKafka(name, args)
+    return ReadTopic(args.bootstrap_servers, name, args.expansion_service)
+
+
+def write(topic: str, args: argparse.Namespace) -> beam.PTransform:
+    """A transform that publishes bytes: to Kafka if the events come from there, and else to Pub/Sub."""
+    if args.topic:
+        return ToKafka(topic, args)
+    return beam.io.WriteToPubSub(topic)
+
+
+# The command line.
+
+
+def add_topic_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say where messages come from and go to."""
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("--subscription", help="Pub/Sub's projects/PROJECT/subscriptions/NAME")
+    source.add_argument("--topic", help="Kafka's topic of events")
     parser.add_argument("--erasures", help="a subscription or topic of requests to erase an item")
     parser.add_argument("--results", required=True, help="a topic; in Pub/Sub, projects/PROJECT/topics/NAME")
     parser.add_argument("--dead-letters", required=True, help="a topic")
@@ -93,18 +172,43 @@ def parse_arguments(argv: list[str] | None) -> tuple[argparse.Namespace, list[st
     parser.add_argument(
         "--expansion-service", help="HOST:PORT of Beam's service for Kafka (default: download it)"
     )
-    parser.add_argument("--every", type=int, default=60, help="seconds between results")
-    parser.add_argument("--wait", type=int, default=0, help="seconds to hold events beyond the watermark")
-    parser.add_argument("--remember", type=int, help="seconds for which an erasure stops late insertions")
     parser.add_argument(
         "--drainable",
         action="store_true",
         help="take Kafka's watermark from Beam: the job can be drained, but an empty partition stalls it, "
         "and Flink's stop with a savepoint loses its state",
     )
+
+
+def add_debezium_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for events that are the changes of a table."""
+    parser.add_argument("--debezium", metavar="COLUMN", help="read a change feed, and count this column")
+    parser.add_argument("--value", metavar="COLUMN", help="with --debezium, what each row counts for")
+    parser.add_argument("--table", help="with --debezium, the table to take; may be a glob")
+    parser.add_argument(
+        "--deletes", choices=("forget", "retract"), default="forget", help="retract counts live rows"
+    )
+    parser.add_argument(
+        "--replays-within", type=int, default=DAY, help="seconds to know a repeated change for"
+    )
+
+
+def add_sketch_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for the sketches and their results."""
+    parser.add_argument("--every", type=int, default=60, help="seconds between results")
+    parser.add_argument("--wait", type=int, default=0, help="seconds to hold events beyond the watermark")
+    parser.add_argument("--remember", type=int, help="seconds for which an erasure stops late insertions")
     parser.add_argument("--memory", default="1MB", help="the size of each of the two sketches")
-    parser.add_argument("--shards", type=int, default=8)
-    parser.add_argument("--top", type=int, default=10)
+    parser.add_argument("--shards", type=int, default=8, help="how many parts each sketch is built in")
+    parser.add_argument("--top", type=int, default=10, help="how many of the heaviest items a result lists")
+
+
+def parse_arguments(argv: list[str] | None) -> tuple[argparse.Namespace, list[str]]:
+    """The job's own arguments, and the remaining flags, which are Beam's."""
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    add_topic_flags(parser)
+    add_debezium_flags(parser)
+    add_sketch_flags(parser)
     parser.add_argument("--runner", required=True, help="such as FlinkRunner or DataflowRunner")
     args, beam_options = parser.parse_known_args(argv)
     if bool(args.topic) != bool(args.bootstrap_servers):
@@ -114,61 +218,40 @@ def parse_arguments(argv: list[str] | None) -> tuple[argparse.Namespace, list[st
     return args, beam_options
 
 
-def payload(record: tuple[bytes | None, bytes | None]) -> list[bytes]:
-    """A tombstone, which has no value, is only there for Kafka's compaction."""
-    return [] if record[1] is None else [record[1]]
-
-
-def with_key(message: bytes) -> tuple[bytes, bytes]:
-    return b"", message
-
-
-@beam.ptransform_fn
-def FromKafka(begin: Any, topic: str, args: argparse.Namespace) -> Any:
-    config = {"bootstrap.servers": args.bootstrap_servers, "auto.offset.reset": "earliest"}
-    # Under this policy an idle partition follows the clock, once it has had a record.
-    policy = ReadFromKafka.create_time_policy
-    source = ReadFromKafka(config, [topic], timestamp_policy=policy, expansion_service=args.expansion_service)
-    return begin | "Read" >> source | beam.FlatMap(payload)
-
-
-@beam.ptransform_fn
-def ToKafka(messages: Any, topic: str, args: argparse.Namespace) -> Any:
-    sink = WriteToKafka(
-        {"bootstrap.servers": args.bootstrap_servers}, topic, expansion_service=args.expansion_service
-    )
-    return messages | beam.Map(with_key) | "Write" >> sink
-
-
-def read(name: str, args: argparse.Namespace) -> Any:
-    """A transform that gives the bytes of a topic's or a subscription's messages."""
-    if args.topic and args.drainable:
-        return FromKafka(name, args)
-    if args.topic:
-        return ReadTopic(args.bootstrap_servers, name, args.expansion_service)
-    return beam.io.ReadFromPubSub(subscription=name, timestamp_attribute=args.timestamp_attribute)
-
-
-def write(topic: str, args: argparse.Namespace) -> Any:
-    """A transform that publishes bytes."""
-    return ToKafka(topic, args) if args.topic else beam.io.WriteToPubSub(topic)
+# The job.
 
 
 def build(argv: list[str] | None = None) -> beam.Pipeline:
+    """The whole pipeline, not yet run. A running job is updated by the names of its steps, so keep them."""
     args, beam_options = parse_arguments(argv)
     pipeline = beam.Pipeline(options=PipelineOptions(beam_options, runner=args.runner, streaming=True))
-    source = "Events" >> read(args.topic, args) if args.topic else read(args.subscription, args)
-    messages = pipeline | source
-    requests = pipeline | "Erasures" >> read(args.erasures, args) if args.erasures else None
-    results, faults = statistics(messages, args, requests)
+    if args.topic:
+        messages = pipeline | "Events" >> read(args.topic, args)
+    else:
+        messages = pipeline | read(args.subscription, args)
+    requests = None
+    if args.erasures:
+        requests = pipeline | "Erasures" >> read(args.erasures, args)
+
+    results, dead_letters = statistics(messages, args, requests)
     results | "Results" >> write(args.results, args)
-    faults | "DeadLetters" >> write(args.dead_letters, args)
+    dead_letters | "DeadLetters" >> write(args.dead_letters, args)
     return pipeline
 
 
-if __name__ == "__main__":
-    pipeline = build()
+def runs_in_this_process(pipeline: beam.Pipeline) -> bool:
+    """Whether this process does the job's work, and so must not end once the job is submitted."""
+    is_direct_runner = "Direct" in type(pipeline.runner).__name__
+    environment = pipeline.options.view_as(PortableOptions).environment_type
+    return is_direct_runner or environment == "LOOPBACK"
+
+
+def main(argv: list[str] | None = None) -> None:
+    pipeline = build(argv)
     job = pipeline.run()
-    workers = pipeline.options.view_as(PortableOptions).environment_type
-    if "Direct" in type(pipeline.runner).__name__ or workers == "LOOPBACK":  # this process does the work
+    if runs_in_this_process(pipeline):
         job.wait_until_finish()
+
+
+if __name__ == "__main__":
+    main()
