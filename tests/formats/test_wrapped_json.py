@@ -54,6 +54,27 @@ def test_an_array_on_one_long_line(write, size):
     assert items(write(json.dumps(PLACES["features"]), "in.json"), "properties.name") == NAMES
 
 
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ('[{"id": 1}: {"id": 2}]', 1),
+        ('[\n"id": "a"\n]', 2),
+        ('[: {"id": 1}]', 1),
+        ("[\n" + '{"id": 1},\n' * 300 + ":]", 302),
+    ],
+    ids=["between records", "between texts", "first", "last"],
+)
+def test_a_colon_in_an_array_is_refused(write, size, text, line):
+    with pytest.raises(InputError, match=f"line {line} is not JSON: there is a ':' between the values"):
+        items(write(text, "in.json"), "id")
+
+
+def test_a_colon_in_a_wrapped_array_is_refused(write, size):
+    text = '{"rows": [\n' + '{"id": 1},\n' * 300 + '{"id": 1}: {"id": 2}]}'
+    with pytest.raises(InputError, match="line 302 is not JSON"):
+        items(write(text, "in.json"), "id")
+
+
 def test_two_arrays_of_records(write, size):
     with pytest.raises(InputError, match="both 'features' and 'deleted' hold records"):
         items(write(json.dumps(PLACES | {"deleted": PLACES["features"]}), "in.json"), "properties.name")

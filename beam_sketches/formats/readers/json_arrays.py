@@ -20,8 +20,9 @@ from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.errors import InputError
 
 _TOO_LONG = f"a record is longer than the limit of {MAX_LINE >> 20} MB"
-#: Matches what is passed over between two values, which may be nothing.
+#: Match what is passed over between two values, which may be nothing. In an array, it has no colon.
 _GAP = re.compile(r"[\s,:]*")
+_GAP_IN_ARRAY = re.compile(r"[\s,]*")
 #: Matches a line such as `{"user": 1}`, or a blank one.
 _OBJECT_OR_BLANK = re.compile(r"\s*(\{.*\})?\s*")
 #: An empty array under one of these keys is a file of no records.
@@ -192,10 +193,10 @@ class _Cursor:
         self._index = 0
         return True
 
-    def peek(self) -> str:
-        """Move to the next value or bracket, and return its first character, or "" at the end of the file."""
+    def peek(self, gap: re.Pattern[str] = _GAP) -> str:
+        """Move past a `gap`, and return the character after it, or "" at the end of the file."""
         while True:
-            self._index = _GAP.match(self._text, self._index).end()  # type: ignore[union-attr]
+            self._index = gap.match(self._text, self._index).end()  # type: ignore[union-attr]
             if self._index < len(self._text):
                 return self._text[self._index]
             if not self._read_block():
@@ -208,7 +209,13 @@ class _Cursor:
     def elements(self) -> Iterator[object]:
         """Yields the elements of the array that begins here, and moves past it."""
         self.skip_bracket()
-        while self.peek() != "]":
+        while True:
+            character = self.peek(_GAP_IN_ARRAY)
+            if character == "]":
+                break
+            if character == ":":
+                line = self._first_line + self._text.count("\n", 0, self._index)
+                raise InputError(f"line {line} is not JSON: there is a ':' between the values of an array")
             yield self.value()
         self.skip_bracket()
 
