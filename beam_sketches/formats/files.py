@@ -62,7 +62,7 @@ def find_files(patterns: Iterable[str], alone: bool = True) -> list[Piece]:
 
 def split(file: Piece) -> list[Piece]:
     """The parts of a file that can be read in parallel. Only Parquet has more than one."""
-    with naming(file), storage.open_file(file.path) as stream:
+    with naming(file), open_piece(file) as stream:
         if stream.read(len(PARQUET_MAGIC)) != PARQUET_MAGIC:
             return [file]
         return [

@@ -79,6 +79,8 @@ class Opening:
         """The cells that the piece itself holds, without those from the names of its folders."""
         table = self._piece.table
         if table is not None:
+            if self.feed:
+                raise InputError(f"a feed of {self._layout.format} is read from files, and not from a table")
             return ArrowColumns(table.schema, self._layout).cells(table.to_batches())
         if self.feed:
             # A feed only makes sense whole, so the first piece of a file reads all of it.

@@ -178,3 +178,8 @@ def test_warnings_and_errors_name_keywords(cli):
     with pytest.raises(TypeError, match="files, a frame or an Arrow stream"):
         bs.report(7)
     assert distinct(bs.report(pd.DataFrame({"item": []}))) == [0]
+
+
+def test_a_true_amount_of_nothing_is_a_double_like_the_others(cli):
+    assert cli("report events.csv --unit 0.5 --exact --count nobody --output out.parquet").code == 0
+    assert pq.read_table("out.parquet").to_pylist()[-1]["truth"] == 0
