@@ -1,4 +1,7 @@
-"""Fills the cache of compiled loops of the installed package, so that workers start without compiling."""
+"""Fills the cache of compiled loops of the installed package, so that workers start without compiling.
+
+The package is imported inside the functions, so that the times of its files are rounded first.
+"""
 
 import importlib.util
 import os
@@ -8,7 +11,10 @@ from pathlib import Path
 
 
 def round_modification_times() -> None:
-    """Numba checks a source file's time, and an image's layers keep it to the second only."""
+    """Round the times of the package's source files down to whole seconds.
+
+    Numba checks a source file's time, and an image's layers keep it to the second only.
+    """
     spec = importlib.util.find_spec("beam_sketches")
     if spec is None or spec.origin is None:
         raise SystemExit("beam-sketches is not installed")
@@ -29,33 +35,36 @@ def use_every_sketch() -> None:
 
     size = {"memory": "128KB", "shards": 2}
     places = np.arange(200_000)
-    inserted = pa.table({"item": places % 150_000, "time": places})
-    forgotten = [inserted, bs.forget(1, time=len(places))]
-    contracted = [*forgotten, bs.contract(2, bs.scale(0.5), time=len(places))]
-    deletion = bs.delete_prefix(3, 10, time=len(places))
+    insertions = [pa.table({"item": places % 150_000, "time": places})]
+    with_forget = [*insertions, bs.forget(1, time=len(places))]
+    with_contraction = [*with_forget, bs.contract(2, bs.scale(0.5), time=len(places))]
+    with_deletion = [*with_forget, bs.delete_prefix(3, 10, time=len(places))]
     uses = [
-        (bs.Summary(**size), contracted, lambda sketch: sketch.entropy()),
-        (bs.HeavyHitters(**size), contracted, lambda sketch: (sketch.top(1), sketch.count(1))),
-        (bs.HeavyHitters(history=True, **size), [*forgotten, deletion], lambda sketch: sketch.top(1)),
-        (bs.LevelSets(**size), contracted, lambda sketch: sketch.entropy()),
-        (bs.LevelSets(history=True, **size), [*forgotten, deletion], lambda sketch: sketch.entropy()),
-        (bs.Reservoir(**size), [*forgotten, deletion], lambda sketch: sketch.total()),
-        (bs.LpSampler(1, **size), forgotten, lambda sketch: (sketch.sample(), sketch.moment())),
-        (bs.CompactSampler(1), [inserted], lambda sketch: sketch.sample()),
-        (bs.CountSketch(**size), [inserted], lambda sketch: (sketch.count(1), sketch.moment(2))),
-        (bs.StableSketch(1, **size), [inserted], lambda sketch: sketch.moment()),
+        (bs.Summary(**size), with_contraction, lambda sketch: sketch.entropy()),
+        (bs.HeavyHitters(**size), with_contraction, lambda sketch: (sketch.top(1), sketch.count(1))),
+        (bs.HeavyHitters(history=True, **size), with_deletion, lambda sketch: sketch.top(1)),
+        (bs.LevelSets(**size), with_contraction, lambda sketch: sketch.entropy()),
+        (bs.LevelSets(history=True, **size), with_deletion, lambda sketch: sketch.entropy()),
+        (bs.Reservoir(**size), with_deletion, lambda sketch: sketch.total()),
+        (bs.LpSampler(1, **size), with_forget, lambda sketch: (sketch.sample(), sketch.moment())),
+        (bs.CompactSampler(1), insertions, lambda sketch: sketch.sample()),
+        (bs.CountSketch(**size), insertions, lambda sketch: (sketch.count(1), sketch.moment(2))),
+        (bs.StableSketch(1, **size), insertions, lambda sketch: sketch.moment()),
     ]
     for sketch, events, ask in uses:
         with beam.Pipeline(FnApiRunner(), argv=[]) as pipeline:
             pipeline | beam.Create(events) | BuildSketch.Globally(sketch) | beam.Map(ask)
+
+    # Combining and unions have loops of their own.
     for sketch in bs.Summary(**size), bs.HeavyHitters(**size):
         with beam.Pipeline(FnApiRunner(), argv=[]) as pipeline:
-            pipeline | beam.Create(forgotten) | BuildSketch.Globally(sketch, combine=True)
-        bs.union([deepcopy(sketch).update(places + start) for start in (0, 1000)], size["memory"])
+            pipeline | beam.Create(with_forget) | BuildSketch.Globally(sketch, combine=True)
+        parts = [deepcopy(sketch).update(places + start) for start in (0, 1000)]
+        bs.union(parts, size["memory"])
 
 
 def read_avro() -> None:
-    """Avro's reader has a loop of its own."""
+    """Read a small Avro file, since that reader has a loop of its own."""
     import fastavro
 
     import beam_sketches as bs

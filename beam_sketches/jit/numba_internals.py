@@ -21,10 +21,14 @@ class _Cache(FunctionCache):
         with self._guard_against_spurious_io_errors():
             found = self._load_overload(sig, target_context)
             # Two processes that save a loop for different types at once may give both the same file.
-            return found if found and found.signature.args == tuple(sig) else None
+            if found and found.signature.args == tuple(sig):
+                return found
+            return None
 
 
 class _Step(CPUDispatcher):
+    """A function that is compiled when a loop calls it, and that runs as Python when Python calls it."""
+
     def get_call_template(self, args: tuple[numba.types.Type, ...], kws: dict[str, object]) -> object:
         # Numba would otherwise compile it again for each constant that it is called with.
         return super().get_call_template(tuple(map(unliteral, args)), kws)
@@ -34,7 +38,7 @@ class _Step(CPUDispatcher):
 
 
 def loop(function: Callable[..., object], cache: bool) -> CPUDispatcher:
-    """A function that Python calls."""
+    """Compile a function that Python calls. With `cache`, its machine code is kept on disk."""
     dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
     if cache:
         dispatcher._cache = _Cache(function)
@@ -42,6 +46,6 @@ def loop(function: Callable[..., object], cache: bool) -> CPUDispatcher:
 
 
 def step(function: Callable[..., object], **options: bool) -> CPUDispatcher:
-    """A function that loops call."""
-    bare = {"nopython": True, "no_cpython_wrapper": True}
-    return _Step(py_func=function, locals={}, targetoptions=_OPTIONS | bare | options)
+    """Compile a function that loops call. It gets no entry point for Python, which saves compiling one."""
+    loops_only = {"nopython": True, "no_cpython_wrapper": True}
+    return _Step(py_func=function, locals={}, targetoptions=_OPTIONS | loops_only | options)
