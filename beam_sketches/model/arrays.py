@@ -9,8 +9,15 @@ from numpy.typing import DTypeLike
 
 #: Why rows were refused, by row number.
 Rejects = dict[int, Exception]
-#: Polars gives its text as views, which older releases of Arrow can hold but not compute with.
-_CASTS_VIEWS = pa.cpp_version_info.major >= 18
+#: Polars gives its text as views, which earlier releases of Arrow can hold but not compute with.
+_FIRST_ARROW_TO_CAST_VIEWS = 18
+_CASTS_VIEWS = pa.cpp_version_info.major >= _FIRST_ARROW_TO_CAST_VIEWS
+# The places of an Arrow array's buffers.
+_VALIDITY_BUFFER = 0
+_VALUES_BUFFER = 1
+#: A cast is tried on so many rows before the whole column.
+_TRIAL_ROWS = 8
+#: Types that some of Arrow's functions refuse, by name, each with the type that stands in for it.
 _SIMPLER = {
     "string_view": pa.large_string(),
     "binary_view": pa.large_binary(),
@@ -22,9 +29,9 @@ _SIMPLER = {
 def single(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """A column as one array."""
     if not _CASTS_VIEWS:
-        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-        if str(kind).endswith("_view"):
-            return pa.array(column.to_pylist(), _SIMPLER[str(kind)])
+        value_type = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        if str(value_type).endswith("_view"):
+            return pa.array(column.to_pylist(), _SIMPLER[str(value_type)])
     if isinstance(column, pa.ChunkedArray):
         return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     return column
@@ -39,9 +46,13 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
         return plain(pc.run_end_decode(column))
     if isinstance(column.type, pa.BaseExtensionType):
         if column.type.extension_name == "arrow.uuid":
-            return pa.array([raw and str(UUID(bytes=raw)) for raw in column.storage.to_pylist()], pa.string())
+            uuids = column.storage.to_pylist()
+            return pa.array([None if raw is None else str(UUID(bytes=raw)) for raw in uuids], pa.string())
         return plain(column.storage)
-    return column.cast(_SIMPLER[str(column.type)]) if str(column.type) in _SIMPLER else column
+    type_name = str(column.type)
+    if type_name in _SIMPLER:
+        return column.cast(_SIMPLER[type_name])
+    return column
 
 
 def is_text(column: pa.Array) -> bool:
@@ -62,39 +73,49 @@ def is_numeric(column: pa.Array) -> bool:
 def try_cast(column: pa.Array, kind: pa.DataType) -> pa.Array | None:
     """The column in another type, or None. A cast that fails is slow, so a few rows go first."""
     try:
-        column.slice(0, 8).cast(kind)
+        column.slice(0, _TRIAL_ROWS).cast(kind)
         return column.cast(kind)
     except pa.ArrowInvalid:
         return None
 
 
 def buffer_of(column: pa.Array, dtype: DTypeLike, extra: int = 0) -> np.ndarray:
-    """A column's values or offsets without `to_numpy`, which imports pandas. Null rows hold anything."""
+    """A view of a column's values or offsets, without `to_numpy`, which imports pandas.
+
+    The view has `extra` more entries than the column has rows: offsets need 1. Null rows hold anything.
+    """
     if not len(column):
         return np.zeros(extra, dtype)
-    return np.frombuffer(column.buffers()[1], dtype, column.offset + len(column) + extra)[column.offset :]
+    values = column.buffers()[_VALUES_BUFFER]
+    end = column.offset + len(column) + extra
+    return np.frombuffer(values, dtype, end)[column.offset :]
 
 
 def numbers_of(column: pa.Array) -> np.ndarray:
-    """`buffer_of` a column of numbers or times."""
-    kind = "u" if pa.types.is_unsigned_integer(column.type) else "i"
-    return buffer_of(column, f"{'f' if pa.types.is_floating(column.type) else kind}{column.type.byte_width}")
+    """A NumPy view of a column of numbers or times. Null rows hold anything."""
+    if pa.types.is_floating(column.type):
+        type_code = "f"
+    elif pa.types.is_unsigned_integer(column.type):
+        type_code = "u"
+    else:
+        type_code = "i"
+    return buffer_of(column, f"{type_code}{column.type.byte_width}")
 
 
 def as_array(numbers: np.ndarray) -> pa.Array:
-    """The inverse of `numbers_of`, which does not import pandas either."""
-    return pa.Array.from_buffers(
-        pa.from_numpy_dtype(numbers.dtype), len(numbers), [None, pa.py_buffer(numbers)]
-    )
+    """An Arrow view of NumPy numbers, without `pa.array`, which imports pandas."""
+    arrow_type = pa.from_numpy_dtype(numbers.dtype)
+    return pa.Array.from_buffers(arrow_type, len(numbers), [None, pa.py_buffer(numbers)])
 
 
 def nulls_of(column: pa.Array) -> np.ndarray:
     """Which rows are null."""
     if column.null_count in (0, len(column)):
         return np.full(len(column), bool(column.null_count))
-    bits = np.frombuffer(column.buffers()[0], np.uint8)[column.offset // 8 :]
-    skipped = column.offset % 8
-    return np.unpackbits(bits, bitorder="little", count=skipped + len(column))[skipped:] == 0
+    skipped_bytes, skipped_bits = divmod(column.offset, 8)
+    bitmap = np.frombuffer(column.buffers()[_VALIDITY_BUFFER], np.uint8)[skipped_bytes:]
+    is_valid = np.unpackbits(bitmap, bitorder="little", count=skipped_bits + len(column))[skipped_bits:]
+    return is_valid == 0
 
 
 def flags(mask: pa.Array) -> np.ndarray:

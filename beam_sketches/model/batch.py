@@ -19,7 +19,9 @@ SLICE = 65_536
 #: The name of the `extra` column that numbers each event's group.
 GROUP = "group"
 
+#: Constant columns up to this length are views of one shared array.
 _MOST_SHARED = 4 * SLICE
+#: The columns that have an entry for each event, with their types.
 _PER_EVENT = {
     "start": np.int64,
     "end": np.int64,
@@ -29,18 +31,21 @@ _PER_EVENT = {
     "time": np.int64,
     "seq": np.int64,
 }
-_columns = attrgetter(*_PER_EVENT)
+_ALL_COLUMNS = {"data": np.uint8} | _PER_EVENT
+_per_event_columns = attrgetter(*_PER_EVENT)
 _NO_TEXT = frozen(np.zeros(0, np.uint8))
 
 
 @lru_cache(maxsize=16)
-def _constant(fill: int, dtype: type) -> np.ndarray:
+def _shared_constant(fill: int, dtype: type) -> np.ndarray:
     return frozen(np.full(_MOST_SHARED, fill, dtype))
 
 
 def constant(size: int, fill: int, dtype: type = np.int64) -> np.ndarray:
     """A read-only column of one value, shared between batches when it is short."""
-    return _constant(int(fill), dtype)[:size] if size <= _MOST_SHARED else frozen(np.full(size, fill, dtype))
+    if size <= _MOST_SHARED:
+        return _shared_constant(int(fill), dtype)[:size]
+    return frozen(np.full(size, fill, dtype))
 
 
 @compiled
@@ -75,7 +80,8 @@ class Batch:
     nameless: bool = False
 
     def __post_init__(self) -> None:
-        for name, dtype in (("data", np.uint8), *_PER_EVENT.items()):
+        # The class is frozen, so its fields are set through `__dict__`.
+        for name, dtype in _ALL_COLUMNS.items():
             self.__dict__[name] = frozen(np.ascontiguousarray(self.__dict__[name], dtype))
 
     def __len__(self) -> int:
@@ -84,7 +90,8 @@ class Batch:
     def __getitem__(self, rows: slice | np.ndarray) -> "Batch":
         """The events chosen by a slice, a mask or row numbers."""
         if isinstance(rows, slice):
-            if rows.indices(len(self)) == (0, len(self), 1):
+            is_everything = rows.indices(len(self)) == (0, len(self), 1)
+            if is_everything:
                 return self
             if rows.step is None:
                 return self._mapped(itemgetter(rows))
@@ -93,12 +100,17 @@ class Batch:
         return self._mapped(lambda column: frozen(column.take(numbers)))
 
     def _mapped(self, pick: Callable[[np.ndarray], np.ndarray]) -> "Batch":
+        """A batch with the same `data`, and with `pick` of each column that has an entry for each event."""
         twin = self._with(extra={name: pick(column) for name, column in self.extra.items()})
-        twin.__dict__.update(zip(_PER_EVENT, map(pick, _columns(self)), strict=True))
+        picked = map(pick, _per_event_columns(self))
+        twin.__dict__.update(zip(_PER_EVENT, picked, strict=True))
         return twin
 
     def _with(self, **fields: Any) -> "Batch":
-        """`replace` for fields that need no conversion, which would take longer than a small batch's work."""
+        """A copy with other fields, which must already be read-only arrays of the right types.
+
+        Unlike `replace` it skips `__post_init__`, which would take longer than a small batch's work.
+        """
         twin = object.__new__(Batch)
         twin.__dict__.update(self.__dict__, **fields)
         return twin
@@ -110,26 +122,36 @@ class Batch:
             return batches[0]
         batches = [batch.compacted() for batch in batches]
         columns: dict[str, Any] = {
-            name: np.concatenate([b.__dict__[name] for b in batches]) for name in ("data", *_PER_EVENT)
+            name: np.concatenate([batch.__dict__[name] for batch in batches]) for name in _ALL_COLUMNS
         }
-        row = base = 0
+        # Each batch's items now lie behind the data of the batches before it.
+        first_row = 0
+        data_before = 0
         for batch in batches:
-            for name in ("start", "end"):
-                columns[name][row : row + len(batch)] += base
-            row, base = row + len(batch), base + len(batch.data)
-        extra = {name: frozen(np.concatenate([b.extra[name] for b in batches])) for name in batches[0].extra}
+            rows = slice(first_row, first_row + len(batch))
+            columns["start"][rows] += data_before
+            columns["end"][rows] += data_before
+            first_row = rows.stop
+            data_before += len(batch.data)
+        extra = {
+            name: frozen(np.concatenate([batch.extra[name] for batch in batches]))
+            for name in batches[0].extra
+        }
         return Batch(**columns, extra=extra, nameless=any(batch.nameless for batch in batches))
 
     def compacted(self) -> "Batch":
         """The same events, with `data` holding their items in order and nothing else."""
         if len(self) and np.array_equal(self.start[1:], self.end[:-1]):
-            first, last = int(self.start[0]), int(self.end[-1])
-            if not first:
+            # The items already lie back to back, so a view of `data` will do.
+            first = int(self.start[0])
+            last = int(self.end[-1])
+            if first == 0:
                 return self._with(data=self.data[:last])
             return replace(self, data=self.data[first:last], start=self.start - first, end=self.end - first)
         lengths = self.end - self.start
         end = np.cumsum(lengths)
-        data = np.empty(int(end[-1]) if len(end) else 0, np.uint8)
+        total_length = int(end[-1]) if len(end) else 0
+        data = np.empty(total_length, np.uint8)
         gather_bytes(self.data, self.start, self.end, data)
         return replace(self, data=data, start=end - lengths, end=end)
 
@@ -141,18 +163,21 @@ class Batch:
             raise ValueError(f"these events were kept without their text, and not for the seed {seed}")
         end = self.end
         if self.kind.max(initial=0) == Kind.COMPOSITE:
-            end = frozen(end - TYPE_BYTES * (self.kind == Kind.COMPOSITE))
+            # The parts' types, which end a composite item, are left out of its hash.
+            end = frozen(np.where(self.kind == Kind.COMPOSITE, end - TYPE_BYTES, end))
         return hash_column(self.data, self.start, end, seed)
 
     def part_types(self) -> np.ndarray:
         """The types of each composite item's parts, as `kinds_in` takes them; 0 for any other item."""
-        types, rows = np.zeros(len(self), np.int64), np.flatnonzero(self.kind == Kind.COMPOSITE)
+        types = np.zeros(len(self), np.int64)
+        rows = np.flatnonzero(self.kind == Kind.COMPOSITE)
         types[rows] = self.words_at(self.end[rows] - TYPE_BYTES)
         return types
 
     def words_at(self, places: np.ndarray) -> np.ndarray:
-        """The numbers of four bytes that begin at these places of `data`."""
-        return self.data[places[:, None] + np.arange(4)].view("<u4").ravel().astype(np.int64)
+        """The little-endian numbers of four bytes that begin at these places of `data`."""
+        four_bytes_each = self.data[places[:, None] + np.arange(4)]
+        return four_bytes_each.view("<u4").ravel().astype(np.int64)
 
     def with_column(self, name: int | str, column: np.ndarray) -> "Batch":
         """The events with one more `extra` column."""
@@ -165,17 +190,20 @@ class Batch:
 
     def without_text(self, seeds: Iterable[int]) -> "Batch":
         """The events with nothing of their items but the types, and the hashes under these seeds."""
-        nowhere, hashes = constant(len(self), 0), {seed: self.hashes(seed) for seed in seeds}
-        return self._with(data=_NO_TEXT, start=nowhere, end=nowhere, extra=hashes, nameless=True)
+        zeros = constant(len(self), 0)
+        hashes = {seed: self.hashes(seed) for seed in seeds}
+        return self._with(data=_NO_TEXT, start=zeros, end=zeros, extra=hashes, nameless=True)
 
     def event(self, row: int) -> Event:
         """One row as an object. An item whose text is gone is named by its hash."""
         if self.nameless and self.start[row] == self.end[row]:
-            item: Item = f"#{int(self.hashes(0)[row]) % 2**64:016x}"
+            unsigned_hash = int(self.hashes(0)[row]) % 2**64
+            item: Item = f"#{unsigned_hash:016x}"
         else:
             item = decode_item(self.data[self.start[row] : self.end[row]].tobytes(), self.kind[row])
         micros = None if self.time[row] == NO_TIME else int(self.time[row])
         return restore(item, int(self.op[row]), int(self.value[row]), micros, int(self.seq[row]))
 
 
-NO_EVENTS = Batch(_NO_TEXT, *(np.zeros(0, dtype) for dtype in _PER_EVENT.values()))  # type: ignore[arg-type]
+_EMPTY_COLUMNS: dict[str, Any] = {name: np.zeros(0, dtype) for name, dtype in _PER_EVENT.items()}
+NO_EVENTS = Batch(data=_NO_TEXT, **_EMPTY_COLUMNS)

@@ -12,18 +12,25 @@ import numpy as np
 
 from beam_sketches.jit import compiled
 from beam_sketches.model.hashing import hash_bytes
-from beam_sketches.model.operations import DENOMINATOR_BITS, Op, contract_count
+from beam_sketches.model.operations import DENOMINATOR_BITS, DENOMINATOR_MASK, Op, contract_count
 from beam_sketches.model.quantities import is_number, real_number, whole_number
 
-# Up to 2**40 only, so that functions written with floats still pass.
-_PROBES = sorted(
-    {*range(2049)}
-    | {
-        base + step
-        for step in (-1, 0, 1)
-        for base in (*(2**n for n in range(11, 41)), *(10**n for n in range(4, 13)))
-    }
-)
+
+def _probe_counts() -> list[int]:
+    """The counts that a user's function is checked on: all small ones, and those around powers of 2 and 10.
+
+    They go up to 2**40 only, so that functions written with floats still pass.
+    """
+    counts = set(range(2049))
+    powers_of_two = [2**exponent for exponent in range(11, 41)]
+    powers_of_ten = [10**exponent for exponent in range(4, 13)]
+    for middle in powers_of_two + powers_of_ten:
+        counts.update((middle - 1, middle, middle + 1))
+    return sorted(counts)
+
+
+_PROBES = _probe_counts()
+#: To bound a function over a range of counts, it is called about so many times at most.
 _MOST_EVALUATIONS = 4096
 
 # A batch names a user's contraction by number, so that no code is ever stored or shuffled.
@@ -60,9 +67,11 @@ class Contraction:
 
     def __getstate__(self) -> dict[str, Any]:
         """Beam pickles elements with plain pickle, which cannot take a lambda."""
-        return self.__dict__ | {"function": self.function and cloudpickle.dumps(self.function)}
+        pickled_function = cloudpickle.dumps(self.function) if self.function else None
+        return self.__dict__ | {"function": pickled_function}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickling a user's contraction also registers it, so that batches can name it in this process."""
         self.__dict__.update(state)
         if state["function"] is not None:
             known = _registry.get(self.argument)
@@ -75,10 +84,14 @@ class Contraction:
         counts = [*range(low, high, stride), high]
         results = [self(count) for count in counts]
         _check_steps(self.name, counts, results)
-        return max(min(results) - stride // 2, 0), min(max(results) + stride // 2, high)
+        # A count that was skipped is within half a stride of one that was tried, and so is its result.
+        least = max(min(results) - stride // 2, 0)
+        most = min(max(results) + stride // 2, high)
+        return least, most
 
 
 def _evaluate(name: str, function: Callable[[int], Any], count: int) -> int:
+    """A user's function of a count, rounded down. Raises ValueError unless that is from 0 to the count."""
     try:
         result = function(count)
     except Exception as error:
@@ -91,6 +104,7 @@ def _evaluate(name: str, function: Callable[[int], Any], count: int) -> int:
 
 
 def _check_steps(name: str, counts: list[int], results: list[int]) -> None:
+    """Raise ValueError if the results of two neighbouring counts are further apart than the counts."""
     for (left, before), (right, after) in pairwise(zip(counts, results, strict=True)):
         if abs(after - before) > right - left:
             raise ValueError(
@@ -100,13 +114,16 @@ def _check_steps(name: str, counts: list[int], results: list[int]) -> None:
 
 
 def _fraction(op: Op, number: float) -> Contraction:
-    """Reading 0.29 as 29/100 makes it scale 100 to 29, where floats give 28."""
-    ratio = Fraction(number).limit_denominator((1 << DENOMINATOR_BITS) - 1)
+    """A scale or a power, whose argument is the number as a packed fraction.
+
+    Reading 0.29 as 29/100 makes it scale 100 to 29, where floats give 28.
+    """
+    name = f"{op.name.lower()}({number})"
+    ratio = Fraction(number).limit_denominator(DENOMINATOR_MASK)
     if number and not ratio:
-        raise ValueError(f"{op.name.lower()}({number}) is too close to 0; the least argument is 5e-10")
-    return Contraction(
-        f"{op.name.lower()}({number})", op, ratio.numerator << DENOMINATOR_BITS | ratio.denominator
-    )
+        raise ValueError(f"{name} is too close to 0; the least argument is 5e-10")
+    argument = (ratio.numerator << DENOMINATOR_BITS) | ratio.denominator
+    return Contraction(name, op, argument)
 
 
 def scale(factor: float) -> Contraction:
@@ -185,7 +202,8 @@ def contraction(name: str, fn: Callable[[int], Any]) -> Contraction:
     results = [_evaluate(name, fn, count) for count in _PROBES]
     _check_steps(name, _PROBES, results)
     number = hash_bytes(repr((name, results)).encode(), 0)
-    _registry[number] = Contraction(name, Op.CUSTOM, number, results == sorted(results), fn)
+    monotone = results == sorted(results)
+    _registry[number] = Contraction(name, Op.CUSTOM, number, monotone, fn)
     return _registry[number]
 
 
@@ -196,9 +214,13 @@ def registered() -> tuple[Contraction, ...]:
 
 @lru_cache(maxsize=256)
 def _built_in(op: Op, argument: int) -> Contraction:
+    """The built-in contraction that an event carries as this operation and argument."""
+    make = BUILT_IN[op]
     if op in (Op.SCALE, Op.POWER):
-        return BUILT_IN[op]((argument >> DENOMINATOR_BITS) / (argument & ((1 << DENOMINATOR_BITS) - 1)))
-    return BUILT_IN[op](argument)
+        numerator = argument >> DENOMINATOR_BITS
+        denominator = argument & DENOMINATOR_MASK
+        return make(numerator / denominator)
+    return make(argument)
 
 
 def look_up(op: Op, argument: int) -> Contraction:
@@ -215,14 +237,17 @@ def look_up(op: Op, argument: int) -> Contraction:
 
 @compiled
 def _contract_each(op: int, argument: int, counts: np.ndarray) -> None:
+    """Apply a built-in contraction to each count, in place."""
     for at in range(len(counts)):
         counts[at] = contract_count(op, argument, counts[at])
 
 
 def contracted(by: Contraction, counts: np.ndarray) -> np.ndarray:
-    """`by` of each count. A user's function is called once for each different one."""
+    """The contraction's result for each count. A user's function is called once for each different one."""
     if by.function is None:
-        _contract_each(int(by.op), by.argument, results := np.array(counts, np.int64))
+        results = np.array(counts, np.int64)
+        _contract_each(int(by.op), by.argument, results)
         return results
-    sizes, places = np.unique(counts, return_inverse=True)
-    return np.array([by(size) for size in sizes.tolist()], np.int64)[places]
+    distinct_counts, places = np.unique(counts, return_inverse=True)
+    distinct_results = np.array([by(count) for count in distinct_counts.tolist()], np.int64)
+    return distinct_results[places]

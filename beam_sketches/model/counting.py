@@ -12,10 +12,20 @@ RULES = ("uuid", "ip", "number", "space", "unicode", "case")
 #: Arithmetic with room for every digit, whatever context the caller has set.
 EXACT = Context(prec=400)
 
+_SMALLEST_UNIT = Decimal("1e-18")
+_LARGEST_UNIT = 10**18
+_MOST_UNIT_DIGITS = 9
+
 
 @dataclass(frozen=True)
 class CountingSettings:
-    """None stands for UTC, and for plain counts. With a `unit`, a sketch's counts are multiples of it."""
+    """How events are counted. The settings are false when all of them have their defaults.
+
+    Args:
+        time_zone: An IANA name, or None for UTC.
+        unit: What a sketch's counts are multiples of, or None for plain counts.
+        normalize: The `RULES` that are applied to items.
+    """
 
     time_zone: str | None = None
     unit: Decimal | None = None
@@ -25,40 +35,67 @@ class CountingSettings:
         return any(vars(self).values())
 
     def flag(self, name: str) -> str:
-        """How a message names one of the settings."""
-        value, flag = getattr(self, name), "--" + name.replace("_", "-")
-        return f"{flag} {','.join(value) if isinstance(value, tuple) else value}" if value else f"no {flag}"
+        """How a message names one of the settings: "--unit 0.01", or "no --unit"."""
+        value = getattr(self, name)
+        flag = "--" + name.replace("_", "-")
+        if not value:
+            return f"no {flag}"
+        if isinstance(value, tuple):
+            value = ",".join(value)
+        return f"{flag} {value}"
 
     def differences(self, other: "CountingSettings") -> list[str]:
         """The names of the settings that differ."""
-        return [one.name for one in fields(self) if getattr(self, one.name) != getattr(other, one.name)]
+        names = [field.name for field in fields(self)]
+        return [name for name in names if getattr(self, name) != getattr(other, name)]
 
     def filled_from(self, other: "CountingSettings") -> "CountingSettings":
-        """With the other's settings where this has none."""
-        return CountingSettings(**{name: value or getattr(other, name) for name, value in vars(self).items()})
+        """A copy that has the other's settings where this has none."""
+        return CountingSettings(
+            time_zone=self.time_zone or other.time_zone,
+            unit=self.unit or other.unit,
+            normalize=self.normalize or other.normalize,
+        )
 
     def amount(self, count: float, p: float = 1) -> Decimal | float:
-        """A count, or a sum of counts to the power p, in the values' own terms. A whole one stays exact."""
+        """A count times the unit, or a sum of counts to the power p times the unit to that power.
+
+        The result is an exact `Decimal` if the count is an `int` and p is whole.
+        """
+        unit = self.unit or 1
         if isinstance(count, int) and p == int(p):
-            return EXACT.multiply(count, EXACT.power(self.unit or 1, int(p)))
-        return count * float(self.unit or 1) ** p
+            return EXACT.multiply(count, EXACT.power(unit, int(p)))
+        return count * float(unit) ** p
 
 
 def counting_settings(
     time_zone: object = None, unit: object = None, normalize: str | Iterable[str] | None = ()
 ) -> CountingSettings:
     """The settings as users give them, checked."""
-    words = normalize.split(",") if isinstance(normalize, str) else normalize or ()
-    rules = {rule.strip().lower() for word in words for rule in str(word).split(",")}
-    for rule in sorted(rules - {*RULES}):
-        raise ValueError(f"--normalize takes rules from {', '.join(sorted(RULES))}, not {rule!r:.80}")
-    zone = check_zone(None if time_zone is None else str(time_zone))
-    return CountingSettings(zone, None if unit is None else _unit(unit), tuple(sorted(rules)))
+    rules = _check_rules(normalize)
+    zone = None if time_zone is None else check_zone(str(time_zone))
+    checked_unit = None if unit is None else _check_unit(unit)
+    return CountingSettings(zone, checked_unit, rules)
 
 
-def _unit(unit: object) -> Decimal:
-    with suppress(ArithmeticError):
+def _check_rules(normalize: str | Iterable[str] | None) -> tuple[str, ...]:
+    """The sorted names of the rules in one text or several. Each text may list rules with commas."""
+    if isinstance(normalize, str):
+        normalize = [normalize]
+    rules: set[str] = set()
+    for text in normalize or ():
+        rules.update(rule.strip().lower() for rule in str(text).split(","))
+    unknown = rules.difference(RULES)
+    if unknown:
+        raise ValueError(f"--normalize takes rules from {', '.join(sorted(RULES))}, not {min(unknown)!r:.80}")
+    return tuple(sorted(rules))
+
+
+def _check_unit(unit: object) -> Decimal:
+    """The unit as a `Decimal` that has no exponent, and no zeros at the end of a fraction."""
+    with suppress(ArithmeticError):  # it is no number
         number = Decimal(str(unit)).normalize(EXACT)
-        if Decimal("1e-18") <= number <= 10**18 and len(number.as_tuple().digits) <= 9:
+        digits = number.as_tuple().digits
+        if _SMALLEST_UNIT <= number <= _LARGEST_UNIT and len(digits) <= _MOST_UNIT_DIGITS:
             return Decimal(f"{number:f}")
     raise ValueError(f"--unit takes a number above 0 with few digits, such as 0.01, not {unit!r:.80}")

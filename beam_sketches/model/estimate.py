@@ -8,6 +8,8 @@ from statistics import NormalDist
 from beam_sketches.model.items import WHOLE_FLOATS, Item
 from beam_sketches.model.quantities import real_number
 
+_USUAL_CONFIDENCE = 0.95
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -31,6 +33,7 @@ class Estimate:
         # Beam's row coder carries the numbers as floats, and counts must come back as the integers they were.
         if type(self.value) is not float or self.value % 1 or self.low % 1 or self.high % 1:
             return
+        # The class is frozen, so its fields are set through `vars`.
         if abs(self.value) < WHOLE_FLOATS:
             vars(self).update(value=int(self.value), low=int(self.low), high=int(self.high))
         elif self.exact:  # a float may have rounded the count
@@ -66,33 +69,40 @@ class Sample:
 
 def exactly(value: float) -> Estimate:
     """An answer with no error."""
-    answer = Estimate(0, 0, 0, True)
-    vars(answer).update(value=value, low=value, high=value)  # so that an entropy of 1.0 stays a float
+    answer = Estimate(0, 0, 0, exact=True)
+    # The constructor would turn a whole float, such as an entropy of 1.0, into an integer.
+    vars(answer).update(value=value, low=value, high=value)
     return answer
 
 
 def as_floats(
     value: Decimal | float, low: Decimal | float, high: Decimal | float, exact: bool
 ) -> tuple[float, float, float, bool]:
-    """An estimate's fields as floats. A figure that loses a digit by that is no longer exact."""
+    """An estimate's value, low, high and exact, with the three numbers as floats.
+
+    An exact value that loses a digit as a float is no longer exact, and gets the nearest floats as its ends.
+    """
     number = float(value)
     if exact and not isinstance(value, float) and value not in (number, Decimal(repr(number))):
-        return number, number - math.ulp(number), number + math.ulp(number), False
+        step = math.ulp(number)
+        return number, number - step, number + step, False
     return number, float(low), float(high), exact
 
 
 def check_confidence(confidence: float) -> float:
-    """A probability strictly between 0 and 1."""
+    """The confidence as a float. It must lie strictly between 0 and 1."""
     return real_number(confidence, "confidence", 0, 1, "()")
 
 
 def z_score(confidence: float) -> float:
     """How many standard deviations each way hold this share of a normal distribution."""
-    return _USUAL_Z if type(confidence) is float and confidence == 0.95 else _z(check_confidence(confidence))
+    if type(confidence) is float and confidence == _USUAL_CONFIDENCE:
+        return _USUAL_Z_SCORE
+    return _two_sided_quantile(check_confidence(confidence))
 
 
-def _z(confidence: float) -> float:
+def _two_sided_quantile(confidence: float) -> float:
     return -NormalDist().inv_cdf((1 - confidence) / 2)
 
 
-_USUAL_Z = _z(0.95)
+_USUAL_Z_SCORE = _two_sided_quantile(_USUAL_CONFIDENCE)

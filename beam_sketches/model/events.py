@@ -42,7 +42,8 @@ class Event:
         return restore, (self.item, int(self.op), self.value, self.micros, self.seq, self.by)
 
     def __repr__(self) -> str:
-        name, parts = self.op.name.lower(), [repr(self.item)]
+        name = self.op.name.lower()
+        parts = [repr(self.item)]
         if self.op in CONTRACTIONS:
             name = "contract"
             parts.append(repr(self.by))
@@ -50,7 +51,10 @@ class Event:
             parts.append(repr(self.value / MICROS))
         elif self.op == Op.INSERT and self.value != 1:
             parts.append(repr(self.value))
-        parts += [f"time={self.time!r}"] * (self.micros is not None) + [f"seq={self.seq}"] * bool(self.seq)
+        if self.micros is not None:
+            parts.append(f"time={self.time!r}")
+        if self.seq:
+            parts.append(f"seq={self.seq}")
         return f"{name}({', '.join(parts)})"
 
 
@@ -64,13 +68,16 @@ def restore(
 
 
 def _event(item: object, op: Op, value: int, time: Any, seq: int, by: Contraction | None = None) -> Event:
+    """An event from a checked value, and from an item, time and seq as the user gave them."""
     micros = None if time is None else to_micros(time)
-    return Event(check_item(item), op, value, micros, whole_number(seq, "seq", -MAX_COUNT), by)
+    return Event(check_item(item), op, value, micros, whole_number(seq, "seq", least=-MAX_COUNT), by)
 
 
 def check_count(count: Any) -> int:
-    """The count of an insertion."""
-    if (type(count) is int or is_number(count)) and count == count and count < 0:
+    """The count of an insertion as an `int`. It must be a whole number, 0 or more."""
+    # Only NaN differs from itself, and a Decimal NaN would raise an error when it is compared with 0.
+    is_comparable = type(count) is int or (is_number(count) and count == count)
+    if is_comparable and count < 0:
         raise ValueError(
             f"count must be 0 or more, not {count}: negative counts beside forgets need linear space; "
             "use contract(item, subtract(n)), or subtract two linear sketches"

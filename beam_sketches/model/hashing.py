@@ -14,38 +14,51 @@ import numpy as np
 from beam_sketches.jit import S, U, compiled, frozen, inlined
 from beam_sketches.jit.instructions import load_word
 
-_C1, _C2 = U(0x87C37B91114253D5), U(0x4CF5AD432745937F)
+# MurmurHash3's two multipliers, and the sizes of its words and blocks.
+_C1 = U(0x87C37B91114253D5)
+_C2 = U(0x4CF5AD432745937F)
+_WORD_BYTES = 8
+_BLOCK_BYTES = 16
+
+#: 2**64 over the golden ratio. Its multiples spread evenly over the 64-bit numbers.
 _GOLDEN = U(0x9E3779B97F4A7C15)
 _SHARD_SALT = 1
 #: So many items are hashed at a time, in the CPU's nearest cache.
-_STRETCH = 256
+_ITEMS_AT_ONCE = 256
+# The rows of the work array in `_hash_all`: the two halves of an item's state, and the two words of its tail.
+_FIRST, _SECOND, _TAIL_LOW, _TAIL_HIGH = range(4)
+_WORK_ROWS = 4
 
 
 def hash_bytes(data: bytes, seed: int) -> int:
     """The hash of one item; `hash_column` gives the same bits."""
-    return mmh3.hash64(data, seed, signed=True)[0]
+    first_half, _ = mmh3.hash64(data, seed, signed=True)
+    return first_half
 
 
 def packed_hashes(items: Iterable[bytes], seed: int) -> bytes:
     """Each item's `hash_bytes` as eight little-endian bytes, end to end."""
-    return b"".join([mmh3.mmh3_x64_128_digest(item, seed)[:8] for item in items])
+    return b"".join([mmh3.mmh3_x64_128_digest(item, seed)[:_WORD_BYTES] for item in items])
 
 
-def hash_parts(parts: Iterable[Any]) -> int:
+def hash_parts(parts: Iterable[bytes | np.ndarray]) -> int:
     """`hash_bytes`, under the seed 0, of bytes and arrays end to end."""
     hasher = mmh3.mmh3_x64_128()
     for part in parts:
         hasher.update(part if isinstance(part, bytes) else part.tobytes())
-    return hasher.stupledigest()[0]
+    first_half, _ = hasher.stupledigest()
+    return first_half
 
 
 @inlined
 def _rotate(word: Any, by: int) -> Any:
+    """Rotate a 64-bit word to the left."""
     return (word << U(by)) | (word >> U(64 - by))
 
 
 @inlined
 def _avalanche(word: Any) -> Any:
+    """MurmurHash3's final mix, after which each bit depends on all bits of the word."""
     word = (word ^ (word >> U(33))) * U(0xFF51AFD7ED558CCD)
     word = (word ^ (word >> U(33))) * U(0xC4CEB9FE1A85EC53)
     return word ^ (word >> U(33))
@@ -54,66 +67,97 @@ def _avalanche(word: Any) -> Any:
 @inlined
 def _word_near_end(data: np.ndarray, at: int) -> Any:
     """`load_word` where the buffer may end sooner: the load starts early and is shifted."""
-    start = min(at, len(data) - 8)
-    return load_word(data, start) >> U(8 * (at - start) & 63)
+    start = min(at, len(data) - _WORD_BYTES)
+    skipped_bits = (8 * (at - start)) & 63  # a shift by 64 or more is undefined
+    return load_word(data, start) >> U(skipped_bits)
 
 
 @inlined
 def _leading(word: Any, size: int) -> Any:
     """The first `size` bytes of a word, up to eight."""
-    half = U(4 * size)
-    return word & (((U(1) << half) << half) - U(1))
+    half_of_bits = U(4 * size)  # two shifts, since one by all 64 bits is undefined
+    mask = ((U(1) << half_of_bits) << half_of_bits) - U(1)
+    return word & mask
 
 
 @inlined
-def _finish(first: Any, second: Any, low: Any, high: Any, length: int) -> int:
+def _finish(first: Any, second: Any, tail_low: Any, tail_high: Any, length: int) -> int:
     """The hash, from the state after an item's whole blocks and the two words that follow them."""
-    size = length & 15
-    first ^= _rotate(_leading(low, min(size, 8)) * _C1, 31) * _C2 ^ U(length)
-    second ^= _rotate(_leading(high, max(size - 8, 0)) * _C2, 33) * _C1 ^ U(length)
+    tail_bytes = length & (_BLOCK_BYTES - 1)
+    low = _leading(tail_low, min(tail_bytes, _WORD_BYTES))
+    first ^= (_rotate(low * _C1, 31) * _C2) ^ U(length)
+    high = _leading(tail_high, max(tail_bytes - _WORD_BYTES, 0))
+    second ^= (_rotate(high * _C2, 33) * _C1) ^ U(length)
     first += second
     return S(_avalanche(first) + _avalanche(first + second))
 
 
+@inlined
+def _mix_block(first: Any, second: Any, data: np.ndarray, at: int) -> tuple[Any, Any]:
+    """The two halves of MurmurHash3's state after the block at `data[at]`."""
+    first ^= _rotate(load_word(data, at) * _C1, 31) * _C2
+    first = (_rotate(first, 27) + second) * U(5) + U(0x52DCE729)
+    second ^= _rotate(load_word(data, at + _WORD_BYTES) * _C2, 33) * _C1
+    second = (_rotate(second, 31) + first) * U(5) + U(0x38495AB5)
+    return first, second
+
+
 @compiled
-def _hash_all(
-    data: np.ndarray, start: np.ndarray, end: np.ndarray, seed: int, words: np.ndarray, out: np.ndarray
+def _hash_all(  # noqa: PLR0915
+    data: np.ndarray, start: np.ndarray, end: np.ndarray, seed: int, work: np.ndarray, out: np.ndarray
 ) -> None:
-    """Fetches a stretch of items into `words`, and then finishes them in the CPU's vector lanes."""
-    last = len(data) - 8
-    for base in range(0, len(out), _STRETCH):
-        size = U(min(_STRETCH, len(out) - base))
-        longest = furthest = 0
+    """Write the hash of each `data[start[i]:end[i]]` to `out`.
+
+    It gathers the states and tails of some items in `work`, and then finishes them in the CPU's vector lanes.
+    """
+    last_word = len(data) - _WORD_BYTES
+    for base in range(0, len(out), _ITEMS_AT_ONCE):
+        size = U(min(_ITEMS_AT_ONCE, len(out) - base))
+        longest = 0
+        last_start = 0
         for row in range(size):
             longest = max(longest, end[U(base) + row] - start[U(base) + row])
-            furthest = max(furthest, start[U(base) + row])
-            words[0, row] = words[1, row] = seed
-        if longest < 16 and furthest + 8 <= last:
+            last_start = max(last_start, start[U(base) + row])
+            work[_FIRST, row] = seed
+            work[_SECOND, row] = seed
+        if longest < _BLOCK_BYTES and last_start + _WORD_BYTES <= last_word:
+            # No item has a whole block, and no load can pass the end of `data`.
             for row in range(size):
                 at = start[U(base) + row]
-                words[2, row], words[3, row] = load_word(data, at), load_word(data, at + 8)
+                tail_low = load_word(data, at)
+                tail_high = load_word(data, at + _WORD_BYTES)
+                work[_TAIL_LOW, row] = tail_low
+                work[_TAIL_HIGH, row] = tail_high
         else:
             for row in range(size):
-                at, stop = start[U(base) + row], end[U(base) + row]
-                first = second = U(seed)
-                while stop - at >= 16:
-                    first ^= _rotate(load_word(data, at) * _C1, 31) * _C2
-                    first = (_rotate(first, 27) + second) * U(5) + U(0x52DCE729)
-                    second ^= _rotate(load_word(data, at + 8) * _C2, 33) * _C1
-                    second = (_rotate(second, 31) + first) * U(5) + U(0x38495AB5)
-                    at += 16
-                words[0, row], words[1, row] = first, second
-                words[2, row], words[3, row] = _word_near_end(data, at), _word_near_end(data, at + 8)
+                at = start[U(base) + row]
+                stop = end[U(base) + row]
+                first = U(seed)
+                second = U(seed)
+                while stop - at >= _BLOCK_BYTES:
+                    first, second = _mix_block(first, second, data, at)
+                    at += _BLOCK_BYTES
+                work[_FIRST, row] = first
+                work[_SECOND, row] = second
+                tail_low = _word_near_end(data, at)
+                tail_high = _word_near_end(data, at + _WORD_BYTES)
+                work[_TAIL_LOW, row] = tail_low
+                work[_TAIL_HIGH, row] = tail_high
         for row in range(size):
             length = end[U(base) + row] - start[U(base) + row]
-            out[U(base) + row] = _finish(words[0, row], words[1, row], words[2, row], words[3, row], length)
+            out[U(base) + row] = _finish(
+                work[_FIRST, row], work[_SECOND, row], work[_TAIL_LOW, row], work[_TAIL_HIGH, row], length
+            )
 
 
 def hash_column(data: np.ndarray, start: np.ndarray, end: np.ndarray, seed: int) -> np.ndarray:
     """The hash of each `data[start[i]:end[i]]`."""
-    out, words = np.empty(len(start), np.int64), np.empty((4, min(len(start), _STRETCH)), U)
-    _hash_all(data if len(data) >= 8 else frozen(np.resize(data, 8)), start, end, seed, words, out)
-    return frozen(out)
+    if len(data) < _WORD_BYTES:  # the loop loads whole words
+        data = frozen(np.resize(data, _WORD_BYTES))
+    hashes = np.empty(len(start), np.int64)
+    work = np.empty((_WORK_ROWS, min(len(start), _ITEMS_AT_ONCE)), U)
+    _hash_all(data, start, end, seed, work, hashes)
+    return frozen(hashes)
 
 
 @inlined
@@ -129,13 +173,13 @@ def top_bits(pattern: int, count: int) -> int:
 
 
 def key_of(item_hash: Any, bits: int) -> Any:
-    """`top_bits` outside the compiled loops, of one hash or of an array of them."""
-    return item_hash >> (64 - bits) & ((1 << bits) - 1)
+    """The leading `bits` of one hash or of an array of them: `top_bits` outside the compiled loops."""
+    return (item_hash >> (64 - bits)) & ((1 << bits) - 1)
 
 
 @inlined
 def uniform(pattern: int) -> float:
-    """A number strictly between 0 and 1."""
+    """A number strictly between 0 and 1, from the leading 52 bits of a random pattern."""
     return (top_bits(pattern, 52) + 0.5) * 2.0**-52
 
 
@@ -152,10 +196,12 @@ def group_by_shard(hashes: np.ndarray, bounds: np.ndarray, order: np.ndarray) ->
     `bounds` arrives as zeros, two more than there are shards.
     """
     shards = len(bounds) - 2
+    # Count each shard's rows two places ahead. The running sums then put its start at `bounds[s + 1]`.
     for row in range(len(hashes)):
         bounds[below(remix(hashes[row], _SHARD_SALT), shards) + 2] += 1
     for shard in range(shards):
         bounds[shard + 2] += bounds[shard + 1]
+    # Placing the shard's rows moves that entry on to its end, which is the start of the next shard.
     for row in range(len(hashes)):
         place = below(remix(hashes[row], _SHARD_SALT), shards) + 1
         order[bounds[place]] = row
@@ -168,4 +214,8 @@ def split_by_shard(hashes: np.ndarray, shards: int) -> dict[int, np.ndarray]:
     order = np.empty(len(hashes), np.int64)
     group_by_shard(frozen(hashes), bounds, order)
     edges = bounds.tolist()
-    return {s: order[edges[s] : edges[s + 1]] for s in range(shards) if edges[s] < edges[s + 1]}
+    return {
+        shard: order[edges[shard] : edges[shard + 1]]
+        for shard in range(shards)
+        if edges[shard] < edges[shard + 1]
+    }

@@ -18,12 +18,20 @@ Item = str | bytes | int | tuple[str | bytes | int, ...]
 #: Floats hold every whole number below this.
 WHOLE_FLOATS = 2**53
 COMPOSITE_MARK = b"\xff"
-#: The bytes of a part's length, and of all the parts' types, at two bits each.
-LENGTH_BYTES = TYPE_BYTES = 4
+#: The bytes of a part's length.
+LENGTH_BYTES = 4
+#: The bytes of all the parts' types.
+TYPE_BYTES = 4
 MOST_PARTS = 16
 WHAT_ITEMS_ARE = "an item is text, bytes, a whole number, a UUID or a date"
 TIMES_AS_ITEMS = "a time that is an item must be whole microseconds of the years 1 to 9999"
-_CELL = re.compile(r'("(?:[^"]|"")*"|[^,]*),')
+
+_BITS_PER_TYPE = 2
+_TYPE_MASK = (1 << _BITS_PER_TYPE) - 1
+#: Integers from this many bits up are spelled by `Decimal`, since `str(int)` stops at 4,300 digits.
+_LONG_INTEGER_BITS = 2000
+#: A field of CSV, quoted or bare, and the comma after it.
+_CSV_FIELD = re.compile(r'("(?:[^"]|"")*"|[^,]*),')
 
 
 class Kind(IntEnum):
@@ -44,16 +52,20 @@ def check_item(item: object) -> Item:
         return _check_part(item)
     if not 0 < len(item) <= MOST_PARTS:
         raise ValueError(f"a composite item has from 1 to {MOST_PARTS} parts, not {len(item)}")
-    return tuple(map(_check_part, item)) if len(item) > 1 else _check_part(item[0])
+    if len(item) == 1:
+        return _check_part(item[0])
+    return tuple(map(_check_part, item))
 
 
 def _check_part(item: object) -> str | bytes | int:
+    """An item that is no tuple, or one part of a tuple, as a plain `str`, `bytes` or `int`."""
     if isinstance(item, str):
         if not item.isascii():
             try:
                 item.encode()
             except UnicodeEncodeError:
                 raise ValueError(f"the item {item!r:.80} is not valid Unicode; pass it as bytes") from None
+        # A subclass, such as an enum, may have a `__str__` that gives something other than its text.
         return item if type(item) is str else str.__str__(item)
     if isinstance(item, bytes):
         return bytes(item)
@@ -63,50 +75,62 @@ def _check_part(item: object) -> str | bytes | int:
         return str(item)
     if isinstance(item, float | np.floating | Decimal):
         return _check_number(item)
-    if isinstance(item, date) and item == item:  # as pandas' NaT is not
+    if isinstance(item, date) and item == item:  # pandas' NaT is a date that differs from itself
         return _check_date(item)
     raise TypeError(f"{WHAT_ITEMS_ARE}, not {type(item).__name__}: {reprlib.repr(item):.80}")
 
 
 def _check_number(number: float | np.floating | Decimal) -> int | str:
-    """A decimal is the text of its digits. One with a point or an exponent may have been a float."""
+    """A whole float as an `int`, and a whole decimal as the text of its digits.
+
+    A decimal with a point or an exponent may have been a float, so like a float it must be below 2**53.
+    """
     if isinstance(number, Decimal) and number.as_tuple().exponent == 0:
-        return str(number) if number else "0"
-    finite = number.is_finite() if isinstance(number, Decimal) else True
-    if finite and abs(float(number)) < WHOLE_FLOATS and number == int(number):
+        return str(number) if number else "0"  # never "-0"
+    has_float = not isinstance(number, Decimal) or number.is_finite()
+    if has_float and abs(float(number)) < WHOLE_FLOATS and number == int(number):
         return str(int(number)) if isinstance(number, Decimal) else int(number)
     raise TypeError(f"{WHAT_ITEMS_ARE}, and {number!s:.80} is no whole number below 2**53")
 
 
 def _check_date(day: date) -> str:
-    """ISO 8601, in UTC if it has a zone."""
+    """A date or a time as ISO 8601 text, in UTC if it has a zone."""
     if getattr(day, "nanosecond", 0):
         raise ValueError(f"{TIMES_AS_ITEMS}, and {day} is not")
-    return (day.astimezone(timezone.utc) if isinstance(day, datetime) and day.tzinfo else day).isoformat()
+    if isinstance(day, datetime) and day.tzinfo:
+        day = day.astimezone(timezone.utc)
+    return day.isoformat()
 
 
 def encode_item(item: Item) -> tuple[bytes, Kind]:
-    """The bytes of a checked item."""
+    """The bytes and the kind of a checked item."""
     if isinstance(item, str):
         return item.encode(), Kind.TEXT
     if isinstance(item, bytes):
         return item, Kind.BYTES
     if isinstance(item, tuple):
         texts, kinds = zip(*map(encode_item, item), strict=True)
-        sized = (len(text).to_bytes(LENGTH_BYTES, "little") + text for text in texts)
-        return b"".join([COMPOSITE_MARK, *sized, types_of(kinds)]), Kind.COMPOSITE
-    # Decimal has no limit on digits, where str(int) stops at 4,300.
-    return str(item if item.bit_length() < 2000 else Decimal(item)).encode(), Kind.INTEGER
+        sized_texts = (len(text).to_bytes(LENGTH_BYTES, "little") + text for text in texts)
+        return b"".join([COMPOSITE_MARK, *sized_texts, types_of(kinds)]), Kind.COMPOSITE
+    digits = str(item) if item.bit_length() < _LONG_INTEGER_BITS else str(Decimal(item))
+    return digits.encode(), Kind.INTEGER
 
 
 def types_of(kinds: tuple[int, ...]) -> bytes:
-    """The last bytes of a composite item whose parts have these kinds."""
-    return sum(kind + 1 << 2 * place for place, kind in enumerate(kinds)).to_bytes(TYPE_BYTES, "little")
+    """The last bytes of a composite item whose parts have these kinds.
+
+    The first part has the lowest bits. Each kind is written as one more than it is, so that 0 means no part.
+    """
+    types = 0
+    for place, kind in enumerate(kinds):
+        types += (kind + 1) << (_BITS_PER_TYPE * place)
+    return types.to_bytes(TYPE_BYTES, "little")
 
 
 def kinds_in(types: int) -> list[Kind]:
-    """The inverse of `types_of`."""
-    return [Kind((types >> shift & 3) - 1) for shift in range(0, types.bit_length(), 2)]
+    """The kinds of a composite item's parts, from the number that `types_of` wrote."""
+    shifts = range(0, types.bit_length(), _BITS_PER_TYPE)
+    return [Kind(((types >> shift) & _TYPE_MASK) - 1) for shift in shifts]
 
 
 def identity(item: object) -> bytes:
@@ -116,13 +140,17 @@ def identity(item: object) -> bytes:
 
 
 def decode_item(data: bytes, kind: int) -> Item:
-    """The inverse of `encode_item`."""
+    """The item that `encode_item` gave these bytes and this kind for."""
     if kind == Kind.BYTES or not data.startswith(COMPOSITE_MARK):
         return _decode_part(data, kind)
-    parts, end = [], len(COMPOSITE_MARK)
-    for part_kind in kinds_in(int.from_bytes(data[-TYPE_BYTES:], "little")):
+    types = int.from_bytes(data[-TYPE_BYTES:], "little")
+    parts = []
+    end = len(COMPOSITE_MARK)
+    for part_kind in kinds_in(types):
+        # Each part follows its length, which stands where the last part ended.
         start = end + LENGTH_BYTES
-        end = start + int.from_bytes(data[end:start], "little")
+        length = int.from_bytes(data[end:start], "little")
+        end = start + length
         parts.append(_decode_part(data[start:end], part_kind))
     return tuple(parts)
 
@@ -130,7 +158,9 @@ def decode_item(data: bytes, kind: int) -> Item:
 def _decode_part(data: bytes, kind: int) -> str | bytes | int:
     if kind == Kind.BYTES:
         return data
-    return data.decode() if kind == Kind.TEXT else int(Decimal(data.decode()))
+    if kind == Kind.TEXT:
+        return data.decode()
+    return int(Decimal(data.decode()))  # `int(str)` stops at 4,300 digits
 
 
 def is_binary_id(item: Item) -> bool:
@@ -148,11 +178,13 @@ def item_text(item: Item) -> str:
 
 
 def csv_cells(row: str) -> tuple[str, ...]:
-    """The inverse of joining `csv_cell`s with commas."""
-    cells = _CELL.findall(row + ",") if '"' in row else row.split(",")
-    return tuple(cell[1:-1].replace('""', '"') if cell.startswith('"') else cell for cell in cells)
+    """The fields of a row of CSV, without their quotes."""
+    fields = _CSV_FIELD.findall(row + ",") if '"' in row else row.split(",")
+    return tuple(field[1:-1].replace('""', '"') if field.startswith('"') else field for field in fields)
 
 
 def csv_cell(text: str) -> str:
-    """Text as one cell of a row of CSV."""
-    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
+    """Text as one field of a row of CSV, in quotes if it needs them."""
+    if any(mark in text for mark in ',"\r\n'):
+        return '"' + text.replace('"', '""') + '"'
+    return text

@@ -30,6 +30,14 @@ OP_NAMES = {op.name.lower(): op for op in Op if op != Op.CUSTOM}
 
 #: A fraction travels as one integer: its numerator above this many bits of denominator.
 DENOMINATOR_BITS = 31
+DENOMINATOR_MASK = (1 << DENOMINATOR_BITS) - 1
+
+#: The largest number whose square fits in 63 bits.
+_LARGEST_SQUARE_ROOT = 3_037_000_499
+#: Floats up to this one turn into 64-bit integers without overflow.
+LARGEST_FLOAT_COUNT = 9.2e18
+#: A power that falls short of a whole number by this share of itself is taken to be that number.
+_ROUNDING_ERROR = 4e-15
 
 
 @not_inlined
@@ -38,12 +46,13 @@ def _root(count: int, numerator: int, denominator: int) -> int:
     if numerator == denominator:
         return count
     real = float(count) ** (numerator / denominator)
-    if 2 * numerator == denominator:
-        root = min(int(real) + 1, 3_037_000_499)  # the largest number whose square fits
+    if 2 * numerator == denominator:  # a square root, which integers can check exactly
+        root = min(int(real) + 1, _LARGEST_SQUARE_ROOT)
         while root * root > count:
             root -= 1
         return root
-    return min(int(min(real * (1 + 4e-15), 9.2e18)), count)
+    nudged = min(real * (1 + _ROUNDING_ERROR), LARGEST_FLOAT_COUNT)
+    return min(int(nudged), count)
 
 
 @not_inlined
@@ -55,7 +64,11 @@ def contract_count(op: int, argument: int, count: int) -> int:
         return min(count, argument)
     if op == SUBTRACT:
         return max(count - argument, 0)
-    numerator, denominator = argument >> DENOMINATOR_BITS, argument & ((1 << DENOMINATOR_BITS) - 1)
+    numerator = argument >> DENOMINATOR_BITS
+    denominator = argument & DENOMINATOR_MASK
     if op == POWER:
         return _root(count, numerator, denominator)
-    return count // denominator * numerator + count % denominator * numerator // denominator
+    # A scale is floor(count * numerator / denominator), in two parts so that no product overflows.
+    quotient = count // denominator
+    remainder = count % denominator
+    return quotient * numerator + remainder * numerator // denominator

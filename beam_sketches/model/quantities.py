@@ -18,9 +18,14 @@ MAX_TIME = 2**61 - 1
 NO_TIME = -(2**63)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
-_UNITS = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30}
-_SECONDS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1}
-_SPANS = {unit: seconds * MICROS for unit, seconds in _SECONDS.items()} | {"ms": 1000}
+_BYTES_PER_UNIT = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30}
+_SECONDS_PER_UNIT = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1}
+#: From the longest unit to the shortest.
+_MICROS_PER_UNIT = {unit: seconds * MICROS for unit, seconds in _SECONDS_PER_UNIT.items()} | {"ms": 1000}
+
+_NUMBER = r"(?P<number>\d+(?:\.\d+)?)"
+_MEMORY = re.compile(rf"\s*{_NUMBER}\s*(?:(?P<unit>[kmg])i?)?b?\s*", re.IGNORECASE)
+_SPAN = re.compile(rf"{_NUMBER} *(?P<unit>{'|'.join(_MICROS_PER_UNIT)})?")
 
 
 class CountOverflowError(OverflowError, ValueError):
@@ -55,10 +60,11 @@ def real_number(value: Any, name: str, low: float, high: float, ends: str = "[]"
     if not is_number(value):
         raise TypeError(f"{name} must be a number, not {type(value).__name__}: {value!r:.80}")
     number = float(value)
-    above = low <= number if ends[0] == "[" else low < number
-    beneath = number <= high if ends[1] == "]" else number < high
-    if not (above and beneath):
-        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value}")
+    opening, closing = tuple(ends)
+    is_high_enough = low <= number if opening == "[" else low < number
+    is_low_enough = number <= high if closing == "]" else number < high
+    if not (is_high_enough and is_low_enough):
+        raise ValueError(f"{name} must lie in {opening}{low:g}, {high:g}{closing}, not {value}")
     return number
 
 
@@ -76,10 +82,11 @@ def to_micros(time: Any, name: str = "time") -> int:
     elif is_number(time):
         if not math.isfinite(time):
             raise ValueError(f"{name} must be finite, not {time}")
+        # The whole seconds are multiplied as an integer, where a float would lose microseconds.
         seconds = math.floor(time)
         fraction = time - seconds if isinstance(time, Decimal) else float(time - seconds)
         micros = int(seconds) * MICROS + round(fraction * MICROS)
-    elif isinstance(time, date | np.datetime64) and time != time:
+    elif isinstance(time, date | np.datetime64) and time != time:  # only NaT differs from itself
         raise ValueError(f"{name} is not a time (NaT)")
     elif isinstance(time, date):
         moment = time if isinstance(time, datetime) else datetime(time.year, time.month, time.day)
@@ -102,27 +109,34 @@ def parse_memory(memory: int | str) -> int:
     """Bytes from a number or from text such as "128KB" (1 KB = 1024)."""
     if not isinstance(memory, str):
         return whole_number(memory, "memory", 1, MOST_MEMORY)
-    match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*(?:([kmg])i?)?b?\s*", memory, re.IGNORECASE)
+    match = _MEMORY.fullmatch(memory)
     if not match:
         raise ValueError(f'memory must be bytes or a size such as "128KB" or "2MB", not {memory!r}')
-    return parse_memory(int(Decimal(match[1]) * _UNITS[(match[2] or "").lower()]))
+    unit = (match["unit"] or "").lower()
+    size = int(Decimal(match["number"]) * _BYTES_PER_UNIT[unit])
+    return whole_number(size, "memory", 1, MOST_MEMORY)
 
 
 def format_memory(size: int) -> str:
     """The shortest text that `parse_memory` reads back as `size`."""
-    for unit in "gmk":
-        if size % _UNITS[unit] == 0:
-            return f"{size // _UNITS[unit]}{unit.upper()}B"
+    for unit in ("g", "m", "k"):
+        if size % _BYTES_PER_UNIT[unit] == 0:
+            return f"{size // _BYTES_PER_UNIT[unit]}{unit.upper()}B"
     return f"{size}B"
 
 
 def parse_span(text: str) -> int:
-    """Microseconds from text such as "15m", or 0 if the text is no span."""
-    found = re.fullmatch(rf"(\d+(?:\.\d+)?) *({'|'.join(_SPANS)})?", text.strip())
-    return int(Decimal(found[1]) * _SPANS[found[2] or "s"]) if found else 0
+    """Microseconds from text such as "15m", or 0 if the text is no span. A bare number is seconds."""
+    match = _SPAN.fullmatch(text.strip())
+    if not match:
+        return 0
+    unit = match["unit"] or "s"
+    return int(Decimal(match["number"]) * _MICROS_PER_UNIT[unit])
 
 
 def span_text(micros: int) -> str:
-    """The inverse of `parse_span`."""
-    whole = (f"{micros // size}{unit}" for unit, size in _SPANS.items() if not micros % size)
-    return next(whole, f"{micros / MICROS}s")
+    """Microseconds as text such as "15m", in the longest unit that divides them, or else in seconds."""
+    for unit, unit_micros in _MICROS_PER_UNIT.items():
+        if micros % unit_micros == 0:
+            return f"{micros // unit_micros}{unit}"
+    return f"{micros / MICROS}s"
