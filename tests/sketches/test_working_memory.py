@@ -12,7 +12,7 @@ import beam_sketches as bs
 from beam_sketches.sketches.common import bulk
 from beam_sketches.sketches.common.packing import pack, pack_all
 from beam_sketches.sketches.counters.layout import NARROW_COUNT, NARROW_ITEM
-from beam_sketches.sketches.counters.rows import Rows
+from beam_sketches.sketches.counters.rows import RowArrays
 from beam_sketches.sketches.linear.counts import SignedCounts
 from tests.sketches.families import FAMILIES, stream
 
@@ -36,8 +36,8 @@ def test_rows_that_widen_halfway_give_the_bytes_of_rows_that_were_always_wide(fa
     huge = [bs.insert("item-1", NARROW_COUNT - sketch._weight - 100, time=10_000)]
     assert is_wide(sketch.update(huge + after))
 
-    retype = Rows._retype
-    monkeypatch.setattr(Rows, "_retype", lambda rows, _wide: retype(rows, True))
+    retype = RowArrays._retype
+    monkeypatch.setattr(RowArrays, "_retype", lambda rows, _wide: retype(rows, True))
     wide = bs.from_bytes(FAMILIES[family](memory="16KB").update(before[:1]).to_bytes())
     assert is_wide(wide)
     assert wide.update(before[1:]).to_bytes() == early

@@ -6,26 +6,88 @@ prefilter knows of it.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from beam_sketches.jit import frozen
 from beam_sketches.model.batch import gather_bytes
 from beam_sketches.sketches.common import prefilter, timeline
-from beam_sketches.sketches.counters.layout import ALL_KEYS, CHECKPOINT, NONE, ROW, Contents, text_sizes
-from beam_sketches.sketches.counters.loop import ADMISSION_RISK, lost_mass
-from beam_sketches.sketches.counters.table import Counters, CounterSpec, shape_for
+from beam_sketches.sketches.counters.layout import (
+    ALL_KEYS,
+    CHECKPOINT,
+    MOST_MASS,
+    NONE,
+    ROW,
+    Contents,
+    text_sizes,
+)
+from beam_sketches.sketches.counters.loop import ADMISSION_RISK
+from beam_sketches.sketches.counters.spec import CounterSpec, shape_for
+from beam_sketches.sketches.counters.table import Counters
 from beam_sketches.sketches.shard import Sum
 
-_MOST = 2**62
+#: Sorts after every label.
+_LAST_LABEL = 2**31 - 1
+#: The search for the least budget that holds a sum starts from so many bytes.
+_FIRST_BUDGET = 1024
 
 
-def _lost(table: Counters) -> float:
-    return lost_mass(table.scalars.view(np.recarray)[0], ADMISSION_RISK) if table["aged"] else 0.0
+class _Lent(NamedTuple):
+    """For each row of a sum, its likely and its highest mass in the parts that have no row for its item."""
+
+    guess: np.ndarray
+    slack: np.ndarray
+
+
+def _lost_mass(table: Counters) -> int:
+    """A bound on the mass that an item had in the table's dropped prefilters."""
+    return math.ceil(table.lost_mass(ADMISSION_RISK))
+
+
+def _add_rows(parts: list[Contents], limit: int, combine_extra_mass: np.ufunc) -> np.ndarray:
+    """One row for each key below `limit`, in the order of the keys, with the sum of the parts' counts.
+
+    Its `text_at` is a place in the parts' text, end to end.
+    """
+    rows = np.concatenate([part.rows for part in parts])
+    sizes = text_sizes(rows["label"])
+    rows["text_at"] = np.cumsum(sizes) - sizes
+    rows = rows[rows["key"] < limit]
+    # A key's first row names the item. That is one with text, in the first of the types that the item came
+    # in.
+    label_order = np.where(rows["label"] > 0, rows["label"], _LAST_LABEL)
+    rows = rows[np.lexsort((label_order, rows["key"]))]
+    first_of_key = np.flatnonzero(np.diff(rows["key"], prepend=NONE))
+
+    added = np.zeros(len(first_of_key), ROW)
+    if not len(added):
+        return added
+    for name in ("key", "label", "text_at"):
+        added[name] = rows[name][first_of_key]
+    for name in ("low", "guess", "slack"):
+        added[name] = np.add.reduceat(rows[name], first_of_key)
+    added["spare"] = combine_extra_mass.reduceat(rows["spare"], first_of_key)
+    added["first"] = np.maximum.reduceat(rows["first"], first_of_key)
+    return added
+
+
+def _gather_text(rows: np.ndarray, parts: list[Contents]) -> np.ndarray:
+    """The rows' text back to back, where their `text_at` are places in the parts' text, end to end."""
+    all_text = np.concatenate([part.text for part in parts])
+    starts = rows["text_at"].copy()
+    sizes = text_sizes(rows["label"])
+    text = np.empty(sizes.sum(), np.uint8)
+    gather_bytes(frozen(all_text), frozen(starts), frozen(starts + sizes), text)
+    return text
 
 
 class AddedCounters(Sum):
-    """The rows of all the tables, for the keys below `limit`. `spec_for` gives a spec for each budget."""
+    """The rows of all the tables, for the keys below `limit`.
+
+    `spec_for` gives a spec for each budget. `spare` is how the field of that name is combined over an item's
+    rows.
+    """
 
     def __init__(
         self,
@@ -34,123 +96,126 @@ class AddedCounters(Sum):
         limit: int = ALL_KEYS,
         spare: np.ufunc = np.add,
     ) -> None:
-        self._spec_for, self._limit = spec_for, limit
         self._tables = tables
-        self._filtered = [table for table in tables if table.prefilter.is_open]
-        self._prefilters = prefilter.summed(table.prefilter for table in tables)
-        self._theta = min([limit, *(table["theta"] for table in self._filtered)])
-        self._line = timeline.joined([table.timeline for table in tables])
-        parts = [table.contents() for table in tables]
-        text = self._add_rows(parts, spare)
-        lent = self._lend([part.rows["key"] for part in parts])
-        chains = (
-            self._chain(parts, lent) if tables[0].spec.history else (parts[0].points, np.zeros(0, np.int64))
-        )
-        self._contents = Contents(self._rows, text, *chains)
+        self._spec_for = spec_for
+        self._limit = limit
+        self._overflowed = [table for table in tables if table.prefilter.is_open]
+        #: The prefilters' masses, added up for each width, the widest first.
+        self._masses = prefilter.summed(table.prefilter for table in tables)
+        self._width = max((masses.shape[1] for masses in self._masses), default=0)
+        self._theta = min([limit, *(table["theta"] for table in self._overflowed)])
+        self._timeline = timeline.joined([table.timeline for table in tables])
+        self._contents = self._add_contents(spare)
         self.needs = self._least_budget()
 
-    def _add_rows(self, parts: list[Contents], spare: np.ufunc) -> np.ndarray:
-        """Returns the rows' text."""
-        rows = np.concatenate([part.rows for part in parts])
-        sizes = text_sizes(rows["label"])
-        rows["text_at"] = np.cumsum(sizes) - sizes
-        rows = rows[rows["key"] < self._limit]
-        # An item's first row names it, in the first of its types.
-        rows = rows[np.lexsort((np.where(rows["label"] > 0, rows["label"], 2**31 - 1), rows["key"]))]
-        firsts = np.flatnonzero(np.diff(rows["key"], prepend=NONE))
-        self._rows = added = np.zeros(len(firsts), ROW)
-        for name in ("key", "label", "text_at"):
-            added[name] = rows[name][firsts]
-        for name, how in (
-            ("low", np.add),
-            ("guess", np.add),
-            ("slack", np.add),
-            ("spare", spare),
-            ("first", np.maximum),
-        ):
-            added[name] = how.reduceat(rows[name], firsts) if len(firsts) else 0
-        sizes, starts = text_sizes(added["label"]), added["text_at"].copy()
-        text, all_text = np.empty(sizes.sum(), np.uint8), np.concatenate([part.text for part in parts])
-        gather_bytes(frozen(all_text), frozen(starts), frozen(starts + sizes), text)
-        return text
+    def _add_contents(self, combine_extra_mass: np.ufunc) -> Contents:
+        """The sum's rows, text and checkpoints."""
+        parts = [table.contents() for table in self._tables]
+        rows = _add_rows(parts, self._limit, combine_extra_mass)
+        text = _gather_text(rows, parts)
+        lent = self._lent_to(rows["key"], parts)
+        rows["guess"] += lent.guess
+        rows["slack"] += lent.slack
+        if not self._tables[0].spec.history:
+            return Contents(rows, text, np.zeros(0, CHECKPOINT), np.zeros(0, np.int64))
+        checkpoints, chain_lengths = self._add_chains(rows["key"], parts, lent)
+        return Contents(rows, text, checkpoints, chain_lengths)
 
-    def _lend(self, held: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Add to each row the likely and the highest mass that it has in the parts that lack it."""
-        rows, keys = self._rows, self._rows["key"]
-        if not self._filtered:
-            return np.zeros(len(rows), np.int64), np.zeros(len(rows), np.int64)
-        readings = np.sum([prefilter.readings(cells, keys) for cells in self._prefilters], axis=0)
-        lost = np.full(len(keys), sum(math.ceil(_lost(table)) for table in self._filtered), float)
-        room = np.full(len(keys), sum(table["inserted"] for table in self._filtered))
-        for table, own in zip(self._tables, held, strict=True):
+    def _lent_to(self, keys: np.ndarray, parts: list[Contents]) -> _Lent:
+        """What the prefilters know of these sorted keys, from the parts that have no row for each."""
+        if not self._overflowed:
+            return _Lent(guess=np.zeros(len(keys), np.int64), slack=np.zeros(len(keys), np.int64))
+        # Start from the totals of all parts, and take each part out again for the keys that it has rows for.
+        readings = np.sum([prefilter.readings(masses, keys) for masses in self._masses], axis=0)
+        lost = np.full(len(keys), sum(map(_lost_mass, self._overflowed)), float)
+        inserted = np.full(len(keys), sum(table["inserted"] for table in self._overflowed))
+        for table, part in zip(self._tables, parts, strict=True):
             if table.prefilter.is_open:
-                places = keys.searchsorted(own := own[own < self._limit])
-                readings[:, places] -= prefilter.readings(table.prefilter.masses, own)
-                lost[places] -= math.ceil(_lost(table))
-                room[places] -= table["inserted"]
-        widest = prefilter.Prefilter(self._prefilters[0].shape[1], 0)
-        widest.fill(self._prefilters, 0)
-        bound = np.maximum(readings.max(axis=0) + widest.margin(ADMISSION_RISK), 0) + lost + 1
-        slack = np.minimum(np.minimum(bound, _MOST).astype(np.int64), room) * (keys >= self._theta)
-        guess = np.minimum(np.clip(readings.mean(axis=0) + 0.5, 0, _MOST).astype(np.int64), slack)
-        rows["guess"] += guess
-        rows["slack"] += slack
-        return guess, slack
+                own_keys = part.rows["key"][part.rows["key"] < self._limit]
+                places = keys.searchsorted(own_keys)
+                readings[:, places] -= prefilter.readings(table.prefilter.masses, own_keys)
+                lost[places] -= _lost_mass(table)
+                inserted[places] -= table["inserted"]
 
-    def _chain(
-        self, parts: list[Contents], lent: tuple[np.ndarray, np.ndarray]
+        all_prefilters = prefilter.Prefilter(self._width, 0)
+        all_prefilters.fill(self._masses, 0)
+        bound = np.maximum(readings.max(axis=0) + all_prefilters.margin(ADMISSION_RISK), 0) + lost + 1
+        slack = np.minimum(np.minimum(bound, MOST_MASS).astype(np.int64), inserted)
+        slack[keys < self._theta] = 0  # every part counted those exactly
+        estimate = np.clip(readings.mean(axis=0) + 0.5, 0, MOST_MASS).astype(np.int64)
+        return _Lent(guess=np.minimum(estimate, slack), slack=slack)
+
+    def _add_chains(
+        self, keys: np.ndarray, parts: list[Contents], lent: _Lent
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's checkpoints by time, and how many they are. What was lent may lie anywhere in time."""
-        rows, some = self._rows, lent[1] > 0
-        unknown = np.zeros(np.count_nonzero(some), CHECKPOINT)
-        unknown["guess"], unknown["slack"] = lent[0][some], lent[1][some]
-        unknown["start"], unknown["end"] = self._line.scalars["earliest"], self._line.scalars["latest"]
-        keys = np.concatenate([rows["key"][some], *(part.rows["key"].repeat(part.lengths) for part in parts)])
-        points = np.concatenate([unknown, *(part.points for part in parts)])
-        order = np.lexsort([*(points[name] for name in ("slack", "guess", "low", "end", "start")), keys])
-        order = order[keys[order] < self._limit]
-        return points[order], np.bincount(rows["key"].searchsorted(keys[order]), minlength=len(rows))
+        """The checkpoints of these sorted keys, by key and then by time, and how many each key has.
 
-    def _sized(self, budget: int) -> Counters:
-        """A table of that budget, with all but the rows."""
+        What was lent to a key may lie anywhere in time, so it gets a checkpoint that spans the whole
+        timeline.
+        """
+        was_lent = lent.slack > 0
+        lent_points = np.zeros(np.count_nonzero(was_lent), CHECKPOINT)
+        lent_points["guess"] = lent.guess[was_lent]
+        lent_points["slack"] = lent.slack[was_lent]
+        lent_points["start"] = self._timeline.scalars["earliest"]
+        lent_points["end"] = self._timeline.scalars["latest"]
+
+        points = np.concatenate([lent_points, *(part.checkpoints for part in parts)])
+        keys_in_parts = (part.rows["key"].repeat(part.chain_lengths) for part in parts)
+        point_keys = np.concatenate([keys[was_lent], *keys_in_parts])
+        # `lexsort` sorts by its last column first. The counts break ties, so the parts' order does not
+        # matter.
+        order = np.lexsort(
+            [points["slack"], points["guess"], points["low"], points["end"], points["start"], point_keys]
+        )
+        order = order[point_keys[order] < self._limit]
+        chain_lengths = np.bincount(keys.searchsorted(point_keys[order]), minlength=len(keys))
+        return points[order], chain_lengths
+
+    def _without_rows(self, budget: int) -> Counters:
+        """A table of that budget which has the sum's scalars, timeline and prefilter, but no rows yet."""
         spec = self._spec_for(budget)
-        width = self._prefilters[0].shape[1] if self._prefilters else 0
-        table = type(self._tables[0])(spec, shape_for(spec, width))
-        scalars, table.timeline = table.scalars, self._line
-        scalars["theta"], scalars["limit"] = self._theta, self._limit
-        for name, how in (
-            ("inserted", sum),
-            ("deposited", sum),
-            ("grain", max),
-            ("touched", max),
-            ("firsts", max),
-        ):
-            scalars[name] = how(part[name] for part in self._tables)
-        if lost := sum(math.ceil(_lost(part)) for part in self._filtered):
-            scalars["aged"], scalars["lost"], scalars["lost_early"] = True, min(lost, _MOST), min(lost, _MOST)
-        if self._filtered:
+        table_class = type(self._tables[0])
+        table = table_class(spec, shape_for(spec, self._width))
+        table.timeline = self._timeline
+        scalars = table.scalars
+        scalars["theta"] = self._theta
+        scalars["limit"] = self._limit
+        for name in ("inserted", "deposited"):
+            scalars[name] = sum(part[name] for part in self._tables)
+        for name in ("grain", "has_removals", "keeps_first"):
+            scalars[name] = max(part[name] for part in self._tables)
+        lost = min(sum(map(_lost_mass, self._overflowed)), MOST_MASS)
+        if lost:
+            scalars["aged"] = True
+            scalars["lost"] = lost
+            scalars["lost_early"] = lost
+        if self._overflowed:
             # An item with no row may have stayed just below the threshold in every part.
-            threshold = math.fsum(2**part.prefilter.log_threshold for part in self._filtered)
-            table.prefilter.fill(self._prefilters, math.log2(threshold))
+            threshold = math.fsum(2**part.prefilter.log_threshold for part in self._overflowed)
+            table.prefilter.fill(self._masses, math.log2(threshold))
         table.set_budget()
         return table
 
     def whole(self, budget: int) -> Counters:
         """All the rows in a table of that budget, which may be too full."""
-        table = self._sized(budget)
+        table = self._without_rows(budget)
         table.take_in(self._contents)
         return table
 
     def _least_budget(self) -> int:
-        budget = 1024
-        full = self.whole(budget)
-        bits = full.fill * full["budget"] - len(self._rows) * full.code.per_key
+        """About the fewest bytes that hold all the rows. Only the bits of their keys depend on the budget."""
+        row_count = len(self._contents.rows)
+        budget = _FIRST_BUDGET
+        overfull = self.whole(budget)
+        bits_without_keys = overfull.fill * overfull["budget"] - row_count * overfull.code.per_key
         while True:
-            table = self._sized(budget)
-            lacking = bits + len(self._rows) * table.code.per_key - table["budget"]
-            if lacking < 0:
+            table = self._without_rows(budget)
+            lacking_bits = bits_without_keys + row_count * table.code.per_key - table["budget"]
+            if lacking_bits < 0:
                 return budget
-            budget += max(int(lacking) // 12, budget // 64)
+            # Add two thirds of the bytes that are lacking, since keys get shorter as the budget grows.
+            budget += max(int(lacking_bits) // 12, budget // 64)
 
     def state(self, budget: int) -> Counters:
         table = self.whole(budget)

@@ -1,6 +1,18 @@
-"""The stored form of a table of counters."""
+"""The stored form of a table of counters.
 
-from itertools import chain
+Its numbers are, in this order:
+
+1. a `_Header`;
+2. with history, the timeline's numbers;
+3. if the prefilter is open, its numbers, and from version 2 on a `_PrefilterUse`;
+4. if the table has aged, an `_Age`.
+
+Its columns are a `_Columns`, with the rows in the order of their keys.
+"""
+
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,95 +22,216 @@ from beam_sketches.sketches.common.packing import COLUMN_BYTES, KeyCode, pack_al
 from beam_sketches.sketches.common.prefilter import NUMBER_BYTES, Prefilter
 from beam_sketches.sketches.common.timeline import Timeline
 from beam_sketches.sketches.counters.layout import ALL_KEYS, CHECKPOINT, ROW, Contents, text_sizes
-from beam_sketches.sketches.counters.rows import Rows
+from beam_sketches.sketches.counters.rows import RowArrays
 from beam_sketches.sketches.stored import Stored, require
 
-COLUMNS = 6
+
+class _Header(NamedTuple):
+    """The numbers that every table stores: how many rows and checkpoints it has, and four of its scalars."""
+
+    row_count: int
+    checkpoint_count: int
+    theta: int
+    limit: int
+    inserted: int
+    grain: int
+
+
+class _PrefilterUse(NamedTuple):
+    """The scalars that version 2 adds to a table whose prefilter is open."""
+
+    deposited: int = 0
+    has_removals: int = 0
+    keeps_first: int = 0
+    aged: int = 0
+
+
+class _Age(NamedTuple):
+    """The scalars that version 2 adds to a table that has aged."""
+
+    step: int = 0
+    last_step: int = 0
+    lost_early: int = 0
+    lost: int = 0
+
+
+class _Columns(NamedTuple):
+    """A table's columns of bytes."""
+
+    keys: bytes
+    #: The rows' other stored fields, one field after another.
+    fields: bytes
+    text: bytes
+    #: Each row's number of checkpoints, which checkpoints have two times, and then their counts field by
+    #: field.
+    chains: bytes
+    #: The start of every checkpoint, and then the ends of those that have two times.
+    times: bytes
+    #: The prefilter's cells.
+    cells: bytes
+
+
+COLUMNS = len(_Columns._fields)
 #: The most that a table takes beyond its rows, cells, text and timeline.
 OVERHEAD_BYTES = 50 + NUMBER_BYTES + COLUMNS * COLUMN_BYTES
-
-_SETTINGS = ("theta", "limit", "inserted", "grain")
-#: What version 2 adds to a table whose prefilter is open, and then to one that has aged.
-_PREFILTER_SETTINGS = ("deposited", "touched", "firsts", "aged")
-_AGE_SETTINGS = ("step", "last_step", "lost_early", "lost")
+#: The most that an `_Age` takes.
 AGE_BYTES = 24
-_COUNTS = ("low", "guess", "slack")
+
+_TIMELINE_NUMBERS = 4
+_PREFILTER_NUMBERS = 4
+_COUNT_FIELDS = ("low", "guess", "slack")
+#: The largest values that a row has room for, in its fields of less than 64 bits.
+_FIELD_LIMITS = {"label": 2**31 - 1, "first": 255, "held": 255}
 
 
-def _row_fields(table: np.void) -> list[str]:
-    return [*_COUNTS, "spare", "label", *["first"] * table["firsts"], *["held"] * table["aged"]]
+def _row_fields(scalars: np.void) -> list[str]:
+    """The fields that a table with these scalars stores of each row, apart from its key."""
+    names = [*_COUNT_FIELDS, "spare", "label"]
+    if scalars["keeps_first"]:
+        names.append("first")
+    if scalars["aged"]:
+        names.append("held")
+    return names
 
 
-def _chain_columns(held: Rows, order: np.ndarray) -> tuple[int, bytes, bytes]:
-    (links, lengths), points = held.chains(order), held.checkpoints
-    spans = (points["end"] > points["start"])[links]
-    chains = pack_all(chain([lengths, spans], (points[name][links] for name in _COUNTS)))
-    times = (
-        points[name][part]
-        for name, some in (("start", links), ("end", links[spans]))
-        for part in stretches(some)
+# Writing.
+
+
+def dump(table: RowArrays, code: KeyCode, prefilter: Prefilter, shape: list[int]) -> Stored:
+    """The stored form of a table, in version 2."""
+    scalars = table.scalars[0]
+    order = table.sorted(table.live())
+    checkpoint_count = 0
+    chains = b""
+    times = b""
+    if scalars["history"]:
+        checkpoint_count, chains, times = _pack_checkpoints(table, order)
+
+    header = _Header(
+        row_count=len(order),
+        checkpoint_count=checkpoint_count,
+        theta=int(scalars["theta"]),
+        limit=int(scalars["limit"]),
+        inserted=int(scalars["inserted"]),
+        grain=int(scalars["grain"]),
     )
-    return len(links), chains, held.timeline.pack(times)
+    numbers = list(header)
+    if scalars["history"]:
+        numbers += table.timeline.numbers()
+    if prefilter.is_open:
+        numbers += prefilter.numbers()
+        numbers += [int(scalars[name]) for name in _PrefilterUse._fields]
+        if scalars["aged"]:
+            numbers += [int(scalars[name]) for name in _Age._fields]
+
+    columns = _Columns(
+        keys=code.pack(table.rows["key"][order]),
+        text=table.text_of(order).tobytes(),
+        fields=pack_all(table.rows[name][order] for name in _row_fields(scalars)),
+        chains=chains,
+        times=times,
+        cells=prefilter.cells.tobytes(),
+    )
+    return Stored(numbers, list(columns), shape)
 
 
-def dump(held: Rows, code: KeyCode, prefilter: Prefilter, shape: list[int]) -> Stored:
-    """The rows go in the order of their keys."""
-    table, order = held.scalars[0], held.sorted(held.live())
-    point_count, chains, times = _chain_columns(held, order) if table["history"] else (0, b"", b"")
-    numbers = [len(order), point_count, *(int(table[name]) for name in _SETTINGS)]
-    numbers += held.timeline.numbers() if table["history"] else []
-    later = (*_PREFILTER_SETTINGS, *_AGE_SETTINGS * int(table["aged"])) if prefilter.is_open else ()
-    numbers += [*prefilter.numbers(), *(int(table[name]) for name in later)]
-    keys, text = code.pack(held.rows["key"][order]), held.text_of(order).tobytes()
-    counts = pack_all(held.rows[name][order] for name in _row_fields(table))
-    return Stored(numbers, [keys, counts, text, chains, times, prefilter.cells.tobytes()], shape)
+def _pack_checkpoints(table: RowArrays, order: np.ndarray) -> tuple[int, bytes, bytes]:
+    """How many checkpoints the rows in `order` have, and the columns `chains` and `times`."""
+    points = table.checkpoints
+    links, chain_lengths = table.chains(order)
+    has_two_times = (points["end"] > points["start"])[links]
+    counts = (points[name][links] for name in _COUNT_FIELDS)
+    chains = pack_all(chain([chain_lengths, has_two_times], counts))
+    starts = (points["start"][part] for part in stretches(links))
+    ends = (points["end"][part] for part in stretches(links[has_two_times]))
+    return len(links), chains, table.timeline.pack(chain(starts, ends))
+
+
+# Reading.
 
 
 def load(
     stored: Stored, scalars: np.ndarray, code: KeyCode, timeline: Timeline, prefilter: Prefilter
 ) -> Contents:
-    """Set the scalars, timeline and prefilter, and return the rest."""
-    (size, point_count, *numbers), (keys, counts, text, chains, times, cells), shape = stored
-    for name in _SETTINGS:
-        scalars[name] = numbers.pop(0)
-    if scalars["history"][0]:
-        timeline.load([numbers.pop(0) for _ in range(4)])
-    prefilter.load(numbers[:4], cells)
-    table, later = scalars[0], numbers[4:]
-    for name, number in zip((*_PREFILTER_SETTINGS, *_AGE_SETTINGS), later, strict=False):
-        table[name] = number
-    require(min(later, default=0) >= 0 and max(table["firsts"], table["aged"]) <= 1, "the prefilter's age")
-    require(max(table["step"], table["last_step"]) <= LAST_STEP, "the coin's rate")
-    theta, limit = scalars["theta"][0], scalars["limit"][0]
-    require(0 <= theta <= limit <= ALL_KEYS and (prefilter.is_open or theta == limit), "theta")
+    """Set an empty table's scalars, timeline and prefilter from its stored form, and return its contents."""
+    is_version_1 = stored.shape is None
+    record = scalars[0]
+    columns = _Columns(*stored.columns)
+    numbers = iter(stored.numbers)
+    header = _Header(*islice(numbers, len(_Header._fields)))
+    record["theta"] = header.theta
+    record["limit"] = header.limit
+    record["inserted"] = header.inserted
+    record["grain"] = header.grain
+    if record["history"]:
+        timeline.load(list(islice(numbers, _TIMELINE_NUMBERS)))
+    prefilter.load(list(islice(numbers, _PREFILTER_NUMBERS)), columns.cells)
+    if prefilter.is_open and not is_version_1:
+        _read_age_of_version_2(numbers, record)
+    require(0 <= header.theta <= header.limit <= ALL_KEYS, "theta")
+    require(prefilter.is_open or header.theta == header.limit, "theta")
 
-    names = _row_fields(table)
-    fields = unpack(counts, size * len(names)).reshape(len(names), size)
-    rows = np.zeros(size, ROW)
-    rows["key"] = code.unpack(keys, size)
-    for name, column in zip(names, fields, strict=True):
-        rows[name] = column
-    require(fields[4:].max(initial=0) < 2**31 and fields[5:].max(initial=0) <= 255, "a row's label or rates")
+    rows = _unpack_rows(columns, header.row_count, _row_fields(record), code)
+    if prefilter.is_open and is_version_1:
+        _assume_age_of_version_1(rows, record)
+    text = np.frombuffer(columns.text, np.uint8).copy()
+    if not record["history"]:
+        return Contents(rows, text, np.zeros(0, CHECKPOINT), np.zeros(len(rows), np.int64))
+    checkpoints, chain_lengths = _unpack_checkpoints(columns, header, timeline)
+    return Contents(rows, text, checkpoints, chain_lengths)
+
+
+def _read_age_of_version_2(numbers: Iterator[int], scalars: np.void) -> None:
+    """Set the scalars of a `_PrefilterUse` and an `_Age` from the last numbers. Absent ones are 0."""
+    use = _PrefilterUse(*islice(numbers, len(_PrefilterUse._fields)))
+    age = _Age(*islice(numbers, len(_Age._fields)))
+    none_is_negative = min(*use, *age, *numbers) >= 0
+    require(none_is_negative and use.keeps_first <= 1 and use.aged <= 1, "the prefilter's age")
+    require(max(age.step, age.last_step) <= LAST_STEP, "the coin's rate")
+    for name, number in (use._asdict() | age._asdict()).items():
+        scalars[name] = number
+
+
+def _assume_age_of_version_1(rows: np.ndarray, scalars: np.void) -> None:
+    """Version 1 does not say how its prefilter was used. Take it to hold all that the rows do not count."""
+    scalars["deposited"] = scalars["inserted"] - rows["low"].sum()
+    scalars["has_removals"] = True
+
+
+def _unpack_rows(columns: _Columns, count: int, names: list[str], code: KeyCode) -> np.ndarray:
+    """So many rows, from their keys and their stored fields of these names."""
+    fields = unpack(columns.fields, count * len(names)).reshape(len(names), count)
+    rows = np.zeros(count, ROW)
+    rows["key"] = code.unpack(columns.keys, count)
+    for name, values in zip(names, fields, strict=True):
+        if name in _FIELD_LIMITS:
+            require(values.max(initial=0) <= _FIELD_LIMITS[name], "a row's label or rates")
+        rows[name] = values
     require(rows["held"].max(initial=0) <= LAST_STEP + 1, "a row's rate")
-    if shape is None and prefilter.is_open:
-        table["deposited"], table["touched"] = table["inserted"] - rows["low"].sum(), True
-    require(text_sizes(rows["label"]).sum(dtype=float) == len(text), "the items' text")
-    points, lengths = np.zeros(0, CHECKPOINT), np.zeros(size, np.int64)
-    if table["history"]:
-        points, lengths = _chains(size, point_count, chains, times, timeline)
-    return Contents(rows, np.frombuffer(text, np.uint8).copy(), points, lengths)
+    # The sum is of floats, so that damaged sizes cannot overflow to the right total.
+    require(text_sizes(rows["label"]).sum(dtype=float) == len(columns.text), "the items' text")
+    return rows
 
 
-def _chains(
-    size: int, count: int, chains: bytes, times: bytes, timeline: Timeline
+def _unpack_checkpoints(
+    columns: _Columns, header: _Header, timeline: Timeline
 ) -> tuple[np.ndarray, np.ndarray]:
-    lengths, fields = np.split(unpack(chains, size + 4 * count), [size])
-    require(lengths.sum(dtype=float) == count, "the checkpoints")
-    spans, *counts = fields.reshape(4, count)
+    """The rows' checkpoints end to end, and how many of them each row has."""
+    count = header.checkpoint_count
+    field_count = 1 + len(_COUNT_FIELDS)
+    numbers = unpack(columns.chains, header.row_count + field_count * count)
+    chain_lengths, fields = np.split(numbers, [header.row_count])
+    require(chain_lengths.sum(dtype=float) == count, "the checkpoints")
+    has_two_times, lows, guesses, slacks = fields.reshape(field_count, count)
+
+    times = timeline.unpack(columns.times, count + int(np.count_nonzero(has_two_times)))
+    starts = times[:count]
+    later_ends = times[count:]
     points = np.zeros(count, CHECKPOINT)
-    for name, column in zip(_COUNTS, counts, strict=True):
-        points[name] = column
-    stamps = timeline.unpack(times, count + int(np.count_nonzero(spans)))
-    points["start"] = points["end"] = stamps[:count]
-    points["end"][spans > 0] = stamps[count:]
-    return points, lengths
+    points["low"] = lows
+    points["guess"] = guesses
+    points["slack"] = slacks
+    points["start"] = starts
+    points["end"] = starts
+    points["end"][has_two_times > 0] = later_ends
+    return points, chain_lengths

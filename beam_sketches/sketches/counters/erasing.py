@@ -1,37 +1,47 @@
 """Making forgotten items look, in a table of counters, like items that it never saw."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from beam_sketches.model.hashing import key_of
 from beam_sketches.sketches.common.scrubbing import randomness, scrub
 from beam_sketches.sketches.counters import ageing
-from beam_sketches.sketches.counters.layout import KEY_BITS, NONE
+from beam_sketches.sketches.counters.eviction import BudgetedRows
+from beam_sketches.sketches.counters.layout import KEY_BITS
 
-if TYPE_CHECKING:
-    from beam_sketches.sketches.counters.table import Counters
+#: The chance that an item has more mass in the prefilter than an erasure allows for.
+_RISK = 0.05
 
 
-def remove_traces(table: "Counters", hashes: np.ndarray, clock: int) -> None:
-    """Drop the items' rows of zeros, and scrub the prefilter.
+def remove_traces(table: BudgetedRows, hashes: np.ndarray, clock: int) -> None:
+    """Drop the rows of zeros that forgotten items have left, and scrub those items from the prefilter.
 
-    Upper bounds on the other items rest on the cells. So the share of the cells that was replaced is added,
-    of the most that an item may have there, to the mass that counts as lost. Once that allowance is as large
-    as all that the cells could tell, they are dropped, and further erasures cost nothing.
+    Upper bounds on the other items rest on the prefilter's cells. If a share of the cells is replaced, that
+    share of the most that an item may have there is added to the mass that counts as lost. Once this
+    allowance is as large as all that the cells could tell, they are dropped, and further erasures cost
+    nothing.
     """
     keys = np.unique(key_of(hashes, KEY_BITS))
-    keys, cells = keys[(keys >= table["theta"]) & (keys < table["limit"])], table.prefilter
-    if (rows := np.isin(table.column("key"), keys)).any():
-        table.column("key")[rows] = NONE
+    # A key below theta has left no trace, and one from the limit up was never counted.
+    keys = keys[(keys >= table["theta"]) & (keys < table["limit"])]
+    is_erased = np.isin(table.column("key"), keys)
+    if is_erased.any():
+        table.delete(is_erased)
         table.tidy()
-    if not cells.cells.any():
+
+    prefilter = table.prefilter
+    if not prefilter.cells.any():
         return
-    most, rounding = 2**cells.log_threshold + cells.margin(0.05), randomness(cells, keys).random_sample()
-    # Rounded at random, since rounding each of many small erasures up would soon add up to everything.
-    lost = math.floor(most * scrub(cells, keys) / cells.width + rounding)
-    if lost and table["lost_early"] + lost >= most:
+    most_per_item = 2**prefilter.log_threshold + prefilter.margin(_RISK)
+    # The loss is rounded at random, since rounding each of many small erasures up would soon add up to
+    # everything. The draw depends on the cells, so it must come before they are scrubbed.
+    rounding = randomness(prefilter, keys).random_sample()
+    replaced = scrub(prefilter, keys)
+    lost = math.floor(most_per_item * replaced / prefilter.width + rounding)
+    if not lost:
+        return
+    if table["lost_early"] + lost >= most_per_item:
         ageing.renew(table, clock)
-    elif lost:
+    else:
         ageing.allow_for_loss(table, lost, clock)

@@ -3,6 +3,9 @@
 Every insertion starts with its own checkpoint. When space runs short, neighbours merge up to the
 table's `grain`. A deletion that falls inside a merged checkpoint leaves anything from none to all of
 it, and the row's interval says so. A row's counts are always the sums over its chain.
+
+Throughout, `table` is the record of `layout.SCALARS`, `points` has all of the table's checkpoints, and a
+*link* is a place in `points`.
 """
 
 from typing import Any
@@ -19,10 +22,14 @@ from beam_sketches.sketches.counters.layout import NONE, checkpoint_cost, row_co
 _LEAST_PARTS = 6
 LONG_CHAIN = 16
 
+# The signs that `book` takes.
+_ADD = 1
+_TAKE_OUT = -1
+
 
 @not_inlined
 def book(table: Any, row: Any, point: Any, sign: int) -> None:
-    """Add a checkpoint to the sums of its row and table, or take it out of them."""
+    """Add a checkpoint to the sums of its row and table if `sign` is 1, or take it out if it is -1."""
     bits, stamps = checkpoint_cost(point)
     table.used += sign * bits
     table.stamps += sign * stamps
@@ -33,12 +40,14 @@ def book(table: Any, row: Any, point: Any, sign: int) -> None:
 
 @inlined
 def release(table: Any, points: np.ndarray, first: int, last: int) -> None:
-    """Let a stretch of a chain be used again."""
-    points[last].next, table.free = table.free, first
+    """Put the part of a chain from the link `first` to the link `last` among the free checkpoints."""
+    points[last].next = table.free_checkpoint
+    table.free_checkpoint = first
 
 
 @inlined
 def _merge_limit(table: Any, row: Any) -> int:
+    """The most insertions that a merged checkpoint of this row may hold."""
     return min(table.grain, (row.low + row.slack) // _LEAST_PARTS)
 
 
@@ -46,33 +55,40 @@ def _merge_limit(table: Any, row: Any) -> int:
 def append(
     table: Any, row: Any, points: np.ndarray, start: int, end: int, low: int, guess: int, slack: int
 ) -> None:
-    """Add a checkpoint at the newest end."""
-    link = table.checkpoints if table.free == NONE else table.free
-    point = points[link]
-    if table.free == NONE:
+    """Add a checkpoint at the newest end of a row's chain, in a freed place if there is one."""
+    if table.free_checkpoint == NONE:
+        link = table.checkpoints
         table.checkpoints += 1
     else:
-        table.free = point.next
-    point.start, point.end, point.next = start, end, NONE
-    point.low, point.guess, point.slack = low, guess, slack
+        link = table.free_checkpoint
+        table.free_checkpoint = points[link].next
+    point = points[link]
+    point.start = start
+    point.end = end
+    point.next = NONE
+    point.low = low
+    point.guess = guess
+    point.slack = slack
     if row.oldest == NONE:
         row.oldest = link
     else:
         points[row.newest].next = link
     row.newest = link
-    book(table, row, point, 1)
+    book(table, row, point, _ADD)
 
 
 @inlined
 def record(table: Any, row: Any, points: np.ndarray, time: int, count: int) -> None:
-    """Add an insertion."""
+    """Add an insertion to a row's newest checkpoint if that has its time or has room, else to a new one."""
     if row.oldest != NONE:
-        last = points[row.newest]
-        if last.start == time == last.end or last.low + last.slack + count <= _merge_limit(table, row):
-            book(table, row, last, -1)
-            last.low += count
-            last.start, last.end = min(last.start, time), max(last.end, time)
-            book(table, row, last, 1)
+        newest = points[row.newest]
+        has_same_time = newest.start == time == newest.end
+        if has_same_time or newest.low + newest.slack + count <= _merge_limit(table, row):
+            book(table, row, newest, _TAKE_OUT)
+            newest.low += count
+            newest.start = min(newest.start, time)
+            newest.end = max(newest.end, time)
+            book(table, row, newest, _ADD)
             return
     append(table, row, points, time, time, count, 0, 0)
 
@@ -81,11 +97,17 @@ def record(table: Any, row: Any, points: np.ndarray, time: int, count: int) -> N
 def reset(
     table: Any, row: Any, points: np.ndarray, before: int, link: int, low: int, likely: int, high: int
 ) -> int:
-    """Give new counts to a checkpoint that was taken out of the sums. Returns the last link that stays."""
+    """Give new counts to the checkpoint at `link`, which was taken out of the sums, and add it to them again.
+
+    If `high` is 0, it leaves the chain instead. `before` is the link that leads to it, or NONE if it is the
+    oldest. Returns the `before` of the next checkpoint.
+    """
     point = points[link]
     if high:
-        point.low, point.guess, point.slack = low, likely - low, high - low
-        book(table, row, point, 1)
+        point.low = low
+        point.guess = likely - low
+        point.slack = high - low
+        book(table, row, point, _ADD)
         return link
     if before == NONE:
         row.oldest = point.next
@@ -97,79 +119,116 @@ def reset(
     return before
 
 
-@not_inlined
-def delete(table: Any, row: Any, points: np.ndarray, line: Any, op: int, time: int, coin: int) -> int:
-    """Apply a prefix or suffix deletion. Returns how many insertions it removed for certain."""
-    first, last = line.earliest, line.latest  # of the times that stay
+@inlined
+def _times_that_stay(timeline: Any, op: int, time: int) -> tuple[int, int]:
+    """The first and the last time that a prefix or suffix deletion at `time` leaves, in whole ticks."""
     if op == DELETE_PREFIX:
-        first = (time // line.tick + 1) * line.tick
-    else:
-        last = (time - 1) // line.tick * line.tick
-    removed, before, link = 0, S(NONE), S(row.oldest)
+        return (time // timeline.tick + 1) * timeline.tick, timeline.latest
+    return timeline.earliest, (time - 1) // timeline.tick * timeline.tick
+
+
+@not_inlined
+def delete(table: Any, row: Any, points: np.ndarray, timeline: Any, op: int, time: int, coin: int) -> int:
+    """Apply a prefix or suffix deletion to a row. Returns how many insertions it removed for certain.
+
+    A checkpoint that is cut keeps its high count, and its low count falls to 0. Its likely count shrinks by
+    the share of its time that is left, rounded at random by `coin`.
+    """
+    first, last = _times_that_stay(timeline, op, time)
+    removed = 0
+    before = S(NONE)
+    link = S(row.oldest)
     while link != NONE:
-        point, following = points[link], points[link].next
-        start, end = max(point.start, first), min(point.end, last)
+        point = points[link]
+        following = point.next
+        start = max(point.start, first)
+        end = min(point.end, last)
         if start == point.start and end == point.end:
-            if op == DELETE_PREFIX and not line.shuffled:
-                break
+            if op == DELETE_PREFIX and not timeline.shuffled:
+                break  # the times came in order, so all later checkpoints stay whole too
             before = link
         else:
-            book(table, row, point, -1)
+            book(table, row, point, _TAKE_OUT)
             high = point.low + point.slack if start <= end else 0
-            removed += 0 if high else point.low
-            share = (end - start + line.tick) / (point.end - point.start + line.tick)
-            likely = min(int(max(share, 0.0) * (point.low + point.guess) + uniform(coin)), high)
-            point.start, point.end = start, end
-            before = reset(table, row, points, before, link, 0, max(likely, 0), high)
+            if high == 0:
+                removed += point.low
+            share_left = (end - start + timeline.tick) / (point.end - point.start + timeline.tick)
+            expected = max(share_left, 0.0) * (point.low + point.guess)
+            likely = max(min(int(expected + uniform(coin)), high), 0)
+            point.start = start
+            point.end = end
+            before = reset(table, row, points, before, link, 0, likely, high)
         link = following
     return removed
 
 
 @not_inlined
 def keep_newest(table: Any, row: Any, points: np.ndarray, low: int, likely: int, high: int) -> None:
-    """Apply a contraction with these results. It takes away the insertions that were applied first."""
-    later_low, later_likely, later_high = row.low, row.low + row.guess, row.low + row.slack
-    before, link = S(NONE), S(row.oldest)
+    """Bring a row down to the counts that a contraction gave it, by taking away its oldest insertions.
+
+    Each checkpoint keeps what the later ones leave of the new count. That is least when the later ones are at
+    their highest, and most when they are at their lowest.
+    """
+    later_low = row.low
+    later_likely = row.low + row.guess
+    later_high = row.low + row.slack
+    before = S(NONE)
+    link = S(row.oldest)
     while link != NONE:
-        point, following = points[link], points[link].next
+        point = points[link]
+        following = point.next
         later_low -= point.low
         later_likely -= point.low + point.guess
         later_high -= point.low + point.slack
-        book(table, row, point, -1)
-        before = reset(
-            table, row, points, before, link,
-            min(max(low - later_high, 0), point.low),
-            min(max(likely - later_likely, 0), point.low + point.guess),
-            min(max(high - later_low, 0), point.low + point.slack),
-        )  # fmt: skip
+        book(table, row, point, _TAKE_OUT)
+        kept_low = min(max(low - later_high, 0), point.low)
+        kept_likely = min(max(likely - later_likely, 0), point.low + point.guess)
+        kept_high = min(max(high - later_low, 0), point.low + point.slack)
+        before = reset(table, row, points, before, link, kept_low, kept_likely, kept_high)
         link = following
+
+
+@inlined
+def _merge_with_next(table: Any, row: Any, points: np.ndarray, point: Any) -> None:
+    """Make a checkpoint take over the counts and times of the next in its chain, which is freed."""
+    next_link = point.next
+    later = points[next_link]
+    book(table, row, point, _TAKE_OUT)
+    book(table, row, later, _TAKE_OUT)
+    point.low += later.low
+    point.guess += later.guess
+    point.slack += later.slack
+    point.start = min(point.start, later.start)
+    point.end = max(point.end, later.end)
+    point.next = later.next
+    release(table, points, next_link, next_link)
+    book(table, row, point, _ADD)
 
 
 @compiled
 def coarsen(scalars: np.ndarray, rows: np.ndarray, points: np.ndarray) -> int:
-    """Merge what the grain allows. Returns how many checkpoints remain in chains beyond `LONG_CHAIN`."""
-    table, excess = scalars[0], 0
+    """Merge neighbouring checkpoints as far as the table's grain allows.
+
+    Returns how many checkpoints remain beyond the first `LONG_CHAIN` of their chains.
+    """
+    table = scalars[0]
+    excess = 0
     for number in range(table.rows):
         row = rows[number]
         if row.key == NONE or row.oldest == NONE:
             continue
         table.used -= row_cost(table, row)
-        limit, length, link = _merge_limit(table, row), 1, S(row.oldest)
+        limit = _merge_limit(table, row)
+        length = 1
+        link = S(row.oldest)
         while points[link].next != NONE:
             point = points[link]
             later = points[point.next]
             if point.low + point.slack + later.low + later.slack > limit:
-                length, link = length + 1, point.next
-                continue
-            book(table, row, point, -1)
-            book(table, row, later, -1)
-            point.low += later.low
-            point.guess += later.guess
-            point.slack += later.slack
-            point.start, point.end = min(point.start, later.start), max(point.end, later.end)
-            merged, point.next = point.next, later.next
-            release(table, points, merged, merged)
-            book(table, row, point, 1)
+                length += 1
+                link = point.next
+            else:
+                _merge_with_next(table, row, points, point)
         row.newest = link
         table.used += row_cost(table, row)
         excess += max(length - LONG_CHAIN, 0)
@@ -180,12 +239,17 @@ def coarsen(scalars: np.ndarray, rows: np.ndarray, points: np.ndarray) -> int:
 def follow(
     rows: np.ndarray, points: np.ndarray, numbers: np.ndarray, lengths: np.ndarray, links: np.ndarray
 ) -> int:
-    """List these rows' checkpoints in `links`, chain after chain, and return how many there are."""
+    """List the checkpoints of the rows with these numbers in `links`, chain after chain.
+
+    `lengths` gets the length of each chain. Returns how many checkpoints there are.
+    """
     count = 0
     for at in range(len(numbers)):
-        link, before = rows[numbers[at]].oldest, count
+        count_before = count
+        link = rows[numbers[at]].oldest
         while link != NONE:
-            links[count], link = link, points[link].next
+            links[count] = link
             count += 1
-        lengths[at] = count - before
+            link = points[link].next
+        lengths[at] = count - count_before
     return count

@@ -14,7 +14,9 @@ class GeneralSketch(Sketch[StateT], family=False):
     def __init__(
         self, history: bool = False, *, memory: int | str = "1MB", seed: int = 0, shards: int = 1
     ) -> None:
-        self._operations = frozenset(Op) if flag(history, "history") else frozenset(Op) - TIME_DELETIONS
+        self._operations = frozenset(Op)
+        if not flag(history, "history"):
+            self._operations -= TIME_DELETIONS
         super().__init__(memory=memory, seed=seed, shards=shards)
 
     @property
