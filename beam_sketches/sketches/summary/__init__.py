@@ -29,17 +29,19 @@ from beam_sketches.sketches.shard import Presence
 from beam_sketches.sketches.summary import datasketches
 from beam_sketches.sketches.summary.adding import AddedSummaries, one_generation
 from beam_sketches.sketches.summary.estimator import SummaryEvidence, coin_share, rates_of
-from beam_sketches.sketches.summary.table import ADDED, SummaryTable, shape_for
+from beam_sketches.sketches.summary.shape import shape_for
+from beam_sketches.sketches.summary.table import UNION_CANNOT_CONTRACT, SummaryTable
 
 
 def evidence_of(tables: list[SummaryTable], bulk_changes: int = 0) -> Evidence:
-    """What the shards hold, after at most so many calls of `erase`."""
+    """What the shards hold, in a form that can estimate any sum, after at most `bulk_changes` erasures."""
     if all(table.is_exact for table in tables):
         return Census([table.slots.rows["count"] for table in tables])
     return SummaryEvidence(tables, bulk_changes)
 
 
 def _present(counts: np.ndarray) -> np.ndarray:
+    """The φ whose sum is the number of distinct items."""
     return (counts > 0).astype(float)
 
 
@@ -62,41 +64,53 @@ class Summary(SumSketch[SummaryTable]):
         self, *, memory: int | str = "1MB", seed: int = 0, shards: int = 1, theta: bool = False
     ) -> None:
         self._theta = flag(theta, "theta")
-        super().__init__(
-            memory=memory, seed=datasketches.SEED if theta and seed == 0 else seed, shards=shards
-        )
+        if theta and seed == 0:
+            seed = datasketches.SEED
+        super().__init__(memory=memory, seed=seed, shards=shards)
 
     def to_theta(self) -> bytes:
         """The live items as a compact theta sketch of Apache DataSketches. It needs `Summary(theta=True)`."""
         if not self._theta:
             raise ValueError(f"{self._description} keeps too little of each hash; build it with theta=True")
-        samples = [*map(self._presence, self._states)]
-        # An earlier generation's items are known only at the rate at which it ended.
-        rates = [sample.theta for sample in samples] + [
-            table["past_rate"] for table in self._states if table["past_rate"]
-        ]
+        samples = [self._presence(table) for table in self._states]
         keys = np.concatenate([np.zeros(0, np.int64), *(sample.keys for sample in samples)])
-        return datasketches.compact_bytes(keys, min(rates, default=datasketches.EXACT), self.seed)
+        thetas = [sample.theta for sample in samples]
+        # An earlier generation's items are known only at the rate at which it ended.
+        thetas += [table["past_rate"] for table in self._states if table["past_rate"]]
+        return datasketches.compact_bytes(keys, min(thetas, default=datasketches.EXACT), self.seed)
 
     def _parameters(self) -> dict[str, Any]:
-        return super()._parameters() | ({"theta": True} if self._theta else {})
+        if self._theta:
+            return super()._parameters() | {"theta": True}
+        return super()._parameters()
 
     def _new_state(self) -> SummaryTable:
-        return SummaryTable(shape_for(self._budget, datasketches.KEY_BITS * self._theta))
+        if self._theta:
+            return SummaryTable(shape_for(self._budget, datasketches.KEY_BITS))
+        return SummaryTable(shape_for(self._budget))
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
-        """Above p = 1, items of middling count that hide among many light ones need more."""
+        """The bytes that a goal needs.
+
+        Above p = 1, items of middling count that hide among many light ones need more.
+        """
         p = max(goal.p or 0, 1)
-        hiding = max((goal.items or 1) ** ((1 - 1 / p) / 2) / 10, 1)
-        return 12 * p * p * goal.draws * max(hiding * goal.dilution(1), goal.dilution(p))
+        items = goal.items or 1
+        hiding = max(items ** ((1 - 1 / p) / 2) / 10, 1)
+        dilution = max(hiding * goal.dilution(1), goal.dilution(p))
+        return 12 * p * p * goal.draws * dilution
 
     @classmethod
     def _unseen_variance(cls, p: float, items: float, budget: float, options: dict[str, Any]) -> float:
-        """Only the coin finds items of up to twice the threshold. Its rate is budget / (13 * items)."""
+        """The relative variance of F_p in one shard, when half of it lies in items that can just hide.
+
+        Only the coin finds items of up to twice the threshold. Its rate is budget / (13 * items).
+        """
         if p <= 1 or items < budget / 8:
             return 0.0
-        return 13 / (4 * budget) * p * p / (2 * p - 1) * max(25 * (items / budget) ** 0.5, 1) ** (p - 1)
+        largest_unseen = max(25 * (items / budget) ** 0.5, 1)
+        return 13 / (4 * budget) * p * p / (2 * p - 1) * largest_unseen ** (p - 1)
 
     def _evidence(self) -> Evidence:
         return evidence_of(self._states, self._bulk_changes)
@@ -106,29 +120,37 @@ class Summary(SumSketch[SummaryTable]):
 
     def _presence(self, state: SummaryTable) -> Presence:
         table = one_generation(state)
-        rows, theta = table.sorted_rows().rows, table["theta"]
+        theta = table["theta"]
+        rows = table.sorted_rows().rows
         rows = rows[rows["key"] < theta]
         if table.is_exact:
             return Presence(rows["key"], rows["count"], table.code.bits, theta)
-        evidence, rates = SummaryEvidence([table]), rates_of(table)
-        unseen = ((1 << table.code.bits) / table["past_rate"] - 1) ** 2 if table["past_rate"] else 0
-        variance = max(evidence.spread(_present).variance, 0) + unseen
-        best = evidence.total(_present), variance, 1 - coin_share(rows["count"], rates)
-        return Presence(rows["key"], rows["count"], table.code.bits, theta, best, unseen)
+
+        # An item of an earlier generation may have no row, although its key is below today's theta.
+        doubt = 0.0
+        if table["past_rate"]:
+            items_per_old_row = (1 << table.code.bits) / table["past_rate"]
+            doubt = (items_per_old_row - 1) ** 2
+        evidence = SummaryEvidence([table])
+        items = evidence.total(_present)
+        variance = max(evidence.spread(_present).variance, 0) + doubt
+        theta_shares = 1 - coin_share(rows["count"], rates_of(table))
+        best = (items, variance, theta_shares)
+        return Presence(rows["key"], rows["count"], table.code.bits, theta, best, doubt)
 
     def _refusals(self, batch: Batch) -> Rejects:
+        """Also refuses a contraction that ever decreases, and any contraction in an overflowed union."""
         rejects = super()._refusals(batch)
-        if batch.op.max(initial=0) <= Op.FORGET:
+        if batch.op.max(initial=0) <= Op.FORGET:  # there are only insertions and forgets
             return rejects
-        if any(table["added"] for table in self._states):
-            contractions = np.flatnonzero(np.isin(batch.op, list(CONTRACTIONS)))
-            return rejects | dict.fromkeys(contractions.tolist(), ValueError(ADDED))
-        rows = np.flatnonzero(batch.op == CUSTOM)
-        for row in rows.tolist():
-            by = look_up(Op.CUSTOM, int(batch.value[row]))
-            if not by.monotone:
+        if any(table["is_union"] for table in self._states):
+            contraction_rows = np.flatnonzero(np.isin(batch.op, list(CONTRACTIONS)))
+            return rejects | dict.fromkeys(contraction_rows.tolist(), ValueError(UNION_CANNOT_CONTRACT))
+        for row in np.flatnonzero(batch.op == CUSTOM).tolist():
+            contraction = look_up(Op.CUSTOM, int(batch.value[row]))
+            if not contraction.monotone:
                 rejects[row] = ValueError(
-                    f"Summary cannot take the contraction {by.name!r}, which gives less for some larger "
-                    "counts: use LevelSets or HeavyHitters"
+                    f"Summary cannot take the contraction {contraction.name!r}, which gives less for some "
+                    "larger counts: use LevelSets or HeavyHitters"
                 )
         return rejects

@@ -9,18 +9,38 @@ import numpy as np
 
 from beam_sketches.model.hashing import hash_bytes
 
-SEED, KEY_BITS = 9001, 63
+SEED = 9001
+KEY_BITS = 63
 #: The theta of a sketch that has every item.
 EXACT = 2**63 - 1
-_SERIAL_VERSION = _FAMILY = 3
-_READ_ONLY, _EMPTY, _COMPACT, _ORDERED = 2, 4, 8, 16
+
+_SERIAL_VERSION = 3
+_FAMILY = 3
+# The flags.
+_READ_ONLY = 2
+_EMPTY = 4
+_COMPACT = 8
+_ORDERED = 16
+
+# The preamble has up to three words of eight bytes. The first holds the number of words, the serial version,
+# the family, the flags and a hash of the seed. The second holds the number of keys, and the third holds
+# theta.
+_FIRST_WORD = struct.Struct("<3B2xBH")
+_KEY_COUNT_WORD = struct.Struct("<I4x")
+_THETA_WORD = struct.Struct("<q")
 
 
 def compact_bytes(keys: np.ndarray, theta: int, seed: int) -> bytes:
     """The sketch of the keys that lie below theta."""
     keys = np.sort(keys[keys < theta])
-    words = 3 if theta < EXACT else 2 if len(keys) else 1
-    flags = _READ_ONLY | _COMPACT | _ORDERED | _EMPTY * (words == 1)
+    flags = _READ_ONLY | _COMPACT | _ORDERED
+    if theta < EXACT:
+        later_words = [_KEY_COUNT_WORD.pack(len(keys)), _THETA_WORD.pack(theta)]
+    elif len(keys):
+        later_words = [_KEY_COUNT_WORD.pack(len(keys))]
+    else:
+        later_words = []
+        flags |= _EMPTY
     seed_hash = hash_bytes(seed.to_bytes(8, "little"), 0) & 0xFFFF
-    preamble = struct.pack("<3B2xBHI4xq", words, _SERIAL_VERSION, _FAMILY, flags, seed_hash, len(keys), theta)
-    return preamble[: 8 * words] + keys.astype("<i8").tobytes()
+    first_word = _FIRST_WORD.pack(1 + len(later_words), _SERIAL_VERSION, _FAMILY, flags, seed_hash)
+    return b"".join([first_word, *later_words, keys.astype("<i8").tobytes()])

@@ -24,164 +24,222 @@ from beam_sketches.sketches.common.intervals import (
     typical_jump,
 )
 from beam_sketches.sketches.common.sums import Evidence
-from beam_sketches.sketches.summary.heads import SeveralHeads
-from beam_sketches.sketches.summary.kinds import BELOW_THETA, Kinds, Rates
 from beam_sketches.sketches.summary.loop import CERTAIN
+from beam_sketches.sketches.summary.row_groups import BELOW_THETA, Rates, Risks, RowGroups
 from beam_sketches.sketches.summary.table import PREFILTER_SIGMAS, SummaryTable
 from beam_sketches.sketches.summary.thinning import KEPT_FROM
+from beam_sketches.sketches.summary.union_estimator import UnionEstimator
 
-
-def coin_share(counts: np.ndarray, rates: Rates) -> np.ndarray:
-    """ψ/φ."""
-    found = _found(counts, rates)
-    return found / (rates.item + (1 - rates.item) * found)
+#: The largest float below 1.
+_ALMOST_ONE = 1 - 2.0**-53
+#: Stands for the rate of a theta of 0.
+_LEAST_RATE = 2.0**-64
 
 
 def _hazard(rate: float) -> float:
-    return -math.log1p(-min(rate, 1 - 2.0**-53))
+    """The h for which exp(-h) is the chance that one trial at this rate fails. It is finite even at 1."""
+    return -math.log1p(-min(rate, _ALMOST_ONE))
 
 
-def _found(counts: np.ndarray | float, rates: Rates) -> np.ndarray:
-    """1 - m."""
+def _chance_found(counts: np.ndarray | float, rates: Rates) -> np.ndarray:
+    """The chance that the coin samples at least one insertion of an item of each count: 1 - (1 - q)**c."""
     return -np.expm1(counts * -_hazard(rates.coin))
 
 
-class _OneHead:
-    """Terms and risks for each kind of row."""
+def coin_share(counts: np.ndarray, rates: Rates) -> np.ndarray:
+    """ψ/φ: the share of an item's φ that the coin's rows estimate. The rows below theta estimate the rest."""
+    found = _chance_found(counts, rates)
+    return found / (rates.item + (1 - rates.item) * found)
 
-    def __init__(self, kinds: Kinds, rates: Rates) -> None:
-        self.kinds, self.rates = kinds, rates
+
+class _SampleAndHold:
+    """Each row's term of an estimated sum, and its risks, where a row has at most one sampled insertion."""
+
+    def __init__(self, groups: RowGroups, rates: Rates) -> None:
+        self.groups = groups
+        self.rates = rates
 
     def _psi(self, phi: Phi, less: int = 0) -> np.ndarray:
-        counts = np.maximum(self.kinds.counts - less, 0)
+        """ψ(c - less) for each group's count c, where ψ is the coin's share of φ."""
+        counts = np.maximum(self.groups.counts - less, 0)
         return phi(counts) * coin_share(counts, self.rates)
 
     def terms(self, phi: Phi) -> np.ndarray:
-        kinds, pi, psi = self.kinds, self.rates.item, self._psi(phi)
-        by_coin = psi + (1 / kinds.rates - 1) * (psi - self._psi(phi, 1))
-        return np.where(kinds.below_theta, (phi(kinds.counts) - (1 - pi) * psi) / pi, by_coin)
+        """What one row of each group adds to the estimate of Σ φ(count)."""
+        groups = self.groups
+        pi = self.rates.item
+        psi = self._psi(phi)
+        by_coin = psi + (1 / groups.rates - 1) * (psi - self._psi(phi, less=1))
+        by_theta = (phi(groups.counts) - (1 - pi) * psi) / pi
+        return np.where(groups.below_theta, by_theta, by_coin)
 
-    def risks(self, phi: Phi) -> tuple[np.ndarray, np.ndarray]:
-        """For each kind of row, the size of its chance part and the variance of all such rows."""
-        kinds, (pi, q, threshold), terms = self.kinds, self.rates, self.terms(phi)
-        jumps, variances = terms - phi(kinds.counts), terms**2 - self.terms(lambda c: phi(c) ** 2)
+    def risks(self, phi: Phi) -> Risks:
+        """For each group, the part of a row's term that is due to chance, and the variance of its rows."""
+        groups = self.groups
+        pi, q, threshold = self.rates
+        terms = self.terms(phi)
+        jumps = terms - phi(groups.counts)
+        variances = terms**2 - self.terms(lambda counts: phi(counts) ** 2)
         # Only a rare row below theta offsets a negative share, which could cancel all the rest.
         variances = np.where(variances < 0, jumps**2 / pi, variances)
-        # A filtered row missed up to a threshold's worth of insertions. The rare coin among those keeps
+
+        # A filtered row missed up to a threshold's worth of insertions. The rare sample among those keeps
         # the estimate unbiased, and no row here shows its variance.
-        hidden = (self._psi(phi) - self._psi(phi, 1)) * (1 / q - 1)
-        variances = np.where(kinds.filtered, variances + _found(threshold, self.rates) * hidden**2, variances)
-        return np.where(kinds.filtered, hidden, jumps), variances * kinds.repeats
+        hidden_jumps = (self._psi(phi) - self._psi(phi, less=1)) * (1 / q - 1)
+        hidden_variances = _chance_found(threshold, self.rates) * hidden_jumps**2
+        jumps = np.where(groups.filtered, hidden_jumps, jumps)
+        variances = np.where(groups.filtered, variances + hidden_variances, variances)
+        return Risks(jumps, variances * groups.repeats)
 
     def crossing(self, phi: Phi) -> float:
-        """The variance from rows that missed insertions, where φ is flat."""
-        kinds = self.kinds
-        weights = 1 / np.where(kinds.filtered, self.rates.coin, kinds.rates)
-        missed = np.where(kinds.filtered, self.rates.threshold, weights - 1)
+        """The variance, which the rows do not show, from rows that may belong across a step of φ."""
+        groups = self.groups
+        weights = 1 / np.where(groups.filtered, self.rates.coin, groups.rates)
+        missed = np.where(groups.filtered, self.rates.threshold, weights - 1)
         return crossing_variance(
-            phi, *(np.repeat(x, kinds.repeats) for x in (kinds.counts, 2 * missed, weights))
+            phi,
+            np.repeat(groups.counts, groups.repeats),
+            np.repeat(2 * missed, groups.repeats),
+            np.repeat(weights, groups.repeats),
         )
 
 
-def _estimator(kinds: Kinds, rates: Rates, added: bool) -> "_OneHead | SeveralHeads":
-    return SeveralHeads(kinds, rates) if added and rates.coin < 1 else _OneHead(kinds, rates)
+def _estimator(groups: RowGroups, rates: Rates, is_union: bool) -> _SampleAndHold | UnionEstimator:
+    """The estimator for these rows. Even a union's rows have no samples while the coin's rate is 1."""
+    if is_union and rates.coin < 1:
+        return UnionEstimator(groups, rates)
+    return _SampleAndHold(groups, rates)
 
 
 class _OldGeneration:
     """Σ φ(whole count) - φ(count since the new generation began), from the old rows at their own rates."""
 
     def __init__(self, table: SummaryTable) -> None:
-        rows, origins, olds = table.sorted_rows()
-        rows, origins, olds = rows[olds > 0], origins[olds > 0], olds[olds > 0]
-        theta, size, coin = table["old_theta"], len(rows), RATES[table["old_step"]]
-        origins = np.where(
-            np.tile(rows["key"] < theta, 2), BELOW_THETA, np.append(origins, np.full(size, CERTAIN))
+        rows, origins, old_counts = table.sorted_rows()
+        is_old = old_counts > 0
+        rows = rows[is_old]
+        recent_counts = rows["count"] - old_counts[is_old]
+        is_below_theta = rows["key"] < table["old_theta"]
+        whole_origins = np.where(is_below_theta, BELOW_THETA, origins[is_old].astype(np.int64))
+        recent_origins = np.where(is_below_theta, BELOW_THETA, CERTAIN)
+        self.groups = RowGroups(rows["count"], whole_origins, np.ones(len(rows), np.int64))
+
+        # One estimator takes each row twice, with its whole count and with its recent one, so that both sums
+        # share one ψ. The second half has 0 repeats, since it stands for no further items.
+        both_halves = RowGroups(
+            counts=np.append(rows["count"], recent_counts),
+            origins=np.append(whole_origins, recent_origins),
+            repeats=np.repeat([1, 0], len(rows)),
         )
-        # The rows stand twice under one estimator, so that both sums share one ψ.
-        both = Kinds(np.append(rows["count"], rows["count"] - olds), origins, np.repeat([1, 0], size))
-        self._both = _estimator(both, Rates(_rate(theta, table), coin, 1 / coin), bool(table["added"]))
-        self.kinds = Kinds(rows["count"], origins[:size], np.ones(size, np.int64))
+        coin_rate = RATES[table["old_step"]]
+        rates = Rates(item=_share_of_keys(table["old_theta"], table), coin=coin_rate, threshold=1 / coin_rate)
+        self._both_halves = _estimator(both_halves, rates, bool(table["is_union"]))
 
     def terms(self, phi: Phi) -> np.ndarray:
-        return np.subtract(*np.split(self._both.terms(phi), 2))
+        """What each old row adds to the current generation's estimate of Σ φ(count)."""
+        whole, recent = np.split(self._both_halves.terms(phi), 2)
+        return whole - recent
 
-    def risks(self, phi: Phi) -> tuple[np.ndarray, np.ndarray]:
-        jumps = self.terms(phi) - np.subtract(*np.split(phi(self._both.kinds.counts), 2))
-        hidden = np.split(self._both.risks(phi)[1], 2)[0]
-        return jumps, np.where(self.kinds.filtered, hidden, jumps**2)
+    def risks(self, phi: Phi) -> Risks:
+        """For each old row, the part of its term that is due to chance, and its variance."""
+        phi_of_whole, phi_of_recent = np.split(phi(self._both_halves.groups.counts), 2)
+        jumps = self.terms(phi) - (phi_of_whole - phi_of_recent)
+        # A filtered row's jump does not show what it missed, so it keeps the variance of its whole count.
+        variances_of_whole, _ = np.split(self._both_halves.risks(phi).variances, 2)
+        return Risks(jumps, np.where(self.groups.filtered, variances_of_whole, jumps**2))
 
     def crossing(self, phi: Phi) -> float:
-        return self._both.crossing(phi)
+        """The variance, which the rows do not show, from old rows that may lie across a step of φ."""
+        return self._both_halves.crossing(phi)
 
 
-def _rate(theta: int, table: SummaryTable) -> float:
-    return max(theta / (1 << table.code.bits), 2.0**-64)
+def _share_of_keys(theta: int, table: SummaryTable) -> float:
+    """The share of the table's possible keys that lie below this theta. It is never quite 0."""
+    return max(theta / (1 << table.code.bits), _LEAST_RATE)
 
 
 def rates_of(table: SummaryTable) -> Rates:
     """The current generation's rates."""
-    threshold = 2**table.prefilter.log_threshold if table.prefilter.is_open else 0.0
-    return Rates(_rate(table["theta"], table), table.scalars["coin_rate"].item(), threshold)
+    return Rates(
+        item=_share_of_keys(table["theta"], table),
+        coin=table.scalars["coin_rate"].item(),
+        threshold=2**table.prefilter.log_threshold if table.prefilter.is_open else 0.0,
+    )
 
 
-def _current_generation(table: SummaryTable) -> "_OneHead | SeveralHeads":
-    rows, origins, olds = table.slots
+def _current_generation(table: SummaryTable) -> _SampleAndHold | UnionEstimator:
+    """The estimator for what the table has counted since its current generation began."""
+    rows, origins, old_counts = table.slots
     counts = rows["count"]
-    if len(olds):
-        counts, origins = (counts - olds) * (counts > 0), np.where(olds > 0, CERTAIN, origins)
-    kinds = Kinds.of(counts, np.where(rows["key"] < table["theta"], BELOW_THETA, origins))
-    return _estimator(kinds, rates_of(table), bool(table["added"]))
+    if len(old_counts):
+        counts = np.where(counts > 0, counts - old_counts, 0)  # a free slot may have a stale old count
+        origins = np.where(old_counts > 0, CERTAIN, origins)  # an old row has seen all of this generation
+    origins = np.where(rows["key"] < table["theta"], BELOW_THETA, origins)
+    return _estimator(RowGroups.of(counts, origins), rates_of(table), bool(table["is_union"]))
 
 
 def _lowest_rates(table: SummaryTable) -> Rates:
     """The lowest rates that an item has met, and the count up to which it stays in the prefilter."""
     pi, q, threshold = rates_of(table)
-    if table["added"]:  # an item may have been below the threshold in each part
+    if table["is_union"]:  # an item may have been below the threshold in each part
         threshold = max(threshold, table.prefilter.largest)
     if table["old_step"] or table["old_theta"]:
-        pi, q = min(pi, _rate(table["old_theta"], table)), min(q, RATES[table["old_step"]])
+        pi = min(pi, _share_of_keys(table["old_theta"], table))
+        q = min(q, RATES[table["old_step"]])
     if table["past_rate"]:
-        pi, q = (min(rate, _rate(table["past_rate"], table)) for rate in (pi, q))
+        past_rate = _share_of_keys(table["past_rate"], table)
+        pi = min(pi, past_rate)
+        q = min(q, past_rate)
         # An earlier generation's threshold is not kept. This is what items of equal counts give it.
         threshold = max(threshold, PREFILTER_SIGMAS * math.sqrt(max(pi, q)) / q)
     return Rates(pi, q, threshold)
 
 
 def _unseen(rates: Rates, bulk_changes: int) -> Unseen:
-    """An item hides beyond the threshold if its row was dropped, or if an erasure replaced its cells.
+    """The counts that an item without a row may have, and how likely it is to be missed at each.
 
-    Each is taken as an even chance, and hides another threshold's worth of insertions.
+    Theta and the coin must both have missed it. It hides beyond the prefilter's threshold if its row was
+    dropped, or if an erasure, which is one of the `bulk_changes`, replaced its cells. Each of those is taken
+    as an even chance, and hides another threshold's worth of insertions.
     """
     threshold = max(rates.threshold, 1)
     counts = counts_up_to((KEPT_FROM + bulk_changes) * threshold)
-    kept = math.log(2) * (np.ceil(counts / threshold) - 1)
-    return Unseen(counts, _hazard(rates.item) + counts * _hazard(rates.coin) + kept)
+    thresholds_passed = np.ceil(counts / threshold) - 1
+    hazards = _hazard(rates.item) + counts * _hazard(rates.coin) + math.log(2) * thresholds_passed
+    return Unseen(counts, hazards)
 
 
 class SummaryEvidence(Evidence):
     """The rows of all shards and generations. Their estimates and variances add."""
 
     def __init__(self, tables: list[SummaryTable], bulk_changes: int = 0) -> None:
-        self.parts: list[_OneHead | SeveralHeads | _OldGeneration] = [*map(_current_generation, tables)]
+        self.parts: list[_SampleAndHold | UnionEstimator | _OldGeneration] = []
+        self.parts += [_current_generation(table) for table in tables]
         self.parts += [_OldGeneration(table) for table in tables if table["old_rows"]]
-        self.counts = np.concatenate([part.kinds.counts for part in self.parts])
-        items, coins, thresholds = zip(
-            *(_lowest_rates(one) for one in tables if not one.is_exact), strict=True
+        self.counts = np.concatenate([part.groups.counts for part in self.parts])
+        rates_of_shards = [_lowest_rates(table) for table in tables if not table.is_exact]
+        #: The rates under which an item is most easily missed.
+        self._rates = Rates(
+            item=min(rates.item for rates in rates_of_shards),
+            coin=min(rates.coin for rates in rates_of_shards),
+            threshold=max(rates.threshold for rates in rates_of_shards),
         )
-        self._rates = Rates(min(items), min(coins), max(thresholds))
         self.unseen = _unseen(self._rates, bulk_changes)
 
     def total(self, phi: Phi) -> float:
-        return math.fsum(part.terms(phi) @ part.kinds.repeats for part in self.parts)
+        return math.fsum(part.terms(phi) @ part.groups.repeats for part in self.parts)
 
     def spread(self, phi: Phi) -> Spread:
-        jumps, variances = map(np.concatenate, zip(*(part.risks(phi) for part in self.parts), strict=True))
+        risks_of_parts = [part.risks(phi) for part in self.parts]
+        jumps = np.concatenate([risks.jumps for risks in risks_of_parts])
+        variances = np.concatenate([risks.variances for risks in risks_of_parts])
         crossing = sum(part.crossing(phi) for part in self.parts)
         return Spread(float(variances.sum()) + crossing, typical_jump(jumps, variances))
 
     def jumps_of(self, unseen: Unseen, phi: Phi) -> np.ndarray:
         steps = np.where(is_flat(phi, unseen.counts), np.diff(phi(unseen.counts), prepend=0), 0)
         # A step of φ shows only in a row whose count happens to end just on it.
-        on_steps = steps * coin_share(unseen.counts, self._rates) * (1 / self._rates.coin - 1)
-        added = (part for part in self.parts if isinstance(part, SeveralHeads))
-        return np.concatenate([unseen.jumps(phi), on_steps, *(part.theta_jumps(phi) for part in added)])
+        jumps_on_steps = steps * coin_share(unseen.counts, self._rates) * (1 / self._rates.coin - 1)
+        jumps = [unseen.jumps(phi), jumps_on_steps]
+        jumps += [part.theta_jumps(phi) for part in self.parts if isinstance(part, UnionEstimator)]
+        return np.concatenate(jumps)

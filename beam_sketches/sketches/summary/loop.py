@@ -1,8 +1,10 @@
-"""The compiled loop of `Summary`, over an open-addressed table in which a count of 0 marks a free slot.
+"""The compiled loop of `Summary`, over a hash table with linear probing. A count of 0 marks a free slot.
 
-Beside each row lies its *origin*: the step of the rate at which it was admitted, and above `STEP_BITS` how
-many more heads of the coin it has than one. Only a union's rows have more. While a table has two
-generations, `olds` has the part of each count that came before the second; otherwise it is empty.
+Beside each row lies its *origin*, which says how it was admitted: `CERTAIN`, `FILTERED`, or by the coin. The
+coin's origins have the step of its rate in their low `STEP_BITS`. The bits above those say how many more than
+one of the row's insertions the coin has sampled. Only a union's rows have more than one.
+
+Throughout, `table` is the record of `SCALARS`, and `filter_state` is the prefilter's record.
 """
 
 from typing import Any, NamedTuple
@@ -18,79 +20,102 @@ from beam_sketches.sketches.common.coin import tails
 from beam_sketches.sketches.common.packing import code_bits, gains_bits
 from beam_sketches.sketches.shard import ShardEvents
 
+#: The origin of a row that was sure to be admitted. It is also the coin's step at which the rate is 1.
 CERTAIN = 0
 #: The origin of a row that the prefilter admitted: certain too, but after insertions that it did not see.
 FILTERED = -1
 STEP_BITS = 8
 STEP_MASK = (1 << STEP_BITS) - 1
 
-#: A table that has overflowed starts a new generation when it holds less than the first share of its
-#: budget; or, if an old generation still has rows, when the new one's keys take less than the second.
-_EMPTY, _EMPTY_AGAIN = 0.2, 0.02
+# How a row's step is stored. The common cases have the short codes, and any other step is added to the last.
+CERTAIN_CODE = 0
+CURRENT_STEP_CODE = 1
+FILTERED_CODE = 2
+
+#: A table that has overflowed starts a new generation when its rows take less than this share of its budget.
+_EMPTY = 0.2
+#: If an old generation still has rows, it does so when the new one's keys take less than this share.
+_EMPTY_AGAIN = 0.02
+#: A row is fetched so many events before it is needed.
 _LOOK_AHEAD = 12
+#: 2**64 over the golden ratio. Multiplying by it spreads keys evenly over the 64-bit numbers.
+_GOLDEN = U(0x9E3779B97F4A7C15)
 
 ROW = np.dtype([("key", "i8"), ("count", "i8")], align=True)
 SCALARS = np.dtype(
     [
         ("theta", "i8"),  # keys below this always have a row
-        ("step", "i8"),  # of the coin
+        ("step", "i8"),  # the coin's rate is RATES[step]
         ("salt", "i8"),  # the last flip, which leads to the next: so two streams' coins are independent
-        ("added", "i8"),  # whether rows may have several heads
-        ("past_rate", "i8"),  # the lowest theta, or coin's rate in keys, that a generation ended at
+        ("is_union", "i8"),  # whether parts that used the coin were added, so rows may have several samples
+        ("past_rate", "i8"),  # the lowest theta, or coin's rate in keys, that a generation ended at; or 0
         ("old_theta", "i8"),  # the rates of the old generation
         ("old_step", "i8"),
         ("coin_rate", "f8"),
-        ("rows", "i8"),
-        ("old_rows", "i8"),
+        ("rows", "i8"),  # how many rows there are
+        ("old_rows", "i8"),  # how many of them have an old count
         ("row_limit", "i8"),  # above this the table needs more slots
-        ("used", "i8"),  # bits, when stored
-        ("budget", "i8"),
-        ("key_bits", "i8"),
-        ("key_cost", "i8"),
+        ("used", "i8"),  # the bits that the rows take when stored
+        ("budget", "i8"),  # the bits that they may take
+        ("key_bits", "i8"),  # how many of a hash's leading bits make its key
+        ("key_cost", "i8"),  # the bits of a stored key
     ],
     align=True,
 )
 
 
 class Slots(NamedTuple):
-    """A table's arrays."""
+    """A table's arrays, with an entry for each slot."""
 
     rows: np.ndarray
     origins: np.ndarray
-    olds: np.ndarray
+    #: The part of each count that came before the current generation. Empty while there is only one.
+    old_counts: np.ndarray
 
 
 @inlined
 def step_of(origin: int) -> int:
+    """The coin's step in an origin. `CERTAIN` and `FILTERED` stay as they are."""
     return origin if origin < 0 else origin & STEP_MASK
 
 
 @inlined
 def step_code(step: int, current: int) -> int:
-    """Steps as stored, the common ones small: certain, the coin's own, filtered, then the rest."""
-    return (step != CERTAIN) * (1 if step == current else 2 + max(step, 0))
+    """The code that a row's step is stored as, where `current` is the step of its generation."""
+    code = CURRENT_STEP_CODE if step == current else FILTERED_CODE + max(step, 0)
+    return (step != CERTAIN) * code  # `CERTAIN_CODE` is 0, so this needs no branch
 
 
 @inlined
-def old_at(slots: Slots, slot: Any) -> int:
-    return slots.olds[slot] if len(slots.olds) else 0
+def old_count_at(slots: Slots, slot: Any) -> int:
+    """The part of a row's count that came before the current generation."""
+    return slots.old_counts[slot] if len(slots.old_counts) else 0
 
 
 @inlined
-def cost(table: Any, slots: Slots, count: int, origin: int, old: int) -> int:
+def cost(table: Any, slots: Slots, count: int, origin: int, old_count: int) -> int:
     """A row's bits when stored."""
-    step = step_code(step_of(origin), table.old_step if old else table.step)
-    bits = table.key_cost + code_bits(count - 1) + code_bits(step)
-    if table.added:
+    current_step = table.old_step if old_count else table.step
+    code = step_code(step_of(origin), current_step)
+    bits = table.key_cost + code_bits(count - 1) + code_bits(code)
+    if table.is_union:
+        # Only the coin's rows store their number of samples. Multiplying avoids a branch.
         bits += code_bits(origin >> STEP_BITS) * (origin > 0)
-    if len(slots.olds):
-        bits += code_bits(old)
+    if len(slots.old_counts):
+        bits += code_bits(old_count)
     return bits
 
 
 @inlined
 def home(rows: np.ndarray, key: int) -> int:
-    return below(S(U(key) * U(0x9E3779B97F4A7C15)), len(rows))
+    """The slot at which the search for a key begins."""
+    return below(S(U(key) * _GOLDEN), len(rows))
+
+
+@inlined
+def next_slot(rows: np.ndarray, slot: Any) -> Any:
+    """The slot after this one, and after the last slot the first. Slots are unsigned."""
+    return slot + U(1) if slot + U(1) < U(len(rows)) else U(0)
 
 
 @inlined
@@ -98,12 +123,13 @@ def find(rows: np.ndarray, key: int) -> Any:
     """The slot that holds the key, or the free slot where it would go."""
     slot = U(home(rows, key))
     if not rarely(slot + U(PAIRS) >= U(len(rows))):
-        passed = first_pair(rows, slot, key)
-        slot += passed
-        if passed < U(PAIRS):
+        # Search the first few slots all at once.
+        distance = first_pair(rows, slot, key)
+        slot += distance
+        if distance < U(PAIRS):
             return slot
     while rows[slot].key != key and rows[slot].count != 0:
-        slot = slot + U(1) if slot + U(1) < U(len(rows)) else U(0)
+        slot = next_slot(rows, slot)
     return slot
 
 
@@ -111,6 +137,7 @@ def find(rows: np.ndarray, key: int) -> Any:
 def fetch(slots: Slots, key: int) -> None:
     """Start loading what `find` and `put` will need for a key."""
     slot = home(slots.rows, key)
+    # The rows that `find` compares at once may lie in three cache lines.
     prefetch(slots.rows, slot)
     prefetch(slots.rows, slot + PAIRS // 2)
     prefetch(slots.rows, slot + PAIRS - 1)
@@ -119,66 +146,87 @@ def fetch(slots: Slots, key: int) -> None:
 
 @compiled
 def slot_of(rows: np.ndarray, key: int) -> int:
+    """The slot that holds the key, or the free slot where it would go: `find` for callers in Python."""
     return S(find(rows, key))
 
 
 @inlined
-def put(table: Any, slots: Slots, slot: Any, key: int, count: int, origin: int, old: int) -> None:
-    slots.rows[slot].key, slots.rows[slot].count, slots.origins[slot] = key, count, origin
-    if len(slots.olds):
-        slots.olds[slot] = old
+def put(table: Any, slots: Slots, slot: Any, key: int, count: int, origin: int, old_count: int) -> None:
+    """Write a row to a slot, and add it to the table's totals."""
+    slots.rows[slot].key = key
+    slots.rows[slot].count = count
+    slots.origins[slot] = origin
+    if len(slots.old_counts):
+        slots.old_counts[slot] = old_count
     table.rows += 1
-    table.old_rows += old > 0
-    table.used += cost(table, slots, count, origin, old)
+    table.old_rows += old_count > 0
+    table.used += cost(table, slots, count, origin, old_count)
 
 
 @inlined
 def remove(slots: Slots, at: Any) -> None:
     """Free a slot, moving back the rows that were displaced past it."""
-    rows, origins, olds = slots
-    hole = slot = at
+    rows, origins, old_counts = slots
+    hole = at
+    slot = at
     while True:
-        slot = slot + U(1) if slot + U(1) < U(len(rows)) else U(0)
+        slot = next_slot(rows, slot)
         if rows[slot].count == 0:
             break
-        # Each row is copied to the hole, and stays there if the hole lies between its home and its slot.
-        rows[hole].key, rows[hole].count, origins[hole] = rows[slot].key, rows[slot].count, origins[slot]
-        if len(olds):
-            olds[hole] = olds[slot]
-        hole = slot if slot - U(home(rows, rows[slot].key)) >= slot - hole else hole
-    rows[hole].key, rows[hole].count = 0, 0
+        # Each row is copied to the hole, which avoids a branch. It stays there if the hole lies between its
+        # home and its slot. The distances are unsigned, so they are also right across the end of the array.
+        rows[hole].key = rows[slot].key
+        rows[hole].count = rows[slot].count
+        origins[hole] = origins[slot]
+        if len(old_counts):
+            old_counts[hole] = old_counts[slot]
+        distance_from_home = slot - U(home(rows, rows[slot].key))
+        hole = slot if distance_from_home >= slot - hole else hole
+    rows[hole].key = 0
+    rows[hole].count = 0
 
 
 @not_inlined
-def _contract(table: Any, slots: Slots, slot: Any, count: int, one_less: int, since: int) -> None:
-    """Give a row a contraction's results for its count, that less one, and its new generation's part."""
-    row, origin, old = slots.rows[slot], S(slots.origins[slot]), old_at(slots, slot)
-    table.used -= cost(table, slots, row.count, origin, old)
+def _contract(table: Any, slots: Slots, slot: Any, count: int, one_less: int, recent: int) -> None:
+    """Give a row the results of a contraction, and free its slot if nothing is left.
+
+    `count` is the result for the row's count, `one_less` for that count less one, and `recent` for the part
+    of it that came in the current generation.
+    """
+    row = slots.rows[slot]
+    origin = S(slots.origins[slot])
+    old_count = old_count_at(slots, slot)
+    table.used -= cost(table, slots, row.count, origin, old_count)
     table.rows -= 1
-    table.old_rows -= old > 0
+    table.old_rows -= old_count > 0
     if count == 0:
         remove(slots, slot)
         return
     if count == one_less and origin != FILTERED:
         origin = CERTAIN  # the sampled insertion no longer makes a difference
-    put(table, slots, slot, row.key, count, origin, count - since if old else 0)
+    old_count_after = count - recent if old_count else 0
+    put(table, slots, slot, row.key, count, origin, old_count_after)
 
 
 @compiled
-def contract_row(scalars: np.ndarray, slots: Slots, slot: int, count: int, one_less: int, since: int) -> None:
-    _contract(scalars[0], slots, U(slot), count, one_less, since)
+def contract_row(
+    scalars: np.ndarray, slots: Slots, slot: int, count: int, one_less: int, recent: int
+) -> None:
+    """Give a row the results of a user's contraction: `_contract` for callers in Python."""
+    _contract(scalars[0], slots, U(slot), count, one_less, recent)
 
 
 @inlined
 def is_emptied(table: Any) -> bool:
     """Whether so much was taken away that the rates should start again."""
     if table.old_rows:
-        return (table.rows - table.old_rows) * table.key_cost < _EMPTY_AGAIN * table.budget
+        new_rows = table.rows - table.old_rows
+        return new_rows * table.key_cost < _EMPTY_AGAIN * table.budget
     return table.used < _EMPTY * table.budget
 
 
 @compiled
-def apply(
+def apply(  # noqa: C901, PLR0912, PLR0915
     scalars: np.ndarray,
     slots: Slots,
     prefilter_scalars: np.ndarray,
@@ -191,41 +239,60 @@ def apply(
 
     Stops after an event that fills or empties the table, and before a user's contraction.
     """
-    table, filter_state, key_bits, rows = scalars[0], prefilter_scalars[0], scalars[0].key_bits, slots.rows
-    hashes, ops, values = events.hash, events.op, events.value
+    table = scalars[0]
+    filter_state = prefilter_scalars[0]
+    key_bits = table.key_bits
+    rows = slots.rows
+    hashes = events.hash
+    ops = events.op
+    values = events.value
     for at in range(first, len(ops)):
-        fetch(slots, top_bits(hashes[U(min(at + _LOOK_AHEAD, len(ops) - 1))], key_bits))
-        key, op, value = top_bits(hashes[U(at)], key_bits), ops[U(at)], values[U(at)]
+        later = min(at + _LOOK_AHEAD, len(ops) - 1)
+        fetch(slots, top_bits(hashes[U(later)], key_bits))
+        key = top_bits(hashes[U(at)], key_bits)
+        op = ops[U(at)]
+        value = values[U(at)]
         slot = find(rows, key)
         count = rows[slot].count
+
         if rarely(op != INSERT):
             if count == 0:
                 continue
             if op == CUSTOM:
                 return at, False
-            after, one_less = contract_count(S(op), value, count), contract_count(S(op), value, count - 1)
-            since = contract_count(S(op), value, count - old_at(slots, slot))
-            _contract(table, slots, slot, after, one_less, since)
-            if cells.size and is_emptied(table):
+            after = contract_count(S(op), value, count)
+            one_less = contract_count(S(op), value, count - 1)
+            recent = contract_count(S(op), value, count - old_count_at(slots, slot))
+            _contract(table, slots, slot, after, one_less, recent)
+            if cells.size and is_emptied(table):  # the prefilter has cells once the table has overflowed
                 return at + 1, True
+
         elif count:
             rows[slot].count = count + value
             if not rarely(gains_bits(count - 1, value)):
                 continue
             table.used += code_bits(count + value - 1) - code_bits(count - 1)
+
         elif rarely(value == 0):
             continue
+
         else:
-            origin, passed = CERTAIN, 0
+            # The item has no row. Theta or the prefilter admits all of the insertion. Otherwise the coin is
+            # flipped for each unit of it, and the units that it misses before it samples one go to the
+            # prefilter.
+            origin = CERTAIN
+            missed = 0
             if key >= table.theta:
                 origin = FILTERED
                 if prefilter.estimate(cells, key) + value * filter_state.per_unit < filter_state.threshold:
                     table.salt = remix(table.salt ^ key, events.time[U(at)]) >> 1
-                    origin, passed = table.step, tails(table.coin_rate, uniform(table.salt << 1), value)
-            if passed < value:
-                put(table, slots, slot, key, value - passed, origin, 0)
-            if passed:
-                prefilter.deposit(filter_state, cells, key, passed * filter_state.per_unit, clock + at)
+                    origin = table.step
+                    missed = tails(table.coin_rate, uniform(table.salt << 1), value)
+            if missed < value:
+                put(table, slots, slot, key, value - missed, origin, 0)
+            if missed:
+                prefilter.deposit(filter_state, cells, key, missed * filter_state.per_unit, clock + at)
+
         if rarely(table.used > table.budget or table.rows > table.row_limit):
             return at + 1, False
     return len(ops), False
@@ -233,26 +300,22 @@ def apply(
 
 @compiled
 def fill(scalars: np.ndarray, slots: Slots, source: Slots) -> None:
-    """Put rows into an empty table."""
+    """Put the rows of `source` into empty slots, and count the table's totals anew."""
     table = scalars[0]
-    table.rows = table.old_rows = table.used = 0
+    table.rows = 0
+    table.old_rows = 0
+    table.used = 0
     for at in range(len(source.rows)):
-        key, count = source.rows[at].key, source.rows[at].count
+        key = source.rows[at].key
+        count = source.rows[at].count
         if count:
-            put(
-                table,
-                slots,
-                find(slots.rows, key),
-                key,
-                count,
-                S(source.origins[at]),
-                old_at(source, U(at)),
-            )
+            slot = find(slots.rows, key)
+            put(table, slots, slot, key, count, S(source.origins[at]), old_count_at(source, U(at)))
 
 
 @compiled
 def add_counts(scalars: np.ndarray, slots: Slots, keys: np.ndarray, counts: np.ndarray) -> None:
-    """As `fill`, with certain counts, which add up where keys are equal."""
+    """Put exact counts into a table that has no rows. The counts of equal keys add up."""
     table = scalars[0]
     table.used = 0
     for at in range(len(keys)):

@@ -7,10 +7,11 @@ import numpy as np
 from beam_sketches.sketches.common.coin import RATES
 from beam_sketches.sketches.summary.loop import FILTERED, STEP_BITS, STEP_MASK
 
-#: The origin of a row whose key is below theta.
+#: The origin that the estimators give a row whose key is below theta. It is the lowest of all origins.
 BELOW_THETA = -2
-#: Most rows have a count and an origin that fit in so few bits.
-_SMALL_COUNT, _SMALL_ORIGIN = 8, STEP_BITS + 4
+# Most rows have a count and an origin that fit in so few bits.
+_SMALL_COUNT_BITS = 8
+_SMALL_ORIGIN_BITS = STEP_BITS + 4
 
 
 class Rates(NamedTuple):
@@ -21,27 +22,50 @@ class Rates(NamedTuple):
     threshold: float
 
 
-class Kinds:
-    """Rows by their count and origin, each with how many there are."""
+class Risks(NamedTuple):
+    """How each group of rows makes an estimated sum uncertain."""
+
+    #: The part of one row's term that is due to chance.
+    jumps: np.ndarray
+    #: The variance of all the group's rows together.
+    variances: np.ndarray
+
+
+class RowGroups:
+    """Groups of rows that have the same count and origin. Each array has an entry for each group."""
 
     def __init__(self, counts: np.ndarray, origins: np.ndarray, repeats: np.ndarray) -> None:
-        self.counts, self.repeats = counts, repeats
-        self.below_theta, self.filtered = origins == BELOW_THETA, origins == FILTERED
-        self.heads = np.where(origins > 0, 1 + (origins >> STEP_BITS), 0)
-        #: The rate of each row's heads.
+        self.counts = counts
+        #: How many rows the group has.
+        self.repeats = repeats
+        self.below_theta = origins == BELOW_THETA
+        self.filtered = origins == FILTERED
+        #: How many of a row's insertions the coin has sampled.
+        self.samples = np.where(origins > 0, 1 + (origins >> STEP_BITS), 0)
+        #: The rate at which they were sampled, or 1 for a row that has none.
         self.rates = RATES[np.maximum(origins, 0) & STEP_MASK]
 
     @staticmethod
-    def of(counts: np.ndarray, origins: np.ndarray) -> "Kinds":
-        """Rows that are alike stand once. Counts of 0 are no rows."""
-        origins = origins.astype(np.int64) - BELOW_THETA
-        small = (counts >> _SMALL_COUNT | origins >> _SMALL_ORIGIN) == 0
-        repeats = np.bincount((counts << _SMALL_ORIGIN | origins) * small, minlength=1 << _SMALL_ORIGIN)
-        codes = np.flatnonzero(repeats[1 << _SMALL_ORIGIN :]) + (1 << _SMALL_ORIGIN)
-        large = np.flatnonzero(~small & (counts > 0))
-        large = large[np.lexsort((origins[large], counts[large]))]
-        return Kinds(
-            np.append(codes >> _SMALL_ORIGIN, counts[large]),
-            np.append(codes & ((1 << _SMALL_ORIGIN) - 1), origins[large]) + BELOW_THETA,
-            np.append(repeats[codes], np.ones(len(large), np.int64)),
+    def of(counts: np.ndarray, origins: np.ndarray) -> "RowGroups":
+        """Group rows, leaving out those whose count is 0.
+
+        A small count and origin are packed into one code, and the codes are tallied without sorting. Each of
+        the few other rows is a group of its own.
+        """
+        origin_codes = origins.astype(np.int64) - BELOW_THETA  # none is negative
+        is_small = ((counts >> _SMALL_COUNT_BITS) | (origin_codes >> _SMALL_ORIGIN_BITS)) == 0
+        codes_per_count = 1 << _SMALL_ORIGIN_BITS
+        # A large row gets the code 0. The first codes are those of the count 0, and are skipped.
+        codes = (counts << _SMALL_ORIGIN_BITS) | origin_codes
+        codes[~is_small] = 0
+        tally = np.bincount(codes, minlength=codes_per_count)
+        found_codes = np.flatnonzero(tally[codes_per_count:]) + codes_per_count
+        small_counts, small_origin_codes = np.divmod(found_codes, codes_per_count)
+
+        large = np.flatnonzero(~is_small & (counts > 0))
+        large = large[np.lexsort((origin_codes[large], counts[large]))]
+        return RowGroups(
+            counts=np.append(small_counts, counts[large]),
+            origins=np.append(small_origin_codes, origin_codes[large]) + BELOW_THETA,
+            repeats=np.append(tally[found_codes], np.ones(len(large), np.int64)),
         )
