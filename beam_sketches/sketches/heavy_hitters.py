@@ -20,7 +20,8 @@ from beam_sketches.sketches.counters.adding import AddedCounters
 from beam_sketches.sketches.counters.counts import estimates, high_counts, likely_counts
 from beam_sketches.sketches.counters.layout import ALL_KEYS, KEY_BITS, NONE
 from beam_sketches.sketches.counters.sketch import GeneralSketch
-from beam_sketches.sketches.counters.table import Counters, CounterSpec
+from beam_sketches.sketches.counters.spec import CounterSpec
+from beam_sketches.sketches.counters.table import Counters
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.shard import Presence
 

@@ -21,7 +21,8 @@ from beam_sketches.sketches.common.intervals import Reach, Spread, bounded
 from beam_sketches.sketches.counters import history
 from beam_sketches.sketches.counters.adding import AddedCounters
 from beam_sketches.sketches.counters.layout import NONE
-from beam_sketches.sketches.counters.table import Counters, CounterSpec
+from beam_sketches.sketches.counters.spec import CounterSpec
+from beam_sketches.sketches.counters.table import Counters
 from beam_sketches.sketches.goal import Goal
 from beam_sketches.sketches.shard import ShardEvents, State, Sum
 from beam_sketches.sketches.stored import Stored, require

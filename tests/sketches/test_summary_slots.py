@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from beam_sketches.sketches.summary import loop, thinning
-from beam_sketches.sketches.summary.table import SummaryTable, shape_for
+from beam_sketches.sketches.summary.shape import shape_for
+from beam_sketches.sketches.summary.table import SummaryTable
 
 
 @settings(max_examples=100, deadline=None, derandomize=True, database=None)

@@ -39,7 +39,7 @@ SCALARS = np.dtype(
     [
         ("exponent", "i8"),
         ("deposits", "i8"),  # since the threshold was last set
-        ("floor", "f8"),  # log2 of the least threshold, which the table of counters sets
+        ("least_log_threshold", "f8"),  # log2 of the least threshold, which the table of counters sets
         ("threshold", "f8"),  # in units
         ("per_unit", "f8"),  # 2**-exponent
         ("energy", "i8"),  # the sum of the squared cells
@@ -54,7 +54,7 @@ class _StoredScalars(NamedTuple):
 
     exponent: int
     deposits: int
-    log_least_threshold_bits: int
+    least_log_threshold_bits: int
     threshold_bits: int
 
 
@@ -110,7 +110,7 @@ def ceiling(scalars: Any, cells: np.ndarray, key: int, risk: float) -> float:
 def set_threshold(scalars: Any, cells: np.ndarray) -> None:
     """Put the threshold `sigmas` times the noise above 0, or at its least if that is higher."""
     scalars.deposits = 0
-    least_threshold = 2.0 ** (scalars.floor - scalars.exponent)
+    least_threshold = 2.0 ** (scalars.least_log_threshold - scalars.exponent)
     scalars.threshold = max(least_threshold, scalars.sigmas * noise(scalars, cells))
 
 
@@ -265,7 +265,7 @@ class Prefilter:
         """How far above its highest reading a key's mass may lie at this risk, in counts."""
         return math.ldexp(margin(self._record, self.cells, risk), self._exponent)
 
-    def fill(self, sums: Iterable[np.ndarray], log_least_threshold: float) -> None:
+    def fill(self, sums: Iterable[np.ndarray], least_log_threshold: float) -> None:
         """Open the prefilter anew, with the sum of these arrays of masses in its cells."""
         masses = np.zeros((ROWS, self.width))
         for addend in sums:
@@ -274,7 +274,7 @@ class Prefilter:
         self.open(exponent)
         self.cells[:] = np.rint(np.ldexp(masses, -exponent))
         self.recount_energy()
-        self.scalars["floor"] = log_least_threshold
+        self.scalars["least_log_threshold"] = least_log_threshold
         set_threshold(self._record, self.cells)
 
     def open(self, exponent: int = 0) -> None:

@@ -67,7 +67,7 @@ def _add_rows(parts: list[Contents], limit: int, combine_extra_mass: np.ufunc) -
         added[name] = rows[name][first_of_key]
     for name in ("low", "guess", "slack"):
         added[name] = np.add.reduceat(rows[name], first_of_key)
-    added["spare"] = combine_extra_mass.reduceat(rows["spare"], first_of_key)
+    added["extra_mass"] = combine_extra_mass.reduceat(rows["extra_mass"], first_of_key)
     added["first"] = np.maximum.reduceat(rows["first"], first_of_key)
     return added
 
@@ -85,8 +85,8 @@ def _gather_text(rows: np.ndarray, parts: list[Contents]) -> np.ndarray:
 class AddedCounters(Sum):
     """The rows of all the tables, for the keys below `limit`.
 
-    `spec_for` gives a spec for each budget. `spare` is how the field of that name is combined over an item's
-    rows.
+    `spec_for` gives a spec for each budget. `combine_extra_mass` gives an item's `extra_mass` from those of
+    its rows.
     """
 
     def __init__(
@@ -94,7 +94,7 @@ class AddedCounters(Sum):
         tables: Sequence[Counters],
         spec_for: Callable[[int], CounterSpec],
         limit: int = ALL_KEYS,
-        spare: np.ufunc = np.add,
+        combine_extra_mass: np.ufunc = np.add,
     ) -> None:
         self._tables = tables
         self._spec_for = spec_for
@@ -105,7 +105,7 @@ class AddedCounters(Sum):
         self._width = max((masses.shape[1] for masses in self._masses), default=0)
         self._theta = min([limit, *(table["theta"] for table in self._overflowed)])
         self._timeline = timeline.joined([table.timeline for table in tables])
-        self._contents = self._add_contents(spare)
+        self._contents = self._add_contents(combine_extra_mass)
         self.needs = self._least_budget()
 
     def _add_contents(self, combine_extra_mass: np.ufunc) -> Contents:

@@ -127,7 +127,9 @@ def contract_prefilter(table: BudgetedRows, by: Contraction) -> None:
         return
     factor = by(_HUGE_COUNT) / _HUGE_COUNT
     prefilter = table.prefilter
-    least_log_threshold = prefilter.scalars["floor"].item() + math.log2(max(factor, _LEAST_FACTOR))
+    least_log_threshold = prefilter.scalars["least_log_threshold"].item() + math.log2(
+        max(factor, _LEAST_FACTOR)
+    )
     prefilter.fill([prefilter.masses * factor], max(least_log_threshold, 0))
     if factor < 1:
         for name in ("deposited", "lost_early", "lost"):

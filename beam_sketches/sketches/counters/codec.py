@@ -86,7 +86,7 @@ _FIELD_LIMITS = {"label": 2**31 - 1, "first": 255, "held": 255}
 
 def _row_fields(scalars: np.void) -> list[str]:
     """The fields that a table with these scalars stores of each row, apart from its key."""
-    names = [*_COUNT_FIELDS, "spare", "label"]
+    names = [*_COUNT_FIELDS, "extra_mass", "label"]
     if scalars["keeps_first"]:
         names.append("first")
     if scalars["aged"]:

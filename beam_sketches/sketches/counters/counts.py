@@ -20,7 +20,7 @@ def likely_counts(rows: np.ndarray) -> np.ndarray:
     as one, since its size says nothing of the item's past.
     """
     first_insertion = np.minimum(np.exp2(rows["first"] / FIRST_STEPS), float(_MOST_SEEN)).astype(np.int64)
-    mass = np.minimum(rows["low"] + rows["spare"], _MOST_SEEN)
+    mass = np.minimum(rows["low"] + rows["extra_mass"], _MOST_SEEN)
     seen = np.maximum(mass - (first_insertion - 1), 0)
     return rows["low"] + np.minimum(rows["guess"], _MOST_GUESS_PER_COUNT * seen)
 
@@ -36,7 +36,7 @@ def high_counts(table: Counters, rows: np.ndarray, confidence: float) -> np.ndar
     if uses_own_slack:
         risk -= ADMISSION_RISK
     ceilings = table.consult(rows["key"], risk).ceilings
-    slack_now = rows["spare"] + np.minimum(ceilings, float(MOST_MASS)).astype(np.int64)
+    slack_now = rows["extra_mass"] + np.minimum(ceilings, float(MOST_MASS)).astype(np.int64)
     if uses_own_slack:
         return rows["low"] + np.minimum(rows["slack"], slack_now)
     # A row without slack is exact at any confidence.

@@ -168,9 +168,9 @@ class BudgetedRows(RowArrays):
             least_log_threshold = cut
         else:
             # A sampler's estimates need a threshold that only rises.
-            cut = max(cut, self.prefilter.scalars["floor"][0])
+            cut = max(cut, self.prefilter.scalars["least_log_threshold"][0])
             least_log_threshold = cut
-        self.prefilter.scalars["floor"] = least_log_threshold
+        self.prefilter.scalars["least_log_threshold"] = least_log_threshold
         self.scalars["theta"] = theta
         return np.flatnonzero(log_sizes <= cut)
 

@@ -46,7 +46,7 @@ def row_type(wide: bool, chained: bool) -> np.dtype:
         *chain_ends,
         guess,
         slack,
-        ("spare", integer),  # the row's mass, which eviction returns to the prefilter, is low + spare
+        ("extra_mass", integer),  # eviction returns low + extra_mass to the prefilter
         ("text_at", integer),  # where the item's text begins in the table's array of text
         ("label", "i4" if wide else "i2"),  # 0 without text, else 1 + LABEL_KINDS * its size + its kind
         ("held", "u1"),  # 0, or 1 + the step of the coin that keeps the row from eviction
@@ -140,7 +140,7 @@ def text_size_of(row: Any) -> int:
 @inlined
 def row_cost(table: Any, row: Any) -> int:
     """A row's bits when stored, apart from its checkpoints. Its text is not counted."""
-    counts = code_bits(row.low) + code_bits(row.guess) + code_bits(row.slack) + code_bits(row.spare)
+    counts = code_bits(row.low) + code_bits(row.guess) + code_bits(row.slack) + code_bits(row.extra_mass)
     # The table's flags are 0 or 1, so multiplying by them avoids a branch.
     optional = table.keeps_first * code_bits(S(row.first)) + table.aged * code_bits(S(row.held))
     empty_chain = table.history  # the length of a chain takes one bit while it is 0

@@ -145,7 +145,7 @@ def admit(
     row.low = 0
     row.guess = 0
     row.slack = 0
-    row.spare = 0
+    row.extra_mass = 0
     row.label = 0
     row.held = held
     row.first = 0
@@ -197,7 +197,7 @@ def settle(table: Any, row: Any, text: np.ndarray, mass: int) -> None:
     high = row.low + row.slack
     # A sampler keeps the forgotten mass, which decides how likely it was to see the forget.
     kept_mass = mass if table.p else min(mass, high)
-    row.spare = max(kept_mass - row.low, 0)
+    row.extra_mass = max(kept_mass - row.low, 0)
     if high == 0:
         for offset in range(text_size_of(row)):
             text[row.text_at + offset] = 0
@@ -232,7 +232,7 @@ def _take_away(store: CounterArrays, points: Points, number: int, op: int, argum
     """Apply a forget, a built-in contraction or a time deletion to a row. `coin` has random bits."""
     table = store.scalars[0]
     row = store.rows[number]
-    mass = row.low + row.spare
+    mass = row.low + row.extra_mass
     if points is not None and op > CUSTOM:  # the time deletions are the last operations
         table.used -= row_cost(table, row)
         mass -= history.delete(table, row, points, store.timeline[0], op, argument, coin)

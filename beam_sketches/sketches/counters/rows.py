@@ -156,7 +156,7 @@ class RowArrays:
         """Hold these rows and no others, as narrow rows if they fit."""
         rows = contents.rows
         sizes = layout.text_sizes(rows["label"])
-        largest_in_rows = max(rows[name].max(initial=0) for name in ("low", "slack", "spare"))
+        largest_in_rows = max(rows[name].max(initial=0) for name in ("low", "slack", "extra_mass"))
         largest = max(self["inserted"], len(contents.text), largest_in_rows)
         wide = bool(largest > layout.NARROW_COUNT or sizes.max(initial=0) > layout.NARROW_ITEM)
         self.rows = rows

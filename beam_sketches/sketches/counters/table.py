@@ -11,12 +11,10 @@ from beam_sketches.model.items import Item, decode_item
 from beam_sketches.model.operations import Op
 from beam_sketches.sketches.common.prefilter import BYTES_PER_COLUMN
 from beam_sketches.sketches.counters import ageing, codec, erasing, layout, loop, upkeep
-from beam_sketches.sketches.counters.eviction import BudgetedRows, cut_for
-from beam_sketches.sketches.counters.spec import CounterShape, CounterSpec
+from beam_sketches.sketches.counters.eviction import BudgetedRows
+from beam_sketches.sketches.counters.spec import CounterShape
 from beam_sketches.sketches.shard import Presence, ShardEvents, State
 from beam_sketches.sketches.stored import Stored, require
-
-__all__ = ["CounterShape", "CounterSpec", "Counters", "cut_for"]
 
 #: Up to so many rows, plain Python reads a table faster than NumPy does.
 _FEW_ROWS = 128
@@ -140,7 +138,7 @@ class Counters(BudgetedRows, State):
         rows = self.take(numbers)
         low = rows["low"]
         high = rows["low"] + rows["slack"]
-        mass = rows["low"] + rows["spare"]
+        mass = rows["low"] + rows["extra_mass"]
         if by.function is None:
             low = contracted(by, low)
             high = contracted(by, high)

@@ -93,7 +93,7 @@ def weigh(store: layout.CounterArrays, log_sizes: np.ndarray) -> None:
     filter_state = store.prefilter[0]
     for number in range(len(log_sizes)):
         row = store.rows[number]
-        mass = row.low + row.spare
+        mass = row.low + row.extra_mass
         if table.p:
             earlier_units = max(prefilter.estimate(store.cells, row.key), 0.0)
             earlier_mass = earlier_units / units_per_count(table, filter_state, row.key)
@@ -115,7 +115,7 @@ def evict(store: layout.CounterArrays, numbers: np.ndarray, clock: int) -> None:
         prefetch(store.rows, numbers[U(min(at + _LOOK_AHEAD, len(numbers) - 1))])
         row = store.rows[U(numbers[at])]
         key = row.key
-        mass = row.low + row.spare
+        mass = row.low + row.extra_mass
         row.key = layout.NONE
         table.deposited = min(table.deposited + mass, table.inserted)
         units = mass * units_per_count(table, filter_state, key)

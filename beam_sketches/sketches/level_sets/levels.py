@@ -9,7 +9,8 @@ from beam_sketches.model.contractions import Contraction
 from beam_sketches.sketches.counters import ageing, codec
 from beam_sketches.sketches.counters.adding import AddedCounters
 from beam_sketches.sketches.counters.layout import ALL_KEYS, NONE
-from beam_sketches.sketches.counters.table import Counters, CounterShape, CounterSpec
+from beam_sketches.sketches.counters.spec import CounterShape, CounterSpec
+from beam_sketches.sketches.counters.table import Counters
 from beam_sketches.sketches.shard import ShardEvents, State, Sum
 from beam_sketches.sketches.stored import Stored, require
 

@@ -23,7 +23,8 @@ from beam_sketches.sketches.common.continuous import ContinuousSampler, Standing
 from beam_sketches.sketches.common.sums import moment_from, warn_if_too_wide
 from beam_sketches.sketches.counters.adding import AddedCounters
 from beam_sketches.sketches.counters.counts import estimates
-from beam_sketches.sketches.counters.table import Counters, CounterSpec
+from beam_sketches.sketches.counters.spec import CounterSpec
+from beam_sketches.sketches.counters.table import Counters
 from beam_sketches.sketches.goal import ASSUMED_ITEMS, EUCLIDEAN_P, Goal
 from beam_sketches.sketches.sampler.draws import Candidates, events_before_change, is_racing
 from beam_sketches.sketches.sampler.moment import estimate_moment

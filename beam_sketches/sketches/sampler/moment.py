@@ -125,7 +125,7 @@ class _ShardEstimator:
 
 def _forgotten(rows: np.ndarray) -> np.ndarray:
     """What each row counted before the last forget that it saw."""
-    return rows["spare"]
+    return rows["extra_mass"]
 
 
 def estimate_moment(

@@ -17,14 +17,17 @@ from beam_sketches.model.estimate import Estimate, exactly
 from beam_sketches.model.hashing import hash_bytes, hash_parts, key_of
 from beam_sketches.sketches.common.bulk import stretches
 from beam_sketches.sketches.counters import adding, codec
+from beam_sketches.sketches.counters.eviction import cut_for
 from beam_sketches.sketches.counters.layout import KEY_BITS
-from beam_sketches.sketches.counters.table import Counters, CounterShape, CounterSpec, cut_for
+from beam_sketches.sketches.counters.spec import CounterShape, CounterSpec
+from beam_sketches.sketches.counters.table import Counters
 from beam_sketches.sketches.sampler import race_loop
 from beam_sketches.sketches.sampler.race_loop import PACE
 from beam_sketches.sketches.shard import ShardEvents, Sum
 from beam_sketches.sketches.stored import HEADER_BYTES, SHARD_BYTES, Stored, require
 from beam_sketches.sketches.summary import adding as summary_adding
-from beam_sketches.sketches.summary.table import SummaryTable, shape_for
+from beam_sketches.sketches.summary.shape import shape_for
+from beam_sketches.sketches.summary.table import SummaryTable
 
 #: With fewer bytes than this, the paper's sampler has the better use for them.
 LEAST_BYTES = 1024
@@ -282,7 +285,7 @@ class AddedRaces(Sum):
         self._spec_for = spec_for
         self._parts = list(map(_started, parts))
         # An item's rows keep the highest of their paces.
-        self._rows = adding.AddedCounters(self._parts, _rows_spec, spare=np.maximum)
+        self._rows = adding.AddedCounters(self._parts, _rows_spec, combine_extra_mass=np.maximum)
         moments = [part.moments for part in self._parts if part.moments is not None]
         self._moments = summary_adding.AddedSummaries(moments)
         self.needs = max(self._rows.needs, 2 * self._moments.needs)

@@ -2,7 +2,7 @@
 
 An insertion of weight w draws Y = Exp(1)/w, and each item has a one-sided p-stable number S from its hash.
 Then (least Y / S)**p is exactly Exp(count**p). A row's *size* is log2(S / least Y). Its *pace* is
--log2(least Y) as a whole number of steps, which a race keeps in the field that a row calls `spare`.
+-log2(least Y) as a whole number of steps, which a race keeps in the field that a row calls `extra_mass`.
 """
 
 import math
@@ -30,7 +30,7 @@ SCALARS = np.dtype(
     align=True,
 )
 #: The field of a row that holds its pace.
-PACE = "spare"
+PACE = "extra_mass"
 #: The pace is 0 at Y = 2**_LOG_LARGEST_Y, and rises by so many steps each time that Y halves.
 _STEPS_PER_HALVING = 512
 _LOG_LARGEST_Y = 6
@@ -154,18 +154,18 @@ def _forget(table: Any, race: Any, row: Any, text: np.ndarray) -> None:
 @inlined
 def _add_to_row(table: Any, row: Any, weight: int, coin: int, most_halvings: int) -> None:
     """Count an insertion, and keep its pace if that is the item's highest."""
-    table.used -= code_bits(row.low) + code_bits(row.spare)
+    table.used -= code_bits(row.low) + code_bits(row.extra_mass)
     row.low += weight
-    if (most_halvings + _LOG_LARGEST_Y) * _STEPS_PER_HALVING > row.spare:
-        row.spare = max(row.spare, _pace(coin, weight))
-    table.used += code_bits(row.low) + code_bits(row.spare)
+    if (most_halvings + _LOG_LARGEST_Y) * _STEPS_PER_HALVING > row.extra_mass:
+        row.extra_mass = max(row.extra_mass, _pace(coin, weight))
+    table.used += code_bits(row.low) + code_bits(row.extra_mass)
 
 
 @inlined
 def _set_first_pace(table: Any, row: Any, pace: int) -> None:
     """Give a new row its pace, and mark it as one that may have missed insertions."""
     table.used -= row_cost(table, row)
-    row.spare = pace
+    row.extra_mass = pace
     row.slack = 1
     table.used += row_cost(table, row)
 

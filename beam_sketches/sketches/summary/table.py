@@ -18,9 +18,7 @@ from beam_sketches.sketches.shard import ShardEvents, State
 from beam_sketches.sketches.stored import Stored, require
 from beam_sketches.sketches.summary import codec, loop, thinning
 from beam_sketches.sketches.summary.loop import Slots
-from beam_sketches.sketches.summary.shape import SummaryShape, shape_for
-
-__all__ = ["LEAST_LOG_THRESHOLD", "PREFILTER_SIGMAS", "UNION_CANNOT_CONTRACT", "SummaryTable", "shape_for"]
+from beam_sketches.sketches.summary.shape import SummaryShape
 
 PREFILTER_SIGMAS = 3.5
 #: log2 of the prefilter's least threshold.

@@ -225,8 +225,10 @@ def thin(scalars: np.ndarray, slots: loop.Slots, prefilter: Prefilter, clock: in
             theta_bits = int(theta_bits * _THETA_RATIO)
         bits_above_theta = bits.total - bits.old_generation - theta_bits
         if heavy_bits > _PREFILTER_SHARE * room:
-            # `floor` is log2 of the least threshold in counts, and `threshold` is in the prefilter's units.
-            filter_state.floor = math.log2(_THRESHOLD_RATIO * filter_state.threshold) + filter_state.exponent
+            # The least threshold is in counts, and `threshold` is in the prefilter's units.
+            filter_state.least_log_threshold = (
+                math.log2(_THRESHOLD_RATIO * filter_state.threshold) + filter_state.exponent
+            )
         elif bits_above_theta > _COIN_SHARE * room:
             table.step = min(table.step + 1, LAST_STEP)
             table.coin_rate = RATES[table.step]
