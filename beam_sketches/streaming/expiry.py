@@ -1,7 +1,8 @@
 """When an idle key expires. That follows from its events' times, and never from their order of arrival.
 
-A key's life goes on for as long as each event comes before the expiry that those before it have set. An
-event at or after that time begins a new life, even if it arrived early.
+A key's events fall into sessions. A session goes on for as long as each event comes before the expiry that
+those before it have set. An event at or after that time begins a new session, with empty sketches, even if
+it arrived early.
 """
 
 import numpy as np
@@ -12,21 +13,28 @@ from beam_sketches.model.times.spans import end_of
 
 
 def expiry(plan: Plan, newest: int) -> int:
-    """The frontier at which a key expires if this is its last event. It first gives that event's tick."""
+    """The frontier at which a key expires if its last event is at `newest`; `END` if it never does."""
     if plan.expire_after is None or newest == NO_TIME:
         return END
-    tick = plan.tick_after(newest, GLOBAL) if plan.every and not plan.windowed else NO_TIME
-    return min(max(newest + plan.expire_after + plan.allowed_lateness, tick), END)
+    expires_at = newest + plan.expire_after + plan.allowed_lateness
+    if plan.every and not plan.windowed:
+        # The key first gives the result that covers its last event.
+        expires_at = max(expires_at, plan.tick_after(newest, GLOBAL))
+    return min(expires_at, END)
 
 
-def in_one_life(plan: Plan, newest: int, times: np.ndarray) -> np.ndarray:
-    """The first of these ordered times, as far as they go on with the life whose last event is `newest`."""
+def in_one_session(plan: Plan, newest: int, times: np.ndarray) -> np.ndarray:
+    """These ordered times, up to the first at which the key would have expired.
+
+    `newest` is the time of the session's last event so far. With `NO_TIME`, the first time begins a session.
+    """
     if plan.expire_after is None or plan.windowed or not len(times):
         return times
-    before = np.maximum(np.append(times[0], times[:-1]), newest)
-    if newest != NO_TIME:
-        before[0] = newest
-    over = times - before >= plan.expire_after
+    first_previous = times[0] if newest == NO_TIME else newest
+    previous = np.maximum(np.append(first_previous, times[:-1]), newest)
+    begins_session = times - previous >= plan.expire_after
     if plan.every:
-        over &= times >= end_of(plan.every, before)
-    return times[: over.argmax()] if over.any() else times
+        begins_session &= times >= end_of(plan.every, previous)
+    if not begins_session.any():
+        return times
+    return times[: begins_session.argmax()]

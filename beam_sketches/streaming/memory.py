@@ -1,7 +1,7 @@
 """The erasures that a stream remembers, so that a late insertion cannot bring an erased item back.
 
-Each takes 16 bytes: its item's hash and its time. All erasures from `horizon` on are known, so an insertion
-from before that cannot be checked.
+Each is an entry of 16 bytes: its item's hash and its time. An entry lapses, and is dropped, once it is older
+than `remember`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,41 +15,67 @@ from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.streaming.journal import Bag
 from beam_sketches.streaming.messages import Erased
 
-#: Erasures are let go in so many steps for each span of `remember`.
-_STEPS = 8
-#: Records that were read for a look-up are joined if they are more than this.
+#: Entries are dropped so many times in each span of `remember`.
+_PRUNINGS_PER_SPAN = 8
+#: A look-up that reads more records than this rewrites them as one.
 _MOST_RECORDS = 64
 
+# The columns of an array of entries.
+_HASH = 0
+_TIME = 1
+_COLUMNS = 2
 
-def _step(plan: Plan) -> int:
-    return max((plan.remember or 0) // _STEPS, 1)
+
+def _pruning_interval(plan: Plan) -> int:
+    return max((plan.remember or 0) // _PRUNINGS_PER_SPAN, 1)
 
 
 def lapse_of(plan: Plan, time: int) -> int:
-    """The frontier at which an erasure of this time is let go."""
-    return min(-(-(time + (plan.remember or 0)) // _step(plan)) * _step(plan) + plan.allowed_lateness, END)
+    """The frontier at which an erasure of this time is dropped."""
+    interval = _pruning_interval(plan)
+    needed_until = time + (plan.remember or 0)
+    next_pruning = (needed_until + interval - 1) // interval * interval
+    return min(next_pruning + plan.allowed_lateness, END)
 
 
-def _entries(batches: Iterable[Batch]) -> np.ndarray:
-    """A line of hash and time for each forget."""
-    forgets = (batch[(batch.op == FORGET) & (batch.time != NO_TIME)] for batch in batches)
-    lines = [np.stack([batch.hashes(0), batch.time], axis=1) for batch in forgets if len(batch)]
-    return np.concatenate([np.zeros((0, 2), np.int64), *lines])
+def _entries_for_forgets(batches: Iterable[Batch]) -> np.ndarray:
+    """An entry for each forget that has a time."""
+    entries = [np.zeros((0, _COLUMNS), np.int64)]
+    for batch in batches:
+        forgets = batch[(batch.op == FORGET) & (batch.time != NO_TIME)]
+        if len(forgets):
+            entries.append(np.stack([forgets.hashes(0), forgets.time], axis=1))
+    return np.concatenate(entries)
 
 
-class Memory:
-    """The erasures in a bag. `lapse` is the frontier at which the oldest is let go.
+def _entries_in(records: list[Erased]) -> np.ndarray:
+    data = b"".join(record.entries for record in records)
+    return np.frombuffer(data, "<i8").reshape(-1, _COLUMNS)
 
-    A job that was given `remember` by an update knows no erasure from before `settled`.
+
+class ErasureMemory:
+    """The remembered erasures of one lane or roster, in a bag.
+
+    Attributes:
+        horizon: All erasures from this time on are known, so an insertion from before it cannot be checked.
+        lapse: The frontier at which the oldest entry is dropped, or `END` if there is none.
     """
 
     def __init__(self, plan: Plan, bag: Bag, stored: Sequence[int], settled: int) -> None:
-        self._plan, self._bag = plan, bag
-        self.horizon, self.lapse = stored or (settled, END)
+        self._plan = plan
+        self._bag = bag
+        if stored:
+            self.horizon, self.lapse = stored
+        else:
+            # A job that was given `remember` by an update knows no erasure from before now.
+            self.horizon = settled
+            self.lapse = END
 
     def stored(self) -> tuple[int, ...]:
-        """What the constructor takes."""
-        return (self.horizon, self.lapse) if self._plan.remember or self.lapse < END else ()
+        """What the constructor takes as `stored`. It is empty if nothing is or will be remembered."""
+        if self._plan.remember or self.lapse < END:
+            return self.horizon, self.lapse
+        return ()
 
     def horizon_at(self, settled: int) -> int:
         """The time before which insertions are later than `remember`, or cannot be checked."""
@@ -58,37 +84,50 @@ class Memory:
     def add(self, batches: Iterable[Batch]) -> None:
         """Remember the forgets among these events."""
         if self._plan.remember:
-            self._write(_entries(batches))
+            self._append(_entries_for_forgets(batches))
 
     def prune(self, frontier: int) -> None:
-        """Let go the erasures whose time is over."""
-        if self.lapse == END or (self.lapse > frontier and self._plan.remember):
+        """Drop the entries that have lapsed, or all of them if an update has taken `remember` away."""
+        plan = self._plan
+        if self.lapse == END:
             return
-        plan, entries, self.lapse = self._plan, self._read()[0], END
+        if plan.remember and frontier < self.lapse:
+            return
+        entries = _entries_in(list(self._bag.read()))
         self._bag.clear()
+        self.lapse = END
         if plan.remember and frontier < END:
-            last_gone = (frontier - plan.allowed_lateness) // _step(plan) * _step(plan) - plan.remember
-            self.horizon = max(self.horizon, last_gone + 1)
-            self._write(entries[entries[:, 1] > last_gone])
+            interval = _pruning_interval(plan)
+            last_pruning = (frontier - plan.allowed_lateness) // interval * interval
+            dropped_through = last_pruning - plan.remember
+            self.horizon = max(self.horizon, dropped_through + 1)
+            self._append(entries[entries[:, _TIME] > dropped_through])
 
     def erases(self, late: Batch, recent: Iterable[Batch], settled: int) -> np.ndarray:
-        """Which late events are insertions that precede an erasure. `recent` has those not yet added."""
-        entries, records = self._read()
-        if records > _MOST_RECORDS:
-            self._bag.clear()
-            self._write(entries)
-        entries, hashes = np.concatenate([entries, _entries(recent)]), late.hashes(0)
+        """For each late event, whether it is an insertion that precedes an erasure of its item.
+
+        `recent` has the events whose forgets were not yet given to `add`.
+        """
+        entries = np.concatenate([self._read_and_compact(), _entries_for_forgets(recent)])
+        hashes = late.hashes(0)
         # An erasure that is not settled has yet to act, and will act on a late insertion too.
-        entries = entries[np.isin(entries[:, 0], hashes) & (entries[:, 1] < settled)]
-        last = dict(entries[np.argsort(entries[:, 1])].tolist())
-        known = np.array([last.get(one, NO_TIME) for one in hashes.tolist()], np.int64)
-        return (late.op == INSERT) & (known != NO_TIME) & (late.time <= known)
+        entries = entries[np.isin(entries[:, _HASH], hashes) & (entries[:, _TIME] < settled)]
+        oldest_first = entries[np.argsort(entries[:, _TIME])]
+        last_erasure = dict(oldest_first.tolist())
+        erased_at = np.array([last_erasure.get(item, NO_TIME) for item in hashes.tolist()], np.int64)
+        return (late.op == INSERT) & (erased_at != NO_TIME) & (late.time <= erased_at)
 
-    def _read(self) -> tuple[np.ndarray, int]:
-        records = [record.entries for record in self._bag.read()]
-        return np.frombuffer(b"".join(records), "<i8").reshape(-1, 2), len(records)
+    def _read_and_compact(self) -> np.ndarray:
+        """All stored entries. If they are in many records, they are rewritten as one."""
+        records = list(self._bag.read())
+        entries = _entries_in(records)
+        if len(records) > _MOST_RECORDS:
+            self._bag.clear()
+            self._append(entries)
+        return entries
 
-    def _write(self, entries: np.ndarray) -> None:
+    def _append(self, entries: np.ndarray) -> None:
         if len(entries):
             self._bag.add(Erased(entries.astype("<i8").tobytes()))
-            self.lapse = min(self.lapse, lapse_of(self._plan, int(entries[:, 1].min())))
+            oldest = int(entries[:, _TIME].min())
+            self.lapse = min(self.lapse, lapse_of(self._plan, oldest))

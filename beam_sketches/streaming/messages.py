@@ -1,4 +1,7 @@
-"""What the steps of a stream send each other, and what they keep. Times are microseconds."""
+"""What the steps of a stream send each other, and what they keep in state. Times are microseconds.
+
+Fields are stored by their position, so their order never changes.
+"""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -9,7 +12,7 @@ from beam_sketches.model.quantities import NO_TIME
 
 
 class Overdue(NamedTuple):
-    """Late events. They apply after those before `time`, and after overdue ones of a lower `number`."""
+    """Late events. They apply after the events before `time`, and after overdue ones of a lower `number`."""
 
     time: int
     number: int
@@ -17,14 +20,14 @@ class Overdue(NamedTuple):
 
 
 class Delayed(NamedTuple):
-    """Events that a roster got when it had reached `frontier`, and knew the erasures from `horizon` on.
+    """Events that may be late, with what their roster knew when they passed through it."""
 
-    `missed` has requests for their items that went out earlier. A result must not come between the two.
-    """
-
+    #: The roster's frontier.
     frontier: int
+    #: The roster knew all erasures from this time on.
     horizon: int
     chunk: Chunk
+    #: Requests for the chunk's items that went out earlier. No result may come between the chunk and these.
     missed: Chunk | None = None
 
 
@@ -35,140 +38,144 @@ class Erased(NamedTuple):
 
 
 class Cursor(NamedTuple):
-    """A streaming lane's progress, of which `progress` says more.
+    """A streaming lane's progress as it is stored. The module `progress` has its invariants."""
 
-    It has reached `frontier`, will next look at its events at `target`, and has sent `reports` reports.
-    `schedule` has the runs of ticks still to give. `details` are a `CursorDetails`, or none in version 1.
-    `ended` has the windows that gave their result and still take events, each with whether it has since.
-    `sent` has a digest of the sketches that the gathering step keeps for each window.
-    `memory` is what a `Memory` stores, with `remember`.
-    """
-
+    #: The watermark less `wait`, as of the last firing.
     frontier: int
+    #: When the lane will next look at its stored events.
     target: int
+    #: How many reports it has sent.
     reports: int
+    #: The runs of ticks still to give, as (window, first tick, last tick).
     schedule: list[tuple[Span, int, int]]
+    #: The fields of a `CursorDetails`. Version 1 has none.
     details: tuple[int, ...] = ()
+    #: The windows that gave their result and still take events, each with whether it has changed since.
     ended: Sequence[tuple[Span, bool]] = ()
+    #: For each window, a digest of the sketches that the gathering step keeps.
     sent: Sequence[tuple[Span, int]] = ()
+    #: What an `ErasureMemory` stores. It is empty without `remember`.
     memory: tuple[int, ...] = ()
 
 
 class CursorDetails(NamedTuple):
-    """Events before `settled` are late, and `overdue` records of them wait.
+    """The numbers that version 2 added to a `Cursor`."""
 
-    A key expires by `newest`, the time of its last event that the frontier has passed. The alarms were set
-    for the options whose digest is `options`.
-    """
-
+    #: Events before this time are late.
     settled: int
+    #: A digest of the options for which the timers were set.
     options: int = 0
+    #: The time of the last event that the frontier has passed, from which a key's expiry is counted.
     newest: int = NO_TIME
+    #: How many `Overdue` records are stored.
     overdue: int = 0
 
 
-class Says(IntEnum):
+class ReportKind(IntEnum):
     """What a report with a `Saved` says. The numbers are stored."""
 
-    #: These are the sketches.
+    #: These are the lane's sketches at the tick.
     RESULT = 0
-    #: They are those that the lane last sent for the window.
+    #: The sketches are those that the lane last sent for the window.
     SAME = 1
-    #: Those are out of date, and must not be kept.
+    #: The sketches that the lane sent for the window are out of date, and must not be kept.
     VOID = 2
-    #: These are the window's sketches now that it takes no more events; they are as at its end, or not.
+    #: The window takes no more events. These are its sketches, which have not changed since it ended.
     FINAL = 3
+    #: As `FINAL`, but the sketches have changed since the window ended.
     REVISED = 4
 
 
 class Report(NamedTuple):
-    """A lane's numbered message: a `Saved` as of `tick`, or with none, word that all through `tick` is sent.
-
-    A `lasting` one is the lane's last, and holds for later ticks too.
-    """
+    """A lane's numbered message to the gathering step."""
 
     lane: int
     number: int
     tick: int
+    #: The sketches as of `tick`. None says that the lane has sent everything through `tick`.
     saved: Saved | None = None
+    #: Whether this is the lane's last share, which holds for later ticks too.
     lasting: bool = False
-    says: int = Says.RESULT
+    kind: int = ReportKind.RESULT
 
 
 class Joined(NamedTuple):
-    """The lanes and numbers of stored reports whose results were given."""
+    """The (lane, number) of stored reports whose results were given."""
 
     reports: list[tuple[int, int]]
 
 
 class ReportCounts(NamedTuple):
-    """Each lane's count of reports with no gap and the tick they complete, and the reports after a gap."""
+    """Which reports the gathering step has received."""
 
+    #: For each lane, how many of its reports have come with no gap in their numbers.
     counts: list[int]
+    #: For each lane, the tick through which those reports are complete.
     through: list[int]
+    #: The reports that came after a gap, as (lane, number, the tick through which it says all is sent).
     early: list[tuple[int, int, int]]
 
 
 class Announced(NamedTuple):
-    """An announcer's frontier, and the windows and ticks that it has announced, each with `erases`."""
+    """An announcer's frontier, and each (window, tick, `Chunk.erases`) that it has announced beyond that."""
 
     frontier: int
-    calls: list[tuple[Span, int, bool]]
+    announcements: list[tuple[Span, int, bool]]
 
 
 class Member(NamedTuple):
-    """A key's lane, which needs the erasures that come before `until`.
-
-    `items` has the fingerprints of its items, or nothing if it may hold any. Only version 2 used `renewal`.
-    """
+    """A key on a roster. Its lane, at `address`, needs the erasures that come before `until`."""
 
     address: bytes
     until: int
+    #: Only version 2 used this.
     renewal: bool = False
+    #: The fingerprints of the key's items, or nothing if it may hold any item.
     items: bytes = b""
 
 
 class Members(NamedTuple):
-    """Many members as one record."""
+    """Many members as one record. Each is the fields of a `Member`."""
 
     members: Sequence[tuple[bytes, int, bool, bytes]]
 
 
 class Passing(NamedTuple):
-    """A lane's record on its way through a roster, with a `Member`'s fields.
-
-    `earliest` is the time of its first event, and `forgot` that of its last forget.
-    """
+    """A lane's record on its way through a roster. `address`, `until` and `items` are as in `Member`."""
 
     address: bytes
     until: int
     items: bytes
+    #: The time of the record's first event.
     earliest: int
-    forgot: int
+    #: The time of its last forget.
+    last_forget: int
     chunk: Chunk | Saved
 
 
 class Fresh(NamedTuple):
-    """Word to a roster that its job has had rosters from the start, so it has seen all its keys' items."""
+    """Tells a roster that its job has had rosters from the start, so it has seen all its keys' items."""
 
     is_fresh: bool = True
 
 
 class RosterCursor(NamedTuple):
-    """A roster's progress. It has reached `frontier`, and its alarm is set for `target`.
-
-    It will look for members to let go at `sweep`. It had `size` members when it last did, and has `added`
-    records since. `newest_sent` is the time of the last request that went out and is still kept. With
-    `by_item`, a request goes only to the keys that may hold its item. `lapse` is the last alarm that was set
-    for a forget, and `memory` is what a `Memory` stores.
-    """
+    """A roster's progress as it is stored."""
 
     frontier: int
+    #: The time for which the roster's main timer is set.
     target: int
-    sweep: int = END
+    #: When it will next drop the members that need no more erasures.
+    prune_at: int = END
+    #: How many members it had when it last rewrote their list.
     size: int = 0
+    #: How many records it has added to the list since.
     added: int = 0
+    #: The time of the last request that went out and is still kept.
     newest_sent: int = NO_TIME
+    #: Whether a request goes only to the keys that may hold its item.
     by_item: bool = False
+    #: The time of the last timer that was set for when a key stops remembering a forget.
     lapse: int = NO_TIME
+    #: What an `ErasureMemory` stores.
     memory: tuple[int, ...] = ()

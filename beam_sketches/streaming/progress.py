@@ -1,16 +1,17 @@
-"""How far a streaming lane has come, and which alarms it has set.
+"""How far a streaming lane has come, and which timers it has set.
 
 The *frontier* is the watermark less `wait`, as of the last firing, and *settled* is the frontier less
-the windows' grace. Neither goes back. Between visits, all of this holds:
+`allowed_lateness`. Neither goes back. After each element and each firing, all of this holds:
 
 1. Each event that was taken is in the stored sketches or in `pending`, and not in both. One that came
    before it was settled takes its place in the order; any other acts when it came.
 2. `schedule` has exactly the open windows, and their ticks that were not given. `ended` has those that gave
    their result and are not settled. What is stored for any other window is never played. A key that can
-   expire schedules an event's tick only once the frontier has passed the event, which shows its life.
-3. An alarm is set, under the options of the last visit, for each open window's end and for one of its
-   scheduled ticks, for when each ended window is settled, and for `target`. By then half of some stored
-   chunk is due, an erased item must leave the store or the `Memory`, or the key expires.
+   expire schedules an event's tick only once the frontier has passed the event, since only then is the
+   event's session known (see `expiry`).
+3. Timers are set, under the options that the job had then, for each open window's end and for one of its
+   scheduled ticks, for when each ended window is settled, and for `target`. At `target`, half of some stored
+   chunk is due, an erased item must leave the store or the `ErasureMemory`, or the key expires.
 4. Reports are numbered without a gap, and `reports` is the next number.
 """
 
@@ -25,7 +26,7 @@ from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.quantities import MICROS, NO_TIME
 from beam_sketches.streaming.expiry import expiry
 from beam_sketches.streaming.journal import Bag, Journal
-from beam_sketches.streaming.memory import Memory
+from beam_sketches.streaming.memory import ErasureMemory
 from beam_sketches.streaming.messages import Cursor, CursorDetails, Report
 from beam_sketches.streaming.reporting import Reporter
 from beam_sketches.streaming.schedule import Schedule
@@ -35,44 +36,59 @@ Output = Placed | Report | SideOutput
 
 
 class LaneStore(Protocol):
-    """One lane's state and alarms. An alarm fires once the watermark, less `wait`, has reached its time."""
+    """One lane's state and timers. A timer fires once the watermark, less `wait`, has reached its time."""
 
     cursor: Cursor | None
     sketches: Bag
     pending: Bag
     remembered: Bag
 
-    def wake_for(self, tick: int) -> None:
-        """Set an alarm, beside those for other ticks."""
+    def set_tick_timer(self, tick: int) -> None:
+        """Set a timer for this tick, beside those for other ticks."""
 
-    def cancel(self, tick: int) -> None:
-        """Undo `wake_for`."""
+    def clear_tick_timer(self, tick: int) -> None:
+        """Undo `set_tick_timer`."""
 
-    def fold_at(self, time: int) -> None:
-        """Set the one alarm for looking at pending events, in place of its last setting."""
+    def set_target_timer(self, time: int) -> None:
+        """Set the one timer for looking at pending events, in place of its last setting."""
+
+
+def _timing_digest(plan: Plan) -> int:
+    """32 bits that change with any option that the times of timers depend on."""
+    timing = (plan.wait, plan.allowed_lateness, plan.every, plan.expire_after, plan.remember, plan.period)
+    return hash_bytes(repr(timing).encode(), 0) >> 32
 
 
 class LaneProgress:
-    """A lane's cursor, opened for one visit."""
+    """A lane's cursor, read for one element or firing. `Cursor` and `CursorDetails` explain the fields."""
 
     def __init__(self, plan: Plan, address: Address, store: LaneStore) -> None:
-        self._plan, self._address, self._store = plan, address, store
+        self._plan = plan
+        self._address = address
+        self._store = store
+        #: The cursor as it was read, or None if the lane has no state.
         self.stored = store.cursor
-        cursor = self.stored or Cursor(NO_TIME, END, 0, [])
-        self.frontier, self.target = cursor.frontier, cursor.target
-        self.settled, options, self.newest, self.overdue = cursor.details or CursorDetails(cursor.frontier)
-        self.schedule, self.ended = Schedule(plan, cursor.schedule), dict(cursor.ended)
-        self.reporter = Reporter(plan, address.lane, cursor)
-        self.memory = Memory(plan, store.remembered, cursor.memory, self.settled)
-        timing = plan.wait, plan.allowed_lateness, plan.every, plan.expire_after, plan.remember, plan.period
-        self._options = hash_bytes(repr(timing).encode(), 0) >> 32
-        self.has_lives = plan.expire_after is not None and not plan.windowed
-        self.updated = self.stored is not None and options != self._options
-        if self.stored and not cursor.details:
-            self.newest = max([cursor.frontier, *(last for _, _, last in cursor.schedule if last < END)])
+        cursor = self.stored or Cursor(frontier=NO_TIME, target=END, reports=0, schedule=[])
+        details = CursorDetails._make(cursor.details) if cursor.details else _implied_details(cursor)
 
-    def journal(self) -> Journal:
-        """What the lane stores, read anew."""
+        self.frontier = cursor.frontier
+        self.target = cursor.target
+        self.settled = details.settled
+        self.newest = details.newest
+        self.overdue = details.overdue
+        self.schedule = Schedule(plan, cursor.schedule)
+        self.ended = dict(cursor.ended)
+        self.reporter = Reporter(plan, address.lane, cursor)
+        self.memory = ErasureMemory(plan, store.remembered, cursor.memory, self.settled)
+
+        #: Whether the key's sketches start again from nothing when an event comes after its expiry.
+        self.has_sessions = plan.expire_after is not None and not plan.windowed
+        self._options_digest = _timing_digest(plan)
+        #: Whether the job was updated since the timers were set, so that they must all be set again.
+        self.options_changed = self.stored is not None and details.options != self._options_digest
+
+    def read_journal(self) -> Journal:
+        """What the lane stores. Each call reads it anew."""
         return Journal(self._plan, self._address.key, self._store.sketches, self._store.pending)
 
     @property
@@ -85,45 +101,71 @@ class LaneProgress:
         """The frontier at which the key expires, unless another event comes first."""
         return expiry(self._plan, self.newest)
 
-    def call_for(self, span: Span, ticks: list[int]) -> None:
-        """Open the window if it is new, and set alarms for the ticks that are."""
+    def schedule_results(self, span: Span, ticks: list[int]) -> None:
+        """Schedule these ticks of a window, which is opened if it is new, and set the timers they need."""
+        _, end = span
         if span not in self.schedule:
-            self._store.wake_for(span[1])
-        for tick in {*self.schedule.add(span, ticks)} - {span[1]}:
-            self._store.wake_for(tick)
+            self._store.set_tick_timer(end)
+        new_ticks = self.schedule.add(span, ticks)
+        for tick in set(new_ticks) - {end}:
+            self._store.set_tick_timer(tick)
 
-    def meet(self, time: int) -> None:
-        """Keep the key for an event of this time."""
-        self.newest = max(self.newest, time)
-        self.aim_at(self.expiry)
+    def postpone_expiry(self, event_time: int) -> None:
+        """Keep the key for as long as an event of this time would."""
+        self.newest = max(self.newest, event_time)
+        self.wake_by(self.expiry)
 
-    def next_look(self, waiting: np.ndarray) -> int:
-        """By when the first of these times calls for a result of a key that has not scheduled it yet."""
-        plan, first = self._plan, int(waiting[waiting != NO_TIME].min(initial=END))
-        if first == END or not plan.key_coder or self.schedule.has(GLOBAL, plan.tick_after(first, GLOBAL)):
+    def first_unscheduled_result(self, times: np.ndarray) -> int:
+        """When a key must give a result for the earliest of these events in the global window.
+
+        That is the event's tick, or the key's expiry if sooner. Returns `END` if the tick is scheduled
+        already, if no event has a time, or if there are no keys.
+        """
+        plan = self._plan
+        earliest = int(times[times != NO_TIME].min(initial=END))
+        if earliest == END or not plan.key_coder:
             return END
-        return min(plan.tick_after(first, GLOBAL), expiry(plan, first))
+        tick = plan.tick_after(earliest, GLOBAL)
+        if self.schedule.has(GLOBAL, tick):
+            return END
+        return min(tick, expiry(plan, earliest))
 
-    def soon_after(self, time: int | None) -> int:
-        """When an event of this time is settled, rounded up to a second or a tick."""
+    def soon_after_settled(self, time: int | None) -> int:
+        """The frontier at which an event of this time is settled, rounded up to a second or a tick."""
         if time is None or time == NO_TIME:
             return END
-        return (
-            min((time // MICROS + 1) * MICROS, self._plan.tick_after(time, GLOBAL))
-            + self._plan.allowed_lateness
-        )
+        next_second = (time // MICROS + 1) * MICROS
+        next_tick = self._plan.tick_after(time, GLOBAL)
+        return min(next_second, next_tick) + self._plan.allowed_lateness
 
-    def aim_at(self, time: int) -> None:
-        """Look at the stored events by this time."""
-        if (time := self._plan.round_up(time)) < self.target:
+    def wake_by(self, time: int) -> None:
+        """Have the lane look at its stored events by this time. The target only moves earlier."""
+        time = self._plan.round_up(time)
+        if time < self.target:
             self.target = time
-            self._store.fold_at(time)
+            self._store.set_target_timer(time)
 
     def write_cursor(self) -> None:
-        """Store all this, if it has changed."""
-        details = tuple(CursorDetails(self.settled, self._options, self.newest, self.overdue))
-        reports, sent = self.reporter.stored()
-        schedule, ended, memory = self.schedule.stored(), sorted(self.ended.items()), self.memory.stored()
-        cursor = Cursor(self.frontier, self.target, reports, schedule, details, ended, sent, memory)
+        """Store the progress, if it has changed."""
+        details = CursorDetails(self.settled, self._options_digest, self.newest, self.overdue)
+        cursor = Cursor(
+            frontier=self.frontier,
+            target=self.target,
+            reports=self.reporter.next_number,
+            schedule=self.schedule.stored(),
+            details=tuple(details),
+            ended=sorted(self.ended.items()),
+            sent=sorted(self.reporter.sent_digests.items()),
+            memory=self.memory.stored(),
+        )
         if cursor != self.stored:
             self._store.cursor = cursor
+
+
+def _implied_details(cursor: Cursor) -> CursorDetails:
+    """The details of a new cursor, or of one of version 1, which stored none.
+
+    The frontier or the last scheduled tick, whichever is later, stands in for the time of the newest event.
+    """
+    last_ticks = [last for _, _, last in cursor.schedule if last < END]
+    return CursorDetails(settled=cursor.frontier, newest=max([cursor.frontier, *last_ticks]))

@@ -3,45 +3,55 @@
 from collections.abc import Iterator
 
 from beam_sketches.lanes.chunks import Saved, Span
-from beam_sketches.lanes.plan import Plan
+from beam_sketches.lanes.plan import END, Plan
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.streaming.messages import Cursor, Report, Says
+from beam_sketches.streaming.messages import Cursor, Report, ReportKind
 
 
 class Reporter:
-    """Numbers the reports, and sends no sketches that the other side already has."""
+    """Numbers a lane's reports, and sends no sketches that the gathering step already has."""
 
     def __init__(self, plan: Plan, lane: int, cursor: Cursor) -> None:
-        self._plan, self._lane, self._count, self._sent = plan, lane, cursor.reports, dict(cursor.sent)
-        self._latest = NO_TIME
-
-    def stored(self) -> tuple[int, list[tuple[Span, int]]]:
-        """The cursor's `reports` and `sent`."""
-        return self._count, sorted(self._sent.items())
+        self._plan = plan
+        self._lane = lane
+        self.next_number = cursor.reports
+        #: For each window, a digest of the sketches that the gathering step keeps.
+        self.sent_digests: dict[Span, int] = dict(cursor.sent)
+        #: The latest tick in the reports for this element or firing.
+        self._latest_tick = NO_TIME
 
     def report(
-        self, tick: int, saved: Saved | None, says: Says = Says.RESULT, lasting: bool = False
+        self, tick: int, saved: Saved | None, kind: ReportKind = ReportKind.RESULT, lasting: bool = False
     ) -> Report:
-        """The next message."""
-        self._count, self._latest = self._count + 1, max(self._latest, tick)
-        return Report(self._lane, self._count - 1, tick, saved, lasting, says)
+        """A report with the next number."""
+        report = Report(self._lane, self.next_number, tick, saved, lasting, kind)
+        self.next_number += 1
+        self._latest_tick = max(self._latest_tick, tick)
+        return report
 
     def result(self, tick: int, saved: Saved) -> Report:
-        """The lane's share of a result."""
+        """The lane's share of a result, without the sketches if they are those that it last sent."""
         digest = hash_bytes(b"".join(saved.sketches), 0)
-        same = self._sent.pop(saved.span, None) == digest
-        if tick < saved.span[1]:
-            self._sent[saved.span] = digest
-        return self.report(tick, saved._replace(sketches=[]), Says.SAME) if same else self.report(tick, saved)
+        previous_digest = self.sent_digests.pop(saved.span, None)
+        _, end = saved.span
+        if tick < end:
+            self.sent_digests[saved.span] = digest
+        if digest == previous_digest:
+            return self.report(tick, saved._replace(sketches=[]), ReportKind.SAME)
+        return self.report(tick, saved)
 
     def void(self) -> Iterator[Report]:
         """Take back the sketches that were sent, since they may hold an item that is now erased."""
-        for span in sorted(self._sent):
-            yield self.report(NO_TIME, Saved(span, NO_TIME, []), Says.VOID)
-        self._sent = {}
+        for span in sorted(self.sent_digests):
+            yield self.report(NO_TIME, Saved(span, NO_TIME, []), ReportKind.VOID)
+        self.sent_digests = {}
 
-    def progress(self, end: int | None) -> Iterator[Report]:
-        """Word that all is sent through the last tick of this visit, or through the `end` of time."""
-        if self._plan.lanes > 1 and (end or self._latest != NO_TIME):
-            yield self.report(end or self._latest, None)
+    def completion(self, at_end_of_time: bool) -> Iterator[Report]:
+        """A report that all is sent through the latest tick just given, or through the end of time.
+
+        There is none if no tick was given, or if the lane is the only one.
+        """
+        through = END if at_end_of_time else self._latest_tick
+        if self._plan.lanes > 1 and through != NO_TIME:
+            yield self.report(through, None)

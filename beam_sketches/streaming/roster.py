@@ -24,204 +24,295 @@ from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.times.spans import longest
 from beam_sketches.streaming import members
 from beam_sketches.streaming.journal import Bag
-from beam_sketches.streaming.memory import Memory, lapse_of
+from beam_sketches.streaming.memory import ErasureMemory, lapse_of
 from beam_sketches.streaming.messages import Delayed, Fresh, Member, Members, Passing, RosterCursor
 
 #: How many rosters share a transform's keys. Stored state depends on it.
 ROSTERS = 16
-#: Members are merged once so many were added, and as many as the last merge left.
+#: Members are merged once more than so many were added, and more than the last merge left.
 _LEAST_ADDED = 1024
-#: Requests go out a millisecond before their period ends. On Prism, a lane's alarm for the end itself would
+#: Requests go out a millisecond before their period ends. On Prism, a lane's timer for the end itself would
 #: not wait for them.
-_EARLY = 1000
+_SEND_EARLY_BY = 1000
 
-#: Lanes' addresses, and a record for each of them.
+#: Lanes' addresses, and the record to send to each of them.
 Message = tuple[list[bytes], Chunk | Saved | Delayed]
 
 
 def passing(plan: Plan, address: bytes, record: Chunk | Saved) -> Passing:
-    """A lane's record, with all that its roster needs to know of it as a rule."""
+    """A lane's record with a summary of it, so that its roster seldom has to unpack the events."""
     if isinstance(record, Saved):
-        member = members.member(plan, address, record.span, record.resumed_until, None)
-        return Passing(address, member.until, member.items, END, NO_TIME, record)
+        member = members.member_for(plan, address, record.span, record.resumed_until, insertions=None)
+        return Passing(address, member.until, member.items, earliest=END, last_forget=NO_TIME, chunk=record)
     batch = events_of([record])
-    insertions, newest = batch[batch.op == INSERT], int(batch.time.max(initial=NO_TIME))
+    insertions = batch[batch.op == INSERT]
     # Any event keeps its key from expiring, so a chunk with no insertions is listed too.
-    member = members.member(plan, address, record.span, newest, insertions if len(insertions) else batch)
-    until = member.until if len(batch) else NO_TIME
-    forgot = batch.time[batch.op == FORGET].max(initial=NO_TIME)
-    return Passing(address, until, member.items, int(batch.time.min(initial=END)), int(forgot), record)
+    listed_events = insertions if len(insertions) else batch
+    newest = int(batch.time.max(initial=NO_TIME))
+    member = members.member_for(plan, address, record.span, newest, listed_events)
+    return Passing(
+        address=address,
+        until=member.until if len(batch) else NO_TIME,
+        items=member.items,
+        earliest=int(batch.time.min(initial=END)),
+        last_forget=int(batch.time[batch.op == FORGET].max(initial=NO_TIME)),
+        chunk=record,
+    )
 
 
 class RosterStore(Protocol):
-    """One roster's state and alarms. `sent` has the requests that went out and are not yet settled."""
+    """One roster's state and timers."""
 
     cursor: RosterCursor | Member | None
     members: Bag
+    #: The requests that wait for the end of their period.
     gathered: Bag
+    #: The requests that went out and are not yet settled.
     sent: Bag
     remembered: Bag
 
-    def wake_at(self, time: int, name: str = "") -> None:
-        """Set the alarm of this name."""
+    def set_timer(self, time: int, name: str = "") -> None:
+        """Set the timer of this name, in place of its last setting. The main timer has no name."""
+
+
+def _current_cursor(stored: RosterCursor | Member | None) -> RosterCursor:
+    """A roster's cursor, from what any version stored."""
+    if stored is None:
+        return RosterCursor(frontier=NO_TIME, target=END)
+    if isinstance(stored, Member):
+        # Version 2 kept only the time of its timer, and sent requests at once.
+        return RosterCursor(frontier=NO_TIME, target=END, prune_at=stored.until, newest_sent=END)
+    return stored
 
 
 class Roster:
-    """One element's or one firing's work on a roster's state."""
+    """Does the work of one element or one firing on a roster's state."""
 
     def __init__(self, plan: Plan, store: RosterStore, meter: Meter) -> None:
-        self._plan, self._store, self._meter = plan, store, meter
-        self._stored = stored = store.cursor
-        if isinstance(stored, Member):  # version 2 kept only the time of its alarm, and sent requests at once
-            stored = RosterCursor(NO_TIME, END, sweep=stored.until, newest_sent=END)
-        self._now = stored or RosterCursor(NO_TIME, END)
-        self._memory = Memory(plan, store.remembered, self._now.memory, self._settled)
-
-    @property
-    def _settled(self) -> int:
-        return max(self._now.frontier - self._plan.allowed_lateness, NO_TIME)
-
-    def _change(self, **fields: int) -> None:
-        self._now = self._now._replace(**fields)  # type: ignore[arg-type]
+        self._plan = plan
+        self._store = store
+        self._meter = meter
+        self._stored = store.cursor
+        self._cursor = _current_cursor(self._stored)
+        self._memory = ErasureMemory(plan, store.remembered, self._cursor.memory, self._settled)
 
     def receive(self, record: Passing | Chunk | Member | Fresh) -> Iterator[Message]:
-        """Take a key's record, or requests."""
+        """Take a key's record, or a chunk of requests. Yields what is to go to the lanes now."""
         if isinstance(record, Passing):
             yield from self._pass_on(record)
         elif isinstance(record, Fresh):
-            self._change(by_item=True)
-        elif isinstance(record, Member):  # which version 2 left on its way here
-            self._list(record)
-        elif len(requests := events_of([record])):
-            if self._plan.gathers:
-                self._store.gathered.add(record)
-                self._aim_to_send(requests)
-            else:
-                yield from self._send(requests, members.merged(self._store.members.read()))
-                self._store.sent.add(record)
-                self._change(newest_sent=max(self._now.newest_sent, int(requests.time.max())))
-            self._aim_at(self._next_for(requests))
+            self._update(by_item=True)
+        elif isinstance(record, Member):  # A job of version 2 left it on its way here.
+            self._add_member(record)
+        else:
+            yield from self._take_requests(record)
         self._finish()
 
     def fire(self, passed: int) -> Iterator[Message]:
-        """Send the requests that the watermark has passed, and let go what is no longer needed."""
-        store, frontier = self._store, max(self._now.frontier, self._plan.round_down(passed))
-        gathered, sent = events_of([*store.gathered.read()]), events_of([*store.sent.read()])
-        is_due = gathered.time < max(frontier, self._plan.round_down(passed + _EARLY))
-        due, waiting = gathered[is_due], gathered[~is_due]
-        listed = members.merged(store.members.read()) if len(due) or self._now.sweep <= frontier else None
-        if listed is not None and len(due):
+        """Send the requests before the time `passed`, and drop what is no longer needed."""
+        store = self._store
+        frontier = max(self._cursor.frontier, self._plan.round_down(passed))
+        gathered = _read_requests(store.gathered)
+        sent = _read_requests(store.sent)
+        send_before = max(frontier, self._plan.round_down(passed + _SEND_EARLY_BY))
+        due = gathered[gathered.time < send_before]
+        waiting = gathered[gathered.time >= send_before]
+
+        needs_members = len(due) > 0 or self._cursor.prune_at <= frontier
+        listed = self._read_members() if needs_members else []
+        if len(due):
             yield from self._send(due, listed)
-            _replace(store.gathered, [waiting])
-        self._change(frontier=frontier, target=END)
-        if listed is not None:
-            self._relist(listed, only_if_needed=True)
-        kept = [batch[batch.time >= self._settled] for batch in (sent, due) if len(batch)]
-        if len(due) or sum(map(len, kept)) < len(sent):
-            _replace(store.sent, kept)
-        self._change(newest_sent=max([NO_TIME, *(int(batch.time.max(initial=NO_TIME)) for batch in kept)]))
+            _rewrite_requests(store.gathered, [waiting])
+
+        self._update(frontier=frontier, target=END)
+        if needs_members:
+            self._prune_members(listed, always_rewrite=False)
+        unsettled = self._prune_sent(sent, due)
         self._memory.prune(frontier)
-        self._aim_at(min([self._now.sweep, *map(self._next_for, [waiting, *kept])]))
-        self._aim_to_send(waiting)
+
+        wake_times = [self._next_wake_time(requests) for requests in (waiting, *unsettled)]
+        self._wake_by(min(self._cursor.prune_at, *wake_times))
+        self._wake_to_send(waiting)
         self._finish()
 
-    def _next_for(self, requests: Batch) -> int:
-        """The next start or end of these requests' periods, or when the first of them is settled."""
-        plan, frontier, times = self._plan, self._now.frontier, requests.time
-        first = int(times.min(initial=END))
-        if first >= frontier:
-            start = plan.round_down(first)
-            return start if start > frontier else first + 1
-        return min(first + 1 + plan.allowed_lateness, self._next_for(requests[times >= frontier]))
+    @property
+    def _settled(self) -> int:
+        """Events and requests before this time are late."""
+        return max(self._cursor.frontier - self._plan.allowed_lateness, NO_TIME)
+
+    def _update(self, **fields: int) -> None:
+        """Change fields of the cursor, which `_finish` stores."""
+        self._cursor = self._cursor._replace(**fields)  # type: ignore[arg-type]
+
+    def _finish(self) -> None:
+        """See that a timer will prune the remembered erasures, and store the cursor if it has changed."""
+        self._wake_by(self._memory.lapse)
+        cursor = self._cursor._replace(memory=self._memory.stored())
+        if cursor != self._stored:
+            self._store.cursor = cursor
+
+    # Requests.
+
+    def _take_requests(self, chunk: Chunk) -> Iterator[Message]:
+        """Gather requests until their period ends, or send them at once if the runner cannot wait."""
+        requests = events_of([chunk])
+        if not len(requests):
+            return
+        if self._plan.gathers:
+            self._store.gathered.add(chunk)
+            self._wake_to_send(requests)
+        else:
+            yield from self._send(requests, self._read_members())
+            self._store.sent.add(chunk)
+            self._update(newest_sent=max(self._cursor.newest_sent, int(requests.time.max())))
+        self._wake_by(self._next_wake_time(requests))
 
     def _send(self, requests: Batch, listed: list[Member]) -> Iterator[Message]:
+        """Remember the requests, and address them to the members in which they may erase something."""
         self._memory.add([requests])
         for part in slices(requests):
-            for addresses, share in members.shares(listed, part, self._now.by_item):
-                chunk, is_late = self._as_chunk(share), share.time.min() < self._settled
-                yield addresses, Delayed(self._now.frontier, NO_TIME, chunk) if is_late else chunk
+            for addresses, share in members.shares(listed, part, self._cursor.by_item):
+                chunk = self._chunk_of_requests(share)
+                if share.time.min() < self._settled:
+                    yield addresses, Delayed(self._cursor.frontier, horizon=NO_TIME, chunk=chunk)
+                else:
+                    yield addresses, chunk
 
-    def _as_chunk(self, requests: Batch) -> Chunk:
+    def _chunk_of_requests(self, requests: Batch) -> Chunk:
+        """Requests as a lane takes them. With windows, they call for no result."""
         ticks = [] if self._plan.windowed else self._plan.ticks_of(requests.time, GLOBAL)
         return chunk_of(EVERYWHERE, requests)._replace(ticks=ticks, erases=True)
 
+    def _prune_sent(self, sent_before: Batch, sent_now: Batch) -> list[Batch]:
+        """Keep only the sent requests that are not yet settled, and return them."""
+        unsettled = [batch[batch.time >= self._settled] for batch in (sent_before, sent_now) if len(batch)]
+        if len(sent_now) or sum(map(len, unsettled)) < len(sent_before):
+            _rewrite_requests(self._store.sent, unsettled)
+        newest_times = [int(batch.time.max()) for batch in unsettled if len(batch)]
+        self._update(newest_sent=max(newest_times, default=NO_TIME))
+        return unsettled
+
+    # The keys' records.
+
     def _pass_on(self, record: Passing) -> Iterator[Message]:
-        plan, chunk, frontier = self._plan, record.chunk, self._now.frontier
+        """List a record's key, and send the record to its lane: as `Delayed` if it may be late."""
+        plan = self._plan
+        frontier = self._cursor.frontier
         if record.until != NO_TIME:
             # A late event is in the next result, whatever its time.
-            until = max(record.until, frontier + longest(plan.every) + (plan.period or 0))
-            self._list(Member(record.address, min(until, END), items=record.items))
-        if plan.remember and plan.expire_after and record.forgot != NO_TIME:
-            self._outlast(record.forgot)
-        if isinstance(chunk, Saved) or record.earliest >= max(frontier, self._now.newest_sent + 1):
+            next_result_by = frontier + longest(plan.every) + (plan.period or 0)
+            until = min(max(record.until, next_result_by), END)
+            self._add_member(Member(record.address, until, items=record.items))
+        if plan.remember and plan.expire_after and record.last_forget != NO_TIME:
+            self._wake_when_forget_lapses(record.last_forget)
+
+        chunk = record.chunk
+        is_in_time = record.earliest >= frontier and record.earliest > self._cursor.newest_sent
+        if isinstance(chunk, Saved) or is_in_time:
             yield [record.address], chunk
             return
         if plan.remember and record.earliest < self._settled:
             chunk = self._without_erased(chunk)
-        yield (
-            [record.address],
-            Delayed(frontier, self._memory.horizon, chunk, self._missed(chunk, record.earliest)),
-        )
+        missed = self._missed_requests(chunk, record.earliest)
+        yield [record.address], Delayed(frontier, self._memory.horizon, chunk, missed)
 
-    def _missed(self, chunk: Chunk, earliest: int) -> Chunk | None:
-        """The requests that went out before these events came, and can still take their place after them."""
-        if earliest > self._now.newest_sent:
+    def _missed_requests(self, chunk: Chunk, earliest: int) -> Chunk | None:
+        """The requests that went out before these events came, and can still take their place after them.
+
+        `earliest` is the time of the chunk's first event.
+        """
+        if earliest > self._cursor.newest_sent:
             return None
-        sent = events_of([*self._store.sent.read()])
-        missed = sent[(sent.time >= earliest) & np.isin(sent.hashes(0), events_of([chunk]).hashes(0))]
-        return self._as_chunk(missed) if len(missed) else None
-
-    def _outlast(self, forgot: int) -> None:
-        """When an expired key lets a forget go, the roster must know that what preceded it is too late."""
-        if (lapse := self._plan.round_up(lapse_of(self._plan, forgot))) != self._now.lapse:
-            self._store.wake_at(lapse, str(lapse))
-            self._change(lapse=lapse)
-            # While a bundle runs, Flink moves the watermark up to the earliest alarm that the last one set.
-            # That must not be beyond the alarm that sends requests.
-            if self._now.target < END:
-                self._store.wake_at(self._now.target)
+        sent = _read_requests(self._store.sent)
+        names_its_item = np.isin(sent.hashes(0), events_of([chunk]).hashes(0))
+        missed = sent[(sent.time >= earliest) & names_its_item]
+        return self._chunk_of_requests(missed) if len(missed) else None
 
     def _without_erased(self, chunk: Chunk) -> Chunk:
-        batch, recent = events_of([chunk]), events_of([*self._store.gathered.read()])
-        erased = self._memory.erases(batch, [recent], self._settled)
-        for name in ("late_events", "suppressed_events"):
-            self._meter.count(name, int(erased.sum()))
-        return chunk_of(chunk.span, batch[~erased])._replace(ticks=chunk.ticks, erases=chunk.erases)
+        """The chunk, less the insertions that precede a settled request for their item."""
+        batch = events_of([chunk])
+        gathered = _read_requests(self._store.gathered)
+        is_erased = self._memory.erases(batch, [gathered], self._settled)
+        how_many = int(is_erased.sum())
+        self._meter.count("late_events", how_many)
+        self._meter.count("suppressed_events", how_many)
+        return chunk_of(chunk.span, batch[~is_erased])._replace(ticks=chunk.ticks, erases=chunk.erases)
 
-    def _list(self, member: Member) -> None:
+    # Members.
+
+    def _read_members(self) -> list[Member]:
+        return members.merged(self._store.members.read())
+
+    def _add_member(self, member: Member) -> None:
+        """Append a member to the stored list, which is merged and pruned if that has doubled it."""
         self._store.members.add(member)
-        self._change(added=self._now.added + 1, sweep=min(self._now.sweep, member.until))
-        if self._now.added > max(self._now.size, _LEAST_ADDED):
-            self._relist(members.merged(self._store.members.read()))
-        self._aim_at(self._now.sweep)
+        self._update(added=self._cursor.added + 1, prune_at=min(self._cursor.prune_at, member.until))
+        if self._cursor.added > max(self._cursor.size, _LEAST_ADDED):
+            self._prune_members(self._read_members(), always_rewrite=True)
+        self._wake_by(self._cursor.prune_at)
 
-    def _relist(self, listed: list[Member], only_if_needed: bool = False) -> None:
-        """Store the members that are still needed. The next sweep is when half of them are not."""
-        kept = [one for one in listed if one.until > self._now.frontier]
-        ends = sorted(one.until for one in kept if one.until < END)
-        self._change(sweep=ends[len(ends) // 2] if ends else END)
-        if not only_if_needed or len(kept) < len(listed) or self._now.added > self._now.size:
+    def _prune_members(self, listed: list[Member], always_rewrite: bool) -> None:
+        """Store the members that still need erasures. The next pruning is when half of them do not.
+
+        Without `always_rewrite`, the list is left as it is unless a member goes or the list has doubled.
+        """
+        kept = [member for member in listed if member.until > self._cursor.frontier]
+        ends = sorted(member.until for member in kept if member.until < END)
+        self._update(prune_at=ends[len(ends) // 2] if ends else END)
+        if always_rewrite or len(kept) < len(listed) or self._cursor.added > self._cursor.size:
             self._store.members.clear()
             if kept:
                 self._store.members.add(Members(kept))
-            self._change(size=len(kept), added=0)
+            self._update(size=len(kept), added=0)
 
-    def _aim_to_send(self, requests: Batch) -> None:
+    # Timers.
+
+    def _next_wake_time(self, requests: Batch) -> int:
+        """The next start or end of these requests' periods, or when the first of them is settled."""
+        frontier = self._cursor.frontier
+        first = int(requests.time.min(initial=END))
+        if first < frontier:
+            settled_at = first + 1 + self._plan.allowed_lateness
+            ahead = requests[requests.time >= frontier]
+            return min(settled_at, self._next_wake_time(ahead))
+        period_start = self._plan.round_down(first)
+        # `_wake_by` rounds a time after the request up to the end of its period.
+        return period_start if period_start > frontier else first + 1
+
+    def _wake_to_send(self, requests: Batch) -> None:
+        """Wake just before the period of the first of these requests ends."""
         if len(requests):
-            self._aim_at(int(requests.time.min()) + 1, _EARLY)
+            self._wake_by(int(requests.time.min()) + 1, early_by=_SEND_EARLY_BY)
 
-    def _aim_at(self, time: int, early: int = 0) -> None:
-        if (time := self._plan.round_up(time) - early) < self._now.target:
-            self._change(target=time)
-            self._store.wake_at(time)
+    def _wake_by(self, time: int, early_by: int = 0) -> None:
+        """Move the main timer to the first end of a period from this time on, if that is earlier."""
+        target = self._plan.round_up(time) - early_by
+        if target < self._cursor.target:
+            self._update(target=target)
+            self._store.set_timer(target)
 
-    def _finish(self) -> None:
-        self._aim_at(self._memory.lapse)
-        if (cursor := self._now._replace(memory=self._memory.stored())) != self._stored:
-            self._store.cursor = cursor
+    def _wake_when_forget_lapses(self, forget_time: int) -> None:
+        """Set a timer for when a key stops remembering its forget, and may expire.
+
+        From then on, only the roster's frontier can show that an insertion before the forget is too late.
+        """
+        lapse = self._plan.round_up(lapse_of(self._plan, forget_time))
+        if lapse == self._cursor.lapse:
+            return
+        self._store.set_timer(lapse, name=str(lapse))
+        self._update(lapse=lapse)
+        # While a bundle runs, Flink moves the watermark up to the earliest timer that the last one set.
+        # That must not be beyond the timer that sends requests.
+        if self._cursor.target < END:
+            self._store.set_timer(self._cursor.target)
 
 
-def _replace(bag: Bag, batches: list[Batch]) -> None:
+def _read_requests(bag: Bag) -> Batch:
+    return events_of(list(bag.read()))
+
+
+def _rewrite_requests(bag: Bag, batches: list[Batch]) -> None:
     bag.clear()
-    for batch in filter(len, batches):
-        bag.add(chunk_of(EVERYWHERE, batch))
+    for batch in batches:
+        if len(batch):
+            bag.add(chunk_of(EVERYWHERE, batch))

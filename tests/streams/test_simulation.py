@@ -44,7 +44,7 @@ FAULTS = {
         {"erasures": True, "on_late": "divert"},
     ),
     "a request moves a quiet key's sketch past its ticks": (
-        (Schedule, "next", lambda *_: END),
+        (Schedule, "next_tick", lambda *_: END),
         {"erasures": True, "every": 10, "halve_every": 10, "retain": None},
     ),
     "a correction misses the requests since its window ended": (
@@ -52,7 +52,7 @@ FAULTS = {
         {"erasures": True, "window": 30, "lateness": 100, "retain": None},
     ),
     "an event that comes early keeps its key from expiring": (
-        (stream, "in_one_life", lambda plan, newest, times: times),
+        (stream, "in_one_session", lambda plan, newest, times: times),
         {},
     ),
 }

@@ -7,6 +7,7 @@ state, so their bytes never change.
 from typing import Any, NamedTuple
 
 from apache_beam import coders, typehints
+from apache_beam.coders.coder_impl import CoderImpl
 
 from beam_sketches.bounded.combining.parts import Part
 from beam_sketches.bounded.combining.waiting import PackedEvents
@@ -19,12 +20,20 @@ VERSION = 3
 #: The type of an (address, record) pair.
 ADDRESSED = typehints.KV[bytes, bytes]
 
-_INT, _BYTES, _BOOL = coders.VarIntCoder(), coders.BytesCoder(), coders.BooleanCoder()
-_SPAN, _INTS, _BLOBS = coders.TupleCoder([_INT, _INT]), coders.ListCoder(_INT), coders.ListCoder(_BYTES)
+#: A record's head is its version and its tag, of one byte each.
+_HEAD_BYTES = 2
+
+_INT = coders.VarIntCoder()
+_BYTES = coders.BytesCoder()
+_BOOL = coders.BooleanCoder()
+_SPAN = coders.TupleCoder([_INT, _INT])
+_INT_LIST = coders.ListCoder(_INT)
+_INT_TUPLE = coders.TupleSequenceCoder(_INT)
+_BYTES_LIST = coders.ListCoder(_BYTES)
 
 
 class Fragment(NamedTuple):
-    """One of so many pieces of a record that is too long for one stored value."""
+    """One of so many `pieces` of a record that is too long for one stored value. They share a `name`."""
 
     name: bytes
     place: int
@@ -33,98 +42,134 @@ class Fragment(NamedTuple):
 
 
 class Partition(NamedTuple):
-    """How far a Kafka partition was read: to `offset`, and `looked_at` when that was last checked.
+    """How far a Kafka partition was read. Times are microseconds."""
 
-    `reached` is its newest record's time, `held` the watermark it allows, and `opened` when it was found.
-    """
-
+    #: The offset after the last record that was read.
     offset: int
-    looked_at: int = -1
-    reached: int = 0
-    held: int = 0
-    opened: int = 0
+    #: What `offset` was when the partition was last checked.
+    checked_offset: int = -1
+    #: The time of its newest record.
+    newest: int = 0
+    #: The watermark that it allows.
+    watermark: int = 0
+    #: When the job found it.
+    opened_at: int = 0
 
 
-def _list_of(*fields: coders.Coder) -> coders.Coder:
+class _Layout(NamedTuple):
+    """A type of record: its tag, and for each version the coders of the fields that it adds, in order."""
+
+    tag: bytes
+    added_in: dict[int, list[coders.Coder]]
+
+
+def _tuples_of(*fields: coders.Coder) -> coders.Coder:
+    """The coder of a list of tuples."""
     return coders.ListCoder(coders.TupleCoder(fields))
 
 
-#: Each record's tag and the coders of its fields; then the fields that each later version adds.
-_FIELDS: dict[Any, tuple[bytes, list[list[coders.Coder]]]] = {
-    Address: (b"A", [[_BYTES, _INT, _SPAN, _INT]]),
-    Chunk: (b"C", [[_SPAN, _INTS, _BOOL, _INT, _BYTES], [coders.TupleSequenceCoder(_INT)]]),
-    Saved: (b"S", [[_SPAN, _INT, _BLOBS], [coders.TupleSequenceCoder(_INT)]]),
-    messages.Cursor: (
+_LAYOUTS: dict[type, _Layout] = {
+    Address: _Layout(b"A", {1: [_BYTES, _INT, _SPAN, _INT]}),
+    Chunk: _Layout(b"C", {1: [_SPAN, _INT_LIST, _BOOL, _INT, _BYTES], 2: [_INT_TUPLE]}),
+    Saved: _Layout(b"S", {1: [_SPAN, _INT, _BYTES_LIST], 2: [_INT_TUPLE]}),
+    messages.Cursor: _Layout(
         b"U",
-        [
-            [_INT, _INT, _INT, _list_of(_SPAN, _INT, _INT)],
-            [coders.TupleSequenceCoder(_INT), _list_of(_SPAN, _BOOL), _list_of(_SPAN, _INT)],
-            [coders.TupleSequenceCoder(_INT)],
-        ],
+        {
+            1: [_INT, _INT, _INT, _tuples_of(_SPAN, _INT, _INT)],
+            2: [_INT_TUPLE, _tuples_of(_SPAN, _BOOL), _tuples_of(_SPAN, _INT)],
+            3: [_INT_TUPLE],
+        },
     ),
-    messages.Report: (b"R", [[_INT, _INT, _INT, _BYTES, _BOOL], [_INT]]),
-    messages.ReportCounts: (b"L", [[_INTS, _INTS, _list_of(_INT, _INT, _INT)]]),
-    messages.Overdue: (b"O", [[], [_INT, _INT, _BYTES]]),
-    messages.Joined: (b"J", [[], [_list_of(_INT, _INT)]]),
-    messages.Member: (b"M", [[], [_BYTES, _INT, _BOOL], [_BYTES]]),
-    messages.Members: (b"B", [[], [], [_list_of(_BYTES, _INT, _BOOL, _BYTES)]]),
-    messages.Passing: (b"G", [[], [], [_BYTES, _INT, _BYTES, _INT, _INT, _BYTES]]),
-    messages.Delayed: (b"D", [[], [], [_INT, _INT, _BYTES, _BYTES]]),
-    messages.Erased: (b"X", [[], [], [_BYTES]]),
-    Partition: (b"K", [[], [], [_INT] * 5]),
-    messages.Fresh: (b"H", [[], [], [_BOOL]]),
-    messages.RosterCursor: (b"T", [[], [], [*[_INT] * 6, _BOOL, _INT, coders.TupleSequenceCoder(_INT)]]),
-    messages.Announced: (b"N", [[], [], [_INT, _list_of(_SPAN, _INT, _BOOL)]]),
-    Fragment: (b"F", [[], [_BYTES, _INT, _INT, _BYTES]]),
-    Part: (b"P", [[_INT, _INT, _INT, _INT, _BYTES, _BLOBS, _BYTES, _BOOL]]),
-    PackedEvents: (b"E", [[coders.ListCoder(_SPAN), _BLOBS, _INTS, _BYTES, _INT, _INT]]),
+    messages.Report: _Layout(b"R", {1: [_INT, _INT, _INT, _BYTES, _BOOL], 2: [_INT]}),
+    messages.ReportCounts: _Layout(b"L", {1: [_INT_LIST, _INT_LIST, _tuples_of(_INT, _INT, _INT)]}),
+    messages.Overdue: _Layout(b"O", {2: [_INT, _INT, _BYTES]}),
+    messages.Joined: _Layout(b"J", {2: [_tuples_of(_INT, _INT)]}),
+    messages.Member: _Layout(b"M", {2: [_BYTES, _INT, _BOOL], 3: [_BYTES]}),
+    messages.Members: _Layout(b"B", {3: [_tuples_of(_BYTES, _INT, _BOOL, _BYTES)]}),
+    messages.Passing: _Layout(b"G", {3: [_BYTES, _INT, _BYTES, _INT, _INT, _BYTES]}),
+    messages.Delayed: _Layout(b"D", {3: [_INT, _INT, _BYTES, _BYTES]}),
+    messages.Erased: _Layout(b"X", {3: [_BYTES]}),
+    Partition: _Layout(b"K", {3: [_INT, _INT, _INT, _INT, _INT]}),
+    messages.Fresh: _Layout(b"H", {3: [_BOOL]}),
+    messages.RosterCursor: _Layout(b"T", {3: [_INT, _INT, _INT, _INT, _INT, _INT, _BOOL, _INT, _INT_TUPLE]}),
+    messages.Announced: _Layout(b"N", {3: [_INT, _tuples_of(_SPAN, _INT, _BOOL)]}),
+    Fragment: _Layout(b"F", {2: [_BYTES, _INT, _INT, _BYTES]}),
+    Part: _Layout(b"P", {1: [_INT, _INT, _INT, _INT, _BYTES, _BYTES_LIST, _BYTES, _BOOL]}),
+    PackedEvents: _Layout(b"E", {1: [coders.ListCoder(_SPAN), _BYTES_LIST, _INT_LIST, _BYTES, _INT, _INT]}),
 }
 
-
-def _forms(tag: bytes, additions: list[list[coders.Coder]]) -> list[tuple[bytes, int, Any]]:
-    """For each version, a record's first bytes, its number of fields and their coder."""
-    forms, fields = [], []
-    for version, more in enumerate(additions, 1):
-        fields += more
-        if more:
-            forms.append((bytes([version]) + tag, len(fields), coders.TupleCoder(fields).get_impl()))
-    return forms
-
-
-#: The fields that hold another record, or None.
-_NESTED = {
+#: The fields that hold another record, or None. They are stored as that record's bytes, or as no bytes.
+_NESTED_FIELDS: dict[type, list[str]] = {
     messages.Report: ["saved"],
     messages.Overdue: ["chunk"],
     messages.Passing: ["chunk"],
     messages.Delayed: ["chunk", "missed"],
 }
-_WRITERS = {kind: _forms(*layout) for kind, layout in _FIELDS.items()}
-_READERS = {head: (kind, coder) for kind, forms in _WRITERS.items() for head, _, coder in forms}
+
+
+class _Format(NamedTuple):
+    """One version of one type of record. It holds the record's first `field_count` fields."""
+
+    record_type: type
+    head: bytes
+    field_count: int
+    coder: CoderImpl
+
+
+def _formats(record_type: type, layout: _Layout) -> list[_Format]:
+    """All versions of a type of record, oldest first."""
+    formats = []
+    fields: list[coders.Coder] = []
+    for version, added in layout.added_in.items():
+        fields += added
+        head = bytes([version]) + layout.tag
+        formats.append(_Format(record_type, head, len(fields), coders.TupleCoder(fields).get_impl()))
+    return formats
+
+
+_FORMATS_BY_TYPE = {record_type: _formats(record_type, layout) for record_type, layout in _LAYOUTS.items()}
+_FORMATS_BY_HEAD = {form.head: form for formats in _FORMATS_BY_TYPE.values() for form in formats}
 
 
 def dump(record: Any) -> bytes:
-    """A record's bytes."""
-    if names := _NESTED.get(type(record)):
-        inner = {name: getattr(record, name) for name in names}
-        record = record._replace(**{name: dump(one) if one else b"" for name, one in inner.items()})
+    """A record's bytes, in the oldest version that leaves out only empty fields."""
+    if names := _NESTED_FIELDS.get(type(record)):
+        encoded = {}
+        for name in names:
+            nested = getattr(record, name)
+            encoded[name] = dump(nested) if nested else b""
+        record = record._replace(**encoded)
     if isinstance(record, messages.Report):
-        record = record._replace(says=int(record.says))
-    head, size, coder = next(form for form in _WRITERS[type(record)] if not any(record[form[1] :]))
-    return head + coder.encode(record[:size])
+        record = record._replace(kind=int(record.kind))
+    # The newest version leaves out no field, so the loop always ends at a version that fits.
+    for form in _FORMATS_BY_TYPE[type(record)]:
+        left_out = record[form.field_count :]
+        if not any(left_out):
+            break
+    return form.head + form.coder.encode(record[: form.field_count])
 
 
 def load(data: bytes) -> Any:
     """The record whose `dump` gave `data`."""
-    if data[:2] not in _READERS:
-        if data and data[0] > VERSION:
-            raise FormatError(
-                f"the pipeline's state has format version {data[0]}, newer than the version {VERSION} "
-                "that this release reads; upgrade beam-sketches"
-            )
-        raise FormatError(f"the pipeline's state is damaged: no record starts with {data[:2]!r}")
-    kind, coder = _READERS[data[:2]]
-    record = kind(*coder.decode(data[2:]))
-    if names := _NESTED.get(kind):
-        inner = {name: getattr(record, name) for name in names}
-        return record._replace(**{name: load(one) if one else None for name, one in inner.items()})
+    head = data[:_HEAD_BYTES]
+    form = _FORMATS_BY_HEAD.get(head)
+    if form is None:
+        raise _unknown_head(head)
+    record = form.record_type(*form.coder.decode(data[_HEAD_BYTES:]))
+    if names := _NESTED_FIELDS.get(form.record_type):
+        decoded = {}
+        for name in names:
+            nested = getattr(record, name)
+            decoded[name] = load(nested) if nested else None
+        record = record._replace(**decoded)
     return record
+
+
+def _unknown_head(head: bytes) -> FormatError:
+    version = head[0] if head else 0
+    if version > VERSION:
+        return FormatError(
+            f"the pipeline's state has format version {version}, newer than the version {VERSION} "
+            "that this release reads; upgrade beam-sketches"
+        )
+    return FormatError(f"the pipeline's state is damaged: no record starts with {head!r}")

@@ -9,91 +9,117 @@ from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketches.lanes.plan import Plan
 from beam_sketches.model.hashing import hash_bytes
+from beam_sketches.streaming.journal import Bag
 from beam_sketches.streaming.roster import ROSTERS, Message, Roster, passing
 from beam_sketches.transforms.common.metrics import BeamMeter
 from beam_sketches.transforms.common.records import ADDRESSED, dump, load
 from beam_sketches.transforms.streaming import state
-from beam_sketches.transforms.streaming.state import BagState, ValueState
+from beam_sketches.transforms.streaming.state import BagState, RecordBag, ValueState
 
-_TARGET = state.value_param("target")
-_MEMBERS, _ERASURES = map(state.bag_param, ("members", "erasures"))
-_GATHERED, _REMEMBERED = map(state.bag_param, ("gathered", "remembered"))
-_PRUNE = state.timer_param("prune")
+# Running jobs find their state and timers by the names in quotes, which therefore never change.
+_CURSOR = state.value_param("target")
+_MEMBERS = state.bag_param("members")
+_SENT = state.bag_param("erasures")
+_GATHERED = state.bag_param("gathered")
+_REMEMBERED = state.bag_param("remembered")
+_TIMER = state.timer_param("prune")
 
 
 class _BeamRosterStore(state.WithCursor):
     """A `RosterStore` in Beam."""
 
-    def __init__(self, wait: int, cursor: ValueState, timer: BaseTimer, *bags: BagState) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        cursor: ValueState,
+        timer: BaseTimer,
+        members: BagState,
+        sent: BagState,
+        gathered: BagState,
+        remembered: BagState,
+    ) -> None:
         super().__init__(cursor)
-        self._wait, self._timer = wait, timer
-        self.members, self.sent, self.gathered, self.remembered = state.bags(bags)
+        self._wait = plan.wait
+        self._timer = timer
+        self.members: Bag = RecordBag(members)
+        self.sent: Bag = RecordBag(sent)
+        self.gathered: Bag = RecordBag(gathered)
+        self.remembered: Bag = RecordBag(remembered)
 
-    def wake_at(self, time: int, name: str = "") -> None:
-        self._timer.set(state.alarm(time, self._wait), dynamic_timer_tag=name)
+    def set_timer(self, time: int, name: str = "") -> None:
+        self._timer.set(state.timer_timestamp(time, self._wait), dynamic_timer_tag=name)
 
 
 class _Spread(beam.DoFn):
-    """A `Roster` for each key."""
+    """Runs a `Roster` for each of Beam's keys, which are the rosters' numbers."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._meter = plan, BeamMeter(plan.label)
+        self._plan = plan
+        self._meter = BeamMeter(plan.label)
 
     def process(
         self,
         element: tuple[bytes, bytes],
-        cursor: ValueState = _TARGET,
-        timer: BaseTimer = _PRUNE,
+        cursor: ValueState = _CURSOR,
+        timer: BaseTimer = _TIMER,
         members: BagState = _MEMBERS,
-        sent: BagState = _ERASURES,
+        sent: BagState = _SENT,
         gathered: BagState = _GATHERED,
         remembered: BagState = _REMEMBERED,
     ) -> Iterator[tuple[bytes, bytes]]:
-        roster = self._roster(cursor, timer, members, sent, gathered, remembered)
-        return _addressed(roster.receive(load(element[1])))
+        _, data = element
+        store = _BeamRosterStore(self._plan, cursor, timer, members, sent, gathered, remembered)
+        roster = Roster(self._plan, store, self._meter)
+        return _as_elements(roster.receive(load(data)))
 
-    @on_timer(_PRUNE.timer_spec)
+    @on_timer(_TIMER.timer_spec)
     def _on_time(
         self,
         timestamp: Timestamp = beam.DoFn.TimestampParam,
-        cursor: ValueState = _TARGET,
-        timer: BaseTimer = _PRUNE,
+        cursor: ValueState = _CURSOR,
+        timer: BaseTimer = _TIMER,
         members: BagState = _MEMBERS,
-        sent: BagState = _ERASURES,
+        sent: BagState = _SENT,
         gathered: BagState = _GATHERED,
         remembered: BagState = _REMEMBERED,
     ) -> Iterator[tuple[bytes, bytes]]:
-        roster = self._roster(cursor, timer, members, sent, gathered, remembered)
-        return _addressed(roster.fire(state.passed(timestamp, self._plan.wait)))
+        store = _BeamRosterStore(self._plan, cursor, timer, members, sent, gathered, remembered)
+        roster = Roster(self._plan, store, self._meter)
+        passed = state.time_passed(timestamp, self._plan.wait)
+        return _as_elements(roster.fire(passed))
 
-    def _roster(self, *handles: ValueState | BaseTimer | BagState) -> Roster:
-        return Roster(self._plan, _BeamRosterStore(self._plan.wait, *handles), self._meter)
 
-
-def _addressed(messages: Iterable[Message]) -> Iterator[tuple[bytes, bytes]]:
+def _as_elements(messages: Iterable[Message]) -> Iterator[tuple[bytes, bytes]]:
+    """An (address, record) pair for each lane that a message is for."""
     for addresses, record in messages:
         data = dump(record)
-        yield from ((address, data) for address in addresses)
+        for address in addresses:
+            yield address, data
 
 
-def _to_its_roster(record: tuple[bytes, bytes], plan: Plan) -> tuple[bytes, bytes]:
-    address, data = record
-    return bytes([hash_bytes(address, 0) % ROSTERS]), dump(passing(plan, address, load(data)))
+def _to_its_roster(element: tuple[bytes, bytes], plan: Plan) -> tuple[bytes, bytes]:
+    """A lane's record, addressed to the roster that the lane's address hashes to."""
+    address, data = element
+    roster = hash_bytes(address, 0) % ROSTERS
+    return bytes([roster]), dump(passing(plan, address, load(data)))
 
 
-def _to_all(record: tuple[bytes, bytes]) -> Iterator[tuple[bytes, bytes]]:
-    return ((bytes([roster]), record[1]) for roster in range(ROSTERS))
+def _to_all(element: tuple[bytes, bytes]) -> Iterator[tuple[bytes, bytes]]:
+    """A copy of a record for each roster."""
+    _, data = element
+    for roster in range(ROSTERS):
+        yield bytes([roster]), data
 
 
 def through_rosters(
     plan: Plan, records: PCollection, erasures: PCollection | None, from_guard: PCollection
 ) -> PCollection:
     """The keys' records, and the erasures addressed to each key that needs them."""
-    news = [
+    inputs = [
         records | "Need" >> beam.Map(_to_its_roster, plan).with_output_types(ADDRESSED),
         from_guard | "CopyFresh" >> beam.FlatMap(_to_all).with_output_types(ADDRESSED),
     ]
     if erasures is not None:
-        news.append(erasures | "Copy" >> beam.FlatMap(_to_all).with_output_types(ADDRESSED))
-    spread = beam.ParDo(_Spread(plan)).with_output_types(ADDRESSED)
-    return news | "News" >> beam.Flatten() | "Spread" >> spread
+        inputs.append(erasures | "Copy" >> beam.FlatMap(_to_all).with_output_types(ADDRESSED))
+    flattened = inputs | "News" >> beam.Flatten()
+    return flattened | "Spread" >> beam.ParDo(_Spread(plan)).with_output_types(ADDRESSED)

@@ -2,7 +2,7 @@
 
 import uuid
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import apache_beam as beam
@@ -13,13 +13,13 @@ from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketches.lanes.plan import END
 from beam_sketches.sketches.stored import FormatError
-from beam_sketches.streaming.journal import Bag
 from beam_sketches.transforms.common.records import Fragment, dump, load
 from beam_sketches.transforms.common.windows import just_before
 
 #: A record of more bytes than this is stored in pieces.
 LONGEST_VALUE = 4 << 20
 _BYTES = beam.coders.BytesCoder()
+_MILLISECOND = 1000
 
 ValueState: TypeAlias = userstate.ReadModifyWriteRuntimeState
 BagState: TypeAlias = userstate.BagRuntimeState
@@ -64,47 +64,57 @@ class WithCursor:
             self._cursor.write(dump(cursor))
 
 
-def alarm(time: int, wait: int) -> Timestamp:
-    """When a timer fires for the watermark to be `wait` past a time. Runners keep it to the millisecond."""
-    return just_before(-(-time // 1000) * 1000 + wait)
+def timer_timestamp(time: int, wait: int) -> Timestamp:
+    """The timestamp of a timer that fires once the watermark, less `wait`, has reached a time.
+
+    Runners keep a timer's timestamp to the millisecond, so the time is rounded up to one.
+    """
+    rounded_up = (time + _MILLISECOND - 1) // _MILLISECOND * _MILLISECOND
+    return just_before(rounded_up + wait)
 
 
-def passed(timestamp: Timestamp, wait: int) -> int:
-    """The inverse of `alarm`."""
-    return END if timestamp.micros > END else (timestamp.micros // 1000 + 1) * 1000 - wait
+def time_passed(timestamp: Timestamp, wait: int) -> int:
+    """The time that the watermark, less `wait`, has reached when a timer of this timestamp fires."""
+    if timestamp.micros > END:
+        return END
+    next_millisecond = (timestamp.micros // _MILLISECOND + 1) * _MILLISECOND
+    return next_millisecond - wait
 
 
-class Records:
-    """A bag of bytes as a bag of records."""
+class RecordBag:
+    """A bag of bytes as a bag of records. A record that is too long for one value is stored in fragments."""
 
     def __init__(self, bag: BagState) -> None:
         self._bag = bag
 
     def read(self) -> Iterator[Any]:
-        pieces: dict[bytes, dict[int, bytes]] = defaultdict(dict)
+        """The records, in no order."""
+        # For each long record that is not yet whole, the bytes of its fragments by their place.
+        incomplete: dict[bytes, dict[int, bytes]] = defaultdict(dict)
         for record in map(load, self._bag.read()):
             if not isinstance(record, Fragment):
                 yield record
                 continue
-            pieces[record.name][record.place] = record.data
-            if len(pieces[record.name]) == record.pieces:
-                yield load(b"".join(data for _, data in sorted(pieces.pop(record.name).items())))
-        if pieces:
+            pieces = incomplete[record.name]
+            pieces[record.place] = record.data
+            if len(pieces) == record.pieces:
+                del incomplete[record.name]
+                yield load(b"".join(pieces[place] for place in sorted(pieces)))
+        if incomplete:
             raise FormatError("the pipeline's state is damaged: a long record lacks some of its pieces")
 
     def add(self, record: Any) -> None:
+        """Store a record."""
         data = dump(record)
         if len(data) <= LONGEST_VALUE:
             self._bag.add(data)
             return
-        name, starts = uuid.uuid4().bytes, range(0, len(data), LONGEST_VALUE)
+        name = uuid.uuid4().bytes
+        starts = range(0, len(data), LONGEST_VALUE)
         for place, start in enumerate(starts):
-            self._bag.add(dump(Fragment(name, place, len(starts), data[start : start + LONGEST_VALUE])))
+            fragment = Fragment(name, place, pieces=len(starts), data=data[start : start + LONGEST_VALUE])
+            self._bag.add(dump(fragment))
 
     def clear(self) -> None:
+        """Drop all records."""
         self._bag.clear()
-
-
-def bags(handles: Iterable[BagState]) -> list[Bag]:
-    """Beam's bags as bags of records."""
-    return [Records(handle) for handle in handles]

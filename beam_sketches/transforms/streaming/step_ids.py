@@ -14,7 +14,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.transforms.common.beam_internals import choose_timer_step_ids
 
-_PACKAGE = __name__.partition(".")[0] + "."
+_PACKAGE_PREFIX = "beam_sketches."
 
 
 class _StepIdOptions(PipelineOptions):
@@ -24,29 +24,42 @@ class _StepIdOptions(PipelineOptions):
 
 
 def _stem(step_id: str) -> str:
-    return step_id.rpartition("_")[0]
+    """An id without the count at its end."""
+    stem, _, _ = step_id.rpartition("_")
+    return stem
 
 
 class _StepIds:
-    """The id of a step with timers, from Beam's usual one."""
+    """Chooses the id of a step with timers: the one it had before, or else a lasting one if it is ours."""
 
-    def __init__(self, earlier: list[str]) -> None:
-        self._earlier, self._owners = earlier, dict[str, str]()
+    def __init__(self, earlier_ids: list[str]) -> None:
+        self._earlier_ids = earlier_ids
+        #: For each earlier id that was given out, the label of the step that got it.
+        self._owners: dict[str, str] = {}
 
-    def __call__(self, usual: str, label: str, step: beam.DoFn) -> str:
-        if earlier := [one for one in self._earlier if _stem(one) == _stem(usual)]:
-            if len(earlier) > 1 or self._owners.setdefault(earlier[0], label) != label:
-                raise ValueError(
-                    f"--earlier_step_ids cannot tell {label} from another step, since Beam's ids "
-                    "keep only the first letters and digits of a label; start this job afresh"
-                )
-            return earlier[0]
-        if type(step).__module__.startswith(_PACKAGE):
-            return f"{_stem(usual)}_{hash_bytes(label.encode(), 0) % 2**32:08x}"
-        return usual
+    def __call__(self, usual_id: str, label: str, step: beam.DoFn) -> str:
+        stem = _stem(usual_id)
+        if matches := [earlier_id for earlier_id in self._earlier_ids if _stem(earlier_id) == stem]:
+            return self._claim(matches, label)
+        if type(step).__module__.startswith(_PACKAGE_PREFIX):
+            label_hash = hash_bytes(label.encode(), 0) % 2**32
+            return f"{stem}_{label_hash:08x}"
+        return usual_id
+
+    def _claim(self, matches: list[str], label: str) -> str:
+        """The one earlier id that fits a step. Raises if there are several, or another step has taken it."""
+        if len(matches) == 1:
+            (earlier_id,) = matches
+            owner = self._owners.setdefault(earlier_id, label)
+            if owner == label:
+                return earlier_id
+        raise ValueError(
+            f"--earlier_step_ids cannot tell {label} from another step, since Beam's ids "
+            "keep only the first letters and digits of a label; start this job afresh"
+        )
 
 
 def keep_step_ids(pipeline: beam.Pipeline) -> None:
-    """Have the pipeline give those ids when it is submitted."""
-    earlier = pipeline.options.view_as(_StepIdOptions).earlier_step_ids or ""
-    choose_timer_step_ids(pipeline, _StepIds(earlier.split(",")))
+    """Have the pipeline give its steps with timers lasting ids when it is submitted."""
+    earlier_ids = pipeline.options.view_as(_StepIdOptions).earlier_step_ids or ""
+    choose_timer_step_ids(pipeline, _StepIds(earlier_ids.split(",")))
