@@ -1,45 +1,40 @@
 """The pipeline that every transform expands to: encode, apply in order, join, answer."""
 
 import copy
-import math
 from collections import namedtuple
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from typing import Any, ClassVar, TypeVar
+from functools import partial
+from operator import attrgetter
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import apache_beam as beam
 from apache_beam.pvalue import PCollection
-from apache_beam.transforms.window import GlobalWindows, SlidingWindows, WindowFn
+from apache_beam.transforms.window import GlobalWindows, WindowFn
 from apache_beam.typehints import trivial_inference
 from apache_beam.typehints.typehints import normalize
-from apache_beam.utils.timestamp import Duration, Timestamp
+from apache_beam.utils.timestamp import Duration
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.ingest.layout import Layout
-from beam_sketches.ingest.names import with_keywords
 from beam_sketches.lanes.lane import LATE, Placed
-from beam_sketches.lanes.plan import Plan, Sliding
+from beam_sketches.lanes.plan import KeyCoder, Plan
 from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event
-from beam_sketches.model.notices import warn
 from beam_sketches.model.quantities import MICROS
-from beam_sketches.model.times.spans import Calendar, Step, length_of, step_of
+from beam_sketches.model.times.spans import length_of, step_of
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.store.records import Description
+from beam_sketches.transforms import planning
 from beam_sketches.transforms.bounded import combining
 from beam_sketches.transforms.bounded import ordered as bounded
-from beam_sketches.transforms.calendar_windows import CalendarWindows, calendar_of
 from beam_sketches.transforms.common.beam_internals import register_schemas, with_windowing
 from beam_sketches.transforms.common.elements import ElementOptions
 from beam_sketches.transforms.common.encode import Encode, EncodeForAllWindows, EncodeInitial, EncodeWindowed
-from beam_sketches.transforms.common.outputs import outputs_of
+from beam_sketches.transforms.common.outputs import StepOutputs, outputs_of
 from beam_sketches.transforms.common.records import ADDRESSED
 from beam_sketches.transforms.common.surroundings import (
-    description_of_sketches,
-    descriptions_of_events,
-    inherited,
     timeless_reads,
     timers_hold_watermark,
     warn_of_lossy_runner,
@@ -50,24 +45,25 @@ from beam_sketches.transforms.streaming import ordered as streaming
 
 SketchingT = TypeVar("SketchingT", bound="Sketching")
 
-_MINUTE = 60 * MICROS
-
 register_schemas(Estimate, Sample)
 
 
-def _named(tagged: dict[str, PCollection]) -> tuple:
-    """Several PCollections, to unpack or to pick by tag: `outputs.late`, `outputs["late"]`."""
-    tags = list(tagged)
+class _Encoded(NamedTuple):
+    """A transform's inputs after the first step."""
 
-    class Outputs(namedtuple("Outputs", tags, rename=True)):  # type: ignore[misc]
-        def __getitem__(self, tag: Any) -> Any:
-            return super().__getitem__(tags.index(tag) if isinstance(tag, str) else tag)
-
-    return Outputs(*tagged.values())
+    #: The (address, record) pairs of the events and, if it is given, of `initial`.
+    sources: list[PCollection]
+    #: Those of the erasures.
+    erasures: PCollection | None
+    #: The bad elements of the events and then of the erasures. Each is None unless the plan has side outputs.
+    refused: list[PCollection]
 
 
 class Sketching(beam.PTransform):
-    """Builds sketches of its input and gives `answer(sketches, counting)` for each key, window and tick."""
+    """Builds sketches of its input and gives `answer(sketches, counting)` for each key, window and tick.
+
+    `former` is as in `Plan`, and `options` are the keywords of `Settings`.
+    """
 
     _keyed: ClassVar[bool] = False
 
@@ -81,9 +77,14 @@ class Sketching(beam.PTransform):
         **options: Any,
     ) -> None:
         super().__init__()
-        self._sketches, self._answer, self._answer_type = list(sketches), answer, answer_type
-        self._settings, self._former = Settings(self._sketches, self._keyed, initial, **options), list(former)
-        self._main_tag, self._bad_tag = "good", ""
+        self._sketches = list(sketches)
+        self._answer = answer
+        self._answer_type = answer_type
+        self._former = list(former)
+        self._settings = Settings(self._sketches, self._keyed, initial, **options)
+        self._main_tag = "good"
+        #: Empty unless bad elements have an output.
+        self._bad_tag = ""
 
     def with_exception_handling(
         self: SketchingT, main_tag: str = "good", dead_letter_tag: str = "bad"
@@ -93,10 +94,12 @@ class Sketching(beam.PTransform):
         Each is `(element, (exception class, message, traceback lines))`, as in Beam. A bad row of a
         table comes as a table of one row, and the table's other rows are applied.
         """
-        if len({main_tag, dead_letter_tag, LATE, ""}) < 4:
+        reserved = {LATE, ""}
+        if main_tag == dead_letter_tag or main_tag in reserved or dead_letter_tag in reserved:
             raise ValueError(f"the tags must differ from each other and from {LATE!r}, and not be empty")
         handling = copy.copy(self)
-        handling._main_tag, handling._bad_tag = main_tag, dead_letter_tag
+        handling._main_tag = main_tag
+        handling._bad_tag = dead_letter_tag
         return handling
 
     def default_label(self) -> str:
@@ -104,184 +107,168 @@ class Sketching(beam.PTransform):
 
     def display_data(self) -> dict[str, object]:
         settings = self._settings
-        spans = {"every": settings.every, "retain": settings.retain, **settings.spans}
-        return {
+        shown: dict[str, object] = {
             "sketches": ", ".join(map(engine.description, self._sketches)),
             "wait": settings.wait / MICROS,
             "on_late": settings.on_late,
-            **({"combine": True} if settings.combine else {}),
-            **{
-                name: span / MICROS if isinstance(span, int) else span for name, span in spans.items() if span
-            },
-            **(settings.layout.named if settings.layout else {}),
         }
+        if settings.combine:
+            shown["combine"] = True
+        spans = {
+            "every": settings.every,
+            "retain": settings.retain,
+            "halve_every": settings.halve_every,
+            "expire_after": settings.expire_after,
+            "remember": settings.remember,
+        }
+        for name, span in spans.items():
+            if span:
+                shown[name] = span / MICROS if isinstance(span, int) else span
+        if settings.layout:
+            shown.update(settings.layout.named)
+        return shown
 
     def expand(self, events: PCollection) -> PCollection:
-        settings = self._settings
-        key_type = trivial_inference.key_value_types(events.element_type)[0] if self._keyed else None
-        layout, description = self._reading(events)
-        plan = self._plan(events, key_type, description.counting.time_zone)
+        # Running jobs are updated by their steps' names and ids, so no step may be renamed or reordered.
+        description = planning.describe_results(self.label, self._settings, events)
+        plan = self._plan(events, description.counting.time_zone)
         warn_of_lossy_runner(events.pipeline, self.label)
-        records, erasures, refused = self._encode(plan, events, layout)
-        if plan.bounded:
-            # Like CombineGlobally, this gives a result for empty input too.
-            always = not self._keyed and not plan.windowed
-            count = combining.combine if plan.combine else bounded.replay
-            results, late, failed = count(plan, records, always, erasures)
-        else:
-            results, late, failed = streaming.apply_in_order(plan, records, erasures, settings.pin_steps)
+        encoded = self._encode(plan, events, planning.layout_with(self._settings, description.counting))
+        results, late, failed = self._count(plan, encoded)
 
         def deliver(
-            label: str, placed: PCollection, convert: Callable[[Placed], object], value_type: object
+            source: PCollection, label: str, convert: Callable[[Placed], object], element_type: object
         ) -> PCollection:
-            output = placed | label >> beam.ParDo(_Deliver(convert, description)).with_output_types(
-                value_type
-            )
-            return with_windowing(output, _allowing(events.windowing, 0 if plan.bounded else plan.wait))
+            """Turn what the lanes give into the user's elements, in the windows of the events."""
+            step = beam.ParDo(_Deliver(convert, description)).with_output_types(element_type)
+            lateness = 0 if plan.bounded else plan.wait
+            return with_windowing(source | label >> step, _allowing_lateness(events.windowing, lateness))
 
-        def keyed(value_type: object) -> Any:
-            return beam.typehints.KV[key_type, value_type] if self._keyed else value_type
-
-        answer, counting = self._answer, description.counting
-        outputs = {
-            self._main_tag: deliver(
-                "Answer",
-                results,
-                lambda at: plan.with_key(at.key, answer(at.value, counting)),
-                keyed(self._answer_type),
-            )
-        }
+        as_answer = partial(_as_answer, plan, self._answer, description.counting)
+        answers = deliver(results, "Answer", as_answer, self._output_type(events, self._answer_type))
+        outputs = {self._main_tag: answers}
         if plan.tolerant:
-            failed = deliver("Failed", failed, lambda at: at.value, Any)
-            for other in (failed, *refused[1:]):
-                with_windowing(other, refused[0].windowing)
-            outputs[self._bad_tag] = (*refused, failed) | "Bad" >> beam.Flatten()
+            failed = deliver(failed, "Failed", attrgetter("value"), Any)
+            outputs[self._bad_tag] = _flatten_bad([*encoded.refused, failed])
         if plan.divert:
-            outputs[LATE] = deliver("Late", late, lambda at: plan.with_key(at.key, at.value), keyed(Event))
-        return _named(outputs) if len(outputs) > 1 else outputs[self._main_tag]
+            as_late_event = partial(_as_late_event, plan)
+            outputs[LATE] = deliver(late, "Late", as_late_event, self._output_type(events, Event))
+        return _as_named_tuple(outputs) if len(outputs) > 1 else answers
 
-    def _reading(self, events: PCollection) -> tuple[Layout | None, Description]:
-        """How elements are read, with the zone, unit and rules of the steps before this one."""
-        settings, earlier = self._settings, descriptions_of_events(events)
-        layout, calendar = settings.layout or Layout(), calendar_of(events.windowing.windowfn)
-        counting = inherited(self.label, layout.counting, earlier).filled_from(
-            CountingSettings(calendar.zone if calendar else None)
-        )
-        saved = None if settings.initial is None else description_of_sketches(self.label, settings.initial)
-        if saved:
-            earlier.append(saved)
-            counting = counting.filled_from(saved.counting) if len(earlier) == 1 else counting
-            for name in counting.differences(saved.counting):
-                flags = f"{counting.flag(name)}, but initial was made with {saved.counting.flag(name)}"
-                raise ValueError(with_keywords(f"{self.label} has {flags}"))
-        if layout.value == "":  # each row counts once
-            counting = replace(counting, unit=None)
-        item = next((one.item for one in earlier if one.item and one is not saved), layout.parts)
-        description = replace(
-            saved or Description(), counting=counting, item=item or (saved.item if saved else ())
-        )
-        if saved and (remark := saved.other_item(description)):
-            warn(f"{self.label}: {remark}")
-        return replace(layout, counting=counting) if counting else settings.layout, description
+    def _output_type(self, events: PCollection, value_type: object) -> object:
+        """The type of an output whose values are of this type, with their keys if the events have keys."""
+        return beam.typehints.KV[_key_type_of(events), value_type] if self._keyed else value_type
 
-    def _plan(self, events: PCollection, key_type: object, zone: str | None) -> Plan:
-        settings, windows = self._settings, events.windowing.windowfn
-        if windows.is_merging():
-            raise ValueError(
-                f"{self.label} cannot take {type(windows).__name__} windows: windows that merge would "
-                "have to merge sketches of the same items; use fixed or sliding windows, or for insertions "
-                f"alone beam.CombinePerKey({type(self).__qualname__.partition('.')[0]}.CombineFn(...))"
-            )
-        if settings.initial is not None and settings.initial.windowing.windowfn != windows:
-            raise ValueError(
-                f"initial must have the same windows as the events, but has "
-                f"{type(settings.initial.windowing.windowfn).__name__} unlike their {type(windows).__name__}"
-            )
+    # The plan.
+
+    def _plan(self, events: PCollection, time_zone: str | None) -> Plan:
+        """What all the steps agree on. Raises if the options do not fit these events."""
+        settings = self._settings
+        windows = events.windowing.windowfn
         windowed = windows != GlobalWindows()
-        if settings.retain and windowed:
-            raise ValueError(f"{self.label} takes retain in place of windows, so its input must not have any")
-        key_coder = None
-        if self._keyed:
-            key_type = key_type if settings.key_type is None else normalize(settings.key_type)
-            key_coder = beam.coders.registry.get_coder(key_type).as_deterministic_coder(self.label)
-        lateness = -(-events.windowing.allowed_lateness.micros // 1000) * 1000 if windowed else 0
-        ends = events.is_bounded and (settings.erasures is None or settings.erasures.is_bounded)
-        ends = ends if settings.bounded is None else settings.bounded
-        if settings.combine and not ends:
+        self._check_windows(windows)
+        key_coder = self._key_coder(events) if self._keyed else None
+        is_bounded = planning.input_ends(settings, events)
+        if settings.combine and not is_bounded:
             raise ValueError(
                 f"{self.label} has combine=True, which reads all forgets first, but its input never ends; "
                 "leave that out to have a stream put in order, or for insertions alone use the CombineFn"
             )
-        spans, every = settings.spans, step_of(settings.every, zone) if settings.every else None
-        # Without rosters, a key that has expired could not tell that an insertion is too late to be checked.
-        rosters = settings.erasures is not None or {"remember", "expire_after"} <= spans.keys()
+        every = step_of(settings.every, time_zone) if settings.every else None
+        has_rosters = self._keyed and not is_bounded and planning.needs_rosters(settings)
         return Plan(
             label=self.label,
             templates=self._sketches,
             key_coder=key_coder,
             wait=settings.wait,
-            allowed_lateness=max(lateness - settings.wait, 0),
+            allowed_lateness=planning.lateness_beyond_wait(settings, events) if windowed else 0,
             divert=settings.on_late == "divert",
             tolerant=bool(self._bad_tag),
-            bounded=ends,
+            bounded=is_bounded,
             windowed=windowed,
             former=self._former,
             every=every,
             retain=length_of(step_of(settings.retain)) if settings.retain else None,
-            halve_every=spans.get("halve_every"),
-            expire_after=spans.get("expire_after"),
-            remember=spans.get("remember"),
-            period=_period(every, windows) if rosters and self._keyed and not ends else None,
+            halve_every=settings.halve_every,
+            expire_after=settings.expire_after,
+            remember=settings.remember,
+            period=planning.roster_period(every, windows) if has_rosters else None,
             gathers=timers_hold_watermark(events.pipeline),
             combine=settings.combine,
-            sliding=_sliding(windows) if settings.combine else None,
+            sliding=planning.overlapping(windows) if settings.combine else None,
             continued=settings.initial is not None,
         )
 
-    def _encode(
-        self, plan: Plan, events: PCollection, layout: Layout | None
-    ) -> tuple[list[PCollection], PCollection | None, list[PCollection]]:
-        """The sources of (address, record) pairs, those of the erasures, and the refused elements."""
+    def _check_windows(self, windows: WindowFn) -> None:
+        """Raise for windows that merge, that are not those of `initial`, or that come with `retain`."""
+        initial = self._settings.initial
+        if windows.is_merging():
+            transform_name, _, _ = type(self).__qualname__.partition(".")
+            raise ValueError(
+                f"{self.label} cannot take {type(windows).__name__} windows: windows that merge would "
+                "have to merge sketches of the same items; use fixed or sliding windows, or for insertions "
+                f"alone beam.CombinePerKey({transform_name}.CombineFn(...))"
+            )
+        if initial is not None and initial.windowing.windowfn != windows:
+            raise ValueError(
+                f"initial must have the same windows as the events, but has "
+                f"{type(initial.windowing.windowfn).__name__} unlike their {type(windows).__name__}"
+            )
+        if self._settings.retain and windows != GlobalWindows():
+            raise ValueError(f"{self.label} takes retain in place of windows, so its input must not have any")
+
+    def _key_coder(self, events: PCollection) -> KeyCoder:
+        """A deterministic coder for the option `key_type`, or else for the type that the keys have."""
+        given_type = self._settings.key_type
+        key_type = _key_type_of(events) if given_type is None else normalize(given_type)
+        return beam.coders.registry.get_coder(key_type).as_deterministic_coder(self.label)
+
+    # The steps.
+
+    def _encode(self, plan: Plan, events: PCollection, layout: Layout | None) -> _Encoded:
+        """Apply the first step to each of the transform's inputs."""
         settings = self._settings
-        confined = (self._keyed or plan.windowed) and settings.erasures is None
-        options = ElementOptions(layout, confined=confined, unordered=timeless_reads(events) > 1)
-        windowed = EncodeForAllWindows if plan.combine else EncodeWindowed
-        encoder = (windowed if plan.windowed else Encode)(plan, options)
-        encoded, _, bad = outputs_of(plan, events, "Encode", encoder, ADDRESSED, settings.pin_steps)
-        sources, erasures, refused = [encoded], None, [bad]
+        options = ElementOptions(
+            layout,
+            confined=(self._keyed or plan.windowed) and settings.erasures is None,
+            unordered=timeless_reads(events) > 1,
+        )
+        encode = _encoding_step(plan, options)
+        records, _, bad_events = outputs_of(plan, events, "Encode", encode, ADDRESSED, settings.pin_steps)
+        sources = [records]
+        refused = [bad_events]
+
         if settings.initial is not None:
-            split = beam.ParDo(EncodeInitial(plan)).with_output_types(ADDRESSED)
-            sources.append(settings.initial | "EncodeInitial" >> split)
+            encode_initial = beam.ParDo(EncodeInitial(plan)).with_output_types(ADDRESSED)
+            sources.append(settings.initial | "EncodeInitial" >> encode_initial)
+
+        erasures = None
         if settings.erasures is not None:
             requests = settings.erasures | "Requests" >> beam.WindowInto(GlobalWindows())
-            encoder = Encode(plan, ElementOptions(layout, requests=True))
-            erasures, _, bad = outputs_of(plan, requests, "EncodeErasures", encoder, ADDRESSED, pinned=True)
+            encode = Encode(plan, ElementOptions(layout, requests=True))
+            erasures, _, bad_requests = outputs_of(
+                plan, requests, "EncodeErasures", encode, ADDRESSED, pinned=True
+            )
             if plan.tolerant and plan.windowed:
-                bad = bad | "WindowBad" >> beam.WindowInto(events.windowing)
-            refused.append(bad)
+                bad_requests = bad_requests | "WindowBad" >> beam.WindowInto(events.windowing)
+            refused.append(bad_requests)
+
         if settings.bounded is not None:
-            for records in sources if erasures is None else [*sources, erasures]:
-                records.is_bounded = settings.bounded
-        return sources, erasures, refused
+            for source in sources:
+                source.is_bounded = settings.bounded
+            if erasures is not None:
+                erasures.is_bounded = settings.bounded
+        return _Encoded(sources, erasures, refused)
 
-
-def _period(every: Step | None, windows: WindowFn) -> int:
-    """The longest span, up to a minute, at whose multiples all ticks and windows end."""
-    bounds = (getattr(windows, name, None) for name in ("size", "period", "offset"))
-    steps = [every or 0, windows.step if isinstance(windows, CalendarWindows) else 0]
-    period = math.gcd(
-        *(math.gcd(length_of(step), _MINUTE) if isinstance(step, Calendar) else step for step in steps),
-        *(bound.micros for bound in bounds if isinstance(bound, Duration | Timestamp)),
-    )
-    if not 0 < period <= _MINUTE:
-        period = math.gcd(period, _MINUTE)
-    return math.lcm(period, 1000)  # runners keep timers to the millisecond
-
-
-def _sliding(windows: WindowFn) -> Sliding | None:
-    if not isinstance(windows, SlidingWindows) or windows.size <= windows.period:
-        return None
-    return Sliding(windows.size.micros, windows.period.micros, windows.offset.micros)
+    def _count(self, plan: Plan, encoded: _Encoded) -> StepOutputs:
+        """Apply the steps that put the events into sketches. Returns the results, late and failed events."""
+        if not plan.bounded:
+            return streaming.apply_in_order(plan, encoded.sources, encoded.erasures, self._settings.pin_steps)
+        # Like CombineGlobally, this gives a result for empty input too.
+        result_if_empty = not self._keyed and not plan.windowed
+        if plan.combine:
+            return combining.combine(plan, encoded.sources, result_if_empty, encoded.erasures)
+        return bounded.replay(plan, encoded.sources, result_if_empty, encoded.erasures)
 
 
 class TwoForms:
@@ -292,21 +279,67 @@ class TwoForms:
         raise TypeError(f"write {name}.Globally(...) or {name}.PerKey(...)")
 
 
+def _key_type_of(events: PCollection) -> object:
+    key_type, _ = trivial_inference.key_value_types(events.element_type)
+    return key_type
+
+
+def _encoding_step(plan: Plan, options: ElementOptions) -> Encode:
+    """The first step for events in the plan's windows."""
+    if not plan.windowed:
+        return Encode(plan, options)
+    if plan.combine:
+        return EncodeForAllWindows(plan, options)
+    return EncodeWindowed(plan, options)
+
+
 class _Deliver(beam.DoFn):
-    """Puts each output back in its window."""
+    """Converts each output and puts it back in its window. Later transforms look for its `description`."""
 
     def __init__(self, convert: Callable[[Placed], object], description: Description) -> None:
-        self._convert, self.description = convert, description
+        self._convert = convert
+        self.description = description
 
     def process(self, output: Any) -> Iterator[Any]:
         placed = bounded.as_placed(output)
         yield WindowedValue(self._convert(placed), just_before(placed.tick), (window_of(placed.span),))
 
 
-def _allowing(windowing: beam.Windowing, lateness: int) -> beam.Windowing:
-    """Results trail the watermark by `wait`, so the steps after them must allow that much lateness."""
+def _as_answer(plan: Plan, answer: Answer, counting: CountingSettings, result: Placed) -> object:
+    return plan.with_key(result.key, answer(result.value, counting))
+
+
+def _as_late_event(plan: Plan, late: Placed) -> object:
+    return plan.with_key(late.key, late.value)
+
+
+def _allowing_lateness(windowing: beam.Windowing, lateness: int) -> beam.Windowing:
+    """The windowing, with at least this allowed lateness in microseconds.
+
+    A stream's results trail the watermark by `wait`, so the steps after them must allow that much.
+    """
     if lateness <= windowing.allowed_lateness.micros:
         return windowing
     windowing = copy.copy(windowing)
     windowing.allowed_lateness = Duration(micros=lateness)
     return windowing
+
+
+def _flatten_bad(collections: list[PCollection]) -> PCollection:
+    """All bad elements in one PCollection. Flatten needs one windowing, so all get that of the first."""
+    first, *others = collections
+    for other in others:
+        with_windowing(other, first.windowing)
+    return tuple(collections) | "Bad" >> beam.Flatten()
+
+
+def _as_named_tuple(by_tag: dict[str, PCollection]) -> tuple:
+    """Several PCollections, to unpack or to pick by tag: `outputs.late`, `outputs["late"]`."""
+    tags = list(by_tag)
+
+    class Outputs(namedtuple("Outputs", tags, rename=True)):  # type: ignore[misc]
+        def __getitem__(self, tag_or_index: Any) -> Any:
+            index = tags.index(tag_or_index) if isinstance(tag_or_index, str) else tag_or_index
+            return super().__getitem__(index)
+
+    return Outputs(*by_tag.values())

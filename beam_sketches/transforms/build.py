@@ -1,7 +1,6 @@
 """`BuildSketch`: the sketch itself, to save or to ask many questions of."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import apache_beam as beam
@@ -13,23 +12,28 @@ from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.base import Sketching, TwoForms
 from beam_sketches.transforms.combine_fn import SketchingFn
-from beam_sketches.transforms.options import Answer, FieldOptions, SharedOptions
+from beam_sketches.transforms.options import FieldOptions, SharedOptions
 
 
-def _templates(sketch: Any) -> tuple[list[Sketch], Answer]:
-    """Empty sketches like those given, and what makes a result of their shape from a list."""
-    several = isinstance(sketch, list | tuple)
-    sketches = list(sketch) if several else [sketch]
-    if not sketches or not all(isinstance(one, Sketch) for one in sketches):
-        raise TypeError(f"BuildSketch takes a sketch, such as Summary(), or a list, not {sketch!r:.200}")
-    for one in sketches:
-        if not engine.is_new(one):
-            raise ValueError(f"BuildSketch takes empty sketches; to continue {one!r}, pass it as initial")
-    return [engine.empty_like(one) for one in sketches], partial(_shaped, several)
+def _templates(given: Any) -> list[Sketch]:
+    """A list of new sketches like the one given, or like those in a list. They must be empty."""
+    sketches = list(given) if isinstance(given, list | tuple) else [given]
+    if not sketches or not all(isinstance(sketch, Sketch) for sketch in sketches):
+        raise TypeError(f"BuildSketch takes a sketch, such as Summary(), or a list, not {given!r:.200}")
+    for sketch in sketches:
+        if not engine.is_new(sketch):
+            raise ValueError(f"BuildSketch takes empty sketches; to continue {sketch!r}, pass it as initial")
+    return [engine.empty_like(sketch) for sketch in sketches]
 
 
-def _shaped(several: bool, sketches: list[Sketch], _counting: CountingSettings) -> object:
-    return list(sketches) if several else sketches[0]
+def _all_sketches(sketches: list[Sketch], _counting: CountingSettings) -> list[Sketch]:
+    """The `Answer` for a user who gave a list of sketches."""
+    return list(sketches)
+
+
+def _only_sketch(sketches: list[Sketch], _counting: CountingSettings) -> Sketch:
+    """The `Answer` for a user who gave one sketch."""
+    return sketches[0]
 
 
 class _Build(Sketching):
@@ -43,9 +47,11 @@ class _Build(Sketching):
         on_late: str = "apply",
         **options: Unpack[SharedOptions],
     ) -> None:
+        is_list = isinstance(sketch, list | tuple)
         super().__init__(
-            *_templates(sketch),
-            beam.typehints.List[Sketch] if isinstance(sketch, list | tuple) else type(sketch),
+            _templates(sketch),
+            answer=_all_sketches if is_list else _only_sketch,
+            answer_type=beam.typehints.List[Sketch] if is_list else type(sketch),
             every=every,
             wait=wait,
             on_late=on_late,
@@ -100,4 +106,5 @@ class BuildSketch(TwoForms):
         """A `beam.CombineFn`: insertions in, a sketch out."""
 
         def __init__(self, sketch: Sketch | Sequence[Sketch], **fields: Unpack[FieldOptions]) -> None:
-            super().__init__(*_templates(sketch), **fields)
+            answer = _all_sketches if isinstance(sketch, list | tuple) else _only_sketch
+            super().__init__(_templates(sketch), answer, **fields)

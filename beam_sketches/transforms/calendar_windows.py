@@ -32,11 +32,14 @@ class CalendarWindows(NonMergingWindowFn):
             raise TypeError(
                 f'span must be text such as "month", not {span!r:.80}; FixedWindows takes seconds'
             )
-        self.step = step_of(span_named(span, "span"), layout_from(time_zone=time_zone).counting.time_zone)
+        checked_span = span_named(span, "span")
+        checked_zone = layout_from(time_zone=time_zone).counting.time_zone
+        self.step = step_of(checked_span, checked_zone)
 
     def assign(self, context: WindowFn.AssignContext) -> list[IntervalWindow]:
         time = context.timestamp.micros
-        return [window_of((start_of(self.step, time), end_of(self.step, time)))]
+        span = (start_of(self.step, time), end_of(self.step, time))
+        return [window_of(span)]
 
     def get_window_coder(self) -> beam.coders.Coder:
         return beam.coders.coders.IntervalWindowCoder()
@@ -50,15 +53,13 @@ class CalendarWindows(NonMergingWindowFn):
 
 def windows_of(step: Step) -> WindowFn:
     """Beam's windows for a step."""
-    return (
-        CalendarWindows(step.span, step.zone)
-        if isinstance(step, Calendar)
-        else FixedWindows(Duration(micros=step))
-    )
+    if isinstance(step, Calendar):
+        return CalendarWindows(step.span, step.zone)
+    return FixedWindows(Duration(micros=step))
 
 
 def calendar_of(windows: WindowFn) -> Calendar | None:
     """The calendar that windows follow, if any."""
-    return (
-        windows.step if isinstance(windows, CalendarWindows) and isinstance(windows.step, Calendar) else None
-    )
+    if isinstance(windows, CalendarWindows) and isinstance(windows.step, Calendar):
+        return windows.step
+    return None

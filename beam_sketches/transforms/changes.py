@@ -34,6 +34,8 @@ from beam_sketches.model.operations import INSERT
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.store.records import Description
 from beam_sketches.transforms.common import metrics
+from beam_sketches.transforms.common.elements import PAIR_LENGTH
+from beam_sketches.transforms.common.surroundings import EventSource
 from beam_sketches.transforms.options import Seconds, duration
 from beam_sketches.transforms.read import keyed_type
 from beam_sketches.transforms.streaming import state
@@ -42,8 +44,11 @@ from beam_sketches.transforms.streaming.step_ids import keep_step_ids
 
 __all__ = ["ParseChanges"]
 
-_BAD, _PLACED = "bad", "placed"
-_SEEN, _EXPIRY = state.value_param("seen"), state.timer_param("expiry")
+_BAD = "bad"
+#: The output of the changes that have a position in their feed, by which a replay is recognised.
+_POSITIONED = "placed"
+_SEEN = state.value_param("seen")
+_EXPIRY = state.timer_param("expiry")
 #: All that is stored for a change that was seen: the version of this state.
 _SEEN_VERSION = b"\x01"
 
@@ -51,28 +56,39 @@ Outputs = Iterator[WindowedValue | TaggedOutput]
 
 
 class _Found(NamedTuple):
-    """A change, with the place of its message among those that are held."""
+    """A change and its effects. `message` is the place of its message among those that are held."""
 
     message: int
     change: Change
     effects: list[Effect]
 
 
-class _Parse(beam.DoFn):
-    """Gives events. Those of a change with a position go to `_PLACED` under its identity, if `replays`."""
+class _Parse(EventSource):
+    """Holds messages until there are many or the bundle ends, and then gives their events.
 
-    gives_events = True
+    With `replays_within`, a change that has a position goes to `_POSITIONED` as (identity, events).
+    """
 
-    def __init__(self, layout: Layout, replays: int, keep_going: bool, label: str) -> None:
-        self._layout, self._replays, self._keep_going, self._label = layout, replays, keep_going, label
+    def __init__(self, layout: Layout, replays_within: int, keep_going: bool, label: str) -> None:
+        self._layout = layout
+        self._replays_within = replays_within
+        self._keep_going = keep_going
+        self._label = label
         self.description = Description(layout.counting, item=layout.parts)
 
     def setup(self) -> None:
-        layout, log = self._layout, Log(self._label)
-        self._ingest, self._clock = Ingest(layout, NAMED_FIELDS), feed_clock(layout)
-        self._say = lambda note: log.warn(self._ingest.worded(note))
-        self._parser, self._tables = Parser(str(layout.format)), Tables(layout)
-        self._effects, self._snapshots = Effects(layout, self._say), Snapshots()
+        layout = self._layout
+        self._log = Log(self._label)
+        self._ingest = Ingest(layout, NAMED_FIELDS)
+        self._clock = feed_clock(layout)
+        self._parser = Parser(str(layout.format))
+        self._tables = Tables(layout)
+        self._effects = Effects(layout, self._warn)
+        self._snapshots = Snapshots()
+
+    def _warn(self, text: str) -> None:
+        """Log a warning, with keywords in place of the command's flags."""
+        self._log.warn(self._ingest.worded(text))
 
     def start_bundle(self) -> None:
         self._held: list[WindowedValue] = []
@@ -87,18 +103,26 @@ class _Parse(beam.DoFn):
         return self.finish_bundle() if len(self._held) >= LINES_AT_ONCE else ()
 
     def finish_bundle(self) -> Outputs:
-        held, found, faults = self._held, list[_Found](), Rejects()
+        held = self._held
         self._held = []
+        found: list[_Found] = []
+        # The first error in each message that has any, by the message's place in `held`.
+        faults: Rejects = {}
         for place, element in enumerate(held):
-            found += self._found_in(element.value, place, faults)
+            found.extend(self._changes_in(element.value, place, faults))
         if found:
-            yield from self._events(found, held, faults)
+            yield from self._outputs(found, held, faults)
         for place in sorted(faults):
             yield self._dead_letter(held[place], faults[place])
 
-    def _found_in(self, element: object, place: int, faults: Rejects) -> Iterator[_Found]:
-        key, message = element if isinstance(element, tuple) and len(element) == 2 else (None, element)
-        if isinstance(changes := self._parser.changes(message, key), ValueError):
+    def _changes_in(self, element: object, place: int, faults: Rejects) -> Iterator[_Found]:
+        """The changes to the wanted tables in one message. An error goes into `faults` under `place`."""
+        key = None
+        message = element
+        if isinstance(element, tuple) and len(element) == PAIR_LENGTH:
+            key, message = element
+        changes = self._parser.changes(message, key)
+        if isinstance(changes, ValueError):
             faults[place] = changes
             return
         for change in changes:
@@ -115,6 +139,7 @@ class _Parse(beam.DoFn):
                 faults.setdefault(place, error)
 
     def _effects_of(self, change: Change) -> list[Effect]:
+        """What a change adds and takes away. Raises for one that a stream cannot apply."""
         if change.what == TRUNCATE:
             if not self._tables.may_hold(change.table):
                 return []
@@ -123,47 +148,77 @@ class _Parse(beam.DoFn):
             raise ValueError("the table is snapshotted again, which would count its rows twice")
         return self._effects.of(change)
 
-    def _events(self, found: list[_Found], held: list[WindowedValue], faults: Rejects) -> Outputs:
-        owners = [(number, effect) for number, one in enumerate(found) for effect in one.effects]
-        columns, rejects = self._effects.columns([effect for _, effect in owners]), Rejects()
-        stamps = as_times(np.array([held[one.message].timestamp_micros for one in found], np.int64))
-        own = self._clock.read("time", [one.change.time for one in found], {})
-        if self._replays and np.any((own != NO_TIME) & (stamps > own + self._replays)):
-            self._say(
-                "some changes arrive later than replays_within, and would count twice if they are replays"
-            )
-        seqs = [found[number].change.seq(0, effect.op == INSERT) or 0 for number, effect in owners]
+    def _outputs(self, found: list[_Found], held: list[WindowedValue], faults: Rejects) -> Outputs:
+        """The changes' events, each in its message's window. Errors are added to `faults`."""
+        messages = [held[entry.message] for entry in found]
+        message_times = as_times(np.array([message.timestamp_micros for message in messages], np.int64))
+        change_times = self._clock.read("time", [entry.change.time for entry in found], {})
+        if self._replays_within:
+            is_too_late = (change_times != NO_TIME) & (message_times > change_times + self._replays_within)
+            if is_too_late.any():
+                self._warn(
+                    "some changes arrive later than replays_within, and would count twice if they are replays"
+                )
+
+        for index, events in self._events_by_change(found, faults).items():
+            change = found[index].change
+            envelope = messages[index]
+            if message_times[index] == NO_TIME and change_times[index] != NO_TIME:
+                envelope = WindowedValue(None, Timestamp(micros=int(change_times[index])), envelope.windows)
+            if self._replays_within and change.position is not None:
+                yield TaggedOutput(_POSITIONED, envelope.with_value((change.identity(), events)))
+            else:
+                yield from map(envelope.with_value, events)
+
+    def _events_by_change(self, found: list[_Found], faults: Rejects) -> dict[int, list[object]]:
+        """The events, or (group, event) pairs, by their change's index in `found`.
+
+        Each effect is read as one row of a table. The error of a bad row is added to `faults`.
+        """
+        effects = []
+        change_indices = []
+        seqs = []
+        for index, entry in enumerate(found):
+            for effect in entry.effects:
+                effects.append(effect)
+                change_indices.append(index)
+                seqs.append(entry.change.seq(0, effect.op == INSERT) or 0)
+
+        columns = self._effects.columns(effects)
+        rejects: Rejects = {}
         batch = replace(self._ingest.events(columns, rejects), seq=np.array(seqs, np.int64))
-        texts, keys = read_groups(columns, {}, rejects), len(self._layout.groups)
-        groups = None if texts is None else [group_key(text, keys) for text in texts.to_pylist()]
-        events = defaultdict(list)
-        for row, (number, _) in enumerate(owners):
+        group_texts = read_groups(columns, {}, rejects)
+        groups = None
+        if group_texts is not None:
+            group_columns = len(self._layout.groups)
+            groups = [group_key(text, group_columns) for text in group_texts.to_pylist()]
+
+        events: dict[int, list[object]] = defaultdict(list)
+        for row, index in enumerate(change_indices):
             if rejects.get(row) is SKIPPED:
                 metrics.count("skipped_rows")
             elif row in rejects:
-                faults.setdefault(found[number].message, rejects[row])
+                faults.setdefault(found[index].message, rejects[row])
             else:
-                events[number].append(batch.event(row) if groups is None else (groups[row], batch.event(row)))
-        for number, some in events.items():
-            change, place = found[number].change, held[found[number].message]
-            if stamps[number] == NO_TIME and own[number] != NO_TIME:
-                place = WindowedValue(None, Timestamp(micros=int(own[number])), place.windows)
-            if self._replays and change.position is not None:
-                yield TaggedOutput(_PLACED, place.with_value((change.identity(), some)))
-            else:
-                yield from map(place.with_value, some)
+                event = batch.event(row)
+                events[index].append(event if groups is None else (groups[row], event))
+        return events
 
     def _dead_letter(self, element: WindowedValue, fault: Exception) -> TaggedOutput:
+        """The output for a message that cannot be applied. Raises if the transform has no such output."""
         error = ValueError(self._ingest.worded(str(fault)))
         if not self._keep_going:
             raise ValueError(f"{self._label} cannot take {element.value!r:.200}: {error}")
         metrics.count("bad_elements")
-        record = element.value, (type(error), repr(error), traceback.format_exception(error))
-        return TaggedOutput(_BAD, element.with_value(record))
+        details = (type(error), repr(error), traceback.format_exception(error))
+        return TaggedOutput(_BAD, element.with_value((element.value, details)))
 
 
 class _DropReplays(beam.DoFn):
-    """As Beam's `Deduplicate`, whose step would not keep its id when the job is updated."""
+    """Gives a change's events unless a change of the same identity came within so many microseconds.
+
+    This is Beam's `Deduplicate`, whose own step would not keep its id when the job is updated.
+    """
 
     def __init__(self, micros: int) -> None:
         self._micros = micros
@@ -180,7 +235,8 @@ class _DropReplays(beam.DoFn):
             return
         seen.write(_SEEN_VERSION)
         expiry.set(Timestamp(micros=timestamp.micros + self._micros))
-        yield from element[1]
+        _, events = element
+        yield from events
 
     @on_timer(_EXPIRY.timer_spec)
     def _expire(self, seen: ValueState = _SEEN) -> None:
@@ -228,7 +284,7 @@ class ParseChanges(beam.PTransform):
         super().__init__()
         if format not in FEEDS:
             raise ValueError(f"the format of a change feed is one of {', '.join(FEEDS)}, not {format!r}")
-        self._layout = layout_from(
+        layout = layout_from(
             format=format,
             item=item,
             value=value,
@@ -240,8 +296,9 @@ class ParseChanges(beam.PTransform):
             skip_empty=skip_empty,
             normalize=normalize,
         )
-        self._layout = self._layout.parted("group") or self._layout
-        self._replays, self._keep_going = duration(replays_within, "replays_within", 0), False
+        self._layout = layout.parted("group") or layout
+        self._replays_within = duration(replays_within, "replays_within", least=0)
+        self._keep_going = False
 
     def with_exception_handling(self) -> "ParseChanges":
         """Gives `(events, bad)`, where `bad` has each message that cannot be applied, with its error."""
@@ -253,19 +310,19 @@ class ParseChanges(beam.PTransform):
         return {"format": self._layout.format, "deletes": self._layout.deletes, **self._layout.named}
 
     def expand(self, messages: PCollection) -> Any:
-        element = keyed_type(len(self._layout.groups))
-        parse = beam.ParDo(_Parse(self._layout, self._replays, self._keep_going, self.label))
-        outputs = messages | "Parse" >> parse.with_output_types(element).with_outputs(
-            _PLACED, _BAD, main="events"
-        )
-        events, placed, bad = outputs.events, outputs[_PLACED], outputs[_BAD]
-        for output in events, placed, bad:  # Beam takes tagged outputs for bounded
+        element_type = keyed_type(len(self._layout.groups))
+        parse = _Parse(self._layout, self._replays_within, self._keep_going, self.label)
+        step = beam.ParDo(parse).with_output_types(element_type)
+        outputs = messages | "Parse" >> step.with_outputs(_POSITIONED, _BAD, main="events")
+        events = outputs.events
+        positioned = outputs[_POSITIONED]
+        bad = outputs[_BAD]
+        for output in (events, positioned, bad):  # Beam takes every tagged output for bounded.
             output.is_bounded = messages.is_bounded
-        if self._replays:
+        if self._replays_within:
             keep_step_ids(messages.pipeline)
-            placed.element_type = beam.typehints.KV[int, Any]
-            once = placed | "DropReplays" >> beam.ParDo(_DropReplays(self._replays)).with_output_types(
-                element
-            )
-            events = (events, once) | beam.Flatten()
+            positioned.element_type = beam.typehints.KV[int, Any]
+            drop_replays = beam.ParDo(_DropReplays(self._replays_within)).with_output_types(element_type)
+            deduplicated = positioned | "DropReplays" >> drop_replays
+            events = (events, deduplicated) | beam.Flatten()
         return (events, bad) if self._keep_going else events

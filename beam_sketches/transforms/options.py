@@ -21,8 +21,11 @@ from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 
 Seconds = float | timedelta
-#: Gives a result from its sketches, and the terms in which they were counted.
+#: Gives a result from its sketches, and the time zone, unit and rules with which they were counted.
 Answer = Callable[[list[Sketch], CountingSettings], object]
+
+#: In microseconds. Runners keep times no finer, so each span in the options is a multiple of this.
+MILLISECOND = 1000
 
 
 class FieldOptions(TypedDict, total=False):
@@ -82,59 +85,78 @@ class Settings:
     ) -> None:
         if on_late not in ("apply", "divert"):
             raise ValueError(f'on_late must be "apply" or "divert", not {on_late!r}')
-        for name, given, example in ("initial", initial, "[sketch]"), ("erasures", erasures, "items"):
-            if given is not None and not isinstance(given, beam.PCollection):
-                raise TypeError(
-                    f"{name} must be a PCollection, as from beam.Create({example}), not {given!r:.80}"
-                )
-        if not keyed and (expire_after, key_type) != (None, None):
+        _require_pcollection(initial, "initial", example="[sketch]")
+        _require_pcollection(erasures, "erasures", example="items")
+        if not keyed and (expire_after is not None or key_type is not None):
             raise ValueError(
                 "expire_after and key_type are about keys, so they need the transform's PerKey form"
             )
-        spans = {"halve_every": halve_every, "expire_after": expire_after, "remember": remember}
-        self.spans = {name: duration(span, name, 1000) for name, span in spans.items() if span is not None}
-        self.every, self.retain = _span(every, "every"), _span(retain, "retain")
+        self.on_late = on_late
+        self.initial = initial
+        self.erasures = erasures
+        self.key_type = key_type
+        self.halve_every = _optional_duration(halve_every, "halve_every")
+        self.expire_after = _optional_duration(expire_after, "expire_after")
+        self.remember = _optional_duration(remember, "remember")
+        self.every = _duration_or_calendar_span(every, "every")
+        self.retain = _duration_or_calendar_span(retain, "retain")
         self.combine = flag(combine, "combine")
-        if combine:
-            check_combining(sketches, self.spans.get("halve_every"), "combine=True")
-            if initial is not None and (on_late == "divert" or remember is not None):
+        self._check_together(sketches)
+        self.layout = layout_named(**fields)
+        self.wait = duration(wait, "wait", least=0)
+        self.bounded = None if bounded is None else flag(bounded, "bounded")
+        self.pin_steps = flag(pin_steps, "pin_steps")
+
+    def _check_together(self, sketches: list[Sketch]) -> None:
+        """Raise for options that do not go with each other, or with these sketches."""
+        if self.combine:
+            check_combining(sketches, self.halve_every, "combine=True")
+            if self.initial is not None and (self.on_late == "divert" or self.remember is not None):
                 raise ValueError(
                     "combine=True cannot divert or drop events that are older than initial, as "
                     'on_late="divert" and remember would; leave one of them out'
                 )
-        ticks, retained = (step_of(span) if span else None for span in (self.every, self.retain))
-        check_ageing(sketches, ticks, retained, self.spans.get("halve_every"))
-        if retain is not None and initial is not None:
+        every = step_of(self.every) if self.every else None
+        retain = step_of(self.retain) if self.retain else None
+        check_ageing(sketches, every, retain, self.halve_every)
+        if self.retain is not None and self.initial is not None:
             raise ValueError(
                 "retain cannot continue from initial, which does not say when its insertions were"
             )
-        if erasures is not None and (refusals := engine.refusals(sketches, batch_of([forget("")]))):
-            raise ValueError(f"erasures are forgets, but {refusals[0]}")
-        self.layout = layout_named(**fields)
-        self.wait, self.on_late = duration(wait, "wait", 0), on_late
-        self.initial, self.erasures, self.key_type = initial, erasures, key_type
-        self.bounded = None if bounded is None else flag(bounded, "bounded")
-        self.pin_steps = flag(pin_steps, "pin_steps")
+        if self.erasures is not None:
+            any_forget = batch_of([forget("")])
+            if refusals := engine.refusals(sketches, any_forget):
+                raise ValueError(f"erasures are forgets, but {refusals[0]}")
 
 
 def layout_named(**fields: Unpack[FieldOptions]) -> Layout | None:
     """The layout that the keywords give; None if they name nothing."""
-    for name in fields.keys() - FieldOptions.__annotations__.keys():
-        raise TypeError(f"the transform got an unexpected keyword argument {name!r}")
-    return None if (layout := layout_from(**fields)) == Layout() else layout
+    if unknown := fields.keys() - FieldOptions.__annotations__.keys():
+        raise TypeError(f"the transform got an unexpected keyword argument {min(unknown)!r}")
+    layout = layout_from(**fields)
+    return None if layout == Layout() else layout
 
 
-def _span(span: Seconds | str | None, name: str) -> int | str | None:
-    if span is None:
-        return None
-    return span_named(span, name) if isinstance(span, str) else duration(span, name, 1000)
+def _require_pcollection(given: object, name: str, example: str) -> None:
+    if given is not None and not isinstance(given, beam.PCollection):
+        raise TypeError(f"{name} must be a PCollection, as from beam.Create({example}), not {given!r:.80}")
 
 
 def duration(seconds: Seconds, name: str, least: int) -> int:
-    """A keyword's span of time in microseconds, checked."""
-    micros = to_micros(seconds.total_seconds() if isinstance(seconds, timedelta) else seconds, name)
-    if micros < least or micros % 1000:
+    """The keyword `name` in microseconds. Raises unless it is whole milliseconds, and `least` or more."""
+    number = seconds.total_seconds() if isinstance(seconds, timedelta) else seconds
+    micros = to_micros(number, name)
+    if micros < least or micros % MILLISECOND != 0:
         raise ValueError(
             f"{name} must be {least / MICROS:g} seconds or more, in whole milliseconds, not {seconds}"
         )
     return micros
+
+
+def _optional_duration(seconds: Seconds | None, name: str) -> int | None:
+    return None if seconds is None else duration(seconds, name, least=MILLISECOND)
+
+
+def _duration_or_calendar_span(span: Seconds | str | None, name: str) -> int | str | None:
+    """Microseconds for a number or for text such as "6h", and a name such as "month" as it is."""
+    return span_named(span, name) if isinstance(span, str) else _optional_duration(span, name)

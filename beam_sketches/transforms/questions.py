@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from operator import methodcaller
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 from typing_extensions import Unpack
@@ -28,6 +28,8 @@ from beam_sketches.transforms.options import SharedOptions
 METHODS = ("auto", "summary", "sampler", "levels", "reservoir", "stable")
 #: `Globally` spreads its work over so many shards. Keys and combining do that in other ways.
 SHARDS = 8
+#: The largest p that an `LpSampler` takes.
+_LARGEST_SAMPLER_P = 2
 
 
 class QuestionOptions(SharedOptions, total=False):
@@ -42,23 +44,43 @@ class QuestionOptions(SharedOptions, total=False):
     on_late: str
 
 
+class _Recipe(NamedTuple):
+    """Which sketch answers a question, and how it is asked."""
+
+    #: Makes the sketch from `memory`, `seed` and `shards`.
+    family: Callable[..., Sketch]
+    #: The name of the sketch's method that answers, and its positional arguments.
+    method: str
+    arguments: tuple[float, ...] = ()
+    answer_type: object = Estimate
+    #: The answer grows with the counts to this power, and so does its unit.
+    power: float = 0
+
+
 def _ask(
     question: Callable[[Sketch], object], power: float, sketches: list[Sketch], counting: CountingSettings
 ) -> Any:
-    """The answer grows with the counts to this `power`, and so does its unit."""
+    """Put a question to the only sketch. With the first two arguments bound, this is an `Answer`."""
     answer = question(sketches[0])
-    return _in_terms(answer, counting, power) if counting.unit and power else answer
+    return _times_unit(answer, counting, power) if counting.unit and power else answer
 
 
-def _in_terms(answer: Any, counting: CountingSettings, power: float) -> Any:
+def _times_unit(answer: Any, counting: CountingSettings, power: float) -> Any:
+    """The answer, with each of its estimates multiplied by the unit to this power.
+
+    An answer is an `Estimate`, a `Sample`, an (item, `Estimate`) pair, or a list of those.
+    """
     if isinstance(answer, Estimate):
-        value, low, high = (counting.amount(one, power) for one in (answer.value, answer.low, answer.high))
+        value = counting.amount(answer.value, power)
+        low = counting.amount(answer.low, power)
+        high = counting.amount(answer.high, power)
         return Estimate(*as_floats(value, low, high, answer.exact))
     if isinstance(answer, Sample):
-        return replace(answer, count=_in_terms(answer.count, counting, power))
+        return replace(answer, count=_times_unit(answer.count, counting, power))
     if isinstance(answer, tuple):
-        return answer[0], _in_terms(answer[1], counting, power)
-    return [_in_terms(one, counting, power) for one in answer]
+        item, count = answer
+        return item, _times_unit(count, counting, power)
+    return [_times_unit(entry, counting, power) for entry in answer]
 
 
 class _Question:
@@ -66,10 +88,7 @@ class _Question:
 
     def __init__(
         self,
-        family: Callable[..., Sketch],
-        question: tuple[Any, ...],
-        answer_type: object,
-        power: float,
+        recipe: _Recipe,
         *,
         memory: int | str = "1MB",
         seed: int = 0,
@@ -77,31 +96,38 @@ class _Question:
         confidence: float = 0.95,
         **options: Any,
     ) -> None:
-        make, former = partial(family, memory=memory, seed=seed), []
-        in_lanes = isinstance(self, Sketching) and not options.get("combine")
-        keyed = isinstance(self, _PerKey)
-        if shards is None and in_lanes and keyed:
-            with suppress(ValueError):  # too little memory for the shards that PerKey once had by default
-                former = [make(shards=SHARDS)]
-        sketch = make(shards=(SHARDS if in_lanes and not keyed else 1) if shards is None else shards)
-        answer = partial(_ask, methodcaller(*question, confidence=check_confidence(confidence)), power)
+        make_sketch = partial(recipe.family, memory=memory, seed=seed)
+        uses_lanes = isinstance(self, Sketching) and not options.get("combine")
+        is_keyed = isinstance(self, _PerKey)
+        former = []
+        if shards is None:
+            shards = SHARDS if uses_lanes and not is_keyed else 1
+            if uses_lanes and is_keyed:
+                # PerKey once had `SHARDS` by default, and a job that began then goes on with those.
+                with suppress(ValueError):  # The memory is too little for so many, so there is no such job.
+                    former = [make_sketch(shards=SHARDS)]
+        sketch = make_sketch(shards=shards)
+
+        question = methodcaller(recipe.method, *recipe.arguments, confidence=check_confidence(confidence))
+        answer = partial(_ask, question, recipe.power)
         answer([sketch], CountingSettings())  # A question that the sketch refuses fails now, not on a worker.
         if isinstance(self, SketchingFn):
             SketchingFn.__init__(self, [sketch], answer, asks=True, **options)
         elif isinstance(self, Sketching):
-            Sketching.__init__(self, [sketch], answer, answer_type, former=former, **options)
+            Sketching.__init__(self, [sketch], answer, recipe.answer_type, former=former, **options)
 
 
 class _PerKey(Sketching):
     _keyed = True
 
 
-def _for_sums(history: bool) -> Callable[..., Sketch]:
+def _family_for_sums(history: bool) -> Callable[..., Sketch]:
+    """The default sketch for the distinct count, moments and entropy."""
     return partial(LevelSets, history=True) if history else Summary
 
 
-def _for_moment(p: float, method: str, history: bool) -> tuple[Callable[..., Sketch], tuple[Any, ...]]:
-    """The sketch for a method, and how to ask it."""
+def _moment_recipe(p: float, method: str, history: bool) -> _Recipe:
+    """How `EstimateMoment` answers by one of its `METHODS`."""
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     if history and method in ("summary", "sampler", "stable"):
@@ -109,17 +135,21 @@ def _for_moment(p: float, method: str, history: bool) -> tuple[Callable[..., Ske
     if method == "reservoir":
         if p != 1:
             raise ValueError(f'method="reservoir" estimates the total, so p must be 1, not {p}')
-        return Reservoir, ("total",)
+        return _Recipe(Reservoir, "total", power=p)
     if method == "stable":
-        return partial(StableSketch, p), ("moment",)
+        return _Recipe(partial(StableSketch, p), "moment", power=p)
+    if method == "sampler" and p <= _LARGEST_SAMPLER_P:
+        return _Recipe(partial(LpSampler, p), "moment", power=p)
     if method == "sampler":
-        return (partial(LpSampler, p), ("moment",)) if p <= 2 else (partial(LpSampler, 2), ("moment", p))
-    return partial(LevelSets, history=history) if method == "levels" else _for_sums(history), ("moment", p)
+        return _Recipe(partial(LpSampler, _LARGEST_SAMPLER_P), "moment", arguments=(p,), power=p)
+    if method == "levels":
+        return _Recipe(partial(LevelSets, history=history), "moment", arguments=(p,), power=p)
+    return _Recipe(_family_for_sums(history), "moment", arguments=(p,), power=p)
 
 
 class _Distinct(_Question):
     def __init__(self, *, history: bool = False, **options: Unpack[QuestionOptions]) -> None:
-        super().__init__(_for_sums(history), ("distinct",), Estimate, 0, **options)
+        super().__init__(_Recipe(_family_for_sums(history), "distinct"), **options)
 
 
 class _Moment(_Question):
@@ -127,27 +157,37 @@ class _Moment(_Question):
         self, p: float, method: str = "auto", *, history: bool = False, **options: Unpack[QuestionOptions]
     ) -> None:
         p = real_number(p, "p", 0, math.inf, "[)")
-        super().__init__(*_for_moment(p, method, history), Estimate, p, **options)
+        super().__init__(_moment_recipe(p, method, history), **options)
 
 
 class _Entropy(_Question):
     def __init__(self, *, history: bool = False, **options: Unpack[QuestionOptions]) -> None:
-        super().__init__(_for_sums(history), ("entropy",), Estimate, 0, **options)
+        super().__init__(_Recipe(_family_for_sums(history), "entropy"), **options)
 
 
 class _HeavyHitters(_Question):
     def __init__(self, k: int = 10, *, history: bool = False, **options: Unpack[QuestionOptions]) -> None:
-        pairs = beam.typehints.List[beam.typehints.KV[Any, Estimate]]
-        family = partial(HeavyHitters, history=history)
-        super().__init__(family, ("top", whole_number(k, "k", 1)), pairs, 1, **options)
+        recipe = _Recipe(
+            family=partial(HeavyHitters, history=history),
+            method="top",
+            arguments=(whole_number(k, "k", 1),),
+            answer_type=beam.typehints.List[beam.typehints.KV[Any, Estimate]],
+            power=1,
+        )
+        super().__init__(recipe, **options)
 
 
 class _Sample(_Question):
     def __init__(
         self, p: float, k: int = 1, replacement: bool = False, **options: Unpack[QuestionOptions]
     ) -> None:
-        family = partial(LpSampler, p, k, replacement)
-        super().__init__(family, ("sample",), beam.typehints.List[Sample], 1, **options)
+        recipe = _Recipe(
+            family=partial(LpSampler, p, k, replacement),
+            method="sample",
+            answer_type=beam.typehints.List[Sample],
+            power=1,
+        )
+        super().__init__(recipe, **options)
 
 
 class EstimateDistinct(TwoForms):

@@ -23,6 +23,7 @@ from beam_sketches.model.times.spans import Step
 from beam_sketches.store.records import Description
 from beam_sketches.transforms.calendar_windows import windows_of
 from beam_sketches.transforms.common import metrics
+from beam_sketches.transforms.common.surroundings import EventSource
 
 __all__ = ["ReadEvents"]
 
@@ -38,53 +39,68 @@ class Pieces(beam.PTransform):
         self._files = list(files)
 
     def expand(self, begin: PBegin) -> PCollection:
-        if len(self._files) == 1 and len(pieces := split(self._files[0])) == 1:
-            # With nothing to spread, fewer steps make a small run start sooner.
-            return begin | beam.Impulse() | "Open" >> beam.FlatMap(lambda _: pieces).with_output_types(Any)
+        if len(self._files) == 1:
+            pieces = split(self._files[0])
+            if len(pieces) == 1:
+                # With nothing to spread, fewer steps make a small run start sooner.
+                start = begin | beam.Impulse()
+                return start | "Open" >> beam.FlatMap(lambda _: pieces).with_output_types(Any)
         files = begin | beam.Create(self._files, reshuffle=False).with_output_types(Any)
-        return files | "Split" >> beam.FlatMap(split).with_output_types(Any) | beam.Reshuffle()
+        all_pieces = files | "Split" >> beam.FlatMap(split).with_output_types(Any)
+        return all_pieces | beam.Reshuffle()
 
 
-def placed(events: PCollection, group: str | tuple[str, ...] | None, start: int | None) -> Any:
+def placed(events: object, group: str | tuple[str, ...] | None, start: int | None) -> Any:
     """An element keyed by its group and stamped with its window's start, where it has them."""
     element = events if group is None else (group, events)
     return element if start is None else beam.window.TimestampedValue(element, Timestamp(micros=start))
 
 
 def keyed_type(columns: int) -> Any:
-    """The type of elements whose group has so many columns."""
-    return tuple[str if columns == 1 else tuple[str, ...], Any] if columns else Any  # type: ignore[misc]
+    """The type of elements whose group has so many columns. With none, the elements have no key."""
+    if columns == 0:
+        return Any
+    if columns == 1:
+        return tuple[str, Any]
+    return tuple[tuple[str, ...], Any]
 
 
-def _part(table: pa.Table, rows: Rows) -> pa.Table:
-    """A copy of some rows. A slice would carry the whole table along wherever it is encoded."""
+def _copy_of_rows(table: pa.Table, rows: Rows) -> pa.Table:
+    """Some rows as a table of their own. A slice would carry the whole table along wherever it is encoded."""
     numbers = np.arange(len(table))[rows]
     return table if len(numbers) == len(table) else table.take(numbers)
 
 
-class ReadPiece(beam.DoFn):
-    """Gives a piece's tables, and its bad rows. `timed` is as for `Reader`."""
+class ReadPiece(EventSource):
+    """Gives a piece's tables, cut by group and window, and its bad rows.
 
-    gives_events = True
+    `timed`, `keep_going` and `files` are as for `Reader`.
+    """
 
     def __init__(
         self, layout: Layout, timed: bool | None, window: Step | None, keep_going: bool, files: list[Piece]
     ) -> None:
         super().__init__()
-        self._files, self.description = files, Description(layout.counting, item=layout.parts or ("item",))
-        self._layout, self.timed, self._window, self._keep_going = layout, timed, window, keep_going
+        self._layout = layout
+        self._window = window
+        self._keep_going = keep_going
+        self._files = files
+        self.timed = timed
+        self.description = Description(layout.counting, item=layout.parts or ("item",))
 
     def process(self, piece: Piece) -> Iterator[Any]:
         reader = Reader(piece, self._layout, self.timed, self._keep_going, threads=True, files=self._files)
+        group_columns = len(self._layout.groups)
         for chunk in reader:
             for row in chunk.bad_rows:
                 yield beam.TaggedOutput(_BAD, beam.Row(**row._asdict()))
             metrics.count("skipped_rows", chunk.skipped)
-            table, keys = chunk.table(), len(self._layout.groups)
+            table = chunk.table()
             for group, start, rows in partition(chunk, self._window):
-                yield placed(_part(table, rows), group if group is None else group_key(group, keys), start)
-        for note in reader.notices + reader.doubts():
-            _LOGGER.warning("%s", note.text)
+                key = None if group is None else group_key(group, group_columns)
+                yield placed(_copy_of_rows(table, rows), key, start)
+        for notice in reader.notices + reader.doubts():
+            _LOGGER.warning("%s", notice.text)
 
 
 class ReadEvents(beam.PTransform):
@@ -168,21 +184,17 @@ class ReadEvents(beam.PTransform):
 
     def expand(self, begin: PBegin) -> PCollection:
         files = find_files(self._patterns)
-        layout, timed, notes, *_ = probe(files, self._layout, self._keep_going)
-        for note in notes:
-            _LOGGER.warning("%s", note.text)
-        read = ReadPiece(
-            layout, timed, self._window, self._keep_going, files if layout.format in FEEDS else []
-        )
-        element = keyed_type(len(layout.groups))
-        outputs = (
-            begin
-            | Pieces(files)
-            | "Read" >> beam.ParDo(read).with_output_types(element).with_outputs(_BAD, main="events")
-        )
-        events = (
-            outputs.events
-            if self._window is None
-            else outputs.events | beam.WindowInto(windows_of(self._window))
-        )
+        probed = probe(files, self._layout, self._keep_going)
+        for notice in probed.notices:
+            _LOGGER.warning("%s", notice.text)
+        layout = probed.layout
+        feed_files = files if layout.format in FEEDS else []
+        read = ReadPiece(layout, probed.timed, self._window, self._keep_going, feed_files)
+        step = beam.ParDo(read).with_output_types(keyed_type(len(layout.groups)))
+
+        pieces = begin | Pieces(files)
+        outputs = pieces | "Read" >> step.with_outputs(_BAD, main="events")
+        events = outputs.events
+        if self._window is not None:
+            events = events | beam.WindowInto(windows_of(self._window))
         return (events, outputs[_BAD]) if self._keep_going else events

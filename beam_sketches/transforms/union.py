@@ -7,17 +7,22 @@ import apache_beam as beam
 from apache_beam.pvalue import PCollection
 
 from beam_sketches.model.quantities import format_memory, parse_memory
-from beam_sketches.sketches.base import from_bytes
+from beam_sketches.sketches.base import Sketch, from_bytes
 from beam_sketches.sketches.union import HELD_BYTES, union_each
 from beam_sketches.transforms.base import TwoForms
 from beam_sketches.transforms.common.surroundings import description_of_sketches
 from beam_sketches.transforms.stored.saving import sketches_in
 
-#: Whether the elements are lists, and the bytes of each one's sketches.
+#: For each element, whether it is a list, and the bytes of its sketches. These must stay plain tuples.
 _Parts = list[tuple[bool, list[bytes]]]
 
 
 class _Add(beam.CombineFn):
+    """Collects the elements' bytes, and adds them up at the end, or sooner if they grow large.
+
+    `RunningUnion` does the like for open sketches. An accumulator is stored, and so holds bytes.
+    """
+
     def __init__(self, memory: int | None) -> None:
         self._memory = memory
 
@@ -25,33 +30,43 @@ class _Add(beam.CombineFn):
         return []
 
     def add_input(self, parts: _Parts, element: Any) -> _Parts:
+        is_list = isinstance(element, list | tuple)
         stored = [sketch.to_bytes() for sketch in sketches_in(element, "UnionSketches")]
-        return self.merge_accumulators([parts, [(isinstance(element, list | tuple), stored)]])
+        new_parts = [(is_list, stored)]
+        return self.merge_accumulators([parts, new_parts])
 
     def merge_accumulators(self, accumulators: Iterable[_Parts]) -> _Parts:
         merged: _Parts = []
         for parts in accumulators:
             merged += parts
-            # Not before the parts outweigh the first, which may be their sum so far.
-            sizes = [sum(map(len, stored)) for _, stored in merged]
-            if sum(sizes[1:]) > max([HELD_BYTES, *sizes[:1]]):
-                merged = [(merged[0][0], [sketch.to_bytes() for sketch in self._added(merged)])]
+            if _is_time_to_add(merged):
+                is_list, _ = merged[0]
+                stored = [sketch.to_bytes() for sketch in self._union_of(merged)]
+                merged = [(is_list, stored)]
         return merged
 
     def extract_output(self, parts: _Parts) -> Any:
         if not parts:
             return None
-        sketches = self._added(parts)
-        return sketches if any(several for several, _ in parts) else sketches[0]
+        sketches = self._union_of(parts)
+        return sketches if any(is_list for is_list, _ in parts) else sketches[0]
 
     def get_accumulator_coder(self) -> beam.coders.Coder:
         coders = beam.coders
-        return coders.ListCoder(
-            coders.TupleCoder([coders.BooleanCoder(), coders.ListCoder(coders.BytesCoder())])
-        )
+        part_coder = coders.TupleCoder([coders.BooleanCoder(), coders.ListCoder(coders.BytesCoder())])
+        return coders.ListCoder(part_coder)
 
-    def _added(self, parts: _Parts) -> list[Any]:
-        return union_each([[*map(from_bytes, stored)] for _, stored in parts], self._memory)
+    def _union_of(self, parts: _Parts) -> list[Sketch]:
+        sketch_lists = [list(map(from_bytes, stored)) for _, stored in parts]
+        return union_each(sketch_lists, self._memory)
+
+
+def _is_time_to_add(parts: _Parts) -> bool:
+    """Whether the parts after the first are large, and outweigh the first, which may be the sum so far."""
+    if not parts:
+        return False
+    first_size, *other_sizes = [sum(map(len, stored)) for _, stored in parts]
+    return sum(other_sizes) > max(HELD_BYTES, first_size)
 
 
 class _Union(beam.PTransform):
@@ -68,11 +83,10 @@ class _Union(beam.PTransform):
         return {} if self._memory is None else {"memory": format_memory(self._memory)}
 
     def expand(self, sketches: PCollection) -> PCollection:
-        description_of_sketches(self.label, sketches)
+        description_of_sketches(self.label, sketches)  # This raises if the sketches were not counted alike.
         add = _Add(self._memory)
-        return sketches | "Add" >> (
-            beam.CombinePerKey(add) if self._keyed else beam.CombineGlobally(add).without_defaults()
-        )
+        combine = beam.CombinePerKey(add) if self._keyed else beam.CombineGlobally(add).without_defaults()
+        return sketches | "Add" >> combine
 
 
 class UnionSketches(TwoForms):

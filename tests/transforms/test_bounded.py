@@ -268,7 +268,7 @@ def test_linear_sketches_shuffle_no_events():
 def test_a_users_contraction_reaches_a_worker_that_never_defined_it(tmp_path):
     third = bs.contraction("a third", lambda count: count // 3)
     pipeline = beam.Pipeline(runner="FnApiRunner")
-    plan = BuildSketch.Globally(SUMMARY)._plan(pipeline | beam.Create([]), None, None)
+    plan = BuildSketch.Globally(SUMMARY)._plan(pipeline | beam.Create([]), time_zone=None)
     work = beam.internal.pickler.dumps(plan), third.argument
     worker = (
         "import pickle, sys; from apache_beam.internal import pickler;"

@@ -11,8 +11,9 @@ from apache_beam.pvalue import PCollection
 from apache_beam.transforms.userstate import get_dofn_specs
 from apache_beam.typehints import schemas
 
+_BEAM_MAJOR_AND_MINOR = tuple(map(int, beam.__version__.split(".")[:2]))
 #: Earlier releases of Beam cannot encode a frozen dataclass as a row, and pickle it.
-HAVE_SCHEMAS = tuple(map(int, beam.__version__.split(".")[:2])) >= (2, 73)
+HAVE_SCHEMAS = _BEAM_MAJOR_AND_MINOR >= (2, 73)
 #: A step's id, from Beam's usual id, the step's label and its DoFn.
 IdChoice = Callable[[str, str, beam.DoFn], str]
 
@@ -33,27 +34,41 @@ def extra_output(main: PCollection, pardo: beam.ParDo, tag: str) -> PCollection:
 
 
 def steps_before(elements: PCollection, until: Callable[[object], bool] = lambda _: False) -> list[object]:
-    """The DoFn or CombineFn of each step that leads to the elements, back to where `until` holds."""
-    steps, waiting = dict[AppliedPTransform, object](), [elements]
-    while waiting:
-        step = getattr(waiting.pop(), "producer", None)
-        if step is not None and step not in steps:
-            work = getattr(step.transform, "fn", None)
-            steps[step] = getattr(work, "combinefn", work)
-            waiting += () if until(steps[step]) else step.inputs
-    return list(steps.values())
+    """The DoFn or CombineFn of each step that leads to the elements, or None for a step with neither.
+
+    The search goes no further back from a step for whose function `until` holds.
+    """
+    functions: dict[AppliedPTransform, object] = {}
+    to_search = [elements]
+    while to_search:
+        step = getattr(to_search.pop(), "producer", None)
+        if step is None or step in functions:
+            continue
+        function = getattr(step.transform, "fn", None)
+        function = getattr(function, "combinefn", function)  # Beam wraps a CombineFn in a DoFn.
+        functions[step] = function
+        if not until(function):
+            to_search.extend(step.inputs)
+    return list(functions.values())
 
 
 class _ChosenIds(ComponentIdMap):
+    """Gives the ids that `usual` gives, except that `choose` decides those of the steps with timers."""
+
     def __init__(self, usual: ComponentIdMap, choose: IdChoice) -> None:
         super().__init__(usual.namespace)
-        self._usual, self._choose = usual, choose
+        self._usual = usual
+        self._choose = choose
 
     def get_or_assign(self, obj: Any = None, obj_type: type | None = None, label: str | None = None) -> str:
-        usual = self._usual.get_or_assign(obj, obj_type, label)
-        step = getattr(obj.transform, "fn", None) if isinstance(obj, AppliedPTransform) else None
-        has_timers = isinstance(step, beam.DoFn) and not obj.parts and get_dofn_specs(step)[1]
-        return self._choose(usual, obj.full_label, step) if has_timers else usual
+        usual_id = self._usual.get_or_assign(obj, obj_type, label)
+        if not isinstance(obj, AppliedPTransform) or obj.parts:
+            return usual_id
+        dofn = getattr(obj.transform, "fn", None)
+        if not isinstance(dofn, beam.DoFn):
+            return usual_id
+        _, timer_specs = get_dofn_specs(dofn)
+        return self._choose(usual_id, obj.full_label, dofn) if timer_specs else usual_id
 
 
 def choose_timer_step_ids(pipeline: beam.Pipeline, choose: IdChoice) -> None:
@@ -72,7 +87,10 @@ class _EqualToRowCoder(type):
 
 
 class _RowCoderIfAllowed(metaclass=_EqualToRowCoder):
-    """With an earlier --update_compatibility_version, Beam acts as that release did, and has no schemas."""
+    """Stands for `RowCoder`, and falls back to Beam's default coder where Beam finds no schema.
+
+    That is so with an earlier --update_compatibility_version, under which Beam acts as that release did.
+    """
 
     @staticmethod
     def from_type_hint(kind: type, registry: object) -> beam.coders.Coder:
@@ -87,7 +105,9 @@ def register_schemas(*kinds: type) -> None:
 
     Fixed ids let a worker decode the rows as these classes, where Beam would make up named tuples.
     """
-    for kind in kinds if HAVE_SCHEMAS else ():
+    if not HAVE_SCHEMAS:
+        return
+    for kind in kinds:
         setattr(kind, "_beam_schema_id", f"beam_sketches_{kind.__name__}")  # noqa: B010
         beam.coders.registry.register_coder(kind, _RowCoderIfAllowed)
         schemas.typing_to_runner_api(kind)

@@ -24,13 +24,15 @@ def outputs_of(
     pinned: bool = False,
     sides: Iterable[beam.pvalue.AsSideInput] = (),
 ) -> StepOutputs:
-    """A DoFn's main, late and bad outputs. Tags slow a pipeline's start, so there are none unless needed.
+    """Apply a DoFn to `source`, with side inputs `sides`. Returns its main, late and bad outputs.
 
-    Beam nests a step with tags one level deeper, which renames it. A `pinned` one keeps its name.
+    Tags slow a pipeline's start, so the last two are None unless the plan needs one of them. Beam nests a
+    step with tags one level deeper, which renames it. A `pinned` one keeps its name.
     """
     pardo = beam.ParDo(step, *sides)
     if not (plan.tolerant or plan.divert):
-        return source | label >> pardo.with_output_types(main_type), None, None
+        main = source | label >> pardo.with_output_types(main_type)
+        return main, None, None
     if pinned:
         main = source | label >> pardo.with_output_types(main_type)
         return main, extra_output(main, pardo, LATE), extra_output(main, pardo, BAD)
@@ -41,11 +43,18 @@ def outputs_of(
 
 def tagged(outputs: Iterable[Any]) -> Iterator[Any]:
     """The outputs, with the late and the bad sent to their own PCollections."""
-    return (beam.TaggedOutput(*output) if isinstance(output, SideOutput) else output for output in outputs)
+    for output in outputs:
+        if isinstance(output, SideOutput):
+            yield beam.TaggedOutput(output.tag, output.placed)
+        else:
+            yield output
 
 
 def merged(sources: list[PCollection], label: str = "Unwindow") -> PCollection:
     """All (address, record) pairs, in the global window."""
-    records = sources | "Records" >> beam.Flatten() if len(sources) > 1 else sources[0]
+    if len(sources) > 1:
+        records = sources | "Records" >> beam.Flatten()
+    else:
+        (records,) = sources
     unwindow = beam.WindowInto(GlobalWindows(), timestamp_combiner=TimestampCombiner.OUTPUT_AT_EARLIEST)
     return records | label >> unwindow

@@ -1,7 +1,6 @@
-"""What the rest of the pipeline shows of faults that no element can."""
+"""What a transform learns from the pipeline around it: the steps before it, the runner and the options."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions
@@ -13,58 +12,79 @@ from beam_sketches.model.notices import warn
 from beam_sketches.store.records import Description
 from beam_sketches.transforms.common.beam_internals import steps_before
 
-_LOCAL_RUNNERS = tuple(
-    f"apache_beam.runners.{name}" for name in ("direct", "interactive", "portability.fn_api")
+_LOCAL_RUNNERS = (
+    "apache_beam.runners.direct",
+    "apache_beam.runners.interactive",
+    "apache_beam.runners.portability.fn_api",
 )
+
+
+class EventSource(beam.DoFn):
+    """A step that reads events, as in `ReadEvents` and `ParseChanges`. Later transforms look for these."""
+
+    #: How it reads them.
+    description: Description
+    #: Whether its events have times, if that is known when the pipeline is built.
+    timed: bool | None = None
 
 
 def timeless_reads(events: PCollection) -> int:
     """How many `ReadEvents` of files with no times lead to a PCollection."""
-    return sum(
-        getattr(step, "timed", None) is False
-        for step in steps_before(events)
-        if getattr(step, "gives_events", False)
-    )
+    sources = [step for step in steps_before(events) if isinstance(step, EventSource)]
+    return sum(source.timed is False for source in sources)
 
 
-def _describing_steps(elements: PCollection) -> list[Any]:
-    def describes(step: object) -> bool:
-        return isinstance(getattr(step, "description", None), Description)
+def _description_of(step: object) -> Description | None:
+    """The `description` that our DoFns and CombineFns have if they read events or give sketches."""
+    description = getattr(step, "description", None)
+    return description if isinstance(description, Description) else None
 
-    return [*filter(describes, steps_before(elements, describes))]
+
+def _steps_back_to_descriptions(elements: PCollection) -> list[object]:
+    """The steps that lead to the elements, back to the nearest one with a description on each path."""
+    return steps_before(elements, until=lambda step: _description_of(step) is not None)
 
 
 def descriptions_of_events(events: PCollection) -> list[Description]:
     """How each `ReadEvents` and `ParseChanges` that leads to some events has read them."""
-    return [step.description for step in _describing_steps(events) if getattr(step, "gives_events", False)]
+    return [step.description for step in _steps_back_to_descriptions(events) if isinstance(step, EventSource)]
 
 
-def inherited(label: str, own: CountingSettings, earlier: Iterable[Description]) -> CountingSettings:
-    """A transform's terms with those of its input, whose unit and rules it cannot change."""
+def inherited(label: str, own: CountingSettings, inputs: Iterable[Description]) -> CountingSettings:
+    """A transform's settings, with those of its inputs where it has none.
+
+    It may have another time zone than an input. Raises if it has another unit or other rules.
+    """
     counting = own
-    for description in earlier:
-        counting, theirs = counting.filled_from(description.counting), description.counting
+    for description in inputs:
+        theirs = description.counting
+        counting = counting.filled_from(theirs)
         for name in counting.differences(theirs.filled_from(counting)):
             if name != "time_zone":
-                raise ValueError(
-                    with_keywords(
-                        f"{label} has {counting.flag(name)}, but some of its input has {theirs.flag(name)}"
-                    )
-                )
+                message = f"{label} has {counting.flag(name)}, but some of its input has {theirs.flag(name)}"
+                raise ValueError(with_keywords(message))
     return counting
 
 
 def description_of_sketches(label: str, sketches: PCollection) -> Description | None:
-    """That of the steps that built or read some sketches, which must all agree; None if none is ours."""
-    first, *others = [step.description for step in _describing_steps(sketches)] or [None]
+    """The description from the steps that built or read some sketches; None if no such step is ours.
+
+    Raises if those steps have different `CountingSettings`, and warns if they count different items.
+    """
+    found = map(_description_of, _steps_back_to_descriptions(sketches))
+    descriptions = [description for description in found if description is not None]
+    if not descriptions:
+        return None
+    first, *others = descriptions
     for other in others:
-        for name in first.counting.differences(other.counting):
+        if differences := first.counting.differences(other.counting):
+            name = differences[0]
             flags = f"{first.counting.flag(name)} and with {other.counting.flag(name)}"
             raise ValueError(
                 with_keywords(f"{label} cannot take together sketches that were made with {flags}")
             )
-        if remark := first.other_item(other):
-            warn(f"{label}: {remark}")
+        if mismatch := first.other_item(other):
+            warn(f"{label}: {mismatch}")
     return first
 
 
@@ -85,7 +105,7 @@ def is_resumed(pipeline: beam.Pipeline) -> bool:
 
 
 def warn_of_lossy_runner(pipeline: beam.Pipeline, label: str) -> None:
-    """Elements that a runner drops before a transform cannot be missed there."""
+    """Warn of a runner that loses elements, since a transform cannot tell that any are missing."""
     if pipeline.options.view_as(DirectOptions).direct_running_mode == "multi_threading":
         warn(
             f"{label}: Beam's --direct_running_mode=multi_threading loses elements with no error, so "

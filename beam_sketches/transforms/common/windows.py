@@ -8,7 +8,7 @@ from beam_sketches.lanes.plan import END, GLOBAL
 
 
 def span_of(window: BoundedWindow) -> Span:
-    """A Beam window's bounds."""
+    """A Beam window's bounds. Only the global window's span reaches `END`."""
     if isinstance(window, GlobalWindow):
         return GLOBAL
     if not isinstance(window, IntervalWindow):
@@ -18,7 +18,10 @@ def span_of(window: BoundedWindow) -> Span:
 
 def window_of(span: Span) -> BoundedWindow:
     """The inverse of `span_of`."""
-    return GlobalWindow() if span == GLOBAL else IntervalWindow(*(Timestamp(micros=time) for time in span))
+    if span == GLOBAL:
+        return GlobalWindow()
+    start, end = span
+    return IntervalWindow(Timestamp(micros=start), Timestamp(micros=end))
 
 
 def just_before(tick: int) -> Timestamp:
