@@ -133,6 +133,7 @@ def _type_of_value(value: object) -> str | None:
     """The name of the type that a Python value is saved in, or None if there is no such type."""
     if isinstance(value, Decimal) and value.is_finite():
         return _decimal_name(scale=max(-int(value.as_tuple().exponent), 0))
+    # An integer that does not fit in 64 signed bits is saved as text.
     if isinstance(value, int) and not -(2**63) <= value < 2**63:
         return TEXT
     if isinstance(value, datetime) and value.tzinfo:

@@ -219,6 +219,7 @@ class Reader:
         )
 
     def _chunks(self) -> Iterator[FileChunk]:
+        """Open the piece and yield its chunks, keeping `position` up to date as they are read."""
         piece = self.piece
         row_groups = None if piece.first_group is None else range(piece.first_group, piece.end_group or 0)
         starts_in_mid_file = bool(piece.first_group)

@@ -16,6 +16,7 @@ _MORE_FOLLOWS = 0x80
 @inlined
 def write_varint(out: np.ndarray, at: int, number: int) -> int:
     """Write a zigzag varint at `out[at]`, and return the next position."""
+    # Zigzag encoding of a 64-bit number: the sign moves to the lowest bit.
     rest = U(number << 1) ^ U(number >> 63)
     while rest > U(_PAYLOAD_MASK):
         out[U(at)] = rest | U(_MORE_FOLLOWS)

@@ -34,6 +34,8 @@ _PER_EVENT = {
 _ALL_COLUMNS = {"data": np.uint8} | _PER_EVENT
 _per_event_columns = attrgetter(*_PER_EVENT)
 _NO_TEXT = frozen(np.zeros(0, np.uint8))
+#: The width of an item's hash.
+_HASH_BITS = 64
 
 
 @lru_cache(maxsize=16)
@@ -197,7 +199,7 @@ class Batch:
     def event(self, row: int) -> Event:
         """One row as an object. An item whose text is gone is named by its hash."""
         if self.nameless and self.start[row] == self.end[row]:
-            unsigned_hash = int(self.hashes(0)[row]) % 2**64
+            unsigned_hash = int(self.hashes(0)[row]) % 2**_HASH_BITS
             item: Item = f"#{unsigned_hash:016x}"
         else:
             item = decode_item(self.data[self.start[row] : self.end[row]].tobytes(), self.kind[row])

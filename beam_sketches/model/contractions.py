@@ -15,15 +15,23 @@ from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.operations import DENOMINATOR_BITS, DENOMINATOR_MASK, Op, contract_count
 from beam_sketches.model.quantities import is_number, real_number, whole_number
 
+#: A user's function is checked on every count below this.
+_SMALL_COUNTS = 2049
+# It is also checked around the powers with these exponents, from the first to just before the end.
+_FIRST_POWER_OF_TWO = 11
+_END_POWER_OF_TWO = 41
+_FIRST_POWER_OF_TEN = 4
+_END_POWER_OF_TEN = 13
+
 
 def _probe_counts() -> list[int]:
     """The counts that a user's function is checked on: all small ones, and those around powers of 2 and 10.
 
     They go up to 2**40 only, so that functions written with floats still pass.
     """
-    counts = set(range(2049))
-    powers_of_two = [2**exponent for exponent in range(11, 41)]
-    powers_of_ten = [10**exponent for exponent in range(4, 13)]
+    counts = set(range(_SMALL_COUNTS))
+    powers_of_two = [2**exponent for exponent in range(_FIRST_POWER_OF_TWO, _END_POWER_OF_TWO)]
+    powers_of_ten = [10**exponent for exponent in range(_FIRST_POWER_OF_TEN, _END_POWER_OF_TEN)]
     for middle in powers_of_two + powers_of_ten:
         counts.update((middle - 1, middle, middle + 1))
     return sorted(counts)

@@ -42,6 +42,7 @@ class Event:
         return restore, (self.item, int(self.op), self.value, self.micros, self.seq, self.by)
 
     def __repr__(self) -> str:
+        """The call that makes this event, without the arguments that have their defaults."""
         name = self.op.name.lower()
         parts = [repr(self.item)]
         if self.op in CONTRACTIONS:

@@ -28,6 +28,8 @@ _ITEMS_AT_ONCE = 256
 # The rows of the work array in `_hash_all`: the two halves of an item's state, and the two words of its tail.
 _FIRST, _SECOND, _TAIL_LOW, _TAIL_HIGH = range(4)
 _WORK_ROWS = 4
+#: The bits in the fraction of a 64-bit float.
+_MANTISSA_BITS = 52
 
 
 def hash_bytes(data: bytes, seed: int) -> int:
@@ -85,6 +87,7 @@ def _finish(first: Any, second: Any, tail_low: Any, tail_high: Any, length: int)
     """The hash, from the state after an item's whole blocks and the two words that follow them."""
     tail_bytes = length & (_BLOCK_BYTES - 1)
     low = _leading(tail_low, min(tail_bytes, _WORD_BYTES))
+    # The tail and finalization steps of MurmurHash3 x64-128, with its rotations.
     first ^= (_rotate(low * _C1, 31) * _C2) ^ U(length)
     high = _leading(tail_high, max(tail_bytes - _WORD_BYTES, 0))
     second ^= (_rotate(high * _C2, 33) * _C1) ^ U(length)
@@ -180,12 +183,13 @@ def key_of(item_hash: Any, bits: int) -> Any:
 @inlined
 def uniform(pattern: int) -> float:
     """A number strictly between 0 and 1, from the leading 52 bits of a random pattern."""
-    return (top_bits(pattern, 52) + 0.5) * 2.0**-52
+    return (top_bits(pattern, _MANTISSA_BITS) + 0.5) * 2.0**-_MANTISSA_BITS
 
 
 @inlined
 def below(pattern: int, limit: int) -> int:
     """A number in `range(limit)`, from the leading 32 bits."""
+    # Lemire's multiply-and-shift reduction, which needs no division.
     return S(((U(pattern) >> U(32)) * U(limit)) >> U(32))
 
 

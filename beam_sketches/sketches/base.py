@@ -23,6 +23,8 @@ from beam_sketches.sketches.shard import Shard, StateT, Sum
 from beam_sketches.sketches.sharded import MAX_SHARDS, Sharded
 
 _KILOBYTE = 1024
+#: A budget that is too small for a goal grows by one part in so many at each step.
+_GROWTH_DIVISOR = 16
 #: The class of each family, by its name in the stored form.
 _families: dict[str, type["Sketch"]] = {}
 SketchT = TypeVar("SketchT", bound="Sketch")
@@ -202,7 +204,7 @@ class Sketch(Sharded[StateT]):
         items = all_items / shards
         budget = even_budget
         while cls._unseen_variance(p, items, budget * (1 - goal.alpha), options) * goal.draws > shards:
-            budget += budget // 16
+            budget += budget // _GROWTH_DIVISOR
 
         memory = _whole_kilobytes(cls._memory_for(budget, shards))
         earlier_memory = _whole_kilobytes(cls._memory_for(even_budget, shards))

@@ -31,6 +31,10 @@ _THETA_SHARE = 0.15
 _ROUNDING = 1e-12
 #: How many times the memory a goal takes when the insertions' times are kept.
 _HISTORY_COST = 3
+# A goal needs so many bytes for each counter, and so many more for each unit of its squared z-score.
+# Fitted to measured errors (docs/accuracy.md).
+_BYTES_PER_COUNTER = 60
+_BYTES_PER_SQUARED_Z = 25
 
 Ranking = list[tuple[Item, Estimate]]
 
@@ -53,12 +57,15 @@ class HeavyHitters(GeneralSketch[Counters]):
         return Counters(self._spec(self._budget))
 
     def _spec(self, budget: int) -> CounterSpec:
+        """The settings of a shard's table that may take `budget` bytes when stored."""
         return CounterSpec(budget, _PREFILTER_SHARE, _THETA_SHARE, named=True, history=self.history)
 
     def _sum(self, states: list[Counters]) -> AddedCounters:
+        """One shard's tables from several sketches, added up for a union."""
         return AddedCounters(states, self._spec)
 
     def _presence(self, state: Counters) -> Presence:
+        """The sample of items that one shard's table keeps: those whose key is below theta."""
         return state.presence()
 
     @classmethod
@@ -67,7 +74,7 @@ class HeavyHitters(GeneralSketch[Counters]):
         p = real_number(2 if goal.p is None else goal.p, "p", 0, math.inf, "()")
         dilution = goal.dilution(p) ** max(2 / p, 1)
         # The table needs about 1 / eps**2 counters, and more bytes for each at a higher confidence.
-        bytes_per_counter = 60 + 25 * goal.draws * goal.eps**2
+        bytes_per_counter = _BYTES_PER_COUNTER + _BYTES_PER_SQUARED_Z * goal.draws * goal.eps**2
         if options.get("history"):
             bytes_per_counter *= _HISTORY_COST
         return bytes_per_counter * dilution / goal.eps**2

@@ -120,9 +120,14 @@ class Insertions(State):
 
     @property
     def rate(self) -> float:
+        """The chance that an insertion is sampled, which falls with each `step`."""
         return _RATE_RATIO**self.step
 
     def apply(self, events: ShardEvents, clock: int) -> None:
+        """Give the table a sample of the insertions, and lower the rate whenever it is full.
+
+        Event i draws its coins from `clock + i`. At step 0 the rate is 1, so nothing is left out.
+        """
         end = len(events.op)
         sampled_values = np.empty(end, np.int64)
         at = 0
@@ -149,10 +154,12 @@ class Insertions(State):
         table.tidy(table["rows"])
 
     def dump(self) -> Stored:
+        """The table's dump, with the step of the sampling rate before its numbers."""
         stored = self.table.dump()
         return stored._replace(numbers=[self.step, *stored.numbers])
 
     def load(self, stored: Stored) -> None:
+        """Take the step of the sampling rate from the first stored number, and the table from the rest."""
         self.step, *table_numbers = stored.numbers
         require(0 <= self.step < _STEP_LIMIT, "the sampling rate")
         self.table.load(stored._replace(numbers=table_numbers))
@@ -180,6 +187,7 @@ class _AddedInsertions(Sum):
         self.needs = self._added.needs
 
     def state(self, budget: int) -> Insertions:
+        """The sum as a sample of `budget` bytes, at a lower rate if it does not fit."""
         whole = Insertions(budget)
         whole.table = self._added.whole(budget)
         whole.step = self._step
@@ -204,10 +212,12 @@ class Reservoir(Sketch[Insertions]):
         return Insertions(self._budget)
 
     def _sum(self, states: list[Insertions]) -> Sum:
+        """One shard's samples from several sketches, added up for a union."""
         return _AddedInsertions(states)
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
+        """The bytes over all shards that meet the goal for the total count. `options` is not used."""
         return _BYTES_PER_SAMPLE * goal.draws * goal.dilution(1)
 
     def total(self, *, confidence: float = 0.95) -> Estimate:

@@ -34,6 +34,8 @@ _MAX_SEED = 2**32 - 1
 _TIMED_PIECE = 8192
 #: Each bulk change moves the clock this far ahead of the events', so that it draws coins of its own.
 _CLOCKS_PER_BULK_CHANGE = 1 << 40
+#: A shard's index is hashed as so many bytes.
+_INDEX_BYTES = 4
 
 
 @dataclass
@@ -148,7 +150,7 @@ class Sharded(ABC, Generic[StateT]):
     def _clock(self, index: int, shard: Shard) -> int:
         """The number from which a shard's next event draws its coins."""
         # Dropping two bits leaves room to count on without overflowing 64.
-        start = hash_bytes(index.to_bytes(4, "little"), self._seed) >> 2
+        start = hash_bytes(index.to_bytes(_INDEX_BYTES, "little"), self._seed) >> 2
         return start + sum(shard.tally)
 
     def _bulk_clock(self, index: int, shard: Shard) -> int:
@@ -182,10 +184,12 @@ class Sharded(ABC, Generic[StateT]):
     # Applying events.
 
     def _new_backlog(self) -> Backlog:
+        """Start an empty backlog, in which single events wait to be applied together."""
         self._backlog = Backlog(Op.FORGET in self._operations, self._weight, self._last_time)
         return self._backlog
 
     def _apply_backlog(self) -> None:
+        """Apply the events that wait in the backlog, if there are any, and drop it."""
         backlog = self._backlog
         self._backlog = None
         if backlog and backlog.events:

@@ -172,6 +172,10 @@ class Maxwell(Message):
     old: Row | None = None
 
     def changes(self, key: Row | None) -> Sequence[Change]:
+        """The one change that the message reports, or none if it is about no row.
+
+        The Kafka record's `key` is not used. Maxwell's `old` has only the columns that changed.
+        """
         table = _qualified_name(self.database, self.table)
         file, _, offset = (self.position or "").partition(":")
         position = _binlog_position(file, int(offset)) if offset.isdigit() else None
@@ -201,6 +205,10 @@ class Canal(Message):
     old: list[Row | None] | None = None
 
     def changes(self, key: Row | None) -> Sequence[Change]:
+        """A change for each row of the statement, or one for a table that was truncated or dropped.
+
+        The Kafka record's `key` is not used. Canal's `old` has only the columns that changed.
+        """
         table = _qualified_name(self.database, self.table)
         if self.type in ("TRUNCATE", "ERASE"):  # "ERASE" is Canal's word for dropping a table
             return (Change(TRUNCATE, table, self.es),)
@@ -263,6 +271,10 @@ class Wal2Json(Message):
     identity: list[_Wal2JsonColumn] | None = None
 
     def changes(self, key: Row | None) -> Sequence[Change]:
+        """The changes of a whole transaction in version 1, or at most one change in version 2.
+
+        The Kafka record's `key` is not used.
+        """
         if self.change is not None:
             # A transaction may have more changes than a `seq` can tell apart at one position.
             position = TOO_FAR + _wal_position(self.nextlsn) if self.nextlsn else None

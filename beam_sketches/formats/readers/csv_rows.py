@@ -22,6 +22,8 @@ from beam_sketches.model.arrays import Rejects, nulls_of
 from beam_sketches.model.errors import InputError
 
 _OPEN_QUOTE = "a quote opens on this line and is not closed properly"
+#: A shift by so many bits turns bytes into megabytes.
+_MEGABYTE_BITS = 20
 
 
 def read_delimited(blocks: Iterator[Block], layout: Layout, note: Note, prefer_tabs: bool) -> Iterator[Cells]:
@@ -227,5 +229,7 @@ def _unfinished_row(lines: list[str], first_line: int) -> Block:
     """The lines of a row whose quote is still open, as a block. Raises if the row is too long already."""
     block = Block("".join(lines).encode(errors="surrogateescape"), first_line)
     if len(block.data) > MAX_LINE:
-        raise InputError(f"line {first_line} opens a quote that is not closed within {MAX_LINE >> 20} MB")
+        raise InputError(
+            f"line {first_line} opens a quote that is not closed within {MAX_LINE >> _MEGABYTE_BITS} MB"
+        )
     return block

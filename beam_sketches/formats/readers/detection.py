@@ -73,6 +73,9 @@ _DUCKDB_VERSION = slice(12, 20)
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1a]")
 #: Matches the start of `{"user": 1}` and of `[{"user": 1}]`.
 _JSON_OBJECT_START = re.compile(r'\s*(\[\s*)?\{\s*"')
+# Text may have one control character in so many characters, and so many of them however short it is.
+_CHARACTERS_PER_CONTROL = 12
+_CONTROLS_ALWAYS_ALLOWED = 8
 
 
 def binary_format(head: bytes, suffix: str, layout: Layout) -> str | None:
@@ -106,7 +109,7 @@ def _refuse_unsupported(head: bytes) -> None:
 
 def _looks_binary(sample: str) -> bool:
     """Whether more than one in twelve characters, and more than eight in all, are control characters."""
-    most_in_text = max(len(sample) / 12, 8)
+    most_in_text = max(len(sample) / _CHARACTERS_PER_CONTROL, _CONTROLS_ALWAYS_ALLOWED)
     return len(_CONTROL_CHARACTER.findall(sample)) > most_in_text
 
 

@@ -34,6 +34,8 @@ _NON_ASCII_WORD = re.compile(rb"(?<![A-Za-z\x80-\xff])[\x80-\xff]{2,}(?![A-Za-z\
 _LINE_END = re.compile(rb"[\r\n]")
 _DOS_END_OF_FILE = b"\x1a"
 _REPLACEMENT_CHARACTER = "\ufffd"
+#: A shift by so many bits turns bytes into megabytes.
+_MEGABYTE_BITS = 20
 
 
 class LongLineError(InputError):
@@ -156,7 +158,7 @@ def _whole_lines(buffers: Iterator[bytes], also_after: bytes) -> Iterator[Block]
     for buffer in buffers:
         may_be_too_long = len(unfinished) + len(buffer) > MAX_LINE
         if may_be_too_long and not _LINE_END.search(unfinished + buffer, 0, MAX_LINE + 1):
-            raise LongLineError(f"line {line} is longer than the limit of {MAX_LINE >> 20} MB")
+            raise LongLineError(f"line {line} is longer than the limit of {MAX_LINE >> _MEGABYTE_BITS} MB")
         cut = _last_cut(buffer, also_after)
         # A CR that was held back ends its line after all, if the next buffer brings no LF.
         ended_with_cr = bool(buffer) and unfinished.endswith(b"\r")

@@ -26,6 +26,8 @@ _EPOCH = datetime(1970, 1, 1)
 # Between these times, a `datetime` has room for any zone's offset.
 _EARLIEST = to_micros(datetime.min) + 2 * DAY
 _LATEST = to_micros(datetime.max) - 2 * DAY
+#: The day of the month on which a zone's abbreviation is looked up.
+_MID_MONTH = 15
 
 
 class _Offsets(NamedTuple):
@@ -183,7 +185,7 @@ def abbreviations(year: int, zone: str | None = None) -> dict[str, set[int]]:
     zone_names = [zone] if zone else _zone_names()
     for zone_name in zone_names:
         for month in (1, 7):  # winter and summer
-            moment = datetime(year, month, 15, tzinfo=ZoneInfo(zone_name))
+            moment = datetime(year, month, _MID_MONTH, tzinfo=ZoneInfo(zone_name))
             found.setdefault(str(moment.tzname()), set()).add(_offset(moment))
     return found
 

@@ -18,6 +18,12 @@ from beam_sketches.sketches.stored import require
 COLUMN_BYTES = 7
 #: The bits of a signed 64-bit number that is not negative. No number or key has more.
 _MOST_BITS = 63
+#: Codes are written into unsigned words of this width.
+_WORD_BITS = 64
+#: The words that a buffer has beyond those for its codes. `_put` writes one word ahead.
+_EXTRA_WORDS = 3
+#: Two words after the data, for `_get` to read ahead into.
+_READ_AHEAD_BYTES = 16
 
 
 @inlined
@@ -37,6 +43,7 @@ def gains_bits(number: int, more: int) -> bool:
 @inlined
 def _put(words: np.ndarray, at: int, bits: Any) -> None:
     """Write bits from bit `at` on. Two shifts stand for one that could be by 64, which is undefined."""
+    # Words have 64 bits, so `at >> 6` is the word and `at & 63` the place in it.
     words[at >> 6] |= bits << U(at & 63)
     words[(at >> 6) + 1] |= (bits >> U(1)) >> U(63 - (at & 63))
 
@@ -44,6 +51,7 @@ def _put(words: np.ndarray, at: int, bits: Any) -> None:
 @inlined
 def _get(words: np.ndarray, at: int, size: int) -> Any:
     """Read `size` bits, at most 63, from bit `at` on."""
+    # Words have 64 bits, so `at >> 6` is the word and `at & 63` the place in it.
     bits = (words[at >> 6] >> U(at & 63)) | ((words[(at >> 6) + 1] << U(1)) << U(63 - (at & 63)))
     return bits & ((U(1) << U(size)) - U(1))
 
@@ -89,10 +97,10 @@ def pack_all(columns: Iterable[np.ndarray], order: int = 0) -> bytes:
     last_word_bits = 0
     for column in columns:
         for stretch in stretches(column):
-            words = np.zeros(2 * len(stretch) + 3, np.uint64)  # a code takes at most two words
+            words = np.zeros(2 * len(stretch) + _EXTRA_WORDS, np.uint64)  # a code takes at most two words
             words[0] = last_word
             bits = _write(np.array(stretch, np.int64), order, words, last_word_bits)
-            full_words, last_word_bits = divmod(bits, 64)
+            full_words, last_word_bits = divmod(bits, _WORD_BITS)
             finished.append(words[:full_words].tobytes())
             last_word = int(words[full_words])
     finished.append(last_word.to_bytes((last_word_bits + 7) // 8, "little"))
@@ -102,8 +110,7 @@ def pack_all(columns: Iterable[np.ndarray], order: int = 0) -> bytes:
 def unpack(data: bytes, count: int, order: int = 0, whole: bool = True) -> np.ndarray:
     """The inverse of `pack`; or, unless `whole`, the first numbers."""
     require(0 <= count <= 8 * len(data), "a column is shorter than its count")
-    # Whole words, and two more for `_get` to read ahead into.
-    padding = bytes(-len(data) % 8 + 16)
+    padding = bytes(-len(data) % 8 + _READ_AHEAD_BYTES)  # makes whole words
     words = np.frombuffer(data + padding, np.uint64)
     out = np.empty(count, np.int64)
     bits = _read(words, 8 * len(data), order, out)

@@ -27,6 +27,8 @@ _EXACT_BYTES_PER_INSERTION = 24
 _HISTORY_COST = 4
 #: Keeps the powers of a ratio within a float.
 _MOST_EXCESS = 1e30
+#: Advice on memory aims at an estimate so many times the distance up to its interval's high end.
+_VALUE_PER_REACH = 4
 
 #: For each different count above 0, how many items have it.
 Frequencies = dict[int, int]
@@ -69,9 +71,11 @@ class Census(Evidence):
         self.frequencies = _frequencies(self.counts)
 
     def total(self, phi: Phi) -> float:
+        """The exact sum of φ(count) over all items."""
         return math.fsum(phi(self.counts))
 
     def spread(self, phi: Phi) -> Spread:
+        """No error, whatever φ is, since every count is known."""
         return Spread(0)
 
 
@@ -252,9 +256,11 @@ class ExactCounts(SumSketch, family=False):
         self._shards = {}
 
     def _known_total(self, p: float) -> None:
+        """None for every p: there is no tally of events to read F_p from."""
         return None
 
     def _evidence(self) -> Evidence:
+        """The known counts, which `_memo` holds."""
         return self._memo
 
     def _new_state(self) -> NoReturn:
@@ -296,7 +302,7 @@ def warn_if_too_wide(sketch: Sketch, p: float, moment: Estimate) -> None:
 
 def _memory_to_narrow(sketch: Sketch, p: float, moment: Estimate) -> int:
     """A power of two of bytes at which the interval would reach about a quarter above the estimate."""
-    excess = 4 * (moment.high - moment.value) / max(moment.value, 1)
+    excess = _VALUE_PER_REACH * (moment.high - moment.value) / max(moment.value, 1)
     # The largest count that can go without a row falls as the square root of the memory.
     to_narrow = sketch.memory * min(excess, _MOST_EXCESS) ** (2 / p)
     to_count_exactly = _EXACT_BYTES_PER_INSERTION * sketch._tally.insertions

@@ -103,6 +103,7 @@ class CompactSampler(ContinuousSampler[Trials]):
         return self._delta
 
     def _parameters(self) -> dict[str, Any]:
+        """The constructor's arguments, which must agree for two sketches to merge."""
         return {
             "p": self.p,
             "delta": self.delta,
@@ -175,6 +176,7 @@ class CompactSampler(ContinuousSampler[Trials]):
         return _Draw(states[best_shards[first]], first, size, others_squared)
 
     def _standing(self) -> Standing:
+        """The current draw, with its item's hash as the leader, or None if no trial has succeeded."""
         draw = self._draw()
         leader = None if draw is None else int(draw.state.trials["item"][draw.trial])
         return Standing(leader, lambda: self.sample()[0], self._events_before_change)

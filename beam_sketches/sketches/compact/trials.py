@@ -89,6 +89,10 @@ class Trials(State):
         return Run(events_before_stop, candidate_events)
 
     def apply(self, events: ShardEvents, clock: int) -> None:
+        """Run the trials on the insertions, and keep the text of each trial's new candidate.
+
+        The projections take the events too, with `clock`, the number from which coins are drawn.
+        """
         run = self.run(events.hash, events.value)
         for trial, event in enumerate(run.candidate_events.tolist()):
             if event != _NO_EVENT:
@@ -98,6 +102,7 @@ class Trials(State):
         self.projections.apply(events, clock)
 
     def dump(self) -> Stored:
+        """The trials' arrays and their candidates' text as columns, followed by the projections' columns."""
         labels = np.array([(len(text), kind) for text, kind in self.names], _LABEL)
         columns = _Columns(
             trials=self.trials.tobytes(),
@@ -109,6 +114,10 @@ class Trials(State):
         return Stored([], [*columns, *self.projections.dump().columns], shape=[len(self.trials)])
 
     def load(self, stored: Stored) -> None:
+        """Fill this new state from the columns that `dump` gave.
+
+        `stored.shape` is None in version 1 of the stored form.
+        """
         own_count = len(_Columns._fields)
         columns = _Columns._make(stored.columns[:own_count])
         require(stored.shape is None or stored.shape == [len(self.trials)], "the number of trials")

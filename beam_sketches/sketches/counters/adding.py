@@ -31,6 +31,9 @@ from beam_sketches.sketches.shard import Sum
 _LAST_LABEL = 2**31 - 1
 #: The search for the least budget that holds a sum starts from so many bytes.
 _FIRST_BUDGET = 1024
+# A budget that is too small gains a byte for so many bits that it lacks, and at least one part in so many.
+_LACKING_BITS_PER_BYTE = 12
+_LEAST_GROWTH_DIVISOR = 64
 
 
 class _Lent(NamedTuple):
@@ -215,9 +218,10 @@ class AddedCounters(Sum):
             if lacking_bits < 0:
                 return budget
             # Add two thirds of the bytes that are lacking, since keys get shorter as the budget grows.
-            budget += max(int(lacking_bits) // 12, budget // 64)
+            budget += max(int(lacking_bits) // _LACKING_BITS_PER_BYTE, budget // _LEAST_GROWTH_DIVISOR)
 
     def state(self, budget: int) -> Counters:
+        """The sum as a table of `budget` bytes, which evicts rows if they do not all fit."""
         table = self.whole(budget)
         if table.fill > 1:
             table.make_room(table["inserted"])

@@ -32,6 +32,8 @@ _SHORTEST_PERIOD = 2048
 _HUGE_COUNT = 2**60
 #: Stands for the factor of a scale by 0, which has no logarithm.
 _LEAST_FACTOR = 2.0**-64
+#: An upper estimate allows for so many more sampled terms than were seen.
+_EXTRA_TERMS = 4
 
 
 def periods(clock: int, count: int, width: int) -> Iterator[tuple[int, int, bool]]:
@@ -53,7 +55,7 @@ def _upper_estimate(total: float, squares: float, weight: float) -> float:
 
     `squares` is the sum of the squared terms, which stands for the variance.
     """
-    return total + 2 * math.sqrt(squares) + 4 * weight
+    return total + 2 * math.sqrt(squares) + _EXTRA_TERMS * weight
 
 
 def _light_mass_by_coin(table: BudgetedRows) -> float:

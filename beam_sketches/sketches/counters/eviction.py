@@ -26,6 +26,8 @@ _MOST_GRAIN = 2**61
 _HELD_SHARE = 0.3
 #: The most bits that a row's `held` gains as the coin's rate falls.
 _HELD_BITS = 16
+#: The share of the room that each guess at a cut aims to fill.
+_AIMED_FILL = 0.99
 
 
 def _bits_of(chosen: np.ndarray, bits: np.ndarray) -> np.int64:
@@ -42,7 +44,7 @@ def cut_for(sizes: np.ndarray, bits: np.ndarray, room: float) -> float:
     taken = bits.sum(dtype=np.int64)
     while True:
         # Aim a little under the room, as if all rows took the same bits, and drop at least one more row.
-        staying = min(int(staying * 0.99 * room / taken), staying - 1)
+        staying = min(int(staying * _AIMED_FILL * room / taken), staying - 1)
         largest_leaving = -staying - 1
         cut = np.partition(sizes, largest_leaving)[largest_leaving]
         taken = _bits_of(sizes > cut, bits)

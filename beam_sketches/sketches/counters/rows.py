@@ -32,6 +32,20 @@ _COMMON_FIELDS = list(layout.ROW.names or ())
 _TELLING_FILL = 0.01
 #: The size that is assumed for an item's text before there is any.
 _TYPICAL_ITEM_BYTES = 16
+#: A nearly empty table expects one in so many of the keys that its budget has room for.
+_FIRST_KEYS_DIVISOR = 8
+#: An array aims at so many times the entries that a full table is expected to have.
+_HEADROOM = 1.02
+# An array that grows gains at least one part in so many, plus so many entries.
+_LEAST_GAIN_DIVISOR = 32
+_EXTRA_ENTRIES = 4
+# It also gains so many entries for each row just deleted, up to one part in so many.
+_GAIN_PER_DELETED = 2
+_MOST_GAIN_DIVISOR = 4
+#: The items' text grows by an eighth, plus so many bytes.
+_EXTRA_TEXT_BYTES = 64
+#: A full array is tidied if more than one in so many of its rows are deleted.
+_ROWS_PER_GAP = 64
 
 
 def _converted(rows: np.ndarray, row_type: np.dtype) -> np.ndarray:
@@ -251,12 +265,14 @@ class RowArrays:
         if not coming:
             return taken
         fill = self.fill
-        # A table that is still nearly empty gets an eighth of the keys that its budget has room for.
-        when_full = taken / fill if fill > _TELLING_FILL else self["budget"] / self["key_cost"] / 8
+        when_full = (
+            taken / fill if fill > _TELLING_FILL else self["budget"] / self["key_cost"] / _FIRST_KEYS_DIVISOR
+        )
         # The shares of rows and checkpoints drift, so a table with both goes only half of the way.
-        target = (taken + when_full) / 2 if self._chained else 1.02 * when_full
+        target = (taken + when_full) / 2 if self._chained else _HEADROOM * when_full
         wanted = int(min(2 * (taken + coming), target))
-        least_gain = taken // 32 + min(2 * deleted, taken // 4) + 4
+        gain_for_deleted = min(_GAIN_PER_DELETED * deleted, taken // _MOST_GAIN_DIVISOR)
+        least_gain = taken // _LEAST_GAIN_DIVISOR + gain_for_deleted + _EXTRA_ENTRIES
         return max(wanted, taken + least_gain)
 
     def extend(self, coming: int, count: int, item_bytes: int) -> None:
@@ -269,7 +285,7 @@ class RowArrays:
             resize(self, "checkpoints", self._capacity(self["checkpoints"], coming))
         text_needed = self["text"] + item_bytes
         if text_needed > len(self.text):
-            an_eighth_longer = len(self.text) * 9 // 8 + 64
+            an_eighth_longer = len(self.text) * 9 // 8 + _EXTRA_TEXT_BYTES
             resize(self, "text", max(an_eighth_longer, text_needed))
         largest = max(self["inserted"] + count, len(self.text))
         wide = largest > self["most"] or item_bytes > self["longest_item"]
@@ -280,7 +296,7 @@ class RowArrays:
         """Lengthen the full array of rows. That takes a `tidy` if it has many gaps or outgrows the index."""
         capacity = self._capacity(len(self.rows), coming)
         deleted = np.count_nonzero(self.column("key") == layout.NONE)
-        has_many_gaps = deleted > capacity // 64
+        has_many_gaps = deleted > capacity // _ROWS_PER_GAP
         if has_many_gaps or _slots_for(capacity) > len(self.slots):
             self.tidy(coming)
         else:

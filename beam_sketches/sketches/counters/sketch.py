@@ -25,4 +25,5 @@ class GeneralSketch(Sketch[StateT], family=False):
         return self._timed
 
     def _parameters(self) -> dict[str, Any]:
+        """The constructor's arguments, which must agree for two sketches to merge."""
         return {"history": self.history} | super()._parameters()

@@ -97,6 +97,10 @@ class Counters(BudgetedRows, State):
     # Applying events.
 
     def apply(self, events: ShardEvents, clock: int) -> None:
+        """Take the events in order, and after each period renew the prefilter if most of its mass is dead.
+
+        Event i draws its coins from `clock + i`. A sampler's table, which has a `spec.p`, skips that review.
+        """
         for first, stop, review_is_due in ageing.periods(clock, len(events.op), self.shape.width):
             self.feed(events, clock, first, stop)
             if review_is_due and not self.spec.p:
@@ -158,12 +162,20 @@ class Counters(BudgetedRows, State):
             ageing.contract_prefilter(self, by)
 
     def contract_all(self, by: Contraction, clock: int) -> None:
+        """Contract every count, evict rows if the table is then over budget, and review the prefilter.
+
+        Random choices draw their coins from `clock`.
+        """
         self.contract_rows(by)
         if self.fill > 1:
             self.make_room(clock)
         ageing.review(self, sample=self, clock=clock)
 
     def remove_traces(self, hashes: np.ndarray, clock: int) -> None:
+        """Make the forgotten items with these hashes look unseen, unless this is a sampler's table.
+
+        Random choices draw their coins from `clock`.
+        """
         if not self.spec.p:  # a sampler's estimator needs the rows of forgotten items
             erasing.remove_traces(self, hashes, clock)
 
@@ -173,6 +185,10 @@ class Counters(BudgetedRows, State):
         return codec.dump(self, self.code, self.prefilter, list(self.shape))
 
     def load(self, stored: Stored) -> None:
+        """Turn this new table into the one that was dumped, and check that it fits its budget.
+
+        `stored.shape` is None in version 1 of the stored form.
+        """
         if stored.shape is not None:
             # Start again as an empty table of the stored shape, which may not be the one that the spec gives.
             BudgetedRows.__init__(self, self.spec, CounterShape(*stored.shape))

@@ -29,6 +29,9 @@ _BYTES_PER_DRAW = 60
 _BYTES_PER_ROW = 18
 #: How many times the memory a goal takes when the insertions' times are kept.
 _HISTORY_COST = 8
+# In the variance from unseen items, these scale the gap between levels and the number of rows.
+_UNSEEN_PER_GAP = 20
+_UNSEEN_DIVISOR = 4
 
 
 class LevelSets(GeneralSketch[Levels], SumSketch[Levels]):
@@ -48,13 +51,16 @@ class LevelSets(GeneralSketch[Levels], SumSketch[Levels]):
         return Levels(self._budget, self.history)
 
     def _sum(self, states: list[Levels]) -> AddedLevels:
+        """One shard's levels from several sketches, added up for a union."""
         return AddedLevels(states)
 
     def _presence(self, state: Levels) -> Presence:
+        """One shard's sample of its items, which its exact level holds."""
         return state.exact.presence()
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
+        """The bytes over all shards that meet the goal. `options` has the constructor's other arguments."""
         p = 1 if goal.p is None else max(goal.p, 1)
         history_cost = _HISTORY_COST if options.get("history") else 1
         return _BYTES_PER_DRAW * p * p * history_cost * goal.draws * goal.dilution(p)
@@ -68,9 +74,10 @@ class LevelSets(GeneralSketch[Levels], SumSketch[Levels]):
             return 0.0
         levels = most_filtered_for(int(budget))
         gap = min(2, levels) * (items / rows) ** (1 / levels)
-        return (20 * gap) ** (min(p, 2) / 2) / (4 * rows)
+        return (_UNSEEN_PER_GAP * gap) ** (min(p, 2) / 2) / (_UNSEEN_DIVISOR * rows)
 
     def _evidence(self) -> Evidence:
+        """What sums are estimated from: the levels' rows, or the true counts while all are known."""
         shards = self._states
         if any(shard.filtered or shard.exact.column("slack").any() for shard in shards):
             return LevelEvidence(shards)

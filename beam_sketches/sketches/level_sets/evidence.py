@@ -36,6 +36,8 @@ _DROPPED_PER_MET = 3
 #: (1 + tanh(this * x)) / 2 is close to the normal distribution function.
 _TANH_SLOPE = 0.85
 _ALMOST_ONE = 1 - 2.0**-53
+#: A row is taken to have come by the prefilter if so many times its guess reaches the threshold.
+_THRESHOLD_PER_GUESS = 4
 
 
 def _narrow_slack(table: Counters, rows: np.ndarray) -> None:
@@ -46,7 +48,7 @@ def _narrow_slack(table: Counters, rows: np.ndarray) -> None:
     """
     slack_by_prefilter = rows["guess"] + math.ceil(table.prefilter.margin(ADMISSION_RISK))
     slack_by_coin = slack_by_prefilter + math.ceil(table.unseen / _DROPPED_PER_MET)
-    came_by_prefilter = 4 * rows["guess"] >= 2**table.prefilter.log_threshold
+    came_by_prefilter = _THRESHOLD_PER_GUESS * rows["guess"] >= 2**table.prefilter.log_threshold
     likely_slack = np.where(came_by_prefilter, slack_by_prefilter, slack_by_coin)
     rows["slack"] = np.minimum(rows["slack"], likely_slack)
 
@@ -133,9 +135,11 @@ class LevelEvidence(Evidence):
         self.unseen = _unseen(shards)
 
     def total(self, phi: Phi) -> float:
+        """The estimated sum of φ(count) over all items."""
         return math.fsum(self._weights * phi(self.counts))
 
     def spread(self, phi: Phi) -> Spread:
+        """How far `total(phi)` may be from the truth, through the sampling of items and the rows' slack."""
         values = phi(self.counts)
         terms = self._by_item(self._weights * values)
         variances = terms**2 - self._by_item(self._weights * values**2)

@@ -23,6 +23,10 @@ _LEAST_LEVEL_BYTES = 4096
 _LEAST_SHARE_BYTES = 190
 #: What the length of a table's `numbers` takes when stored.
 _LENGTH_BYTES = 1
+#: Reviews are spaced as for a prefilter with one column for so many of `level_bytes`.
+_LEVEL_BYTES_PER_COLUMN = 4
+#: The search for a budget that holds a union grows it by one part in so many at each step.
+_GROWTH_DIVISOR = 64
 
 
 def depth(table: Counters) -> int:
@@ -82,11 +86,16 @@ class Levels(State):
         return shares * self.level_bytes - _LENGTH_BYTES
 
     def _level_spec(self, is_first: bool) -> CounterSpec:
+        """The settings of a filtered level's table. `is_first` is true for level 0."""
         return _filtered_spec(self.level_budget(is_first), self.history)
 
     def apply(self, events: ShardEvents, clock: int) -> None:
+        """Give the events to every level, and add a level whenever the exact one overflows.
+
+        Event i draws its coins from `clock + i`.
+        """
         # Reviews are spaced as for one prefilter of this width, which is near that of level 0.
-        prefilter_width = self.level_bytes // 4
+        prefilter_width = self.level_bytes // _LEVEL_BYTES_PER_COLUMN
         for at, stop, is_review_due in ageing.periods(clock, len(events.op), prefilter_width):
             for level in self.filtered:
                 level.feed(events, clock, at, stop)
@@ -104,6 +113,10 @@ class Levels(State):
             ageing.review(level, self.exact, clock)
 
     def contract_all(self, by: Contraction, clock: int) -> None:
+        """Contract every count in every level, and bring each level back within its budget.
+
+        Random choices draw their coins from `clock`.
+        """
         for level in self.filtered:
             level.contract_rows(by)
             if level.fill > 1:
@@ -113,6 +126,10 @@ class Levels(State):
         self._review(clock)
 
     def remove_traces(self, hashes: np.ndarray, clock: int) -> None:
+        """Make the forgotten items with these hashes look unseen in the filtered levels.
+
+        Random choices draw their coins from `clock`.
+        """
         for level in self.filtered:
             level.remove_traces(hashes, clock)
 
@@ -152,6 +169,10 @@ class Levels(State):
         return Stored(numbers, columns, shape)
 
     def load(self, stored: Stored) -> None:
+        """Turn this new state into the one that was dumped, with a table for each stored level.
+
+        `stored.shape` is None in version 1 of the stored form.
+        """
         if stored.shape is None:
             dumps = self._read_version_1(stored)
         else:
@@ -220,9 +241,10 @@ class AddedLevels(Sum):
         }
         self.needs = LEAST_BYTES
         while not self._fits(self.needs):
-            self.needs += self.needs // 64
+            self.needs += self.needs // _GROWTH_DIVISOR
 
     def _add_level(self, level_depth: int) -> AddedCounters:
+        """The sum, over the keys of this depth, of each part's table that covers them."""
         tables = [part.covering(level_depth) for part in self._parts]
         return AddedCounters(tables, partial(_filtered_spec, history=self._history), ALL_KEYS >> level_depth)
 
@@ -244,6 +266,7 @@ class AddedLevels(Sum):
         )
 
     def state(self, budget: int) -> Levels:
+        """The sum as levels within `budget` bytes, which may keep only some of the filtered levels."""
         levels = Levels(budget, self._history)
         for level_depth in self._depths_to_keep(list(self._filtered), levels.most_filtered):
             level_budget = levels.level_budget(is_first=level_depth == 0)

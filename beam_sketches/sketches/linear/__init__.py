@@ -77,6 +77,11 @@ class LinearState(State):
         sums += sign * others
 
     def apply(self, events: ShardEvents, clock: int) -> None:
+        """Add the insertions to the pending counts, which are flushed whenever they fill up.
+
+        `sums` is None while the counts are exact. Once there are sums, a state with no buffer projects at
+        once. `clock` is not used, since no coins are drawn.
+        """
         hashes = events.hash
         counts = events.value
         while len(hashes):
@@ -133,12 +138,17 @@ class LinearState(State):
         return sums
 
     def dump(self) -> Stored:
+        """The exact counts and the sums, which are empty until the exact table has overflowed."""
         exact = self.settle()
         sums = b"" if self.sums is None else self.sums.tobytes()
         columns = _Columns(exact.hashes.tobytes(), exact.counts.tobytes(), sums)
         return Stored([], list(columns), [self.exact_items, *self.shape])
 
     def load(self, stored: Stored) -> None:
+        """Turn this new state into the one that was dumped.
+
+        `stored.shape` is None in version 1 of the stored form.
+        """
         columns = _Columns._make(stored.columns)
         require(len(columns.hashes) == len(columns.counts), "the exact table")
         if stored.shape is not None:
@@ -172,6 +182,7 @@ class _AddedLinear(Sum):
             self.needs = sketch._budget
 
     def state(self, budget: int) -> LinearState:
+        """The sum as a state of `budget` bytes, in a shape that all the parts' sums fold into."""
         memory = self._sketch._memory_for(budget, shards=1)
         whole = self._sketch._resized(memory)._new_state()
         if shapes := [state.shape for state in self._states if state.sums is not None]:
@@ -215,6 +226,7 @@ class LinearSketch(Sketch[LinearT], family=False):
         return (self._budget - OVERHEAD_BYTES) // _BYTES_PER_ITEM
 
     def _sum(self, states: list[LinearT]) -> Sum:
+        """The states of several sketches, each settled first, added up for a union."""
         for state in states:
             state.settle()
         return _AddedLinear(self, list(states))

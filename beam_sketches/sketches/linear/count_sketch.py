@@ -52,9 +52,11 @@ class CountCells(LinearState):
         super().__init__(exact_items, (_ROWS, width))
 
     def allows_shape(self, shape: Shape) -> bool:
+        """Whether stored cells of this shape can be loaded: any width will do, but not other rows."""
         return _CellShape(*shape).rows == _ROWS
 
     def common_shape(self, shapes: list[Shape]) -> Shape:
+        """The widest shape within this state's that cells of all these shapes fold into."""
         own_width = _CellShape(*self.shape).width
         widths = sorted({_CellShape(*shape).width for shape in shapes})
         width = divisor_within(math.gcd(*widths), own_width)
@@ -74,6 +76,7 @@ class CountCells(LinearState):
         return np.zeros(self.shape, np.int64)
 
     def project(self, sums: np.ndarray, hashes: np.ndarray, counts: np.ndarray) -> None:
+        """Add the signed counts of the items with these hashes to the cells in `sums`."""
         _project(sums, hashes, frozen(counts))
 
 
@@ -83,6 +86,7 @@ def _row_risk(risk: float) -> float:
     high = 0.5
     for _ in range(_BISECTIONS):
         rate = (low + high) / 2
+        # The binomial tail P(X >= 3) for five trials, as a polynomial in their rate.
         at_least_three_of_five = rate**3 * (10 - 15 * rate + 6 * rate**2)
         if at_least_three_of_five < risk:
             low = rate
@@ -108,6 +112,7 @@ class CountSketch(LinearSketch[CountCells]):
 
     @classmethod
     def _bytes_for(cls, goal: Goal, options: dict[str, Any]) -> float:
+        """The bytes that meet the goal, which must allow no forgetting. `options` is not used."""
         goal.forbid_forgetting(cls.__name__)
         return _BYTES_PER_DRAW * goal.draws
 

@@ -53,6 +53,15 @@ _LIMB_MASK = (1 << _LIMB_BITS) - 1
 _PIECE_BITS = 19
 _PIECE_MASK = (1 << _PIECE_BITS) - 1
 _LONGEST_SHIFT = 63
+# A projection's bits after the point: a fixed number, and a number that is divided by p.
+_LEAST_FRACTION_BITS = 14
+_MORE_FRACTION_BITS = 4
+#: log2 of the number of items that a projection has room for.
+_LOG_ITEMS = 32
+#: A projection has room for a variate that is exceeded about once in 2 to this power.
+_LOG_RARITY = 10
+#: A goal gets so many times the projections that their variance calls for.
+_MARGIN = 1.25
 
 
 @compiled
@@ -135,14 +144,14 @@ def _project(
 
 def _fraction_bits(p: float) -> int:
     """How many bits of a projection lie after the point. Variates get smaller as p does."""
-    return math.ceil(14 + 4 / p)
+    return math.ceil(_LEAST_FRACTION_BITS + _MORE_FRACTION_BITS / p)
 
 
 def projection_bytes(p: float) -> int:
     """The size of a projection with room for any stream and a variate that is exceeded once in 1,000."""
     count_bits = 64  # for 2**63 insertions, and the sign
-    item_bits = 32 * max(1 / p - 1, 0)  # by which the lp norm of 2**32 items may exceed their sum
-    variate_bits = 10 / p
+    item_bits = _LOG_ITEMS * max(1 / p - 1, 0)  # by which the items' lp norm may exceed their sum
+    variate_bits = _LOG_RARITY / p
     bits = _fraction_bits(p) + count_bits + item_bits + variate_bits
     return _LIMB_BYTES * math.ceil(bits / _LIMB_BITS)
 
@@ -175,10 +184,12 @@ class Projections(LinearState):
         self.p = p
 
     def allows_shape(self, shape: Shape) -> bool:
+        """Whether stored sums of this shape have enough projections, each of this state's size."""
         other = _Dimensions(*shape)
         return other.projections >= _LEAST_PROJECTIONS and other.limbs == _Dimensions(*self.shape).limbs
 
     def common_shape(self, shapes: list[Shape]) -> Shape:
+        """The largest shape within this state's that sums of all these shapes fold into."""
         own = _Dimensions(*self.shape)
         others = [_Dimensions(*shape) for shape in shapes]
         common_divisor = math.gcd(*(other.buckets for other in others))
@@ -196,6 +207,7 @@ class Projections(LinearState):
         return np.zeros(self.shape, np.uint32)
 
     def project(self, sums: np.ndarray, hashes: np.ndarray, counts: np.ndarray) -> None:
+        """Add to `sums` each item's count times its p-stable variates, which follow from its hash."""
         buckets, projections, limbs = self.shape
         # One more limb takes what the highest spills, and is then dropped.
         terms = np.zeros((buckets, projections, limbs + 1), np.int64)
@@ -277,9 +289,11 @@ class StableSketch(LinearSketch[Projections]):
         return self._p
 
     def _parameters(self) -> dict[str, Any]:
+        """The constructor's arguments, which must agree for two sketches to merge."""
         return {"p": self.p, "projections": self._projections} | super()._parameters()
 
     def _new_state(self) -> Projections:
+        """An empty state with as many buckets of projections as the budget holds."""
         all_projections = (self._budget - OVERHEAD_BYTES) // projection_bytes(self.p)
         projections = min(self._projections, all_projections)
         buckets = all_projections // projections
@@ -290,8 +304,8 @@ class StableSketch(LinearSketch[Projections]):
         """The bytes of one bucket with enough projections to meet the goal however skewed the counts are."""
         goal.forbid_forgetting(cls.__name__)
         p = real_number(goal.needs_p(cls.__name__), "p", LEAST_P, EUCLIDEAN_P)
-        # Each projection has the relative variance π²/12 · (p² + 2). A quarter more is a margin.
-        needed = math.ceil(1.25 * math.pi**2 / 12 * (p * p + 2) * goal.draws)
+        # Each projection has the relative variance π²/12 · (p² + 2).
+        needed = math.ceil(_MARGIN * math.pi**2 / 12 * (p * p + 2) * goal.draws)
         projections = max(needed, _LEAST_PROJECTIONS)
         options.update(p=p, projections=projections)
         return OVERHEAD_BYTES + projections * projection_bytes(p)

@@ -40,6 +40,15 @@ _CANNOT_ADD = (
     "an overflowed LpSampler cannot be added up: with p > 1, under 1 KB a shard or in version 1, an item "
     "that is light in every part may be the one to draw from their sum, and no part has kept its text"
 )
+# The prefilter's share of a table's bytes rises with p, since the light items' noise matters more.
+_LEAST_PREFILTER_SHARE = 0.2
+_PREFILTER_SHARE_PER_P = 0.3
+# The bytes for each sample that a goal needs as p nears 0, and how fast their logarithm rises with p.
+# Fitted to measured errors (docs/accuracy.md).
+_BYTES_PER_SAMPLE = 50
+_LOG_GROWTH_PER_P = 1.5
+#: Up to e to this power of items, a goal gets no extra bytes for the light items' noise.
+_LOG_QUIET_ITEMS = 14
 
 
 class LpSampler(ContinuousSampler[Counters]):
@@ -92,18 +101,24 @@ class LpSampler(ContinuousSampler[Counters]):
         return self._replacement
 
     def _parameters(self) -> dict[str, Any]:
+        """The constructor's arguments, which must agree for two sketches to merge."""
         return {"p": self.p, "k": self.k, "replacement": self.replacement} | super()._parameters()
 
     def _new_state(self) -> Counters:
+        """An empty shard: a race for p <= 1, and the paper's table of counters for larger p."""
         spec = self._spec(self._budget)
         return Race(spec) if self.p <= 1 else Counters(spec)
 
     def _spec(self, budget: int) -> CounterSpec:
-        # The light items' noise matters more as p grows.
-        prefilter_share = 0.2 + 0.3 * self.p
+        """The settings of a shard's table that may take `budget` bytes when stored."""
+        prefilter_share = _LEAST_PREFILTER_SHARE + _PREFILTER_SHARE_PER_P * self.p
         return CounterSpec(budget, prefilter_share, named=True, p=self.p)
 
     def _sum(self, states: list[Counters]) -> Sum:
+        """One shard's tables from several sketches, added up for a union.
+
+        A table whose prefilter is open has overflowed without starting a race, and is refused.
+        """
         if any(table.prefilter.is_open for table in states):
             raise ValueError(_CANNOT_ADD)
         races = [table for table in states if isinstance(table, Race)]
@@ -112,6 +127,7 @@ class LpSampler(ContinuousSampler[Counters]):
         return AddedCounters(states, self._spec)
 
     def _require_addable(self) -> None:
+        """Refuse a sampler whose shards would not start a race on overflow, and so could not be added."""
         state = self._new_state()
         if not (isinstance(state, Race) and state.may_start):
             raise ValueError(_CANNOT_ADD)
@@ -124,8 +140,8 @@ class LpSampler(ContinuousSampler[Counters]):
         options["p"] = own_p
         # Near p = 2 the light items' noise grows with the logarithm of their number.
         items = ASSUMED_ITEMS if goal.items is None else goal.items
-        noise_growth = max(math.log(items) / 14, 1) ** max(own_p - 1, 0)
-        bytes_per_sample = 50 * math.exp(1.5 * own_p) * noise_growth
+        noise_growth = max(math.log(items) / _LOG_QUIET_ITEMS, 1) ** max(own_p - 1, 0)
+        bytes_per_sample = _BYTES_PER_SAMPLE * math.exp(_LOG_GROWTH_PER_P * own_p) * noise_growth
         for_moment = bytes_per_sample * goal.draws * goal.dilution(p)
         for_draws = options.get("k", 1) * _BYTES_PER_DRAW * goal.dilution(1)
         return max(for_moment, for_draws)
@@ -172,6 +188,7 @@ class LpSampler(ContinuousSampler[Counters]):
         )
 
     def _standing(self) -> Standing:
+        """The item that now leads the first draw, and how to tell which events may displace it."""
         candidates = Candidates(self._states, self.p)
 
         def first_sample() -> Sample:

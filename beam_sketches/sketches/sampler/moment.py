@@ -81,6 +81,7 @@ class _ShardEstimator:
     def _weights(self, counts: np.ndarray) -> np.ndarray:
         """W(x·s) / Q(x), given an x for each row."""
         rise = np.clip((counts * self.scales - self.ramp_start) / self.ramp_length, 0, 1)
+        # The cubic smoothstep, 3x² - 2x³.
         smooth_step = rise * rise * (3 - 2 * rise)
         has_weight = rise > 0
         weights = np.zeros(len(counts))

@@ -93,6 +93,10 @@ class Race(Counters):
         return self.moments is None and not self.prefilter.is_open and self.shard_spec.budget >= LEAST_BYTES
 
     def apply(self, events: ShardEvents, clock: int) -> None:
+        """Take the events as a table of counters until the race starts, and as a race from then on.
+
+        Event i draws its coins from `clock + i`. A `fill` above 1 means that the rows are over their budget.
+        """
         end = len(events.op)
         at = 0
         while self.moments is None and at < end:
@@ -233,6 +237,7 @@ class Race(Counters):
         return Estimate(likely, counted, max(high, likely))
 
     def dump(self) -> Stored:
+        """The rows' dump. Once the race has started, a header precedes it and the moments' dump follows."""
         rows = super().dump()
         if self.moments is None:
             return rows
@@ -243,6 +248,7 @@ class Race(Counters):
         return Stored(numbers, rows.columns + moments.columns, rows.shape + moments.shape)
 
     def load(self, stored: Stored) -> None:
+        """Turn this new table into the one that was dumped. A race that has started has more columns."""
         if len(stored.columns) == codec.COLUMNS:  # the race has not started
             super().load(stored)
         else:
@@ -291,6 +297,10 @@ class AddedRaces(Sum):
         self.needs = max(self._rows.needs, 2 * self._moments.needs)
 
     def state(self, budget: int) -> Race:
+        """The sum as a started race of `budget` bytes, of which half go to the moments.
+
+        It keeps only the rows above the highest of the parts' thresholds, and of those as many as fit.
+        """
         if budget < LEAST_BYTES:
             least_memory = HEADER_BYTES + SHARD_BYTES + LEAST_BYTES
             raise ValueError(f"a union of overflowed LpSamplers needs {least_memory} bytes for each shard")

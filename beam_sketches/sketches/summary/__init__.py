@@ -32,6 +32,19 @@ from beam_sketches.sketches.summary.estimator import SummaryEvidence, coin_share
 from beam_sketches.sketches.summary.shape import shape_for
 from beam_sketches.sketches.summary.table import UNION_CANNOT_CONTRACT, SummaryTable
 
+#: The bytes for each sample that a goal needs, at p = 1. Fitted to measured errors (docs/accuracy.md).
+_BYTES_PER_DRAW = 12
+#: Items that hide among light ones cost bytes once items ** ((1 - 1/p) / 2) exceeds this.
+_HIDING_DIVISOR = 10
+#: With more than so many bytes for each item, a shard is taken to leave none unseen.
+_BYTES_PER_EXACT_ITEM = 8
+#: The largest count that can hide is taken as this times the square root of the items per byte.
+_UNSEEN_SCALE = 25
+#: The bytes of the budget for each item that the coin samples, when all counts are 1.
+_BYTES_PER_SAMPLE = 13
+#: The variance from unseen items is inversely proportional to so many times the budget.
+_UNSEEN_DIVISOR = 4
+
 
 def evidence_of(tables: list[SummaryTable], bulk_changes: int = 0) -> Evidence:
     """What the shards hold, in a form that can estimate any sum, after at most `bulk_changes` erasures."""
@@ -80,11 +93,13 @@ class Summary(SumSketch[SummaryTable]):
         return datasketches.compact_bytes(keys, min(thetas, default=datasketches.EXACT), self.seed)
 
     def _parameters(self) -> dict[str, Any]:
+        """The constructor's arguments, with `theta` only if it is set. Merged sketches must agree on them."""
         if self._theta:
             return super()._parameters() | {"theta": True}
         return super()._parameters()
 
     def _new_state(self) -> SummaryTable:
+        """An empty table for one shard. With `theta`, its keys are as long as those of DataSketches."""
         if self._theta:
             return SummaryTable(shape_for(self._budget, datasketches.KEY_BITS))
         return SummaryTable(shape_for(self._budget))
@@ -97,28 +112,36 @@ class Summary(SumSketch[SummaryTable]):
         """
         p = max(goal.p or 0, 1)
         items = goal.items or 1
-        hiding = max(items ** ((1 - 1 / p) / 2) / 10, 1)
+        hiding = max(items ** ((1 - 1 / p) / 2) / _HIDING_DIVISOR, 1)
         dilution = max(hiding * goal.dilution(1), goal.dilution(p))
-        return 12 * p * p * goal.draws * dilution
+        return _BYTES_PER_DRAW * p * p * goal.draws * dilution
 
     @classmethod
     def _unseen_variance(cls, p: float, items: float, budget: float, options: dict[str, Any]) -> float:
         """The relative variance of F_p in one shard, when half of it lies in items that can just hide.
 
-        Only the coin finds items of up to twice the threshold. Its rate is budget / (13 * items).
+        Only the coin finds items of up to twice the threshold. Its rate is
+        budget / (_BYTES_PER_SAMPLE * items).
         """
-        if p <= 1 or items < budget / 8:
+        if p <= 1 or items < budget / _BYTES_PER_EXACT_ITEM:
             return 0.0
-        largest_unseen = max(25 * (items / budget) ** 0.5, 1)
-        return 13 / (4 * budget) * p * p / (2 * p - 1) * largest_unseen ** (p - 1)
+        largest_unseen = max(_UNSEEN_SCALE * (items / budget) ** 0.5, 1)
+        variance_at_p_1 = _BYTES_PER_SAMPLE / (_UNSEEN_DIVISOR * budget)
+        return variance_at_p_1 * p * p / (2 * p - 1) * largest_unseen ** (p - 1)
 
     def _evidence(self) -> Evidence:
+        """What the shards' tables hold, in the form that sums are estimated from."""
         return evidence_of(self._states, self._bulk_changes)
 
     def _sum(self, states: list[SummaryTable]) -> AddedSummaries:
+        """One shard's tables from several sketches, added up for a union."""
         return AddedSummaries(states)
 
     def _presence(self, state: SummaryTable) -> Presence:
+        """One shard's sample of its items: the rows whose key is below theta.
+
+        A table that is not exact also gives its estimate of the number of items, with the variance.
+        """
         table = one_generation(state)
         theta = table["theta"]
         rows = table.sorted_rows().rows

@@ -35,6 +35,13 @@ _NOMINAL_BUDGET = 4096
 _FIRST_BUDGET = 256
 #: The coin's rate is held to this where the logarithm of its chance to miss is taken.
 _MOST_COIN_RATE = 0.999
+#: A floor under the share of the keys that lie above theta, which is a divisor.
+_LEAST_SHARE_ABOVE_THETA = 1e-9
+# A budget that is too small gains a byte for so many bits that it lacks, and at least so many bytes.
+_LACKING_BITS_PER_BYTE = 16
+_LEAST_GROWTH_BYTES = 16
+#: A table is sparse if it has fewer than one in so many of the rows that it has room for.
+_SPARSE_DIVISOR = 4
 
 
 class _Addend(NamedTuple):
@@ -260,7 +267,7 @@ class AddedSummaries(Sum):
         item_rate = max(self._whole["theta"], 1) / (1 << self._whole.code.bits)
         if item_rate >= 1:
             return
-        weights = np.array([-1 / max(1 - item_rate, 1e-9), 1 / item_rate])
+        weights = np.array([-1 / max(1 - item_rate, _LEAST_SHARE_ABOVE_THETA), 1 / item_rate])
         shortfall = weights @ chances
         sigma = math.sqrt(weights**2 @ squares)
         if shortfall > _MOST_SIGMAS * sigma:
@@ -298,14 +305,15 @@ class AddedSummaries(Sum):
             if lacking_bits <= 0:
                 return budget
             # Add half of the bytes that are lacking, since keys get shorter as the budget grows.
-            budget += max(lacking_bits // 16, 16)
+            budget += max(lacking_bits // _LACKING_BITS_PER_BYTE, _LEAST_GROWTH_BYTES)
 
     def state(self, budget: int) -> SummaryTable:
+        """The sum as a table of `budget` bytes, thinned in stages until its rows fit."""
         table = self._with_budget(budget)
         if self._has_overflowed:
             table.prefilter.fill(self._masses, LEAST_LOG_THRESHOLD)
         # A row that came to nothing has left a free slot, at which the search for another key would stop.
-        is_sparse = table["rows"] < table["row_limit"] // 4
+        is_sparse = table["rows"] < table["row_limit"] // _SPARSE_DIVISOR
         if self._emptied_rows or is_sparse:
             table.refill(table.slots)
 

@@ -28,6 +28,8 @@ _ORDERED = 16
 _FIRST_WORD = struct.Struct("<3B2xBH")
 _KEY_COUNT_WORD = struct.Struct("<I4x")
 _THETA_WORD = struct.Struct("<q")
+#: The header keeps the low 16 bits of the seed's hash.
+_SEED_HASH_MASK = 0xFFFF
 
 
 def compact_bytes(keys: np.ndarray, theta: int, seed: int) -> bytes:
@@ -41,6 +43,6 @@ def compact_bytes(keys: np.ndarray, theta: int, seed: int) -> bytes:
     else:
         later_words = []
         flags |= _EMPTY
-    seed_hash = hash_bytes(seed.to_bytes(8, "little"), 0) & 0xFFFF
+    seed_hash = hash_bytes(seed.to_bytes(8, "little"), 0) & _SEED_HASH_MASK
     first_word = _FIRST_WORD.pack(1 + len(later_words), _SERIAL_VERSION, _FAMILY, flags, seed_hash)
     return b"".join([first_word, *later_words, keys.astype("<i8").tobytes()])

@@ -227,9 +227,11 @@ class SummaryEvidence(Evidence):
         self.unseen = _unseen(self._rates, bulk_changes)
 
     def total(self, phi: Phi) -> float:
+        """The estimated sum of φ(count) over all items."""
         return math.fsum(part.terms(phi) @ part.groups.repeats for part in self.parts)
 
     def spread(self, phi: Phi) -> Spread:
+        """How far `total(phi)` may be from the truth: its variance, and what one more row would add."""
         risks_of_parts = [part.risks(phi) for part in self.parts]
         jumps = np.concatenate([risks.jumps for risks in risks_of_parts])
         variances = np.concatenate([risks.variances for risks in risks_of_parts])
@@ -237,6 +239,7 @@ class SummaryEvidence(Evidence):
         return Spread(float(variances.sum()) + crossing, typical_jump(jumps, variances))
 
     def jumps_of(self, unseen: Unseen, phi: Phi) -> np.ndarray:
+        """What a rare row would add to the sum of φ, for the counts that `unseen` items may have."""
         steps = np.where(is_flat(phi, unseen.counts), np.diff(phi(unseen.counts), prepend=0), 0)
         # A step of φ shows only in a row whose count happens to end just on it.
         jumps_on_steps = steps * coin_share(unseen.counts, self._rates) * (1 / self._rates.coin - 1)

@@ -13,6 +13,8 @@ _OVERHEAD_BYTES = 16 + prefilter.NUMBER_BYTES + len(Columns._fields) * COLUMN_BY
 _TYPICAL_ROW_BITS = 40
 _LEAST_KEY_BITS = 44
 _MOST_KEY_BITS = 62
+#: The bits that a key has beyond twice those of the expected number of rows.
+_EXTRA_KEY_BITS = 14
 
 
 class SummaryShape(NamedTuple):
@@ -41,7 +43,7 @@ def shape_for(budget: int, key_bits: int = 0, width: int = 0) -> SummaryShape:
     expected_rows = bits // _TYPICAL_ROW_BITS
     if not key_bits:
         # Keys are long enough that two of a full table's are equal with probability under 2**-15.
-        key_bits = 2 * expected_rows.bit_length() + 14
+        key_bits = 2 * expected_rows.bit_length() + _EXTRA_KEY_BITS
         key_bits = min(max(key_bits, _LEAST_KEY_BITS), _MOST_KEY_BITS)
     code = KeyCode.expecting(key_bits, expected_rows)
     return SummaryShape(key_bits=code.bits, spread=code.spread, width=width, bits=bits - code.fixed)

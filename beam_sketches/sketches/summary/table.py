@@ -43,6 +43,14 @@ _EXTRA_ROWS = 8
 
 _NO_OLD_COUNTS = np.zeros(0, np.int64)
 _NO_SLOTS = Slots(np.zeros(0, loop.ROW), np.zeros(0, np.int32), _NO_OLD_COUNTS)
+#: A table that passes its row limit gets room for so many times its rows.
+_ROOM_GROWTH = 4
+#: Until the arrays have their full size, they have so many slots for each row that they have room for.
+_SLOTS_PER_GROWING_ROW = 2
+#: Arrays of any size have so many slots more than their rows call for.
+_EXTRA_SLOTS = 4
+#: The arrays take their full size at once if that is less than so many times the rows asked for.
+_LAST_STEP_RATIO = 4
 
 
 class _Contracted(NamedTuple):
@@ -119,6 +127,12 @@ class SummaryTable(State):
     # Applying events.
 
     def apply(self, events: ShardEvents, clock: int) -> None:
+        """Take the events in order. Event i draws its coins from `clock + i`.
+
+        The compiled loop stops for what it cannot do itself: to start a generation, to thin the table, to
+        grow the arrays, or to call a user's contraction. A union refuses contractions, the operations above
+        FORGET.
+        """
         scalars = self.scalars[0]
         if scalars["is_union"] and events.op.max() > FORGET:
             raise ValueError(UNION_CANNOT_CONTRACT)
@@ -134,7 +148,7 @@ class SummaryTable(State):
             elif scalars["used"] > scalars["budget"]:
                 self.make_room(clock + at, int(events.time[at - 1]))
             elif scalars["rows"] > scalars["row_limit"]:
-                self.refill(self.slots, room=4 * int(scalars["rows"]))
+                self.refill(self.slots, room=_ROOM_GROWTH * int(scalars["rows"]))
             elif at < len(events.op):  # the loop stopped before a user's contraction
                 contraction = look_up(Op.CUSTOM, int(events.value[at]))
                 self._contract_item(int(events.hash[at]), contraction)
@@ -166,6 +180,7 @@ class SummaryTable(State):
         loop.contract_row(self.scalars, self.slots, slot, after.item(), one_less.item(), recent.item())
 
     def contract_all(self, by: Contraction, clock: int) -> None:
+        """Replace every row's count with `by(count)`. Random choices draw their coins from `clock`."""
         rows, origins, old_counts = self.sorted_rows()
         after, one_less, recent = _contract_counts(by, rows["count"], old_counts)
         rows["count"] = after
@@ -251,9 +266,10 @@ class SummaryTable(State):
     def allocate(self, room: int, two_generations: bool = False) -> None:
         """Take empty arrays with room for so many rows, or for all that the budget can hold."""
         bits = max(self["budget"], self["used"])
-        most_slots = int(_SLOTS_PER_ROW * bits / (self.code.per_key + _LEAST_FIELD_BITS)) + 4
+        most_slots = int(_SLOTS_PER_ROW * bits / (self.code.per_key + _LEAST_FIELD_BITS)) + _EXTRA_SLOTS
         # The last step of growth is a long one, since the old arrays are in memory beside the new.
-        size = most_slots if 4 * room > most_slots else min(2 * room + 4, most_slots)
+        is_last_step = _LAST_STEP_RATIO * room > most_slots
+        size = most_slots if is_last_step else min(_SLOTS_PER_GROWING_ROW * room + _EXTRA_SLOTS, most_slots)
         old_counts = np.zeros(size, np.int64) if two_generations else _NO_OLD_COUNTS
         self.slots = Slots(np.zeros(size, loop.ROW), np.zeros(size, np.int32), old_counts)
         self.scalars["row_limit"] = room if size < most_slots else size
@@ -274,6 +290,7 @@ class SummaryTable(State):
     # The stored form.
 
     def dump(self) -> Stored:
+        """The table's stored form: a header, the rows in the order of their keys, and the prefilter."""
         order = self._slots_by_key()
         header = codec.Header(
             row_count=len(order),
@@ -291,6 +308,10 @@ class SummaryTable(State):
         return Stored(numbers, list(columns), list(self.shape))
 
     def load(self, stored: Stored) -> None:
+        """Turn this new table into the one that was dumped, and check that it fits its budget.
+
+        `stored.shape` is None in version 1 of the stored form.
+        """
         columns = codec.Columns(*stored.columns)
         numbers = iter(stored.numbers)
         if stored.shape is None:

@@ -40,6 +40,14 @@ _PRIOR_ITEMS = 0.003
 #: For the fit, counts are rounded to so many steps for each factor of e.
 _STEPS_PER_E = 12
 _LARGEST_COUNT = 2.0**62
+#: A row's samples pin its count down if the count is at least so many standard deviations.
+_SURE_SIGMAS = 3
+#: The prior's counts go up to the one whose mean of N is so many times `_FITTED`.
+_PRIOR_REACH = 3
+#: Stands in for a divisor of zero.
+_LEAST_DIVISOR = 1e-300
+#: A rare row below theta stands for at most one in so many of the items that there can be.
+_JUMP_DIVISOR = 4
 
 
 class _Expectations(NamedTuple):
@@ -133,7 +141,7 @@ class UnionEstimator:
         is_large = above_theta & (self._likely * q >= _SEEN)
         is_heavy = (self._likely > 2 * threshold) | groups.filtered
         is_held = above_theta & (groups.rates > 2 * q) & is_heavy
-        is_sure = is_large | (is_held & (3 * self._sigma <= self._likely))
+        is_sure = is_large | (is_held & (_SURE_SIGMAS * self._sigma <= self._likely))
         is_doubtful = is_held & ~is_sure
         doubtful_rows = groups.repeats[is_doubtful].sum()
         items = np.zeros(len(groups.counts))
@@ -154,7 +162,7 @@ class UnionEstimator:
         repeats = groups.repeats[largest_first]
         items[largest_first] = np.clip(np.cumsum(repeats) - _LEFT_OUT, 0, repeats) / pi
 
-        prior_counts = np.geomspace(1, 3 * _FITTED / q, _PRIOR_COUNTS)
+        prior_counts = np.geomspace(1, _PRIOR_REACH * _FITTED / q, _PRIOR_COUNTS)
         counts = np.append(self._likely[self._light], prior_counts)
         items = np.append(items[self._light], np.full(_PRIOR_COUNTS, _PRIOR_ITEMS))
         rounded_logs = np.round(np.log(np.maximum(counts, 1)) * _STEPS_PER_E) / _STEPS_PER_E
@@ -256,8 +264,8 @@ class UnionEstimator:
         errors = phi(counts) - g
         errors = np.where(g * errors < 0, errors, 0)
         all_terms = np.abs(self.terms(phi)) @ self.groups.repeats
-        most_items = all_terms / np.maximum(np.abs(g), 1e-300)
-        return errors * np.minimum(1 / self.rates.item - 1, most_items / 4)
+        most_items = all_terms / np.maximum(np.abs(g), _LEAST_DIVISOR)
+        return errors * np.minimum(1 / self.rates.item - 1, most_items / _JUMP_DIVISOR)
 
     def crossing(self, phi: Phi) -> float:
         """The variance, which the rows do not show, from items that may lie across a step of φ.
