@@ -22,7 +22,9 @@ _SIGPIPE = 13
 #: The parameters of glibc's mallopt.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
-_MB = 1 << 20
+#: Freed memory up to the first size stays with the process, and blocks up to the second come from its heap.
+_KEPT_BYTES = 64 << 20
+_LARGEST_HEAP_BLOCK = 32 << 20
 #: Importing Beam makes a million lasting objects, which the collector would go over again and again.
 _GC_THRESHOLDS = (200_000, 20, 100)
 
@@ -78,8 +80,8 @@ def _keep_freed_memory() -> None:
     """Have glibc reuse the memory of freed arrays. Fetching it anew, page by page, slows sorting."""
     with suppress(OSError, AttributeError, TypeError):  # another C library
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_TRIM_THRESHOLD, 64 * _MB)
-        mallopt(_M_MMAP_THRESHOLD, 32 * _MB)
+        mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK)
 
 
 def run() -> NoReturn:

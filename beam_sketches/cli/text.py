@@ -65,6 +65,7 @@ def _overview(findings: Findings, observer: Observer) -> Iterator[str]:
 
 
 def _in_full(result: Result, confidence: float, zone: str | None) -> str:
+    """One result as a heading and its tables, with a blank line between them."""
     heading = words.tally_text(result)
     if scope := words.scope_text(result, zone):
         heading = f"{scope}\n{heading}"

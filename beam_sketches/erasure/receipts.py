@@ -65,6 +65,7 @@ def _say_how_many(counts: Counter[Matched], items: Sequence[Item]) -> None:
 
 
 def _warn_of_other_spellings(requests: Requests, respelled: dict[int, set[str]], from_saved: bool) -> None:
+    """`respelled` has the items that occur in another spelling, with the rules that would catch it."""
     affected = [
         request
         for request in requests.listed

@@ -67,6 +67,7 @@ def _different_paths(patterns: Sequence[str]) -> list[str]:
 
 
 def _selected(paths: Sequence[str], selection: Selection, union: str | None) -> SelectedRecords:
+    """Read the records, and tell the user of windows that were cut and of a selection that is empty."""
     with collecting() as notices:
         records = SelectedRecords(paths, selection, union)
     notify_few(sorted(notice for notice in notices if notice.level is Level.NOTE))

@@ -164,7 +164,7 @@ class CountedAnswers:
         self._sums((-largest,))
 
     def _work_out_sums(self, negated_counts: tuple[int, ...]) -> Result:
-        """The figures that name no item."""
+        """The figures that name no item. The counts are negated, as in a `RankedItem`."""
         counts = ExactCounts(-negated for negated in negated_counts)
         return _figures(_Respondents([counts], self._questions.confidence), self._without_items)
 

@@ -49,6 +49,7 @@ def _title(paths: Sequence[str]) -> str:
 
 
 def _body(findings: Findings) -> Iterator[str]:
+    """The page's content. With one group its details come first, and with several the plots do."""
     for footnote in words.footnotes(findings):
         yield f'<p class="remark">{escape(footnote)}</p>'
     groups = _by_group(findings)

@@ -116,6 +116,7 @@ class Overview:
         return TextTable(head, map(self._row, self._findings), left_aligned)
 
     def _row(self, result: Result) -> list[str]:
+        """A result's cells, in the order of the head that `table` gives."""
         row = []
         if self._bound:
             show = words.time_label if self._dates_suffice else words.date_and_time

@@ -78,7 +78,7 @@ def _is_window(name: str) -> bool:
 
 
 def _time_in_name(text: str) -> int:
-    """A name's time has lost the colons after its hour and minute."""
+    """The microseconds of a time such as 2025-03-01T000000Z, which a file's name has without colons."""
     return parse_time(re.sub(r"T(..)(..)", r"T\1:\2:", text))
 
 

@@ -82,6 +82,7 @@ def _tell_of_op_words(layout: Layout, seen: set[str]) -> None:
 
 
 def _warn_of_rows_left_out(spec: ReportSpec, outcome: Outcome) -> None:
+    """Warn where the rows that --skip-empty or --bad-rows left out may have been needed."""
     skipped = sum(piece.skipped for piece in outcome.pieces)
     bad_rows = sum(piece.bad_rows for piece in outcome.pieces)
     bad_forgets = sum(piece.bad_forgets for piece in outcome.pieces)

@@ -156,6 +156,7 @@ def _new_sketches(spec: ReportSpec) -> list[Sketch]:
 
 
 def _check_options_together(spec: ReportSpec, layout: Layout) -> None:
+    """Refuse --retain with --resume, and subtractions with a way of counting that cannot take them."""
     if spec.retain and spec.resume:
         raise UsageError(
             "--retain cannot continue from saved sketches, which do not say when their insertions were"

@@ -52,6 +52,7 @@ class _Erase(beam.DoFn):
         return copy
 
     def _as_forgets(self, requests: list[object]) -> Batch:
+        """A forget for each request. The requests may be single items and rows, or whole tables of them."""
         reader = ElementReader(ElementOptions(self._layout, requests=True), self._log)
         reads = [reader.singles([request for request in requests if not is_many(request)])]
         for table in filter(is_many, requests):
