@@ -4,8 +4,8 @@ from collections import defaultdict
 from typing import Any
 
 from beam_sketches.bounded.combining.cutoffs import Collector, Cutoffs, Seen
-from beam_sketches.bounded.combining.folding import Pane, fold
-from beam_sketches.bounded.combining.sifting import Sifter, collect_forgets
+from beam_sketches.bounded.combining.folding import Segment, fold
+from beam_sketches.bounded.combining.forgetting import ForgetApplier, collect_forgets
 from beam_sketches.bounded.combining.waiting import WindowedEvents
 from beam_sketches.lanes.plan import GLOBAL, Plan
 from beam_sketches.model.batch import Batch
@@ -23,16 +23,16 @@ def combined(sketch: Sketch, batch: Batch, parts: int, every: int | None = None)
     cutoffs = Cutoffs(Seen.FORGETS, collector.sizes(), collector.pieces())
     records = []
     for number in range(parts):
-        sifter = Sifter(plan, cutoffs, None, {})
+        applier = ForgetApplier(plan, cutoffs, None, {})
         share = batch[len(batch) * number // parts : len(batch) * (number + 1) // parts]
-        sifter.add(WindowedEvents([GLOBAL], [b""], share))
-        for address in list(sifter.panes):
+        applier.add(WindowedEvents([GLOBAL], [b""], share))
+        for address in list(applier.segments):
             first = address._replace(lane=number % combining.LEVELS[0])
-            records.append((dump(first), dump(sifter.panes.pop(address))))
+            records.append((dump(first), dump(applier.segments.pop(address))))
     for groups in (*combining.LEVELS[1:], 1, 1):
         grouped = defaultdict(list)
         for address, record in records:
             grouped[address].append(record)
         records = [combining._to_next_level(group, plan, groups) for group in grouped.items()]
-    *_, (_, (result,), _) = fold(plan, GLOBAL, [Pane.of(load(at).tick, load(part)) for at, part in records])
+    *_, (_, (result,), _) = fold(plan, GLOBAL, [Segment.of(load(at).tick, load(part)) for at, part in records])
     return result

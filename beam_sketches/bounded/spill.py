@@ -7,7 +7,6 @@ in the order of those keys leaves at most one block of each run waiting.
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -18,21 +17,26 @@ from beam_sketches.lanes.packing import pack, unpack
 from beam_sketches.model.batch import Batch
 
 #: The sizes in memory of a run, of a block, and of the blocks that are read at once.
-RUN_BYTES, BLOCK_BYTES, STEP_BYTES = 12 << 20, 64 << 10, 6 << 20
+RUN_BYTES = 12 << 20
+BLOCK_BYTES = 64 << 10
+STEP_BYTES = 6 << 20
 #: So many runs are merged into one, so that the last merge never has many.
 MOST_RUNS = 128
 #: Up to this many small batches are held apart, since each costs far more than its events.
-_MOST_PARTS = 1024
+_MOST_SMALL_BATCHES = 1024
 
-# The fields of a line of an index. The block's first key follows them.
-_AT, _LENGTH, _EVENTS, _SIZE, _KEY = range(5)
+# An index has a line for each block. Its fields are the block's offset in the file, its length there, its
+# number of events, and their size in memory. From `_FIRST_KEY` on, it has the key of the block's first event.
+_OFFSET, _LENGTH, _EVENTS, _SIZE, _FIRST_KEY = range(5)
 
 
 class _Level:
     """Runs in one file. A run of each level is `MOST_RUNS` runs of the level before."""
 
     def __init__(self) -> None:
-        self.spool, self.runs = Spool("put the events in order"), 0
+        self.spool = Spool("put the events in order")
+        self.runs = 0
+        #: The lines of the index, in an array for each batch that was written.
         self.index: list[np.ndarray] = []
 
 
@@ -41,9 +45,12 @@ class Sorter:
 
     def __init__(self, by_group: bool = False) -> None:
         self._by_group = by_group
+        #: The events that are in no run yet. The first `_joined` batches were each made of many small ones.
         self._held: list[Batch] = []
-        self._held_bytes = self._joined = 0
+        self._held_bytes = 0
+        self._joined = 0
         self._levels: list[_Level] = []
+        #: What `unpack` must know of the batches that were written.
         self._extra: list[int | str] = []
         self._nameless = False
         self._stack = ExitStack()
@@ -63,74 +70,94 @@ class Sorter:
 
     def add(self, batch: Batch) -> None:
         """Take events. All batches must have the same `extra` columns."""
-        for part in slices(batch):
-            self._held.append(part)
-            self._held_bytes += size_of(part)
+        for events in slices(batch):
+            self._held.append(events)
+            self._held_bytes += size_of(events)
             if self._held_bytes >= RUN_BYTES:
                 self._spill()
-            elif len(self._held) - self._joined >= _MOST_PARTS:
+            elif len(self._held) - self._joined >= _MOST_SMALL_BATCHES:
                 self._held[self._joined :] = [Batch.concat(self._held[self._joined :])]
                 self._joined += 1
 
     def __iter__(self) -> Iterator[Batch]:
-        if not self._levels:
-            return slices(in_order(self._take_held(), self._by_group)) if self._held else iter(())
+        if self._levels:
+            if self._held:
+                self._spill()
+            return self._stack.enter_context(ahead(self._merged(self._levels)))
         if self._held:
-            self._spill()
-        return self._stack.enter_context(ahead(self._merged(self._levels)))
+            return slices(in_order(self._take_held(), self._by_group))
+        return iter(())
 
     def _take_held(self) -> Batch:
-        held, self._held, self._held_bytes, self._joined = self._held, [], 0, 0
+        """Give up the held events, as one batch."""
+        held = self._held
+        self._held = []
+        self._held_bytes = 0
+        self._joined = 0
         return Batch.concat(held)
 
     def _spill(self) -> None:
+        """Sort the held events, and write them as a run."""
         batch = self._take_held()
-        self._extra, self._nameless = list(batch.extra), batch.nameless
+        self._extra = list(batch.extra)
+        self._nameless = batch.nameless
         self._write_run(0, [(batch, order(batch, self._by_group))])
 
-    def _write_run(self, depth: int, parts: Iterable[tuple[Batch, np.ndarray]]) -> None:
-        """Add a run, given as batches and the order of their rows."""
+    def _write_run(self, depth: int, run: Iterable[tuple[Batch, np.ndarray]]) -> None:
+        """Add a run, given as batches and the order of their rows, to the level at this depth.
+
+        If that fills the level, its runs are merged into one run of the next.
+        """
         if depth == len(self._levels):
             self._levels.append(_Level())
         level = self._levels[depth]
-        level.index += (self._write_blocks(level.spool, *part) for part in parts)
+        level.index.extend(self._write_blocks(level.spool, batch, rows) for batch, rows in run)
         level.runs += 1
         if level.runs == MOST_RUNS:
-            self._write_run(depth + 1, ((batch, np.arange(len(batch))) for batch in self._merged([level])))
+            merged = ((batch, np.arange(len(batch))) for batch in self._merged([level]))
+            self._write_run(depth + 1, merged)
             level.spool.close()
             self._levels[depth] = _Level()
 
     def _write_blocks(self, spool: Spool, batch: Batch, rows: np.ndarray) -> np.ndarray:
+        """Write these rows of a batch as blocks, and return their lines of the index."""
         sizes = sizes_of(batch).take(rows)
         firsts = _cuts(sizes, BLOCK_BYTES)
-        runs = np.split(rows, firsts[1:])
-        blocks = pack(batch, runs)
-        fields: list[Any] = [
-            [spool.append(block) for block in blocks],
-            [len(block) for block in blocks],
-            [len(run) for run in runs],
-            np.add.reduceat(sizes, firsts),
-        ]
-        return np.column_stack([*fields, keys_of(batch[rows[firsts]], self._by_group)])
+        rows_by_block = np.split(rows, firsts[1:])
+        blocks = pack(batch, rows_by_block)
+        offsets = np.array([spool.append(block) for block in blocks])
+        lengths = np.array([len(block) for block in blocks])
+        event_counts = np.diff(firsts, append=len(rows))
+        block_sizes = np.add.reduceat(sizes, firsts)
+        first_keys = keys_of(batch[rows[firsts]], self._by_group)
+        return np.column_stack([offsets, lengths, event_counts, block_sizes, first_keys])
 
     def _merged(self, levels: Sequence[_Level]) -> Iterator[Batch]:
-        return merge(self._arrivals(levels), self._by_group)
+        """The events of all runs of these levels, in order."""
+        return merge(self._read_blocks(levels), self._by_group)
 
-    def _arrivals(self, levels: Sequence[_Level]) -> Iterator[tuple[Key, Batch]]:
+    def _read_blocks(self, levels: Sequence[_Level]) -> Iterator[tuple[Key, Batch]]:
+        """The levels' blocks in the order of their first keys, in batches that each come with their least."""
         index = np.concatenate([lines for level in levels for lines in level.index])
-        owners = np.repeat(np.arange(len(levels)), [sum(map(len, level.index)) for level in levels])
-        turns = np.lexsort(index[:, _KEY:].T[::-1])
-        for begin, end in pairwise([*_cuts(index[turns, _SIZE], STEP_BYTES).tolist(), len(turns)]):
-            lines = index[turns[begin:end]].tolist()
+        blocks_in_level = [sum(map(len, level.index)) for level in levels]
+        level_of_block = np.repeat(np.arange(len(levels)), blocks_in_level)
+        # `lexsort` takes the most significant column last.
+        block_order = np.lexsort(index[:, _FIRST_KEY:].T[::-1])
+        firsts = _cuts(index[block_order, _SIZE], STEP_BYTES)
+        for begin, end in pairwise([*firsts.tolist(), len(block_order)]):
+            chosen = block_order[begin:end]
+            lines = index[chosen].tolist()
+            spools = [levels[number].spool for number in level_of_block[chosen].tolist()]
             blocks = [
-                levels[owner].spool.read(line[_AT], line[_LENGTH])
-                for owner, line in zip(owners[turns[begin:end]].tolist(), lines, strict=True)
+                spool.read(line[_OFFSET], line[_LENGTH]) for spool, line in zip(spools, lines, strict=True)
             ]
             counts = [line[_EVENTS] for line in lines]
-            yield tuple(lines[0][_KEY:]), unpack(blocks, counts, self._extra, self._nameless)
+            least_key = tuple(lines[0][_FIRST_KEY:])
+            yield least_key, unpack(blocks, counts, self._extra, self._nameless)
 
 
 def _cuts(sizes: np.ndarray, limit: int) -> np.ndarray:
-    """Where parts of about `limit` begin."""
-    before = np.cumsum(sizes) - sizes
-    return np.unique(before.searchsorted(np.arange(0, before[-1] + 1, limit)))
+    """Cut things of these sizes into stretches of about `limit` in all. Returns where each stretch begins."""
+    size_before = np.cumsum(sizes) - sizes
+    multiples = np.arange(0, size_before[-1] + 1, limit)
+    return np.unique(size_before.searchsorted(multiples))

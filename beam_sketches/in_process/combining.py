@@ -16,9 +16,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from beam_sketches.bounded.combining.cutoffs import Collector, Cutoffs, forget_ids, without
-from beam_sketches.bounded.combining.folding import Pane, fold
-from beam_sketches.bounded.combining.panes import Panes
+from beam_sketches.bounded.combining.folding import Segment, fold
 from beam_sketches.bounded.combining.parts import Adder
+from beam_sketches.bounded.combining.segments import Segments
 from beam_sketches.formats.files import Piece, split
 from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.formats.reading import FileChunk
@@ -86,7 +86,7 @@ class Combining:
     ) -> None:
         self._plan, self._grouped, self._window, self._earlier = plan, grouped, window, earlier
         self._step, self._groups = window or plan.every, Groups()
-        self._panes = Panes[Name](plan, _salt)
+        self._panes = Segments[Name](plan, _salt)
         #: Each bucket's packed runs with their sizes, and its number of events now and after its last sweep.
         self._waiting: dict[int, list[tuple[bytes, int]]] = defaultdict(list)
         self._sizes, self._swept = [0] * _BUCKETS, [0] * _BUCKETS
@@ -212,7 +212,7 @@ class Combining:
 
     def _folded(self, scope: Scope, names: list[Name]) -> Iterator[Built]:
         span = GLOBAL if scope.start is None or scope.end is None else (scope.start, scope.end)
-        panes = [Pane.of(name[1], self._panes.pop(name)) for name in names]
+        panes = [Segment.of(name[1], self._panes.pop(name)) for name in names]
         earlier = self._earlier.get(scope)
         for tick, sketches, last in fold(
             self._plan, span, panes, earlier, hash_bytes(repr(scope).encode(), 0) % 2**60 + 1

@@ -9,7 +9,7 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.bounded import spill
-from beam_sketches.bounded.combining import panes
+from beam_sketches.bounded.combining import segments
 from beam_sketches.cli import terminal
 from beam_sketches.formats.readers import parquet
 from beam_sketches.in_process import combining as driver
@@ -62,7 +62,7 @@ def test_ticks_resuming_and_saving(cli, monkeypatch, flags):
     command = f"report log.csv log.csv --time-format s --json {flags}"
     ordered = cli(f"{command} --save ordered.avro")
     monkeypatch.setattr(driver, "_SWEEP_EVENTS", 1)
-    monkeypatch.setattr(panes, "LOOSE_BYTES", 0)
+    monkeypatch.setattr(segments, "LOOSE_BYTES", 0)
     assert len(ordered.results) > 1 and cli(f"{command} --combine --save combined.avro") == ordered
     assert cli("query combined.avro --json").results == cli("query ordered.avro --json").results
 

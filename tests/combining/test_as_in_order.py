@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from beam_sketches.bounded.combining import panes, parts
+from beam_sketches.bounded.combining import parts, segments
 from beam_sketches.formats.temporary import BlockCache
 from beam_sketches.transforms.common import encode
 from tests.combining.stories import story
@@ -17,7 +17,7 @@ def check(seed, monkeypatch):
         if seed % 2:
             patch.setattr(encode, "CHUNK_EVENTS", 4)
             patch.setattr(BlockCache, "MEMORY_BYTES", 100)
-            patch.setattr(panes, "LOOSE_BYTES", 0)
+            patch.setattr(segments, "LOOSE_BYTES", 0)
             patch.setattr(parts, "SHORT_LIST", 1)
             patch.setattr(parts, "_BYTES_PER_LISTED", 2**40)
         told = story(seed)

@@ -1,8 +1,10 @@
 """The table of cut-offs: where in the order each item was last forgotten, and when it was asked to be.
 
 An entry is three 64-bit numbers: an id, a time and a seq. A forget's id is a hash of its item, key, window
-and pane, and only the last forget of each id is kept. A request's id is a hash of its item alone, with the
+and segment, and only the last forget of each id is kept. A request's id is a hash of its item alone, with the
 lowest bit set, and each of its times is kept.
+
+Entries are held in arrays of three rows, with a column for each entry.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,9 +24,19 @@ from beam_sketches.model.quantities import MAX_COUNT, NO_TIME
 MOST_ENTRIES = 50_000_000
 #: The table is sorted in so many pieces, each with the ids of one range.
 PIECES = 64
+#: The rows of an array of entries.
+ENTRY_FIELDS = 3
+_ID, _TIME, _SEQ = range(ENTRY_FIELDS)
 _ID_BITS = 63
-#: New entries are sorted in with the others once they are this many, and as many as those.
+_ID_MASK = (1 << _ID_BITS) - 1
+#: Is set in the id of a request, and clear in that of a forget.
+_REQUEST_BIT = 1
+#: New entries are sorted in with the others once they are this many, and this share of those.
 _LEAST_UNSORTED = 1 << 19
+_UNSORTED_SHARE = 1 / 8
+#: An index with up to this many bits is small enough to have more buckets than there are entries.
+_SMALL_INDEX_BITS = 18
+#: A look-up prefetches its bucket's ids so many rows before its turn, and the bucket's start twice as many.
 _LOOK_AHEAD = 8
 
 
@@ -41,26 +53,30 @@ class Seen(IntFlag):
 
 
 @compiled
-def _mix(hashes: np.ndarray, streams: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
+def _write_forget_ids(hashes: np.ndarray, owners: np.ndarray, ends: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(out)):
-        out[row] = top_bits(remix(remix(hashes[row], streams[row]), ends[row]), _ID_BITS) & ~1
+        mixed = remix(remix(hashes[row], owners[row]), ends[row])
+        out[row] = top_bits(mixed, _ID_BITS) & ~_REQUEST_BIT
 
 
-def forget_ids(hashes: np.ndarray, streams: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The id of each item in a pane, given a hash of the pane's key and window, and the pane's end."""
-    _mix(frozen(hashes), frozen(streams), frozen(ends), out := np.empty(len(hashes), np.int64))
-    return out
+def forget_ids(hashes: np.ndarray, owners: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The id of each item in a segment. `owners` are hashes of the segments' keys and windows."""
+    ids = np.empty(len(hashes), np.int64)
+    _write_forget_ids(frozen(hashes), frozen(owners), frozen(ends), ids)
+    return ids
 
 
 def request_ids(hashes: np.ndarray) -> np.ndarray:
     """The id of each item's requests."""
-    return hashes & MAX_COUNT | 1
+    return (hashes & _ID_MASK) | _REQUEST_BIT
 
 
 def request_entries(requests: Batch, seed: int) -> np.ndarray:
-    """A request acts after the events of its time. One with no time has the time `END`."""
+    """An entry for each request. It acts after the events of its time, which is `END` if it has none."""
+    ids = request_ids(requests.hashes(seed))
     times = np.where(requests.time == NO_TIME, END, requests.time)
-    return np.stack([request_ids(requests.hashes(seed)), times, constant(len(requests), MAX_COUNT)])
+    seqs = constant(len(requests), MAX_COUNT)
+    return np.stack([ids, times, seqs])
 
 
 def _check_size(entries: int) -> None:
@@ -73,24 +89,33 @@ def _check_size(entries: int) -> None:
 
 
 def _reduced(entries: np.ndarray) -> np.ndarray:
-    """The entries that matter, sorted."""
-    entries = entries.take(np.argsort(entries[0]), axis=1)
-    follows = np.append(False, entries[0, 1:] == entries[0, :-1])
-    followed = np.roll(follows, -1)
-    tied = np.flatnonzero(follows | followed)
+    """The entries that matter, sorted: each id's last forget, or one request for each of its times."""
+    entries = entries.take(np.argsort(entries[_ID]), axis=1)
+    ids = entries[_ID]
+    times = entries[_TIME]
+    has_id_of_previous = np.append(False, ids[1:] == ids[:-1])
+    has_id_of_next = np.roll(has_id_of_previous, -1)
+    # Only entries that share their id need the slower sort by all rows, which takes the leading one last.
+    tied = np.flatnonzero(has_id_of_previous | has_id_of_next)
     entries[:, tied] = entries[:, tied[np.lexsort(entries[::-1, tied])]]
-    other_request = (entries[0] & 1 == 1) & (entries[1] != np.roll(entries[1], -1))
-    return entries.compress(~followed | other_request, axis=1)
+    is_last_request_of_its_time = ((ids & _REQUEST_BIT) != 0) & (times != np.roll(times, -1))
+    return entries.compress(~has_id_of_next | is_last_request_of_its_time, axis=1)
 
 
 class Collector:
-    """Takes the entries of so many of the pieces, in any order, and holds little but those that matter."""
+    """Takes entries in any order, and holds little but those that matter.
+
+    `pieces` says for how many of the table's pieces it gets entries.
+    """
 
     def __init__(self, pieces: int = PIECES) -> None:
-        self.seen, self._share = Seen(0), pieces / PIECES
+        self.seen = Seen(0)
+        self._share_of_table = pieces / PIECES
+        #: The sorted entries, by the number of their piece.
         self._pieces: dict[int, np.ndarray] = {}
+        self._sorted_size = 0
         self._unsorted: list[np.ndarray] = []
-        self._sorted_size = self._unsorted_size = 0
+        self._unsorted_size = 0
 
     def __len__(self) -> int:
         return self._sorted_size + self._unsorted_size
@@ -98,28 +123,38 @@ class Collector:
     def add(self, entries: np.ndarray) -> None:
         """Take an array of three rows: ids, times and seqs."""
         self._unsorted.append(entries)
-        self._unsorted_size += entries.shape[1]
-        if self._unsorted_size >= max(_LEAST_UNSORTED, self._sorted_size // 8):
+        self._unsorted_size += len(entries[_ID])
+        if self._unsorted_size >= max(_LEAST_UNSORTED, int(self._sorted_size * _UNSORTED_SHARE)):
             self._sort()
 
     def _sort(self) -> None:
+        """Sort the new entries into their pieces, and refuse a table that has grown too large."""
         if not self._unsorted_size:
             return
         entries = _reduced(np.concatenate(self._unsorted, axis=1))
-        self._unsorted, self._unsorted_size = [], 0
-        bounds = entries[0].searchsorted(np.arange(1, PIECES) * (2**_ID_BITS // PIECES))
+        self._unsorted = []
+        self._unsorted_size = 0
+        ids_in_piece = 2**_ID_BITS // PIECES
+        bounds = entries[_ID].searchsorted(np.arange(1, PIECES) * ids_in_piece)
         for number, new in enumerate(np.split(entries, bounds, axis=1)):
             if new.size:
                 old = self._pieces.get(number)
+                # A view would keep all the new entries alive.
                 self._pieces[number] = new.copy() if old is None else _reduced(np.hstack([old, new]))
-        self._sorted_size = sum(piece.shape[1] for piece in self._pieces.values())
-        # One piece stops early only where the whole is sure to be too large.
-        _check_size(self._sorted_size if self._share == 1 else int(self._sorted_size / self._share / 2))
+        self._sorted_size = sum(len(piece[_ID]) for piece in self._pieces.values())
+        if self._share_of_table == 1:
+            _check_size(self._sorted_size)
+        else:
+            # Some pieces only estimate the whole table, so they stop early only at twice the limit.
+            _check_size(int(self._sorted_size / self._share_of_table / 2))
 
     def sizes(self) -> list[int]:
         """How many entries each piece has."""
         self._sort()
-        return [self._pieces[number].shape[1] if number in self._pieces else 0 for number in range(PIECES)]
+        sizes = [0] * PIECES
+        for number, piece in self._pieces.items():
+            sizes[number] = len(piece[_ID])
+        return sizes
 
     def pieces(self) -> Iterator[tuple[int, np.ndarray]]:
         """Give up the pieces that have entries, each with its number."""
@@ -130,8 +165,8 @@ class Collector:
 
 
 @compiled
-def _index(ids: np.ndarray, shift: int, starts: np.ndarray) -> None:
-    """`starts` arrives as zeros."""
+def _write_bucket_starts(ids: np.ndarray, shift: int, starts: np.ndarray) -> None:
+    """Turn `starts` from zeros into where each bucket begins among sorted ids. A bucket is `id >> shift`."""
     for row in range(len(ids)):
         starts[U((ids[row] >> shift) + 1)] += 1
     for bucket in range(1, len(starts)):
@@ -148,49 +183,66 @@ def _find(
     seqs: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    all_ids, all_times, all_seqs = entries[0], entries[1], entries[2]
+    """Write into `out` what `Cutoffs.find` returns, by bisection within each id's bucket."""
+    all_ids = entries[_ID]
+    all_times = entries[_TIME]
+    all_seqs = entries[_SEQ]
     for row in range(len(out)):
         if row + 2 * _LOOK_AHEAD < len(out):
             prefetch(starts, ids[row + 2 * _LOOK_AHEAD] >> shift)
             prefetch(all_ids, starts[U(ids[row + _LOOK_AHEAD] >> shift)])
-        wanted, bucket = ids[row], ids[row] >> shift
-        low, stop = starts[U(bucket)], starts[U(bucket + 1)]
-        high = stop
+        wanted = ids[row]
+        bucket = wanted >> shift
+        low = starts[U(bucket)]
+        bucket_end = starts[U(bucket + 1)]
+        high = bucket_end
         while low < high:
             middle = (low + high) >> 1
-            before = all_ids[U(middle)] < wanted
+            is_before = all_ids[U(middle)] < wanted
             if all_ids[U(middle)] == wanted:
-                before = (all_times[U(middle)], all_seqs[U(middle)]) < (times[row], seqs[row])
-            low, high = (middle + 1, high) if before else (low, middle)
-        out[row] = low if low < stop and all_ids[U(low)] == wanted else -1
+                is_before = (all_times[U(middle)], all_seqs[U(middle)]) < (times[row], seqs[row])
+            low = middle + 1 if is_before else low
+            high = high if is_before else middle
+        out[row] = low if low < bucket_end and all_ids[U(low)] == wanted else -1
 
 
 class Cutoffs:
     """The whole table, sorted, with an index by the ids' leading bits. Threads may share it."""
 
     def __init__(self, seen: Seen, sizes: Sequence[int], pieces: Iterable[tuple[int, np.ndarray]]) -> None:
-        _check_size(size := sum(sizes))
-        self.seen, self._entries = seen, np.empty((3, size), np.int64)
+        """`sizes` has each piece's number of entries. The numbered `pieces` may come in any order."""
+        size = sum(sizes)
+        _check_size(size)
+        self.seen = seen
+        self._entries = np.empty((ENTRY_FIELDS, size), np.int64)
         for number, piece in pieces:
-            self._entries[:, sum(sizes[:number]) : sum(sizes[: number + 1])] = piece
-        self.ids, self.times = self._entries[:2]
-        # A small table has several buckets for each entry, so that most look-ups find theirs empty.
-        bits = min(size.bit_length() + 1, max(size.bit_length() - 1, 18))
-        self._shift, self._starts = _ID_BITS - bits, np.zeros((1 << bits) + 1, np.int32)
-        _index(self.ids, self._shift, self._starts)
+            start = sum(sizes[:number])
+            self._entries[:, start : start + sizes[number]] = piece
+        self.ids = self._entries[_ID]
+        self.times = self._entries[_TIME]
+        # A small table has several buckets for each entry, so that most look-ups find theirs empty. A large
+        # one has at most one for each, to save memory.
+        size_bits = size.bit_length()
+        index_bits = min(size_bits + 1, max(size_bits - 1, _SMALL_INDEX_BITS))
+        self._shift = _ID_BITS - index_bits
+        self._starts = np.zeros((1 << index_bits) + 1, np.int32)
+        _write_bucket_starts(self.ids, self._shift, self._starts)
 
     def find(self, ids: np.ndarray, times: np.ndarray | int, seqs: np.ndarray | int = NO_TIME) -> np.ndarray:
         """For each id, the number of its first entry that is not before this time and seq, or -1."""
-        times, seqs = (np.full(len(ids), one) if isinstance(one, int) else one for one in (times, seqs))
+        if isinstance(times, int):
+            times = np.full(len(ids), times)
+        if isinstance(seqs, int):
+            seqs = np.full(len(ids), seqs)
         out = np.empty(len(ids), np.int64)
         _find(self._entries, self._starts, self._shift, frozen(ids), frozen(times), frozen(seqs), out)
         return out
 
     def erases(self, ids: np.ndarray, events: Batch) -> np.ndarray:
-        """Which events have a forget of their id after them. A forget follows the insertions of its place."""
+        """Which events have a forget of their id after them, or at the same time and seq."""
         return self.find(ids, events.time, events.seq) >= 0
 
 
 def without(events: Batch, erased: np.ndarray) -> Batch:
     """The events with a count of 0 for those that are erased. They still count as events."""
-    return replace(events, value=events.value * ~erased)
+    return replace(events, value=np.where(erased, 0, events.value))

@@ -19,9 +19,9 @@ from apache_beam.utils.shared import Shared
 
 from beam_sketches.bounded.combining import folding
 from beam_sketches.bounded.combining.cutoffs import PIECES, Collector, Cutoffs, Seen, request_entries
-from beam_sketches.bounded.combining.folding import Pane
-from beam_sketches.bounded.combining.parts import Adder, Part
-from beam_sketches.bounded.combining.sifting import Sifter, collect_forgets, request_parts
+from beam_sketches.bounded.combining.folding import Segment
+from beam_sketches.bounded.combining.forgetting import ForgetApplier, collect_forgets, request_parts
+from beam_sketches.bounded.combining.parts import Adder, SegmentPart
 from beam_sketches.bounded.combining.waiting import Unpacker
 from beam_sketches.formats.temporary import BlockCache
 from beam_sketches.lanes.chunks import Address, Chunk, Saved, Span, events_of
@@ -105,7 +105,7 @@ class _Sift(beam.DoFn):
         self._plan, self._meter, self._shared = plan, BeamMeter(plan.label), Shared()
 
     def start_bundle(self) -> None:
-        self._sifter: Sifter | None = None
+        self._sifter: ForgetApplier | None = None
         self._unpacker = Unpacker(self._plan)
 
     def process(
@@ -118,13 +118,13 @@ class _Sift(beam.DoFn):
         if self._sifter is None:
             # The tag tells this run's table from that of an earlier run of the same pipeline.
             self._cutoffs = self._shared.acquire(partial(_table, described, pieces), tag=sorted(described))
-            self._sifter = Sifter(self._plan, self._cutoffs, self._meter, floors or {})
+            self._sifter = ForgetApplier(self._plan, self._cutoffs, self._meter, floors or {})
         record = load(element[1])
         if not record.events:
             self._sifter.add_heartbeat(record.windows, record.keys[0], record.heartbeat)
         for events in self._unpacker.add(record) if record.events else ():
             self._sifter.add(events)
-        return self.finish_bundle() if self._sifter.panes.is_full else ()
+        return self.finish_bundle() if self._sifter.segments.is_full else ()
 
     def finish_bundle(self) -> Iterator[Any]:
         sifter, self._sifter = self._sifter, None
@@ -132,8 +132,8 @@ class _Sift(beam.DoFn):
             return
         for events in self._unpacker.flush():
             sifter.add(events)
-        for address in list(sifter.panes):
-            part = sifter.panes.pop(address)
+        for address in list(sifter.segments):
+            part = sifter.segments.pop(address)
             record = dump(part)
             if part.sketches:
                 address = address._replace(lane=zlib.crc32(record) % LEVELS[0])
@@ -208,12 +208,12 @@ class _Fold(beam.DoFn):
 
     def process(self, element: tuple[bytes, Iterable[Addressed]], requests: Any = ()) -> Iterator[Placed]:
         plan, (key, _, block, _) = self._plan, load(element[0])
-        found, earlier = list[tuple[Span, Pane]](), dict[Span, Saved]()
+        found, earlier = list[tuple[Span, Segment]](), dict[Span, Saved]()
         with BlockCache("hold the panes of a key") as shelf:
             for address, data in element[1]:
                 (_, _, span, end), record = load(address), load(data)
-                if isinstance(record, Part):
-                    found.append((span, Pane.of(end, record, partial(_fetched, shelf.put(data)))))
+                if isinstance(record, SegmentPart):
+                    found.append((span, Segment.of(end, record, partial(_fetched, shelf.put(data)))))
                 elif earlier.setdefault(span, record) is not record:
                     raise ValueError(
                         f"{plan.label} finds two elements of initial for one key and window; "
@@ -229,14 +229,14 @@ class _Fold(beam.DoFn):
                     for tick, result, _ in folding.fold(plan, span, own, sketches):
                         yield Placed(key, span, tick, result)
 
-    def _all_requests(self, records: Iterable[Addressed], span: Span) -> list[Pane]:
+    def _all_requests(self, records: Iterable[Addressed], span: Span) -> list[Segment]:
         """Earlier sketches do not say which items they have, so they get every request."""
         if self._requests is None:
             self._requests = events_of([load(chunk) for _, chunk in records])
-        return [Pane.of(end, part) for end, part in request_parts(self._plan, self._requests, span)]
+        return [Segment.of(end, part) for end, part in request_parts(self._plan, self._requests, span)]
 
 
-def _fetched(fetch: Callable[[], bytes]) -> Part:
+def _fetched(fetch: Callable[[], bytes]) -> SegmentPart:
     return load(fetch())
 
 
@@ -274,7 +274,7 @@ def combine(
         sketched = sketched | f"GroupLevel{level}" >> beam.GroupByKey() | f"AddLevel{level}" >> add
     parts = [listed, sketched]
     if always:
-        nothing = dump(Address(b"", 0, GLOBAL, NO_TIME if plan.every else END)), dump(Part())
+        nothing = dump(Address(b"", 0, GLOBAL, NO_TIME if plan.every else END)), dump(SegmentPart())
         start = events.pipeline | "Start" >> beam.Impulse()
         parts.append(
             merged(
