@@ -1,33 +1,34 @@
 """The in-process driver for `--combine`: the files are read twice, on all cores, and never sorted.
 
 Reading, hashing and looking up take most of the time, and are shared out among threads. One thread sketches
-what they give, so that there is one set of sketches for each pane and not one for each core.
+what they give, so that there is one set of sketches for each segment and not one for each core.
 """
 
 import os
 from collections import defaultdict, deque
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from operator import attrgetter
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from beam_sketches.bounded.combining.cutoffs import Collector, Cutoffs, forget_ids, without
 from beam_sketches.bounded.combining.folding import Segment, fold
-from beam_sketches.bounded.combining.parts import Adder
+from beam_sketches.bounded.combining.parts import SALT_BITS, Adder
 from beam_sketches.bounded.combining.segments import Segments
 from beam_sketches.formats.files import Piece, split
 from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.formats.reading import FileChunk
 from beam_sketches.in_process import small
-from beam_sketches.in_process.ordered import Built
+from beam_sketches.in_process.ordered import Built, expected_scopes, span_of
 from beam_sketches.in_process.small import Small
 from beam_sketches.ingest.items import read_items
 from beam_sketches.lanes.packing import pack, unpack
-from beam_sketches.lanes.plan import END, GLOBAL, Plan
+from beam_sketches.lanes.plan import END, Plan
 from beam_sketches.lanes.windows import Groups, run_bounds
 from beam_sketches.model.batch import GROUP, Batch, constant
 from beam_sketches.model.errors import InputError
@@ -39,186 +40,289 @@ from beam_sketches.store.records import Scope
 
 #: Groups are dealt to so many buckets, each of which is sorted by itself.
 _BUCKETS = 64
-#: A bucket is looked over for panes that are worth a sketch when it has so many events, and has doubled.
+#: A bucket is looked over for segments that are worth a sketch when it has so many events, and has doubled.
 _SWEEP_EVENTS = 32_768
 
 T = TypeVar("T")
-#: Reads a piece, on one thread or with others.
+#: Reads a piece. The second argument says whether it may use more threads than the caller's.
 Read = Callable[[Piece, bool], Generator[FileChunk, None, None]]
-#: A group's number, and the end of one of its panes.
-Name = tuple[int, int]
+#: Gives events back with a count of 0 for those that it erases.
+Erase = Callable[[Batch], Batch]
+#: A group's number, and the end of one of its segments.
+SegmentName = tuple[int, int]
 
 
 def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _shared_out(pieces: Sequence[Piece], threads: int) -> list[list[Piece]]:
+    """The pieces in a share for each thread, of about the same size. Each is in the order of the files."""
+    shares: list[list[Piece]] = [[] for _ in range(threads)]
+    loads = np.zeros(threads)
+    for piece in sorted(pieces, key=attrgetter("size"), reverse=True):
+        lightest = int(loads.argmin())
+        shares[lightest].append(piece)
+        loads[lightest] += piece.size + 1  # pieces of size 0 are shared out too
+    return [sorted(share, key=_place_in_files) for share in shares]
+
+
+def _place_in_files(piece: Piece) -> tuple[int, int]:
+    return piece.number, piece.first_group or 0
 
 
 def _side_by_side(pieces: Sequence[Piece], read: Read, work: Callable[[FileChunk], T]) -> Iterator[T]:
-    """`work` on each chunk that has events. The threads take turns, so every run has the same order."""
-    shares, loads = [list[Piece]() for _ in pieces[: _cores()]], np.zeros(_cores())
-    for piece in sorted(pieces, key=attrgetter("size"), reverse=True):
-        lightest = int(loads[: len(shares)].argmin())
-        shares[lightest].append(piece)
-        loads[lightest] += piece.size + 1
+    """The result of `work` on each chunk that has events, worked out by a thread for each core.
+
+    The threads take turns to give a result, so every run has the same order.
+    """
+    cores = _cores()
+    shares = _shared_out(pieces, min(len(pieces), cores))
+    has_idle_cores = len(shares) < cores
 
     def results(share: list[Piece]) -> Iterator[T]:
-        for piece in sorted(share, key=_place):
-            with closing(read(piece, len(shares) < _cores())) as chunks:
+        for piece in share:
+            with closing(read(piece, has_idle_cores)) as chunks:
                 yield from (work(chunk) for chunk in chunks if len(chunk.batch))
 
     with ExitStack() as stack:
         threads = deque(stack.enter_context(ahead(results(share))) for share in shares)
         while threads:
-            if (result := next(thread := threads.popleft(), None)) is not None:
+            thread = threads.popleft()
+            result = next(thread, None)
+            if result is not None:
                 threads.append(thread)
                 yield result
 
 
-def _place(piece: Piece) -> tuple[int, int]:
-    return piece.number, piece.first_group or 0
+@dataclass
+class _Bucket:
+    """Events of some groups that wait in packed runs, until their segments have enough for a sketch."""
+
+    runs: list[bytes] = field(default_factory=list)
+    #: Each run's number of events, and their sum.
+    sizes: list[int] = field(default_factory=list)
+    size: int = 0
+    #: How many events were left after the bucket was last looked over.
+    size_after_sweep: int = 0
+
+    def add(self, run: bytes, size: int) -> None:
+        self.runs.append(run)
+        self.sizes.append(size)
+        self.size += size
+
+    def take_events(self) -> Batch:
+        """Empty the bucket. The events have their groups' numbers as a column."""
+        events = unpack(self.runs, self.sizes, [GROUP])
+        self.runs = []
+        self.sizes = []
+        self.size = 0
+        return events
+
+
+class _SmallSegments(NamedTuple):
+    """The events of some segments, one segment after another, with `bounds` as in `Small`."""
+
+    names: list[SegmentName]
+    bounds: np.ndarray
+    events: Batch
 
 
 class Combining:
-    """One run. A pane is a group's window if there are windows, or its tick if there are ticks."""
+    """One run. A segment is a group's window if there are windows, or its tick if there are ticks."""
 
     def __init__(
         self, plan: Plan, grouped: bool, window: Step | None, earlier: Mapping[Scope, list[Sketch]]
     ) -> None:
-        self._plan, self._grouped, self._window, self._earlier = plan, grouped, window, earlier
-        self._step, self._groups = window or plan.every, Groups()
-        self._panes = Segments[Name](plan, _salt)
-        #: Each bucket's packed runs with their sizes, and its number of events now and after its last sweep.
-        self._waiting: dict[int, list[tuple[bytes, int]]] = defaultdict(list)
-        self._sizes, self._swept = [0] * _BUCKETS, [0] * _BUCKETS
+        self._plan = plan
+        self._grouped = grouped
+        self._window = window
+        self._earlier = earlier
+        self._segment_step = window or plan.every
+        self._groups = Groups()
+        self._segments: Segments[SegmentName] = Segments(plan, _salt_of_segment)
+        self._buckets = [_Bucket() for _ in range(_BUCKETS)]
 
     def run(
-        self, files: Sequence[Piece], reads: tuple[Read, Read], also_erase: Callable[[Batch], Batch]
+        self, files: Sequence[Piece], reads: tuple[Read, Read], also_erase: Erase
     ) -> Iterator[Built | Small]:
-        """The results. Each pass has its own way to read. `also_erase` takes and gives sifted events."""
+        """The files' results.
+
+        `reads` has a way to read for each pass. `also_erase` gets the events once their forgets are applied.
+        """
         pieces = [piece for file in files for piece in split(file)]
-        self._second_pass(pieces, reads[1], also_erase, *self._first_pass(pieces, reads[0]))
+        self._read_twice(pieces, reads, also_erase)
         yield from self._results()
 
+    def _read_twice(self, pieces: list[Piece], reads: tuple[Read, Read], also_erase: Erase) -> None:
+        first_read, second_read = reads
+        cutoffs, first_count = self._first_pass(pieces, first_read)
+        second_count = self._second_pass(pieces, second_read, cutoffs, also_erase)
+        if second_count != first_count:
+            raise InputError("a file changed between the two times that --combine reads it")
+
     def _first_pass(self, pieces: list[Piece], read: Read) -> tuple[Cutoffs, int]:
-        """The cut-offs, and the number of events."""
+        """Collect the forgets. Returns their cut-offs, and the number of all events."""
 
-        def entries(chunk: FileChunk) -> tuple[np.ndarray, int]:
+        def entries_and_size(chunk: FileChunk) -> tuple[np.ndarray, int]:
             rows = np.flatnonzero(chunk.batch.op == FORGET)
-            forgets, groups = chunk.batch[rows], chunk.groups and chunk.groups.take(rows)
-            return np.stack([self._ids(forgets, groups), forgets.time, forgets.seq]), len(chunk.batch)
+            forgets = chunk.batch[rows]
+            groups = None if chunk.groups is None else chunk.groups.take(rows)
+            entries = np.stack([self._forget_ids(forgets, groups), forgets.time, forgets.seq])
+            return entries, len(chunk.batch)
 
-        collector, events = Collector(), 0
+        collector = Collector()
+        count = 0
         try:
-            for found, size in _side_by_side(pieces, read, entries):
-                collector.add(found)
-                events += size
+            for entries, size in _side_by_side(pieces, read, entries_and_size):
+                collector.add(entries)
+                count += size
         except InputError:
-            # Another thread may not have reached an earlier fault, and the first is the one to name.
+            # Another thread may not have reached an earlier fault, and the first is the one to name. So the
+            # pieces are read again in order, which raises that one.
             for piece in pieces:
                 deque(read(piece, True), maxlen=0)
             raise
-        return Cutoffs(collector.seen, collector.sizes(), collector.pieces()), events
+        return Cutoffs(collector.seen, collector.sizes(), collector.pieces()), count
 
-    def _second_pass(
-        self,
-        pieces: list[Piece],
-        read: Read,
-        also_erase: Callable[[Batch], Batch],
-        cutoffs: Cutoffs,
-        events: int,
-    ) -> None:
-        def sift(chunk: FileChunk) -> tuple[Batch, Any]:
+    def _second_pass(self, pieces: list[Piece], read: Read, cutoffs: Cutoffs, also_erase: Erase) -> int:
+        """Apply the cut-offs to all events, and add those to their segments. Returns their number."""
+
+        def apply_forgets(chunk: FileChunk) -> tuple[Batch, pa.Array | None]:
             batch = chunk.batch.hashed(self._plan.seeds)
             if len(cutoffs.ids):
-                batch = without(batch, cutoffs.erases(self._ids(batch, chunk.groups), batch))
-            return also_erase(batch), chunk.groups and chunk.groups.dictionary_encode()
+                batch = without(batch, cutoffs.erases(self._forget_ids(batch, chunk.groups), batch))
+            # The groups are encoded here, so that the one thread that numbers them has less to do.
+            groups = None if chunk.groups is None else chunk.groups.dictionary_encode()
+            return also_erase(batch), groups
 
-        for batch, groups in _side_by_side(pieces, read, sift):
-            events -= len(batch)
-            self._take(batch.with_column(GROUP, self._groups.numbers(groups)) if groups else batch)
-        if events:
-            raise InputError("a file changed between the two times that --combine reads it")
+        count = 0
+        for batch, groups in _side_by_side(pieces, read, apply_forgets):
+            count += len(batch)
+            self._add(batch if groups is None else batch.with_column(GROUP, self._groups.numbers(groups)))
+        return count
 
-    def _ends(self, batch: Batch) -> np.ndarray:
-        return end_of(self._step, batch.time) if self._step else constant(len(batch), END)
+    def _segment_ends(self, batch: Batch) -> np.ndarray:
+        """The end of each event's segment."""
+        if self._segment_step:
+            return end_of(self._segment_step, batch.time)
+        return constant(len(batch), END)
 
-    def _ids(self, batch: Batch, groups: Any) -> np.ndarray:
-        streams = read_items(groups, {}).hashes(0) if groups else constant(len(batch), 0)
-        return forget_ids(batch.hashes(self._plan.seeds[0]), streams, self._ends(batch))
+    def _forget_ids(self, batch: Batch, groups: pa.Array | None) -> np.ndarray:
+        """Each event's id in the table of cut-offs, from its item, its group and its segment's end."""
+        group_hashes = constant(len(batch), 0) if groups is None else read_items(groups, {}).hashes(0)
+        return forget_ids(batch.hashes(self._plan.seeds[0]), group_hashes, self._segment_ends(batch))
 
-    def _take(self, batch: Batch) -> None:
-        """Events of one pane go straight to it. Others wait in columns until their pane has many."""
-        numbers, ends = batch.extra.get(GROUP, constant(len(batch), 0)), self._ends(batch)
-        if len(batch) > small.MOST_EVENTS and numbers.min() == numbers.max() and ends.min() == ends.max():
-            self._panes.add_events(batch, [((int(numbers[0]), int(ends[0])), slice(None))])
+    def _add(self, batch: Batch) -> None:
+        """Add many events of one segment straight to it, and any others to the buckets of their groups."""
+        group_numbers = batch.extra.get(GROUP, constant(len(batch), 0))
+        ends = self._segment_ends(batch)
+        if len(batch) > small.MOST_EVENTS and _all_equal(group_numbers) and _all_equal(ends):
+            name = (int(group_numbers[0]), int(ends[0]))
+            self._segments.add_events(batch, [(name, slice(None))])
             return
-        buckets = (numbers % _BUCKETS).astype(np.uint8)
-        sizes = np.bincount(buckets, minlength=_BUCKETS)
-        runs = np.split(np.argsort(buckets, kind="stable"), np.cumsum(sizes)[:-1])
-        for bucket, run in enumerate(pack(replace(batch, extra={GROUP: numbers}), runs)):
-            if size := int(sizes[bucket]):
-                self._waiting[bucket].append((run, size))
-                self._sizes[bucket] += size
-                if self._sizes[bucket] >= max(_SWEEP_EVENTS, 2 * self._swept[bucket]):
-                    _, _, left = self._sweep(bucket, small.MOST_EVENTS)
-                    self._waiting[bucket] = [(run, len(left)) for run in pack(left, [np.arange(len(left))])]
-                    self._sizes[bucket] = self._swept[bucket] = len(left)
+        bucket_numbers = (group_numbers % _BUCKETS).astype(np.uint8)
+        sizes = np.bincount(bucket_numbers, minlength=_BUCKETS)
+        rows_by_bucket = np.split(np.argsort(bucket_numbers, kind="stable"), np.cumsum(sizes)[:-1])
+        runs = pack(replace(batch, extra={GROUP: group_numbers}), rows_by_bucket)
+        for bucket, run, size in zip(self._buckets, runs, sizes.tolist(), strict=True):
+            if not size:
+                continue
+            bucket.add(run, size)
+            if bucket.size >= max(_SWEEP_EVENTS, 2 * bucket.size_after_sweep):
+                left = self._sweep(bucket, small.MOST_EVENTS).events
+                (repacked,) = pack(left, [np.arange(len(left))])
+                bucket.add(repacked, len(left))
+                bucket.size_after_sweep = len(left)
 
-    def _sweep(self, bucket: int, most: int, held: Any = ()) -> tuple[list[Name], np.ndarray, Batch]:
-        """Empty a bucket into its panes. Returns the events of those that are small, and not `held`."""
-        runs, sizes = zip(*self._waiting.pop(bucket), strict=True)
-        batch = unpack(runs, sizes, [GROUP])
-        batch = batch[np.lexsort((self._ends(batch), batch.extra[GROUP]))]
-        numbers, ends = batch.extra[GROUP], self._ends(batch)
-        bounds = run_bounds(numbers, ends)
-        names = list(zip(numbers[bounds[:-1]].tolist(), ends[bounds[:-1]].tolist(), strict=True))
-        stay = small.are_small(batch, bounds, most)
-        if held:
-            stay &= [name not in held for name in names]
-        going = np.flatnonzero(~stay).tolist()
-        self._panes.add_events(batch, [(names[at], slice(bounds[at], bounds[at + 1])) for at in going])
-        return list(compress(names, stay)), *small.chosen_runs(batch, bounds, stay)
+    def _sweep(
+        self, bucket: _Bucket, most_events: int, never_small: Collection[SegmentName] = ()
+    ) -> _SmallSegments:
+        """Empty a bucket into its segments, but for the small ones, whose events are returned.
+
+        A segment is small if it has at most `most_events` here, and is not in `never_small`.
+        """
+        batch = bucket.take_events()
+        batch = batch[np.lexsort((self._segment_ends(batch), batch.extra[GROUP]))]
+        group_numbers = batch.extra[GROUP]
+        ends = self._segment_ends(batch)
+        bounds = run_bounds(group_numbers, ends)
+        first_rows = bounds[:-1]
+        names = list(zip(group_numbers[first_rows].tolist(), ends[first_rows].tolist(), strict=True))
+        is_small = small.are_small(batch, bounds, most_events)
+        if never_small:
+            is_small &= [name not in never_small for name in names]
+        large = np.flatnonzero(~is_small).tolist()
+        large_runs = [(names[number], slice(bounds[number], bounds[number + 1])) for number in large]
+        self._segments.add_events(batch, large_runs)
+        small_bounds, small_events = small.chosen_runs(batch, bounds, is_small)
+        return _SmallSegments(list(compress(names, is_small)), small_bounds, small_events)
 
     def _results(self) -> Iterator[Built | Small]:
-        """Bucket by bucket, so that few panes are ever more than their events in columns."""
-        waiting: dict[int, dict[Scope, None]] = defaultdict(dict)
-        for scope in [*self._earlier, *([] if self._grouped or self._window else [Scope()])]:
-            number = self._groups.number(scope.group) if scope.group is not None else 0
-            waiting[number % _BUCKETS][scope] = None
-        for bucket in range(_BUCKETS):
-            scopes: dict[Scope, list[Name]] = {scope: [] for scope in waiting.pop(bucket, ())}
-            if sum(size for _, size in self._waiting.get(bucket, ())):
-                held = {*self._panes, *map(self._name, scopes)}
-                names, bounds, events = self._sweep(bucket, small.most_events(self._plan), held)
-                if names:
-                    yield Small([*map(self._scope, names)], bounds, events, True, self._sketched)
-            for name in self._panes:
-                if name[0] % _BUCKETS == bucket:
-                    scopes.setdefault(self._scope(name), []).append(name)
-            for scope, names in scopes.items():
-                yield from self._folded(scope, names)
+        """All results. They come bucket by bucket, so that few segments have an adder at any one time."""
+        expected_by_bucket = defaultdict(list)
+        for scope in expected_scopes(self._earlier, self._grouped, self._window):
+            group_number, _ = self._name_of(scope)
+            expected_by_bucket[group_number % _BUCKETS].append(scope)
+        for number in range(_BUCKETS):
+            yield from self._results_of_bucket(number, expected_by_bucket.pop(number, []))
 
-    def _scope(self, name: Name) -> Scope:
-        group = self._groups.names[name[0]] if self._grouped else None
-        return Scope(group, start_of(self._window, name[1] - 1), name[1]) if self._window else Scope(group)
+    def _results_of_bucket(self, number: int, expected: list[Scope]) -> Iterator[Built | Small]:
+        """The results of one bucket's groups. The `expected` scopes get one even with no events."""
+        bucket = self._buckets[number]
+        if bucket.size:
+            # Counts alone cannot answer for a segment that has more than what waits in the bucket.
+            never_small = {*self._segments, *map(self._name_of, expected)}
+            names, bounds, events = self._sweep(bucket, small.most_events(self._plan), never_small)
+            if names:
+                scopes = list(map(self._scope_of, names))
+                yield Small(scopes, bounds, events, sifted=True, sketched=self._sketched)
+        names_by_scope: dict[Scope, list[SegmentName]] = {scope: [] for scope in expected}
+        for name in self._segments:
+            group_number, _ = name
+            if group_number % _BUCKETS == number:
+                names_by_scope.setdefault(self._scope_of(name), []).append(name)
+        for scope, names in names_by_scope.items():
+            yield from self._folded(scope, names)
 
-    def _name(self, scope: Scope) -> Name:
-        return 0 if scope.group is None else self._groups.number(scope.group), scope.end or END
+    def _scope_of(self, name: SegmentName) -> Scope:
+        """The group and window that a segment belongs to."""
+        group_number, end = name
+        group = self._groups.names[group_number] if self._grouped else None
+        if self._window:
+            return Scope(group, start_of(self._window, end - 1), end)
+        return Scope(group)
+
+    def _name_of(self, scope: Scope) -> SegmentName:
+        """The name of a scope's segment, where there are no ticks and so it has only one."""
+        group_number = 0 if scope.group is None else self._groups.number(scope.group)
+        return group_number, scope.end or END
 
     def _sketched(self, events: Batch) -> list[Sketch]:
+        """New sketches of one scope's events, whose forgets have been applied."""
         adder = Adder(self._plan, salt=1)
         adder.add_events(events)
         return adder.sketches()
 
-    def _folded(self, scope: Scope, names: list[Name]) -> Iterator[Built]:
-        span = GLOBAL if scope.start is None or scope.end is None else (scope.start, scope.end)
-        panes = [Segment.of(name[1], self._panes.pop(name)) for name in names]
-        earlier = self._earlier.get(scope)
-        for tick, sketches, last in fold(
-            self._plan, span, panes, earlier, hash_bytes(repr(scope).encode(), 0) % 2**60 + 1
-        ):
-            yield Built(scope._replace(end=None if tick == END else tick), sketches, last)
+    def _folded(self, scope: Scope, names: list[SegmentName]) -> Iterator[Built]:
+        """The results of a scope, from its earlier sketches and the segments of these names."""
+        segments = []
+        for name in names:
+            _, end = name
+            segments.append(Segment.of(end, self._segments.pop(name)))
+        # The salt is never 0, which `fold` would not vary from tick to tick.
+        salt = hash_bytes(repr(scope).encode(), 0) % 2**SALT_BITS + 1
+        results = fold(self._plan, span_of(scope), segments, self._earlier.get(scope), salt)
+        for tick, sketches, is_last in results:
+            yield Built(scope._replace(end=None if tick == END else tick), sketches, is_last)
 
 
-def _salt(name: Name) -> int:
-    return hash_bytes(b"%d,%d" % name, 0) % 2**60
+def _all_equal(numbers: np.ndarray) -> bool:
+    return numbers.min() == numbers.max()
+
+
+def _salt_of_segment(name: SegmentName) -> int:
+    """A salt that differs between segments, and is the same in every run."""
+    return hash_bytes(b"%d,%d" % name, 0) % 2**SALT_BITS

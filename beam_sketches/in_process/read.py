@@ -13,8 +13,8 @@ from beam_sketches.in_process.sources import Source
 from beam_sketches.ingest.groups import group_key
 from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.order import OutOfOrderError
-from beam_sketches.lanes.windows import split_rows
-from beam_sketches.model.batch import GROUP
+from beam_sketches.lanes.windows import Groups, split_rows
+from beam_sketches.model.batch import GROUP, Batch
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.export import tables_of, with_unit
 from beam_sketches.model.times.spans import Step
@@ -65,33 +65,49 @@ def read(
 
 
 class _FileEvents:
+    """What `read` returns. The files are found and probed at once, and read at each iteration."""
+
     def __init__(self, patterns: list[str], layout: Layout, window: Step | None) -> None:
-        self._patterns, self._window = patterns, window
+        self._patterns = patterns
+        self._window = window
         self._files = find_files(patterns)
-        self._layout, self._timed, self._notes, *_ = probe(self._files, layout, keep_going=False)
+        probed = probe(self._files, layout, keep_going=False)
+        self._layout = probed.layout
+        self._timed = probed.timed
+        self._notes = probed.notices
 
     def __repr__(self) -> str:
         return f"<events of {', '.join(self._patterns)}>"
 
     def __iter__(self) -> Iterator[Any]:
-        notes = dict.fromkeys(self._notes)
+        # This is an ordered set, since a file that is read twice gives its notices twice.
+        notices = dict.fromkeys(self._notes)
 
         def chunks(file: Piece) -> Generator[FileChunk, None, None]:
             reader = Reader(file, self._layout, self._timed, threads=True, files=self._files)
             yield from reader
-            notes.update(dict.fromkeys(reader.notices + reader.doubts()))
+            notices.update(dict.fromkeys(reader.notices + reader.doubts()))
 
-        source, keys = Source(self._files, chunks), len(self._layout.groups)
+        source = Source(self._files, chunks)
         # What is handed out cannot be taken back, so a first pass finds out how to get the order.
-        way = source.cheapest_way() if self._timed or self._layout.format in FEEDS else source.chained
+        may_be_out_of_order = self._timed or self._layout.format in FEEDS
+        way = source.cheapest_way() if may_be_out_of_order else source.chained
         try:
             with way() as batches:
-                for batch in batches:
-                    for number, _, rows in split_rows(batch.time, batch.extra.get(GROUP), self._window):
-                        for table in tables_of(batch[rows]):
-                            table = with_unit(table, self._layout.counting.unit)
-                            yield (group_key(source.groups.names[number], keys), table) if keys else table
+                yield from self._elements(batches, source.groups)
         except OutOfOrderError:
             raise InputError(f"{', '.join(self._patterns)}: a file changed while it was being read") from None
-        for note in notes:
-            warnings.warn(note.text, stacklevel=2)
+        for notice in notices:
+            warnings.warn(notice.text, stacklevel=2)
+
+    def _elements(self, batches: Iterable[Batch], groups: Groups) -> Iterator[Any]:
+        """The events as tables of one group and window each, paired with the group if there are groups."""
+        group_columns = len(self._layout.groups)
+        for batch in batches:
+            for group_number, _start, rows in split_rows(batch.time, batch.extra.get(GROUP), self._window):
+                for table in tables_of(batch[rows]):
+                    table = with_unit(table, self._layout.counting.unit)
+                    if group_columns:
+                        yield group_key(groups.names[group_number], group_columns), table
+                    else:
+                        yield table

@@ -13,14 +13,14 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from beam_sketches.bounded.spill import Sorter
 from beam_sketches.formats.cells import ROW_BITS
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.formats.reading import FileChunk
-from beam_sketches.lanes.order import Key, OutOfOrderError, least_key, merge
+from beam_sketches.lanes.order import SEQ_IN_KEY, Key, OutOfOrderError, least_key, merge
 from beam_sketches.lanes.windows import Groups
 from beam_sketches.model.batch import GROUP, SLICE, Batch
 
@@ -33,7 +33,10 @@ MOST_WAITING_BYTES = 48 << 20
 _BUFFER_BYTES = 4 << 20
 
 T = TypeVar("T")
+#: Starts to read the events in order. Leaving the `with` block closes the files.
 Way = Callable[[], AbstractContextManager[Iterator[Batch]]]
+#: Batches with their least keys, as `merge` takes them.
+_Arrivals = Generator[tuple[Key, Batch | None], None, None]
 
 
 class Source:
@@ -48,7 +51,9 @@ class Source:
         read: Callable[[Piece], Generator[FileChunk, None, None]],
         seeds: Iterable[int] = (),
     ) -> None:
-        self._files, self._read, self._seeds = files, read, tuple(seeds)
+        self._files = files
+        self._read = read
+        self._seeds = tuple(seeds)
         self.groups = Groups()
         #: Whether the way in use gives all of one group's events before the next group's.
         self.by_group = False
@@ -61,38 +66,50 @@ class Source:
         `consume` may be cut short and called again from the start. It may itself raise `OutOfOrderError`
         to ask for the events group by group.
         """
-        if found := self._without_disk(consume):
-            return found[0]
+        success = self._try_without_disk(consume)
+        if success:
+            result, _way = success
+            return result
         with self.spilled() as batches:
             return consume(batches)
 
     def cheapest_way(self) -> Way:
-        """The first way that works, found by trying."""
-        found = self._without_disk(lambda batches: deque(batches, maxlen=0))
-        return found[1] if found else self.spilled
+        """The first way that works, found by reading all events and dropping them."""
+        success = self._try_without_disk(lambda batches: deque(batches, maxlen=0))
+        if success:
+            _result, way = success
+            return way
+        return self.spilled
 
-    def _without_disk(self, consume: Callable[[Iterator[Batch]], T]) -> tuple[T, Way] | None:
+    def _try_without_disk(self, consume: Callable[[Iterator[Batch]], T]) -> tuple[T, Way] | None:
+        """The result of `consume`, and the first of the two cheap ways that works. None if neither does."""
         for way in (self.chained, self.interleaved):
             try:
                 with way() as batches:
                     return consume(batches), way
             except OutOfOrderError as error:
+                # Interleaving can only help if the events that were out of order came from different files.
                 if not error.early or _file_of(error.early) == _file_of(error.passed):
                     break
         return None
 
     def chained(self) -> AbstractContextManager[Iterator[Batch]]:
-        """The first way."""
+        """The events of one file after another. Reading raises `OutOfOrderError` if that is no order."""
         return self._merged(self._arrivals(self._files))
 
     @contextmanager
     def interleaved(self) -> Iterator[Iterator[Batch]]:
-        """The second way. A file is opened when the order reaches its first event."""
-        starts = list(self._starts())
+        """The events of files that are each in order, merged.
+
+        A file is opened when the order reaches its first event. `OutOfOrderError` says that a file is not in
+        order, or that too many overlap.
+        """
+        first_keys = list(self._first_keys())
         open_files: set[Piece] = set()
 
-        def arrivals(start: Key, file: Piece) -> Generator[tuple[Key, Batch | None], None, None]:
-            yield start, None
+        def arrivals(first_key: Key, file: Piece) -> _Arrivals:
+            # The merge asks for more only when this key has its turn.
+            yield first_key, None
             open_files.add(file)
             if len(open_files) > MOST_OPEN:
                 raise OutOfOrderError
@@ -100,16 +117,18 @@ class Source:
             open_files.remove(file)
 
         with ExitStack() as stack:
-            each = [stack.enter_context(closing(arrivals(*start))) for start in starts]
-            yield stack.enter_context(self._merged(heapq.merge(*each, key=itemgetter(0))))
+            by_file = [stack.enter_context(closing(arrivals(key, file))) for key, file in first_keys]
+            by_key = heapq.merge(*by_file, key=itemgetter(0))
+            yield stack.enter_context(self._merged(by_key))
 
     @contextmanager
     def spilled(self) -> Iterator[Iterator[Batch]]:
-        """The third way."""
+        """The events sorted, through the disk if they are many. With groups, they come group by group."""
         with ExitStack() as stack:
             sorter = None
             with ahead(self._batches(self._files)) as batches:
                 for batch in batches:
+                    # Only the first batch shows whether there are groups.
                     if sorter is None:
                         self.by_group = GROUP in batch.extra
                         sorter = stack.enter_context(Sorter(self.by_group))
@@ -117,31 +136,37 @@ class Source:
                     self.used_disk = sorter.used_disk
             yield (batch.hashed(self._seeds) for batch in sorter or ())
 
-    def _merged(self, arrivals: Any) -> AbstractContextManager[Iterator[Batch]]:
+    def _merged(self, arrivals: _Arrivals) -> AbstractContextManager[Iterator[Batch]]:
+        """The arrivals' events in order and hashed, as worked out ahead by another thread."""
+
         def batches() -> Iterator[Batch]:
-            try:
+            with closing(arrivals):
                 for batch in merge(arrivals, most_bytes=MOST_WAITING_BYTES):
                     yield batch.hashed(self._seeds)
-            finally:
-                arrivals.close()
 
         return ahead(batches(), depth=2)
 
-    def _starts(self) -> Iterator[tuple[Key, Piece]]:
-        """Each file's first key. Gives up as soon as too many files are seen to overlap."""
-        spans: list[tuple[int, int]] = []
-        for file in self._files:
-            with closing(self._arrivals([file])) as arrivals:
-                start, batch = next(arrivals, ((), None))
-            if batch is not None:
-                spans = [*spans[-MOST_OPEN:], (start[0], int(batch.time.max()))]
-                if len(spans) > MOST_OPEN and max(first for first, _ in spans) < min(
-                    last for _, last in spans
-                ):
-                    raise OutOfOrderError
-                yield start, file
+    def _first_keys(self) -> Iterator[tuple[Key, Piece]]:
+        """The least key in each file's first batch, and the file.
 
-    def _arrivals(self, files: Sequence[Piece]) -> Generator[tuple[Key, Batch], None, None]:
+        Raises `OutOfOrderError` as soon as more than `MOST_OPEN` files in a row are seen to overlap.
+        """
+        # The earliest and the latest time in the first batches of the last few files.
+        earliest_times: deque[int] = deque(maxlen=MOST_OPEN + 1)
+        latest_times: deque[int] = deque(maxlen=MOST_OPEN + 1)
+        for file in self._files:
+            with closing(self._batches([file])) as batches:
+                batch = next(batches, None)
+            if batch is None:
+                continue
+            earliest_times.append(int(batch.time.min()))
+            latest_times.append(int(batch.time.max()))
+            if len(earliest_times) > MOST_OPEN and max(earliest_times) < min(latest_times):
+                raise OutOfOrderError
+            yield least_key(batch), file
+
+    def _arrivals(self, files: Sequence[Piece]) -> _Arrivals:
+        """The files' batches as they stand, each with its least key."""
         with closing(self._batches(files)) as batches:
             for batch in batches:
                 yield least_key(batch), batch
@@ -149,22 +174,28 @@ class Source:
     def _batches(self, files: Sequence[Piece]) -> Generator[Batch, None, None]:
         """The files' events as they stand, with small chunks joined."""
         held: list[Batch] = []
-        rows = size = 0
+        held_rows = 0
+        held_bytes = 0
         for file in files:
             with closing(self._read(file)) as chunks:
                 for chunk in chunks:
-                    if not len(batch := chunk.batch):
+                    batch = chunk.batch
+                    if not len(batch):
                         continue
                     if chunk.groups is not None:
                         batch = batch.with_column(GROUP, self.groups.numbers(chunk.groups))
                     held.append(batch)
-                    rows, size = rows + len(batch), size + len(batch.data)
-                    if rows >= BUFFER_ROWS or size >= _BUFFER_BYTES:
+                    held_rows += len(batch)
+                    held_bytes += len(batch.data)
+                    if held_rows >= BUFFER_ROWS or held_bytes >= _BUFFER_BYTES:
                         yield Batch.concat(held)
-                        held, rows, size = [], 0, 0
+                        held = []
+                        held_rows = 0
+                        held_bytes = 0
         if held:
             yield Batch.concat(held)
 
 
 def _file_of(key: Key) -> int:
-    return key[1] >> ROW_BITS
+    """The number of the file that an event came from, which its seq has above the number of its row."""
+    return key[SEQ_IN_KEY] >> ROW_BITS

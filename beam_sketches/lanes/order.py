@@ -24,6 +24,8 @@ _COLUMNS: Sequence[_Column] = (
     attrgetter("kind"),
 )
 _COLUMNS_BY_GROUP: Sequence[_Column] = (lambda batch: batch.extra[GROUP], *_COLUMNS)
+#: Where a `Key` without a group has the event's seq.
+SEQ_IN_KEY = 1
 _WORD_BITS = 64
 #: What an event's columns take in memory, apart from its item.
 _EVENT_BYTES = 48
