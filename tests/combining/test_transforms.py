@@ -144,8 +144,8 @@ def test_forgets_that_may_erase_too_little_are_remarked_on(events, left, phrase,
 
 
 def test_the_table_is_loaded_once_for_many_bundles_and_has_a_limit(monkeypatch):
-    loads, table = [], combining._table
-    monkeypatch.setattr(combining, "_table", lambda *sides: loads.append(1) or table(*sides))
+    loads, table = [], combining.load_cutoffs
+    monkeypatch.setattr(combining, "load_cutoffs", lambda *sides: loads.append(1) or table(*sides))
     events = [bs.forget(number, time=number) for number in range(400)]
 
     def build(pipeline):

@@ -1,9 +1,13 @@
 """`combine=True`: events are sketched on the workers that read them, and only sketches cross the shuffle.
 
-    events -> Collect -> cut-offs, as a side input
-       \\-> Sift -> parts -> a tree of sums -> a part for each pane -> Fold -> results
+    events -> the first pass -> cut-offs, as a side input
+       \\-> the second pass -> parts -> a tree of sums -> a part for each segment -> a fold -> results
 
 The runner keeps the packed events until the cut-offs are known. `bounded.combining` has the method.
+
+A segment's address has its key, its window, and its end as the tick. In the tree, its lane is the group in
+which a part is added up. The steps' labels are released, so "Sift" stays that of the second pass, "Floors"
+that of the times in `resumed_until`, and "Panes" their word for segments.
 """
 
 import zlib
@@ -12,146 +16,108 @@ from functools import partial
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 from apache_beam.pvalue import PCollection
 from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.shared import Shared
 
 from beam_sketches.bounded.combining import folding
-from beam_sketches.bounded.combining.cutoffs import PIECES, Collector, Cutoffs, Seen, request_entries
 from beam_sketches.bounded.combining.folding import Segment
-from beam_sketches.bounded.combining.forgetting import ForgetApplier, collect_forgets, request_parts
+from beam_sketches.bounded.combining.forgetting import ForgetApplier, request_parts
 from beam_sketches.bounded.combining.parts import Adder, SegmentPart
 from beam_sketches.bounded.combining.waiting import Unpacker
 from beam_sketches.formats.temporary import BlockCache
-from beam_sketches.lanes.chunks import Address, Chunk, Saved, Span, events_of
+from beam_sketches.lanes.chunks import Address, Saved, Span, events_of
 from beam_sketches.lanes.lane import Placed
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches.base import from_bytes
+from beam_sketches.transforms.bounded.cutoffs import (
+    Addressed,
+    CutoffPiece,
+    cutoffs_as_side_inputs,
+    load_cutoffs,
+)
 from beam_sketches.transforms.common.metrics import BeamMeter
 from beam_sketches.transforms.common.outputs import StepOutputs, merged, outputs_of
 from beam_sketches.transforms.common.records import ADDRESSED, dump, load
 
-#: A pane's sketches are added in so many groups at each level of the tree, and then in one.
+#: A segment's sketches are added in so many groups at each level of the tree, and then in one.
 LEVELS = (64, 8)
-#: A bundle sends its cut-offs on when it has so many.
-_MOST_COLLECTED = 1 << 20
+#: The tags of the second pass's outputs: the parts that have only lists, and those that have sketches.
+_LISTED = "listed"
 _SKETCHED = "sketched"
-
-Addressed = tuple[bytes, bytes]
-#: A piece of the table: its number, the flags of `Seen` and its entries.
-CutoffPiece = tuple[int, tuple[int, bytes]]
-_PIECE = beam.typehints.KV[int, beam.typehints.Tuple[int, bytes]]
+#: The type of an (address, record) pair behind the address of its block.
+_IN_BLOCK = beam.typehints.KV[bytes, ADDRESSED]
 
 
-def _entries(data: bytes) -> np.ndarray:
-    return np.frombuffer(data, np.int64).reshape(3, -1)
+def _resumed_until(element: Addressed) -> tuple[tuple[bytes, Span], int]:
+    """The key and window of some earlier sketches, and the last time in them."""
+    address, saved = map(load, element)
+    return (address.key, address.span), saved.resumed_until
 
 
-class _Collect(beam.DoFn):
-    """The first pass, over events and requests alike."""
+class _ApplyForgets(beam.DoFn):
+    """The second pass. Gives the bundle's part of each segment; those with sketches go to the tree."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
+        self._meter = BeamMeter(plan.label)
+        self._shared_cutoffs = Shared()
+
+    def default_label(self) -> str:
+        """Beam names the inner step of a ParDo with tags after this, and that name is released."""
+        return "_Sift"
 
     def start_bundle(self) -> None:
-        self._collector, self._unpacker = Collector(), Unpacker(self._plan)
-
-    def process(self, element: Addressed) -> Iterable[Any]:
-        record, collector = load(element[1]), self._collector
-        if isinstance(record, Chunk):
-            collector.add(request_entries(events_of([record]), self._plan.seeds[0]))
-            collector.seen |= Seen.REQUESTS * bool(record.size)
-        else:
-            collector.seen |= record.seen
-            for forgets in self._unpacker.add(record) if record.seen & Seen.FORGETS else ():
-                collect_forgets(self._plan, forgets, collector)
-        return self.finish_bundle() if len(collector) > _MOST_COLLECTED else ()
-
-    def finish_bundle(self) -> Iterator[Any]:
-        for forgets in self._unpacker.flush():
-            collect_forgets(self._plan, forgets, self._collector)
-        seen = int(self._collector.seen)
-        pieces = [(number, (seen, entries.tobytes())) for number, entries in self._collector.pieces()]
-        self.start_bundle()
-        return map(GlobalWindows.windowed_value, pieces or [(0, (seen, b""))] * bool(seen))
-
-
-def _sorted_piece(number: int, shares: Iterable[tuple[int, bytes]]) -> CutoffPiece:
-    collector = Collector(pieces=1)
-    for seen, data in shares:
-        collector.seen |= seen
-        collector.add(_entries(data))
-    return number, (int(collector.seen), b"".join(entries.tobytes() for _, entries in collector.pieces()))
-
-
-def _described(piece: CutoffPiece) -> tuple[int, int, int, int]:
-    """A piece's number, flags, size and checksum, which a worker reads without reading the table."""
-    number, (seen, data) = piece
-    return number, seen, _entries(data).shape[1], zlib.crc32(data)
-
-
-def _floor(element: Addressed) -> tuple[tuple[bytes, Span], int]:
-    key, _, span, _ = load(element[0])
-    return (key, span), load(element[1]).resumed_until
-
-
-class _Sift(beam.DoFn):
-    """The second pass. Gives each pane's part; those with sketches go to the tree."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._plan, self._meter, self._shared = plan, BeamMeter(plan.label), Shared()
-
-    def start_bundle(self) -> None:
-        self._sifter: ForgetApplier | None = None
+        self._applier: ForgetApplier | None = None
         self._unpacker = Unpacker(self._plan)
 
     def process(
         self,
         element: Addressed,
-        described: Sequence[tuple],
+        descriptions: Sequence[tuple],
         pieces: Iterable[CutoffPiece],
-        floors: Any = None,
+        resumed_until: Any = None,
     ) -> Iterable[Any]:
-        if self._sifter is None:
-            # The tag tells this run's table from that of an earlier run of the same pipeline.
-            self._cutoffs = self._shared.acquire(partial(_table, described, pieces), tag=sorted(described))
-            self._sifter = ForgetApplier(self._plan, self._cutoffs, self._meter, floors or {})
-        record = load(element[1])
-        if not record.events:
-            self._sifter.add_heartbeat(record.windows, record.keys[0], record.heartbeat)
-        for events in self._unpacker.add(record) if record.events else ():
-            self._sifter.add(events)
-        return self.finish_bundle() if self._sifter.segments.is_full else ()
+        if self._applier is None:
+            # The tag tells this run's table from that of an earlier run of the same pipeline. The table is
+            # shared only while something refers to it, so an attribute keeps it between bundles.
+            load_table = partial(load_cutoffs, descriptions, pieces)
+            self._cutoffs = self._shared_cutoffs.acquire(load_table, tag=sorted(descriptions))
+            self._applier = ForgetApplier(self._plan, self._cutoffs, self._meter, resumed_until or {})
+        _, data = element
+        record = load(data)
+        if record.events:
+            for events in self._unpacker.add(record):
+                self._applier.add(events)
+        else:
+            self._applier.add_heartbeat(record.windows, record.keys[0], record.heartbeat)
+        return self.finish_bundle() if self._applier.segments.is_full else ()
 
     def finish_bundle(self) -> Iterator[Any]:
-        sifter, self._sifter = self._sifter, None
-        if sifter is None:
+        """Give the parts of all segments so far, and start anew."""
+        applier = self._applier
+        self._applier = None
+        if applier is None:
             return
         for events in self._unpacker.flush():
-            sifter.add(events)
-        for address in list(sifter.segments):
-            part = sifter.segments.pop(address)
+            applier.add(events)
+        for address in list(applier.segments):
+            part = applier.segments.pop(address)
             record = dump(part)
             if part.sketches:
-                address = address._replace(lane=zlib.crc32(record) % LEVELS[0])
-            output = GlobalWindows.windowed_value((dump(address), record))
-            yield beam.TaggedOutput(_SKETCHED, output) if part.sketches else output
-
-
-def _table(described: Sequence[tuple], pieces: Iterable[CutoffPiece]) -> Cutoffs:
-    seen, sizes = Seen(0), [0] * PIECES
-    for number, flags, size, _ in described:
-        seen, sizes[number] = seen | flags, size
-    return Cutoffs(seen, sizes, ((number, _entries(data)) for number, (_, data) in pieces))
+                in_group = address._replace(lane=zlib.crc32(record) % LEVELS[0])
+                yield beam.TaggedOutput(_SKETCHED, GlobalWindows.windowed_value((dump(in_group), record)))
+            else:
+                yield GlobalWindows.windowed_value((dump(address), record))
 
 
 def _sum(plan: Plan, records: Iterable[bytes]) -> bytes:
-    """The sum of a pane's parts. A part that is alone is not opened."""
+    """The sum of a segment's parts. A part that is alone is not opened."""
     records = iter(records)
-    first, second = next(records), next(records, None)
+    first = next(records)
+    second = next(records, None)
     if second is None:
         return first
     adder = Adder(plan, plan.part_templates)
@@ -163,42 +129,53 @@ def _sum(plan: Plan, records: Iterable[bytes]) -> bytes:
 
 
 def _to_next_level(grouped: tuple[bytes, Iterable[bytes]], plan: Plan, groups: int) -> Addressed:
-    pane = load(grouped[0])
-    return dump(pane._replace(lane=pane.lane % groups)), _sum(plan, grouped[1])
+    """The sum of one group's parts, addressed to one of so many groups at the tree's next level."""
+    encoded_address, records = grouped
+    address = load(encoded_address)
+    return dump(address._replace(lane=address.lane % groups)), _sum(plan, records)
 
 
 def _to_blocks(grouped: tuple[bytes, Iterable[bytes]], plan: Plan) -> Iterator[tuple[bytes, Addressed]]:
-    address, records = grouped
-    (key, _, span, end), part = load(address), _sum(plan, records)
-    for block in folding.blocks_of(plan, span, end):
-        yield dump(Address(key, 0, block)), (address, part)
+    """The sum of all of a segment's parts, for each block of windows that needs it."""
+    encoded_address, records = grouped
+    address = load(encoded_address)
+    part = _sum(plan, records)
+    for block in folding.blocks_of(plan, address.span, address.tick):
+        yield dump(Address(address.key, 0, block)), (encoded_address, part)
 
 
 def _earlier_to_block(element: Addressed, plan: Plan) -> tuple[bytes, Addressed]:
-    key, _, span, _ = load(element[0])
-    return dump(Address(key, 0, folding.block_of(plan, span))), element
+    """Earlier sketches, for the block of their window."""
+    encoded_address, _ = element
+    address = load(encoded_address)
+    block = folding.block_of(plan, address.span)
+    return dump(Address(address.key, 0, block)), element
 
 
-def _as_parts(element: Addressed, plan: Plan) -> Iterator[Addressed]:
-    for end, part in request_parts(plan, events_of([load(element[1])]), GLOBAL):
+def _requests_as_parts(element: Addressed, plan: Plan) -> Iterator[Addressed]:
+    """A chunk of requests as parts of the segments of input that has no keys and no windows."""
+    _, chunk = element
+    for end, part in request_parts(plan, events_of([load(chunk)]), GLOBAL):
         yield dump(Address(b"", 0, GLOBAL, end)), dump(part)
 
 
 class _Finish(beam.DoFn):
-    """The result of a window that is one pane."""
+    """Gives the result of a window that is one segment."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
 
     def process(self, element: tuple[bytes, Iterable[bytes]]) -> Iterator[Placed]:
-        (key, _, span, end), adder = load(element[0]), Adder(self._plan)
-        for record in element[1]:
+        encoded_address, records = element
+        address = load(encoded_address)
+        adder = Adder(self._plan)
+        for record in records:
             adder.add(load(record))
-        yield Placed(key, span, end, adder.sketches())
+        yield Placed(address.key, address.span, address.tick, adder.sketches())
 
 
 class _Fold(beam.DoFn):
-    """The results of a window, or of a block of sliding ones."""
+    """Gives the results of a window, or of a block of sliding ones."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -207,94 +184,116 @@ class _Fold(beam.DoFn):
         self._requests: Batch | None = None
 
     def process(self, element: tuple[bytes, Iterable[Addressed]], requests: Any = ()) -> Iterator[Placed]:
-        plan, (key, _, block, _) = self._plan, load(element[0])
-        found, earlier = list[tuple[Span, Segment]](), dict[Span, Saved]()
-        with BlockCache("hold the panes of a key") as shelf:
-            for address, data in element[1]:
-                (_, _, span, end), record = load(address), load(data)
-                if isinstance(record, SegmentPart):
-                    found.append((span, Segment.of(end, record, partial(_fetched, shelf.put(data)))))
-                elif earlier.setdefault(span, record) is not record:
-                    raise ValueError(
-                        f"{plan.label} finds two elements of initial for one key and window; "
-                        "add them up first with UnionSketches"
-                    )
-            windows = folding.by_window(plan, block, found)
-            for span in sorted(windows.keys() | earlier.keys()):
-                own, sketches = windows.get(span, []), None
+        """`element` is a block's address and records. `requests` is a side input of addressed chunks."""
+        encoded_address, records = element
+        block = load(encoded_address)
+        with BlockCache("hold the panes of a key") as cache:
+            all_segments, earlier = self._read(records, cache)
+            segments_by_window = folding.by_window(self._plan, block.span, all_segments)
+            for span in sorted(segments_by_window.keys() | earlier.keys()):
+                segments = segments_by_window.get(span, [])
+                earlier_sketches = None
                 if span in earlier:
-                    sketches = [*map(from_bytes, earlier[span].sketches)]
-                    own += self._all_requests(requests, span)
-                if sketches or any(pane.due for pane in own):
-                    for tick, result, _ in folding.fold(plan, span, own, sketches):
-                        yield Placed(key, span, tick, result)
+                    earlier_sketches = list(map(from_bytes, earlier[span].sketches))
+                    # Earlier sketches do not say which items they have, so they get every request.
+                    segments += self._segments_of_requests(requests, span)
+                if earlier_sketches or any(segment.due for segment in segments):
+                    for result in folding.fold(self._plan, span, segments, earlier_sketches):
+                        yield Placed(block.key, span, result.tick, result.sketches)
 
-    def _all_requests(self, records: Iterable[Addressed], span: Span) -> list[Segment]:
-        """Earlier sketches do not say which items they have, so they get every request."""
+    def _read(
+        self, records: Iterable[Addressed], cache: BlockCache
+    ) -> tuple[list[tuple[Span, Segment]], dict[Span, Saved]]:
+        """A block's segments, each with its window, and its earlier sketches by window.
+
+        The segments' parts wait in the cache, so that they need not all fit in memory.
+        """
+        segments = []
+        earlier: dict[Span, Saved] = {}
+        for encoded_address, data in records:
+            address = load(encoded_address)
+            record = load(data)
+            if isinstance(record, SegmentPart):
+                fetch = partial(_load_part, cache.put(data))
+                segments.append((address.span, Segment.of(address.tick, record, fetch)))
+            elif address.span in earlier:
+                raise ValueError(
+                    f"{self._plan.label} finds two elements of initial for one key and window; "
+                    "add them up first with UnionSketches"
+                )
+            else:
+                earlier[address.span] = record
+        return segments, earlier
+
+    def _segments_of_requests(self, records: Iterable[Addressed], span: Span) -> list[Segment]:
+        """All requests that act in a window, as segments. The records are read once for each bundle."""
         if self._requests is None:
             self._requests = events_of([load(chunk) for _, chunk in records])
         return [Segment.of(end, part) for end, part in request_parts(self._plan, self._requests, span)]
 
 
-def _fetched(fetch: Callable[[], bytes]) -> SegmentPart:
-    return load(fetch())
-
-
-def _cutoffs(plan: Plan, sources: dict[str, PCollection]) -> list[beam.pvalue.AsSideInput]:
-    """The side inputs of the second pass."""
-    shares = [
-        records | f"Collect{name}" >> beam.ParDo(_Collect(plan)).with_output_types(_PIECE)
-        for name, records in sources.items()
-    ]
-    together = shares | "Cutoffs" >> beam.Flatten() if len(shares) > 1 else shares[0]
-    pieces = (
-        together
-        | "GroupCutoffs" >> beam.GroupByKey()
-        | "SortCutoffs" >> beam.MapTuple(_sorted_piece).with_output_types(_PIECE)
-    )
-    described = pieces | "DescribeCutoffs" >> beam.Map(_described)
-    return [beam.pvalue.AsList(described), beam.pvalue.AsIter(pieces)]
+def _load_part(get_bytes: Callable[[], bytes]) -> SegmentPart:
+    return load(get_bytes())
 
 
 def combine(
     plan: Plan, sources: list[PCollection], always: bool, erasures: PCollection | None = None
 ) -> StepOutputs:
-    """As `bounded.replay`. The first source has the events, and a second the earlier sketches."""
-    events = merged(sources[:1])
-    earlier = merged(sources[1:], "UnwindowInitial") if plan.continued else None
+    """As `ordered.replay`. The first source has the events, and a second the earlier sketches."""
+    event_source, *earlier_sources = sources
+    events = merged([event_source])
+    earlier = merged(earlier_sources, "UnwindowInitial") if plan.continued else None
     requests = None if erasures is None else merged([erasures], "UnwindowErasures")
-    sides = _cutoffs(plan, {"Forgets": events} | ({} if requests is None else {"Requests": requests}))
-    if earlier is not None:
-        sides.append(beam.pvalue.AsDict(earlier | "Floors" >> beam.Map(_floor)))
-    sifted = events | "Sift" >> beam.ParDo(_Sift(plan), *sides).with_outputs(_SKETCHED, main="listed")
-    listed, sketched = sifted.listed, sifted[_SKETCHED]
-    listed.element_type = sketched.element_type = ADDRESSED
-    for level, groups in enumerate([*LEVELS[1:], 1], 1):
-        add = beam.Map(_to_next_level, plan, groups).with_output_types(ADDRESSED)
-        sketched = sketched | f"GroupLevel{level}" >> beam.GroupByKey() | f"AddLevel{level}" >> add
-    parts = [listed, sketched]
+
+    parts = _parts_of_events(plan, events, requests, earlier)
     if always:
-        nothing = dump(Address(b"", 0, GLOBAL, NO_TIME if plan.every else END)), dump(SegmentPart())
-        start = events.pipeline | "Start" >> beam.Impulse()
-        parts.append(
-            merged(
-                [start | "Open" >> beam.Map(lambda _: nothing).with_output_types(ADDRESSED)], "UnwindowOpen"
-            )
-        )
+        parts.append(_empty_part(plan, events.pipeline))
         if requests is not None and plan.folds:
-            parts.append(
-                requests | "RequestParts" >> beam.FlatMap(_as_parts, plan).with_output_types(ADDRESSED)
-            )
-    by_pane = parts | "Parts" >> beam.Flatten() | "GroupPanes" >> beam.GroupByKey()
+            as_parts = beam.FlatMap(_requests_as_parts, plan).with_output_types(ADDRESSED)
+            parts.append(requests | "RequestParts" >> as_parts)
+    by_segment = parts | "Parts" >> beam.Flatten() | "GroupPanes" >> beam.GroupByKey()
     if not plan.folds:
-        return outputs_of(plan, by_pane, "Finish", _Finish(plan), Any)
-    in_block = beam.typehints.KV[bytes, ADDRESSED]
-    blocks = by_pane | "AddPanes" >> beam.FlatMap(_to_blocks, plan).with_output_types(in_block)
+        return outputs_of(plan, by_segment, "Finish", _Finish(plan), Any)
+
+    in_blocks = by_segment | "AddPanes" >> beam.FlatMap(_to_blocks, plan).with_output_types(_IN_BLOCK)
     sides = []
     if earlier is not None:
-        placed = earlier | "PlaceInitial" >> beam.Map(_earlier_to_block, plan).with_output_types(in_block)
-        blocks = (blocks, placed) | "WithInitial" >> beam.Flatten()
-        sides = [beam.pvalue.AsIter(requests)] if requests is not None and not always else []
-    return outputs_of(
-        plan, blocks | "GroupBlocks" >> beam.GroupByKey(), "Fold", _Fold(plan), Any, sides=sides
-    )
+        to_block = beam.Map(_earlier_to_block, plan).with_output_types(_IN_BLOCK)
+        earlier_in_blocks = earlier | "PlaceInitial" >> to_block
+        in_blocks = (in_blocks, earlier_in_blocks) | "WithInitial" >> beam.Flatten()
+        # With `always`, all requests are among the parts already.
+        if requests is not None and not always:
+            sides.append(beam.pvalue.AsIter(requests))
+    by_block = in_blocks | "GroupBlocks" >> beam.GroupByKey()
+    return outputs_of(plan, by_block, "Fold", _Fold(plan), Any, sides=sides)
+
+
+def _parts_of_events(
+    plan: Plan, events: PCollection, requests: PCollection | None, earlier: PCollection | None
+) -> list[PCollection]:
+    """Add both passes and the tree. Returns the parts that have only lists, and the sums of the others."""
+    sources = {"Forgets": events}
+    if requests is not None:
+        sources["Requests"] = requests
+    sides = cutoffs_as_side_inputs(plan, sources)
+    if earlier is not None:
+        sides.append(beam.pvalue.AsDict(earlier | "Floors" >> beam.Map(_resumed_until)))
+    outputs = events | "Sift" >> beam.ParDo(_ApplyForgets(plan), *sides).with_outputs(_SKETCHED, main=_LISTED)
+    listed = outputs[_LISTED]
+    listed.element_type = ADDRESSED
+    sketched = outputs[_SKETCHED]
+    sketched.element_type = ADDRESSED
+    for level, groups_at_next_level in enumerate([*LEVELS[1:], 1], 1):
+        add = beam.Map(_to_next_level, plan, groups_at_next_level).with_output_types(ADDRESSED)
+        sketched = sketched | f"GroupLevel{level}" >> beam.GroupByKey() | f"AddLevel{level}" >> add
+    return [listed, sketched]
+
+
+def _empty_part(plan: Plan, pipeline: beam.Pipeline) -> PCollection:
+    """A part with no events, which sees to it that input with no keys and no windows has a result."""
+    # With ticks it goes to the segment of no time, which calls for no tick of its own.
+    end = NO_TIME if plan.every else END
+    element = (dump(Address(b"", 0, GLOBAL, end)), dump(SegmentPart()))
+    start = pipeline | "Start" >> beam.Impulse()
+    opened = start | "Open" >> beam.Map(lambda _: element).with_output_types(ADDRESSED)
+    return merged([opened], "UnwindowOpen")

@@ -11,7 +11,9 @@ from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.transforms.common.records import dump, load
 
-_MOST_RECORDS, _MOST_BYTES = 4096, 4 << 20
+#: An accumulator is compacted beyond so many records, or so many bytes beside its first record.
+_MOST_RECORDS = 4096
+_MOST_BYTES = 4 << 20
 
 
 class JoinSketches(beam.CombineFn):
@@ -29,8 +31,9 @@ class JoinSketches(beam.CombineFn):
 
     def add_input(self, records: list[bytes], record: bytes) -> list[bytes]:
         records.append(record)
-        full = len(records) > _MOST_RECORDS or sum(map(len, records[1:])) > _MOST_BYTES
-        return self.compact(records) if full else records
+        # The first record may be the sum so far, which compacting again would not shrink.
+        is_full = len(records) > _MOST_RECORDS or sum(map(len, records[1:])) > _MOST_BYTES
+        return self.compact(records) if is_full else records
 
     def merge_accumulators(self, accumulators: Iterable[list[bytes]]) -> list[bytes]:
         merged: list[bytes] = []
@@ -40,7 +43,9 @@ class JoinSketches(beam.CombineFn):
         return merged
 
     def compact(self, records: list[bytes]) -> list[bytes]:
-        return [dump(self._join(records).saved())] if self._plan.linear and records else records
+        if not self._plan.linear or not records:
+            return records
+        return [dump(self._join(records).saved())]
 
     def extract_output(self, records: list[bytes]) -> list[Sketch]:
         return self._join(records).at()
@@ -49,8 +54,10 @@ class JoinSketches(beam.CombineFn):
         return beam.coders.ListCoder(beam.coders.BytesCoder())
 
     def _join(self, records: list[bytes]) -> Lane:
+        """A lane that has all the records' sketches, with the events of their chunks applied."""
         opened = [load(record) for record in records]
-        lane = Lane(self._plan, b"", GLOBAL, (record for record in opened if isinstance(record, Saved)))
+        saved = [record for record in opened if isinstance(record, Saved)]
+        lane = Lane(self._plan, b"", GLOBAL, saved)
         if chunks := [record for record in opened if isinstance(record, Chunk)]:
             batch = events_of(chunks)
             for sketch in lane.sketches:

@@ -26,31 +26,36 @@ class _Replay(beam.DoFn):
     """Gives a lane's sketches at each tick: as results if it is the only lane, else to be joined."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._meter = plan, BeamMeter(plan.label)
+        self._plan = plan
+        self._meter = BeamMeter(plan.label)
 
     def start_bundle(self) -> None:
         self._listed: ErasureList | None = None
 
     def process(self, element: tuple[bytes, Iterable[bytes]], erasures: Any = None) -> Iterator[Any]:
-        key, number, span, _ = load(element[0])
+        """`element` is a lane's address and records. `erasures` is a side input of (address, chunk) pairs."""
+        encoded_address, records = element
+        address = load(encoded_address)
         if erasures is not None and self._listed is None:
             self._listed = ErasureList(events_of([load(chunk) for _, chunk in erasures]))
-        lane = open_lane(self._plan, key, span, meter=self._meter)
-        steps = replay_unordered(lane, map(load, element[1]), self._meter, self._listed, number)
-        return tagged(step if isinstance(step, SideOutput) else self._at(step, lane) for step in steps)
+        lane = open_lane(self._plan, address.key, address.span, meter=self._meter)
+        steps = replay_unordered(lane, map(load, records), self._meter, self._listed, address.lane)
+        return tagged(step if isinstance(step, SideOutput) else self._output_at(step, lane) for step in steps)
 
-    def _at(self, tick: int, lane: Lane) -> Any:
+    def _output_at(self, tick: int, lane: Lane) -> Placed | tuple[bytes, bytes]:
+        """The lane's result at a tick, or its share of one under the address that all lanes use for that."""
         if self._plan.lanes == 1:
             return lane.result(tick)
         return dump(Address(lane.key, 0, lane.span, tick)), dump(lane.share(tick))
 
 
 def as_placed(result: Any) -> Placed:
-    """A lane's own result, or one that the combiner joined."""
+    """A main output of `replay` as a `Placed`. One that the combiner joined is an (address, value) pair."""
     if isinstance(result, Placed):
         return result
-    key, _, span, tick = load(result[0])
-    return Placed(key, span, tick, result[1])
+    encoded_address, value = result
+    address = load(encoded_address)
+    return Placed(address.key, address.span, address.tick, value)
 
 
 def replay(
@@ -65,27 +70,32 @@ def replay(
         sources = [*sources, erasures]
     elif erasures is not None:
         sides = [beam.pvalue.AsIter(erasures)]
+
+    # An empty chunk sees to it that there is a result. A runner may store all that passes a Flatten, so where
+    # it can, that chunk goes in after the lanes, and not with their input.
+    empty_after_lanes = None
+    if always and plan.lanes > 1 and not plan.every and len(sources) == 1:
+        empty_after_lanes = _empty_chunks(sources[0].pipeline, lanes=1)
+    elif always:
+        sources = [*sources, _empty_chunks(sources[0].pipeline, plan.lanes)]
+    records = merged(sources)
+
     # Linear sketches need order only to cut running results or to single out events. Without that,
     # the runner lifts the combiner above the shuffle, and only sketches cross it.
-    lifted = plan.linear and not (plan.every or plan.tolerant or plan.divert)
-    # A runner may store all that passes a Flatten, so where it can the empty record joins after the lanes.
-    at_join = plan.lanes > 1 and not plan.every and len(sources) == 1
-    nothing = [_nothing(plan, sources[0].pipeline, 1 if at_join else plan.lanes)] if always else []
-    records = merged(sources if at_join else sources + nothing)
-    if lifted:
+    if plan.linear and not (plan.every or plan.tolerant or plan.divert):
         return records | "Add" >> beam.CombinePerKey(JoinSketches(plan)), None, None
     groups = records | "Group" >> beam.GroupByKey()
     if plan.lanes == 1:
         return outputs_of(plan, groups, "Replay", _Replay(plan), Any, sides=sides)
-    parts, late, bad = outputs_of(plan, groups, "Replay", _Replay(plan), ADDRESSED, sides=sides)
-    if at_join and always:
-        parts = [parts, merged(nothing, "UnwindowOpen")] | "Records" >> beam.Flatten()
-    return parts | "Join" >> beam.CombinePerKey(JoinSketches(plan)), late, bad
+    shares, late, bad = outputs_of(plan, groups, "Replay", _Replay(plan), ADDRESSED, sides=sides)
+    if empty_after_lanes is not None:
+        shares = [shares, merged([empty_after_lanes], "UnwindowOpen")] | "Records" >> beam.Flatten()
+    return shares | "Join" >> beam.CombinePerKey(JoinSketches(plan)), late, bad
 
 
-def _nothing(plan: Plan, pipeline: beam.Pipeline, lanes: int) -> PCollection:
+def _empty_chunks(pipeline: beam.Pipeline, lanes: int) -> PCollection:
     """A chunk with no events for each of so many lanes. Lane 0 has the address of the last result too."""
-    chunk = dump(Chunk(GLOBAL, []))
+    chunk = dump(Chunk(GLOBAL, ticks=[]))
     records = [(dump(Address(b"", lane, GLOBAL, END)), chunk) for lane in range(lanes)]
     start = pipeline | "Start" >> beam.Impulse()
     return start | "Open" >> beam.FlatMap(lambda _: records).with_output_types(ADDRESSED)
