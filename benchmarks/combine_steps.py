@@ -34,5 +34,7 @@ def combined(sketch: Sketch, batch: Batch, parts: int, every: int | None = None)
         for address, record in records:
             grouped[address].append(record)
         records = [combining._to_next_level(group, plan, groups) for group in grouped.items()]
-    *_, (_, (result,), _) = fold(plan, GLOBAL, [Segment.of(load(at).tick, load(part)) for at, part in records])
+    *_, (_, (result,), _) = fold(
+        plan, GLOBAL, [Segment.of(load(at).tick, load(part)) for at, part in records]
+    )
     return result

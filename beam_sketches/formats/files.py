@@ -54,7 +54,7 @@ def find_files(patterns: Iterable[str], alone: bool = True) -> list[Piece]:
         paths = [file.path for file in found]
         if not (is_only_input and paths == [pattern]):
             folders.refuse_tables(pattern, paths)
-        found.sort(key=lambda file: folders.natural(file.path))
+        found.sort(key=lambda file: folders.natural_sort_key(file.path))
         for file in found:
             files.append(Piece(file.path, name=file.path, number=len(files), size=file.size))
     return files

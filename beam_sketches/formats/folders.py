@@ -35,7 +35,7 @@ _MOST_DIGITS = 100
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
-def natural(path: str) -> tuple[list[tuple[str, int]], str]:
+def natural_sort_key(path: str) -> tuple[list[tuple[str, int]], str]:
     """A key that sorts part-2 before part-10, and a table's first load before its changes."""
     path = _FIRST_LOAD.sub("\0\\g<0>", path)  # a NUL before the name sorts it before any other
     runs = []

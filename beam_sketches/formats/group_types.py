@@ -14,8 +14,8 @@ from itertools import islice
 import pyarrow as pa
 
 from beam_sketches.ingest.columns import Column, as_arrow, cell_text
-from beam_sketches.ingest.groups import canonical, read_groups
-from beam_sketches.model.items import csv_cell, csv_cells
+from beam_sketches.ingest.groups import canonical, cells_of, read_groups
+from beam_sketches.model.items import csv_cell
 
 TEXT = "string"
 _INSTANT = "timestamp[us, tz=UTC]"
@@ -68,11 +68,6 @@ def typed_column(texts: Sequence[str], name: str) -> pa.Array:
     if decimal := _DECIMAL_NAME.fullmatch(name):
         return column.cast(pa.decimal128(_DECIMAL_DIGITS, int(decimal["scale"])))
     return column.cast(pa.type_for_alias(name))
-
-
-def cells_of(group: str, columns: int) -> tuple[str, ...]:
-    """The text of each of a group's columns."""
-    return csv_cells(group) if columns > 1 else (group,)
 
 
 def fitting(types: Sequence[str], groups: Iterable[str]) -> tuple[str, ...]:

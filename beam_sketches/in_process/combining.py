@@ -36,12 +36,12 @@ from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.operations import FORGET
 from beam_sketches.model.times.spans import Step, end_of, start_of
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.store.records import Scope
+from beam_sketches.store.scopes import Scope
 
 #: Groups are dealt to so many buckets, each of which is sorted by itself.
 _BUCKETS = 64
 #: A bucket is looked over for segments that are worth a sketch when it has so many events, and has doubled.
-_SWEEP_EVENTS = 32_768
+_PROMOTION_EVENTS = 32_768
 
 T = TypeVar("T")
 #: Reads a piece. The second argument says whether it may use more threads than the caller's.
@@ -106,7 +106,8 @@ class _Bucket:
     sizes: list[int] = field(default_factory=list)
     size: int = 0
     #: How many events were left after the bucket was last looked over.
-    size_after_sweep: int = 0
+    #: How many events were left when its large segments last got sketches of their own.
+    size_after_promotion: int = 0
 
     def add(self, run: bytes, size: int) -> None:
         self.runs.append(run)
@@ -231,13 +232,13 @@ class Combining:
             if not size:
                 continue
             bucket.add(run, size)
-            if bucket.size >= max(_SWEEP_EVENTS, 2 * bucket.size_after_sweep):
-                left = self._sweep(bucket, small.MOST_EVENTS).events
+            if bucket.size >= max(_PROMOTION_EVENTS, 2 * bucket.size_after_promotion):
+                left = self._promote_large(bucket, small.MOST_EVENTS).events
                 (repacked,) = pack(left, [np.arange(len(left))])
                 bucket.add(repacked, len(left))
-                bucket.size_after_sweep = len(left)
+                bucket.size_after_promotion = len(left)
 
-    def _sweep(
+    def _promote_large(
         self, bucket: _Bucket, most_events: int, never_small: Collection[SegmentName] = ()
     ) -> _SmallSegments:
         """Empty a bucket into its segments, but for the small ones, whose events are returned.
@@ -275,10 +276,10 @@ class Combining:
         if bucket.size:
             # Counts alone cannot answer for a segment that has more than what waits in the bucket.
             never_small = {*self._segments, *map(self._name_of, expected)}
-            names, bounds, events = self._sweep(bucket, small.most_events(self._plan), never_small)
+            names, bounds, events = self._promote_large(bucket, small.most_events(self._plan), never_small)
             if names:
                 scopes = list(map(self._scope_of, names))
-                yield Small(scopes, bounds, events, sifted=True, sketched=self._sketched)
+                yield Small(scopes, bounds, events, forgets_applied=True, sketched=self._sketched)
         names_by_scope: dict[Scope, list[SegmentName]] = {scope: [] for scope in expected}
         for name in self._segments:
             group_number, _ = name

@@ -23,7 +23,7 @@ from beam_sketches.model.batch import GROUP, Batch, constant
 from beam_sketches.model.times.spans import Step, end_of, start_of
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.store.records import Scope
+from beam_sketches.store.scopes import Scope
 
 T = TypeVar("T")
 
@@ -148,7 +148,10 @@ class _Run:
         if not scopes:
             return batch
         yield Small(
-            scopes, *small.chosen_runs(batch, bounds, is_small), sifted=False, sketched=self._sketched
+            scopes,
+            *small.chosen_runs(batch, bounds, is_small),
+            forgets_applied=False,
+            sketched=self._sketched,
         )
         _, other_events = small.chosen_runs(batch, bounds, ~is_small)
         return other_events

@@ -20,7 +20,7 @@ from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.summary import Summary
-from beam_sketches.store.records import Scope
+from beam_sketches.store.scopes import Scope
 
 #: With more events than this, the sketches take less time than the events.
 MOST_EVENTS = 256
@@ -35,7 +35,7 @@ class Small(NamedTuple):
     events: Batch
     #: Whether the forgets have been applied, so that erased insertions have the count 0. If they have not,
     #: each scope's events are in order.
-    sifted: bool
+    forgets_applied: bool
     #: Builds the sketches of one scope's events.
     sketched: Callable[[Batch], list[Sketch]]
 
@@ -63,7 +63,7 @@ class Small(NamedTuple):
         item_bounds = run_bounds(scope_numbers, hashes)
         item_starts = item_bounds[:-1]
         places = np.arange(len(events))
-        if not self.sifted:
+        if not self.forgets_applied:
             last_forgets = np.maximum.reduceat(np.where(events.op[order] == FORGET, places, -1), item_starts)
             is_erased = places <= last_forgets.repeat(np.diff(item_bounds))
             values[is_erased] = 0

@@ -67,6 +67,7 @@ def year_first(column: pa.Array, order: str | None) -> tuple[pa.Array, str | Non
     day = by_letter["d"]
     month = by_letter["m"]
     year = by_letter["y"]
+    # A year has two digits or more, and a day has at most two.
     fits = pc.and_(pc.greater(pc.binary_length(year), 1), pc.less(pc.binary_length(day), 3))
     year = pc.replace_substring_regex(year, _YEAR_OF_1900S, r"19\1")
     year = pc.replace_substring_regex(year, _TWO_DIGIT_YEAR, r"20\1")

@@ -175,6 +175,7 @@ class Ingest:
         return read_each(self._op_meant_by, self._default, coded, rejects, np.uint8)
 
     def _op_meant_by(self, word: str) -> Op:
+        """The operation for a word of the op column, or for a cell of the column of --forget-if."""
         folded = fold(word)
         if self.layout.forget_if:
             return self._default if _UNSET.fullmatch(folded) else Op.FORGET

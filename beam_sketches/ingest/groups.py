@@ -76,9 +76,15 @@ def read_groups(
     return pc.binary_join_element_wise(*map(_as_csv_cells, parts), ",")
 
 
+def cells_of(group: str, columns: int) -> tuple[str, ...]:
+    """The text of each of a group's columns."""
+    return csv_cells(group) if columns > 1 else (group,)
+
+
 def group_key(group: str, columns: int) -> str | tuple[str, ...]:
     """A group as Python gets it: its text, or that of each of its columns."""
-    return csv_cells(group) if columns > 1 else group
+    cells = cells_of(group, columns)
+    return cells if columns > 1 else cells[0]
 
 
 def _as_csv_cells(texts: pa.Array) -> pa.Array:

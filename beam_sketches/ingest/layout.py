@@ -126,6 +126,7 @@ class Layout:
             raise ValueError(f"an item has at most {MOST_PARTS} parts, not {len(self.parts)}")
 
     def _check_operations(self) -> None:
+        """Refuse settings for forgets and subtractions that contradict each other or the format."""
         if self.own_words and self.op == "":
             raise ValueError("words that mean forget or retract need an op column to be found in")
         if "" in self.own_words:

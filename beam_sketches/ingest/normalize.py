@@ -92,6 +92,7 @@ def _normalized_letters(text: str, rules: Collection[str]) -> str:
 
 
 def _normalized_text(text: str, rules: Collection[str]) -> str:
+    """The text after each of the rules of --normalize that is named, in their fixed order."""
     text = _normalized_letters(text, rules)
     if "space" in rules:
         text = " ".join(text.split())

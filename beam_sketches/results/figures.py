@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_sketches.formats import storage
-from beam_sketches.formats.group_types import cells_of, typed_column
+from beam_sketches.formats.group_types import typed_column
+from beam_sketches.ingest.groups import cells_of
 from beam_sketches.model.estimate import as_floats
 from beam_sketches.model.quantities import to_micros
 from beam_sketches.model.times.zones import offset_at

@@ -9,7 +9,7 @@ from itertools import groupby
 
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import find_files
-from beam_sketches.formats.folders import natural
+from beam_sketches.formats.folders import natural_sort_key
 from beam_sketches.formats.temporary import SortedDiskMap
 from beam_sketches.model.errors import InputError
 from beam_sketches.sketches.stored import FormatError
@@ -47,7 +47,7 @@ def _matching(pattern: str) -> list[str]:
     if not paths or storage.match(pattern):
         # Where nothing matches, `find_files` says so.
         paths += [file.path for file in find_files([pattern]) if f"{PENDING}/" not in file.path]
-    return sorted(paths, key=natural)
+    return sorted(paths, key=natural_sort_key)
 
 
 def files_in(path: str, selection: Selection = EVERYTHING) -> list[SketchFile]:

@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from beam_sketches.formats.group_types import cells_of, type_of, typed_column
-from beam_sketches.ingest.groups import read_groups
+from beam_sketches.formats.group_types import type_of, typed_column
+from beam_sketches.ingest.groups import cells_of, read_groups
 from beam_sketches.model.arrays import flags, is_binary, single
 from beam_sketches.model.notices import warn
 from beam_sketches.model.release import RELEASE

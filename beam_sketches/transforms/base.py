@@ -25,14 +25,14 @@ from beam_sketches.model.quantities import MICROS
 from beam_sketches.model.times.spans import length_of, step_of
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.store.records import Description
+from beam_sketches.store.description import Description
 from beam_sketches.transforms import planning
 from beam_sketches.transforms.bounded import combining
 from beam_sketches.transforms.bounded import ordered as bounded
 from beam_sketches.transforms.common.beam_internals import register_schemas, with_windowing
 from beam_sketches.transforms.common.elements import ElementOptions
 from beam_sketches.transforms.common.encode import Encode, EncodeForAllWindows, EncodeInitial, EncodeWindowed
-from beam_sketches.transforms.common.outputs import StepOutputs, outputs_of
+from beam_sketches.transforms.common.outputs import StepOutputs, apply_with_side_outputs
 from beam_sketches.transforms.common.records import ADDRESSED
 from beam_sketches.transforms.common.surroundings import (
     timeless_reads,
@@ -234,7 +234,9 @@ class Sketching(beam.PTransform):
             unordered=timeless_reads(events) > 1,
         )
         encode = _encoding_step(plan, options)
-        records, _, bad_events = outputs_of(plan, events, "Encode", encode, ADDRESSED, settings.pin_steps)
+        records, _, bad_events = apply_with_side_outputs(
+            plan, events, "Encode", encode, ADDRESSED, settings.pin_steps
+        )
         sources = [records]
         refused = [bad_events]
 
@@ -246,7 +248,7 @@ class Sketching(beam.PTransform):
         if settings.erasures is not None:
             requests = settings.erasures | "Requests" >> beam.WindowInto(GlobalWindows())
             encode = Encode(plan, ElementOptions(layout, requests=True))
-            erasures, _, bad_requests = outputs_of(
+            erasures, _, bad_requests = apply_with_side_outputs(
                 plan, requests, "EncodeErasures", encode, ADDRESSED, pinned=True
             )
             if plan.tolerant and plan.windowed:

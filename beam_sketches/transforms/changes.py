@@ -32,7 +32,7 @@ from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.notices import Log
 from beam_sketches.model.operations import INSERT
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.store.records import Description
+from beam_sketches.store.description import Description
 from beam_sketches.transforms.common import metrics
 from beam_sketches.transforms.common.elements import PAIR_LENGTH
 from beam_sketches.transforms.common.surroundings import EventSource

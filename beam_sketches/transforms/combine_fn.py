@@ -31,7 +31,7 @@ from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.common.sums import ExactCounts, SumSketch
 from beam_sketches.sketches.stored import FormatError
-from beam_sketches.store.records import Description
+from beam_sketches.store.description import Description
 from beam_sketches.transforms.common import metrics
 from beam_sketches.transforms.common.elements import ElementBatch, ElementOptions, ElementReader
 from beam_sketches.transforms.common.records import dump, load

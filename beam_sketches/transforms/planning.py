@@ -14,7 +14,7 @@ from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.notices import warn
 from beam_sketches.model.quantities import MICROS
 from beam_sketches.model.times.spans import Calendar, Step, length_of
-from beam_sketches.store.records import Description
+from beam_sketches.store.description import Description
 from beam_sketches.transforms.calendar_windows import CalendarWindows, calendar_of
 from beam_sketches.transforms.common.surroundings import (
     description_of_sketches,

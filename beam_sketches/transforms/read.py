@@ -20,7 +20,7 @@ from beam_sketches.ingest.groups import group_key
 from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.windows import Rows, partition
 from beam_sketches.model.times.spans import Step
-from beam_sketches.store.records import Description
+from beam_sketches.store.description import Description
 from beam_sketches.transforms.calendar_windows import windows_of
 from beam_sketches.transforms.common import metrics
 from beam_sketches.transforms.common.surroundings import EventSource
@@ -50,7 +50,7 @@ class Pieces(beam.PTransform):
         return all_pieces | beam.Reshuffle()
 
 
-def placed(events: object, group: str | tuple[str, ...] | None, start: int | None) -> Any:
+def keyed_and_stamped(events: object, group: str | tuple[str, ...] | None, start: int | None) -> Any:
     """An element keyed by its group and stamped with its window's start, where it has them."""
     element = events if group is None else (group, events)
     return element if start is None else beam.window.TimestampedValue(element, Timestamp(micros=start))
@@ -98,7 +98,7 @@ class ReadPiece(EventSource):
             table = chunk.table()
             for group, start, rows in partition(chunk, self._window):
                 key = None if group is None else group_key(group, group_columns)
-                yield placed(_copy_of_rows(table, rows), key, start)
+                yield keyed_and_stamped(_copy_of_rows(table, rows), key, start)
         for notice in reader.notices + reader.doubts():
             _LOGGER.warning("%s", notice.text)
 

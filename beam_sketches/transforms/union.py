@@ -11,7 +11,7 @@ from beam_sketches.sketches.base import Sketch, from_bytes
 from beam_sketches.sketches.union import HELD_BYTES, union_each
 from beam_sketches.transforms.base import TwoForms
 from beam_sketches.transforms.common.surroundings import description_of_sketches
-from beam_sketches.transforms.stored.saving import sketches_in
+from beam_sketches.transforms.stored.elements import sketches_in
 
 #: For each element, whether it is a list, and the bytes of its sketches. These must stay plain tuples.
 _Parts = list[tuple[bool, list[bytes]]]

@@ -91,6 +91,6 @@ def _answer_small(small: Small, task: Task, inputs: Inputs, outcome: Outcome) ->
 def _keep_small(small: Small, inputs: Inputs, outcome: Outcome, observer: Observer) -> None:
     """Small scopes get sketches only to be saved."""
     for scope, built in zip(small.scopes, small.sketches(), strict=True):
-        sketches, _ = without_requested(built, inputs.requests, already_erased=small.sifted)
+        sketches, _ = without_requested(built, inputs.requests, already_erased=small.forgets_applied)
         outcome.to_save.add(scope, sketches)
         observer.count_results(len(outcome.to_save))

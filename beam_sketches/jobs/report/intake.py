@@ -99,7 +99,7 @@ class Intake:
         self.summaries[name] = summary
 
     def _add_to(self, summary: PieceSummary, chunk: FileChunk) -> None:
-        """Add a chunk's counts, and what it shows of the requests and of its times, to its piece's summary."""
+        """Add a chunk's counts, and what it shows of the requests and its times, to its piece's summary."""
         batch = chunk.batch
         summary.events += len(batch)
         summary.skipped += chunk.skipped

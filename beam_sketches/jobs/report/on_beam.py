@@ -25,7 +25,7 @@ from beam_sketches.store.saved import SavedSketches
 from beam_sketches.store.scopes import Scope
 from beam_sketches.transforms import BuildSketch
 from beam_sketches.transforms.calendar_windows import windows_of
-from beam_sketches.transforms.read import Pieces, placed
+from beam_sketches.transforms.read import Pieces, keyed_and_stamped
 
 #: The kinds of file in the scratch directory.
 _SUMMARIES = "summary"
@@ -74,7 +74,7 @@ class _Read(beam.DoFn):
     def process(self, piece: Piece) -> Iterator[Any]:
         for chunk in self._intake.chunks(piece):
             for group, start, rows in partition(chunk, self._window):
-                yield placed(chunk.batch[rows], group, start)
+                yield keyed_and_stamped(chunk.batch[rows], group, start)
         name, summary = self._intake.summaries.popitem()
         with self._scratch.writing(_SUMMARIES, name) as file:
             file.write(json_line(summary))
@@ -101,7 +101,7 @@ def _read_resumed(
 
 def _resumed_elements(_impulse: bytes, scratch: Scratch) -> Iterator[Any]:
     for scope, sketches in _sketches_in(scratch, _RESUMED).items():
-        yield placed(sketches, scope.group, scope.start)
+        yield keyed_and_stamped(sketches, scope.group, scope.start)
 
 
 def _build_sketches(task: Task, initial: PCollection | None) -> beam.PTransform:

@@ -39,7 +39,7 @@ from beam_sketches.transforms.bounded.cutoffs import (
     load_cutoffs,
 )
 from beam_sketches.transforms.common.metrics import BeamMeter
-from beam_sketches.transforms.common.outputs import StepOutputs, merged, outputs_of
+from beam_sketches.transforms.common.outputs import StepOutputs, apply_with_side_outputs, in_global_window
 from beam_sketches.transforms.common.records import ADDRESSED, dump, load
 
 #: A segment's sketches are added in so many groups at each level of the tree, and then in one.
@@ -187,7 +187,7 @@ class _Fold(beam.DoFn):
         """`element` is a block's address and records. `requests` is a side input of addressed chunks."""
         encoded_address, records = element
         block = load(encoded_address)
-        with BlockCache("hold the panes of a key") as cache:
+        with BlockCache("hold the segments of a key") as cache:
             all_segments, earlier = self._read(records, cache)
             segments_by_window = folding.by_window(self._plan, block.span, all_segments)
             for span in sorted(segments_by_window.keys() | earlier.keys()):
@@ -241,9 +241,9 @@ def combine(
 ) -> StepOutputs:
     """As `ordered.replay`. The first source has the events, and a second the earlier sketches."""
     event_source, *earlier_sources = sources
-    events = merged([event_source])
-    earlier = merged(earlier_sources, "UnwindowInitial") if plan.continued else None
-    requests = None if erasures is None else merged([erasures], "UnwindowErasures")
+    events = in_global_window([event_source])
+    earlier = in_global_window(earlier_sources, "UnwindowInitial") if plan.continued else None
+    requests = None if erasures is None else in_global_window([erasures], "UnwindowErasures")
 
     parts = _parts_of_events(plan, events, requests, earlier)
     if always:
@@ -253,7 +253,7 @@ def combine(
             parts.append(requests | "RequestParts" >> as_parts)
     by_segment = parts | "Parts" >> beam.Flatten() | "GroupPanes" >> beam.GroupByKey()
     if not plan.folds:
-        return outputs_of(plan, by_segment, "Finish", _Finish(plan), Any)
+        return apply_with_side_outputs(plan, by_segment, "Finish", _Finish(plan), Any)
 
     in_blocks = by_segment | "AddPanes" >> beam.FlatMap(_to_blocks, plan).with_output_types(_IN_BLOCK)
     sides = []
@@ -265,7 +265,7 @@ def combine(
         if requests is not None and not always:
             sides.append(beam.pvalue.AsIter(requests))
     by_block = in_blocks | "GroupBlocks" >> beam.GroupByKey()
-    return outputs_of(plan, by_block, "Fold", _Fold(plan), Any, sides=sides)
+    return apply_with_side_outputs(plan, by_block, "Fold", _Fold(plan), Any, sides=sides)
 
 
 def _parts_of_events(
@@ -296,4 +296,4 @@ def _empty_part(plan: Plan, pipeline: beam.Pipeline) -> PCollection:
     element = (dump(Address(b"", 0, GLOBAL, end)), dump(SegmentPart()))
     start = pipeline | "Start" >> beam.Impulse()
     opened = start | "Open" >> beam.Map(lambda _: element).with_output_types(ADDRESSED)
-    return merged([opened], "UnwindowOpen")
+    return in_global_window([opened], "UnwindowOpen")

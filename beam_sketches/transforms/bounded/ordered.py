@@ -18,7 +18,12 @@ from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.lanes.ring import open_lane
 from beam_sketches.transforms.bounded.join import JoinSketches
 from beam_sketches.transforms.common.metrics import BeamMeter
-from beam_sketches.transforms.common.outputs import StepOutputs, merged, outputs_of, tagged
+from beam_sketches.transforms.common.outputs import (
+    StepOutputs,
+    apply_with_side_outputs,
+    in_global_window,
+    tagged,
+)
 from beam_sketches.transforms.common.records import ADDRESSED, dump, load
 
 
@@ -78,7 +83,7 @@ def replay(
         empty_after_lanes = _empty_chunks(sources[0].pipeline, lanes=1)
     elif always:
         sources = [*sources, _empty_chunks(sources[0].pipeline, plan.lanes)]
-    records = merged(sources)
+    records = in_global_window(sources)
 
     # Linear sketches need order only to cut running results or to single out events. Without that,
     # the runner lifts the combiner above the shuffle, and only sketches cross it.
@@ -86,10 +91,10 @@ def replay(
         return records | "Add" >> beam.CombinePerKey(JoinSketches(plan)), None, None
     groups = records | "Group" >> beam.GroupByKey()
     if plan.lanes == 1:
-        return outputs_of(plan, groups, "Replay", _Replay(plan), Any, sides=sides)
-    shares, late, bad = outputs_of(plan, groups, "Replay", _Replay(plan), ADDRESSED, sides=sides)
+        return apply_with_side_outputs(plan, groups, "Replay", _Replay(plan), Any, sides=sides)
+    shares, late, bad = apply_with_side_outputs(plan, groups, "Replay", _Replay(plan), ADDRESSED, sides=sides)
     if empty_after_lanes is not None:
-        shares = [shares, merged([empty_after_lanes], "UnwindowOpen")] | "Records" >> beam.Flatten()
+        shares = [shares, in_global_window([empty_after_lanes], "UnwindowOpen")] | "Records" >> beam.Flatten()
     return shares | "Join" >> beam.CombinePerKey(JoinSketches(plan)), late, bad
 
 

@@ -217,9 +217,9 @@ class Encode(beam.DoFn):
     def start_bundle(self) -> None:
         self._encoder = Encoder(self._plan, self._options, self._log)
 
-    def process(self, element: Any, placed: WindowedValue = beam.DoFn.WindowedValueParam) -> Any:
+    def process(self, element: Any, windowed: WindowedValue = beam.DoFn.WindowedValueParam) -> Any:
         # Asked for the timestamp, Beam would make an object of it for every element.
-        return self._encoder.take(element, placed.timestamp_micros, _GLOBAL_WINDOW)
+        return self._encoder.take(element, windowed.timestamp_micros, _GLOBAL_WINDOW)
 
     def finish_bundle(self) -> Outputs:
         return self._encoder.flush()
@@ -231,10 +231,10 @@ class EncodeWindowed(Encode):
     def process(
         self,
         element: Any,
-        placed: WindowedValue = beam.DoFn.WindowedValueParam,
+        windowed: WindowedValue = beam.DoFn.WindowedValueParam,
         window: BoundedWindow = beam.DoFn.WindowParam,
     ) -> Any:
-        return self._encoder.take(element, placed.timestamp_micros, (window,))
+        return self._encoder.take(element, windowed.timestamp_micros, (window,))
 
 
 class EncodeForAllWindows(Encode):
@@ -251,11 +251,11 @@ class EncodeForAllWindows(Encode):
         self._held_records: list[tuple[Callable[[], bytes], Windows]] = []
         self._held_bad: list[TaggedOutput] = []
 
-    def process(self, element: Any, placed: WindowedValue = beam.DoFn.WindowedValueParam) -> Any:
-        windows = tuple(placed.windows)
+    def process(self, element: Any, windowed: WindowedValue = beam.DoFn.WindowedValueParam) -> Any:
+        windows = tuple(windowed.windows)
         if not windows:  # The element lies in a gap between sliding windows.
             return ()
-        outputs = self._encoder.take(element, placed.timestamp_micros, windows)
+        outputs = self._encoder.take(element, windowed.timestamp_micros, windows)
         if outputs is None or len(windows) == 1:
             return outputs
         for output in outputs:

@@ -15,7 +15,7 @@ from beam_sketches.transforms.common.beam_internals import extra_output
 StepOutputs = tuple[PCollection, PCollection | None, PCollection | None]
 
 
-def outputs_of(
+def apply_with_side_outputs(
     plan: Plan,
     source: PCollection,
     label: str,
@@ -50,7 +50,7 @@ def tagged(outputs: Iterable[Any]) -> Iterator[Any]:
             yield output
 
 
-def merged(sources: list[PCollection], label: str = "Unwindow") -> PCollection:
+def in_global_window(sources: list[PCollection], label: str = "Unwindow") -> PCollection:
     """All (address, record) pairs, in the global window."""
     if len(sources) > 1:
         records = sources | "Records" >> beam.Flatten()

@@ -9,7 +9,7 @@ from apache_beam.pvalue import PCollection
 from beam_sketches.ingest.names import with_keywords
 from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.notices import warn
-from beam_sketches.store.records import Description
+from beam_sketches.store.description import Description
 from beam_sketches.transforms.common.beam_internals import steps_before
 
 _LOCAL_RUNNERS = (

@@ -23,8 +23,7 @@ from beam_sketches.transforms.calendar_windows import calendar_of
 from beam_sketches.transforms.common.beam_internals import steps_before
 from beam_sketches.transforms.common.surroundings import description_of_sketches, runs_locally
 from beam_sketches.transforms.common.windows import span_of
-from beam_sketches.transforms.stored.elements import has_key
-from beam_sketches.transforms.stored.elements import sketches_in as sketches_in
+from beam_sketches.transforms.stored.elements import has_key, sketches_in
 from beam_sketches.transforms.stored.loading import ReadSketchFile
 
 

@@ -20,7 +20,12 @@ from beam_sketches.streaming.messages import Report
 from beam_sketches.streaming.progress import Output
 from beam_sketches.streaming.stream import StreamingLane
 from beam_sketches.transforms.common.metrics import BeamMeter
-from beam_sketches.transforms.common.outputs import StepOutputs, merged, outputs_of, tagged
+from beam_sketches.transforms.common.outputs import (
+    StepOutputs,
+    apply_with_side_outputs,
+    in_global_window,
+    tagged,
+)
 from beam_sketches.transforms.common.records import ADDRESSED, dump, load
 from beam_sketches.transforms.streaming import state
 from beam_sketches.transforms.streaming.announce import announcements
@@ -154,10 +159,10 @@ def apply_in_order(
     Flink names a stateful step's operator after the PCollection that it reads, and numbers several readers
     in no fixed order. So each such step is the only reader of an input whose name no option changes.
     """
-    records = merged(sources)
+    records = in_global_window(sources)
     keep_step_ids(records.pipeline)
     if erasures is not None:
-        erasures = merged([erasures], "UnwindowErasures")
+        erasures = in_global_window([erasures], "UnwindowErasures")
     from_guard = guard(plan, records, pinned, has_erasures=erasures is not None)
 
     if plan.period:
@@ -171,7 +176,9 @@ def apply_in_order(
     to_lanes = inputs | "WithErasures" >> beam.Flatten()
 
     if plan.lanes == 1:
-        return outputs_of(plan, to_lanes, "Order", _ApplyInOrder(plan), Any, pinned)
-    reports, late, bad = outputs_of(plan, to_lanes, "Order", _ApplyInOrder(plan), ADDRESSED, pinned)
+        return apply_with_side_outputs(plan, to_lanes, "Order", _ApplyInOrder(plan), Any, pinned)
+    reports, late, bad = apply_with_side_outputs(
+        plan, to_lanes, "Order", _ApplyInOrder(plan), ADDRESSED, pinned
+    )
     results = reports | "Gather" >> beam.ParDo(_Gather(plan))
     return results, late, bad
