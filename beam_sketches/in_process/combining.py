@@ -106,7 +106,6 @@ class _Bucket:
     sizes: list[int] = field(default_factory=list)
     size: int = 0
     #: How many events were left after the bucket was last looked over.
-    #: How many events were left when its large segments last got sketches of their own.
     size_after_promotion: int = 0
 
     def add(self, run: bytes, size: int) -> None:

@@ -4,7 +4,7 @@ An accumulator is a list of records, and a list of the elements that have not be
 coder takes that without pickling, which matters because `GroupBy` and hot-key fanout use it in place of ours.
 
 A record is the format's version, a tag, a checksum of the sketches' parameters, and then either the 64-bit
-hashes of single insertions or the bytes of a `Part`.
+hashes of single insertions or the bytes of a `SegmentPart`.
 """
 
 import zlib
@@ -15,7 +15,7 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 
-from beam_sketches.bounded.combining.parts import SHORT_LIST, Adder, Part, listed_parts, part_of_hashes
+from beam_sketches.bounded.combining.parts import SHORT_LIST, Adder, SegmentPart, listed_parts, part_of_hashes
 from beam_sketches.ingest.iterables import is_many
 from beam_sketches.lanes.admission import refusal
 from beam_sketches.lanes.plan import Plan
@@ -198,7 +198,7 @@ class SketchingFn(beam.CombineFn):
             hashes += record[_HEAD_BYTES:]
         return hashes if len(hashes) % _HASH_BYTES == 0 else None
 
-    def _decode(self, record: bytes) -> Part:
+    def _decode(self, record: bytes) -> SegmentPart:
         """What a record holds. Raises if it is damaged, or is of another version or other sketches."""
         head = record[:_HEAD_BYTES]
         body = record[_HEAD_BYTES:]
@@ -229,7 +229,7 @@ class SketchingFn(beam.CombineFn):
         return adder
 
     def _sum(self, records: list[bytes]) -> bytes:
-        """One record for all that these hold: their hashes if those are few, and else a `Part`."""
+        """One record for all that these hold: their hashes if those are few, and else a `SegmentPart`."""
         hashes = self._joined_hashes(records)
         if hashes is not None and _HEAD_BYTES + len(hashes) < _SHORT_BYTES:
             return self._hashes_head + hashes

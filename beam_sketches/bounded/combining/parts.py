@@ -61,10 +61,6 @@ class SegmentPart(NamedTuple):
     due: bool = True
 
 
-#: The name by which `transforms.combine_fn` and `transforms.common.records` import it.
-Part = SegmentPart
-
-
 def _listable(plan: Plan, events: Batch) -> Batch:
     """The events with nothing that the sketches do not need."""
     zeros = constant(len(events), 0)

@@ -14,7 +14,7 @@ from beam_sketches.formats.files import Piece
 from beam_sketches.jobs.observer import Observer
 from beam_sketches.jobs.report.beam_runner import Keep, Runner, beam
 from beam_sketches.jobs.report.intake import Intake
-from beam_sketches.jobs.report.outcome import Answer, Outcome, PieceSummary, answered
+from beam_sketches.jobs.report.outcome import Answer, Answered, Outcome, PieceSummary, answered
 from beam_sketches.jobs.report.scratch import Scratch, json_line
 from beam_sketches.jobs.report.task import Inputs, Task
 from beam_sketches.lanes.windows import partition
@@ -49,7 +49,11 @@ def execute(runner: Runner, task: Task, inputs: Inputs, scratch: Scratch, observ
         initial = _read_resumed(pipeline, task, inputs.resumed, scratch) if inputs.resumed else None
         built = _windowed("Events", events, task) | _build_sketches(task, initial)
         results = built | "Scope" >> beam.ParDo(_Answer(task, inputs.requests)).with_output_types(Any)
-        _ = results | "Ask" >> beam.Map(_answer_of) | "KeepResults" >> beam.ParDo(Keep(scratch, _ANSWERS))
+        _ = (
+            results
+            | "Ask" >> beam.Map(lambda result: result.answer)
+            | "KeepResults" >> beam.ParDo(Keep(scratch, _ANSWERS))
+        )
         if task.keep_sketches:
             _keep_sketches(results, task, scratch)
     outcome = Outcome(task)
@@ -119,7 +123,7 @@ def _build_sketches(task: Task, initial: PCollection | None) -> beam.PTransform:
 
 
 class _Answer(beam.DoFn):
-    """Takes built sketches, and gives a pair: those without the requested items, and their `Answer`."""
+    """Takes built sketches, and gives them `Answered`."""
 
     def __init__(self, task: Task, requests: Requests) -> None:
         super().__init__()
@@ -143,32 +147,27 @@ class _Answer(beam.DoFn):
         yield answered(scope, sketches, task, self._requests)
 
 
-def _answer_of(pair: Any) -> Any:
-    _sketches, answer = pair
-    return answer
-
-
-def _keep_sketches(pairs: PCollection, task: Task, scratch: Scratch) -> None:
+def _keep_sketches(results: PCollection, task: Task, scratch: Scratch) -> None:
     """Of running results, only each group's last is saved, as its whole."""
     is_running = bool(task.plan.every)
     if is_running:
-        by_group = pairs | "ByGroup" >> beam.Map(_keyed_by_group).with_output_types(tuple[str, Any])
-        pairs = by_group | "Last" >> beam.CombinePerKey(_latest) | beam.Values()
-    records = pairs | "Store" >> beam.Map(_record_to_save, without_time=is_running)
+        by_group = results | "ByGroup" >> beam.Map(_keyed_by_group).with_output_types(tuple[str, Any])
+        results = by_group | "Last" >> beam.CombinePerKey(_latest) | beam.Values()
+    records = results | "Store" >> beam.Map(_record_to_save, without_time=is_running)
     _ = records | "KeepSketches" >> beam.ParDo(Keep(scratch, _TO_SAVE))
 
 
-def _keyed_by_group(pair: Any) -> Any:
-    return _answer_of(pair).scope.group or "", pair
+def _keyed_by_group(result: Answered) -> Any:
+    return result.answer.scope.group or "", result
 
 
-def _latest(pairs: Iterable[Any]) -> Any:
-    """Beam may call it with no pairs, and hand back the None that it gave for those."""
-    return max(filter(None, pairs), key=lambda pair: _answer_of(pair).scope.end or 0, default=None)
+def _latest(results: Iterable[Any]) -> Any:
+    """Beam may call it with no results, and hand back the None that it gave for those."""
+    return max(filter(None, results), key=lambda result: result.answer.scope.end or 0, default=None)
 
 
-def _record_to_save(pair: Any, without_time: bool) -> Any:
-    sketches, answer = pair
+def _record_to_save(result: Answered, without_time: bool) -> Any:
+    sketches, answer = result
     scope = Scope(answer.scope.group) if without_time else answer.scope
     return _as_text(scope, [sketch.to_bytes() for sketch in sketches])
 

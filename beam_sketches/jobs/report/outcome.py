@@ -59,14 +59,21 @@ class Answer(NamedTuple):
     events: int
 
 
+class Answered(NamedTuple):
+    """A scope's sketches without the requested items, and the answer that they gave."""
+
+    sketches: list[Sketch]
+    answer: Answer
+
+
 def answered(
     scope: Scope, built: Sequence[Sketch], task: Task, requests: Requests, already_erased: bool = False
-) -> tuple[list[Sketch], Answer]:
-    """The sketches without the requested items, and their answer. The `built` ones do not change."""
+) -> Answered:
+    """Erase the requested items and ask the questions. The `built` sketches do not change."""
     sketches, matches = without_requested(built, requests, already_erased)
     with collecting() as notices:
         result = answer(scope, sketches, task.questions)
-    return sketches, Answer(scope, result, list(notices), matches, built[0].events)
+    return Answered(sketches, Answer(scope, result, list(notices), matches, built[0].events))
 
 
 def without_requested(

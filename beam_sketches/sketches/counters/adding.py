@@ -184,12 +184,14 @@ class AddedCounters(Sum):
         scalars = table.scalars
         scalars["theta"] = self._theta
         scalars["limit"] = self._limit
+        # The sum of all insertions, and the mass in the prefilter, add up over the parts.
         for name in ("inserted", "deposited"):
             scalars[name] = sum(part[name] for part in self._tables)
+        # The sum takes the coarsest checkpoints of any part, and each flag that any part has set.
         for name in ("grain", "has_removals", "keeps_first"):
             scalars[name] = max(part[name] for part in self._tables)
         lost = min(sum(map(_lost_mass, self._overflowed)), MOST_MASS)
-        if lost:
+        if lost:  # some part has dropped a prefilter, so any item may have lost up to this much mass
             scalars["aged"] = True
             scalars["lost"] = lost
             scalars["lost_early"] = lost

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from apache_beam import coders, typehints
 from apache_beam.coders.coder_impl import CoderImpl
 
-from beam_sketches.bounded.combining.parts import Part
+from beam_sketches.bounded.combining.parts import SegmentPart
 from beam_sketches.bounded.combining.waiting import PackedEvents
 from beam_sketches.lanes.chunks import Address, Chunk, Saved
 from beam_sketches.sketches.stored import FormatError
@@ -94,7 +94,7 @@ _LAYOUTS: dict[type, _Layout] = {
     messages.RosterCursor: _Layout(b"T", {3: [_INT, _INT, _INT, _INT, _INT, _INT, _BOOL, _INT, _INT_TUPLE]}),
     messages.Announced: _Layout(b"N", {3: [_INT, _tuples_of(_SPAN, _INT, _BOOL)]}),
     Fragment: _Layout(b"F", {2: [_BYTES, _INT, _INT, _BYTES]}),
-    Part: _Layout(b"P", {1: [_INT, _INT, _INT, _INT, _BYTES, _BYTES_LIST, _BYTES, _BOOL]}),
+    SegmentPart: _Layout(b"P", {1: [_INT, _INT, _INT, _INT, _BYTES, _BYTES_LIST, _BYTES, _BOOL]}),
     PackedEvents: _Layout(b"E", {1: [coders.ListCoder(_SPAN), _BYTES_LIST, _INT_LIST, _BYTES, _INT, _INT]}),
 }
 
