@@ -20,17 +20,17 @@ $(VENV)/.installed: setup.py | $(UV)
 	touch $@
 
 test: setup
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 test-long: setup
-	$(BIN)/pytest -n 2 -m "long and not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -m "long and not slow"
 
 test-slow: setup
-	$(BIN)/pytest -n 2 -m slow -rP --ignore tests/packaging
+	$(BIN)/pytest -n 2 --dist worksteal -m slow -rP --ignore tests/packaging
 
 # The lines that the default and the long tests do not reach. It cannot see into compiled loops.
 coverage: setup
-	$(BIN)/pytest -n 2 -m "not slow and not portable" --cov --cov-report=term-missing:skip-covered
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not portable" --cov --cov-report=term-missing:skip-covered
 
 lint: setup
 	$(BIN)/ruff check .

@@ -61,7 +61,7 @@ def test_ticks_resuming_and_saving(cli, monkeypatch, flags):
     cli(f"report old.csv --time-format s --group site --save old.avro {'--window 50s' * ('window' in flags)}")
     command = f"report log.csv log.csv --time-format s --json {flags}"
     ordered = cli(f"{command} --save ordered.avro")
-    monkeypatch.setattr(driver, "_SWEEP_EVENTS", 1)
+    monkeypatch.setattr(driver, "_PROMOTION_EVENTS", 1)
     monkeypatch.setattr(segments, "LOOSE_BYTES", 0)
     assert len(ordered.results) > 1 and cli(f"{command} --combine --save combined.avro") == ordered
     assert cli("query combined.avro --json").results == cli("query ordered.avro --json").results

@@ -24,7 +24,7 @@ def test_the_helper_compiles_the_summarys_loops_once(cli, cache, monkeypatch, tm
     (tmp_path / "numpy.py").write_text("raise SystemExit('the helper imported from the working folder')")
     first = cli("report events.csv --json").result
     compiled = {path.name.split("-")[0] for path in cache.glob("*/summary_*/*.nbi")}
-    assert {"loop.apply", "thinning.weigh"} <= compiled
+    assert {"loop.apply", "thinning._lower_rows"} <= compiled
     monkeypatch.setattr(first_run.subprocess, "Popen", lambda *_, **__: pytest.fail("it ran again"))
     assert cli("report events.csv --json").result == first
 

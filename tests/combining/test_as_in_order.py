@@ -12,7 +12,7 @@ from tests.transforms.harness import run
 
 
 def check(seed, monkeypatch):
-    """With an odd seed, there are many parts for each pane, and even the shortest list becomes a sketch."""
+    """With an odd seed, there are many parts for each segment, and even the shortest list becomes a sketch."""
     with monkeypatch.context() as patch:
         if seed % 2:
             patch.setattr(encode, "CHUNK_EVENTS", 4)
@@ -32,7 +32,9 @@ def test_some_stories(seed, monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("first", range(0, 150, 25))
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(first, marks=pytest.mark.slow) for first in range(25, 150, 25))]
+)
 def test_many_stories(first, monkeypatch):
     for seed in range(first, first + 25):
         check(seed, monkeypatch)

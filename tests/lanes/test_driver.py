@@ -56,7 +56,7 @@ def test_few_lanes_are_open_at_once(tmp_path, small_buffers, monkeypatch, flags)
 
     def counting(*question):
         if len(alive) < 20:
-            alive.append(sum(isinstance(thing, Lane) for thing in gc.get_objects()))
+            alive.append(sum(issubclass(type(thing), Lane) for thing in gc.get_objects()))
         return answer(*question)
 
     gc.collect()
