@@ -12,7 +12,7 @@ from tests.transforms.harness import run
 
 
 def check(seed, monkeypatch):
-    """With an odd seed, there are many parts for each segment, and even the shortest list becomes a sketch."""
+    """With an odd seed, each segment has many parts, and even the shortest list becomes a sketch."""
     with monkeypatch.context() as patch:
         if seed % 2:
             patch.setattr(encode, "CHUNK_EVENTS", 4)
