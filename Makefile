@@ -5,6 +5,8 @@ TOOLS := .tools
 # The checks need five environments, and uv fills one in seconds where pip takes minutes.
 UV := $(TOOLS)/uv/bin/uv
 INSTALL := $(UV) pip install --quiet
+# uv writes no bytecode, so Python must, or every process that a test starts would compile Beam anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: setup test test-long test-slow coverage lint docs bench
 

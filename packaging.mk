@@ -20,8 +20,15 @@ demo: $(BIN)/beam-sketches
 test-packaging: setup
 	$(BIN)/pytest -m slow tests/packaging
 
+# What a Python release could break: stored forms, pickles, private parts of libraries, and a job of each kind.
+ON_ANY_PYTHON := tests/released tests/test_private_parts.py tests/model tests/jobs tests/test_sql.py \
+	tests/sketches/test_stored.py tests/formats/test_saved.py tests/transforms/test_questions.py tests/streams/test_state.py
+# The oldest Beam and PyArrow differ from the latest in much more.
+ON_OLDEST := $(filter-out tests/transforms/%,$(ON_ANY_PYTHON)) tests/transforms tests/ingest tests/cli/test_store.py \
+	tests/streams/test_updates.py tests/combining/test_transforms.py tests/combining/test_combine_fn.py
+
 test-oldest: | $(UV)
-	UV=$(UV) scripts/test-on 3.10 --constraint scripts/oldest.txt
+	UV=$(UV) TESTS="$(ON_OLDEST)" scripts/test-on 3.10 --constraint scripts/oldest.txt
 
 test-newest: | $(UV)
-	UV=$(UV) scripts/test-on 3.13
+	UV=$(UV) TESTS="$(ON_ANY_PYTHON)" scripts/test-on 3.13
