@@ -16,6 +16,7 @@ import beam_sketches as bs
 from beam_sketches.cli import main
 from beam_sketches.formats.cells import MAX_LINE
 from beam_sketches.ingest.numbers import in_units
+from beam_sketches.jobs.report.scratch import Scratch
 
 
 def tar_archive(path):
@@ -50,7 +51,7 @@ DEBEZIUM = "--format debezium --item id"
 BAD_FILES = {
     "tar": (tar_archive, "", "a tar archive"),
     "duckdb": (duckdb_database, "", "a DuckDB database"),
-    "controls": (text("a" + "\x01\x02" * 40 + "\n"), "--format text", "text"),
+    "controls": (text("a" + "\x01\x02" * 40 + "\n"), "--encoding utf-8", "is not text"),
     "deep": (text('[{"item": "a"},\n' + "[" * 100_000 + "]" * 100_001), "--format jsonl", "deep"),
     "long number": (text('[\n{"item": ' + "1" * 5000 + "}\n]"), "--format jsonl", "too long to read"),
     "zeek": (text("#separator ,\n#fields,ts,uid\n1,a\n"), "--format zeek --item uid", "a Zeek log has"),
@@ -58,6 +59,7 @@ BAD_FILES = {
     "feed in arrow": (arrow_file, DEBEZIUM, "is read from JSON, Parquet or Avro"),
     "no new row": (messages({"op": "c", "after": None, "source": {}}), DEBEZIUM, "line 1"),
     "no times": (messages({"op": "c", "after": {"id": 1}}), f"{DEBEZIUM} --window day", "have no times"),
+    "bad time": (messages({"op": "c", "after": {"id": 1}, "source": {"ts_ms": 10**18}}), DEBEZIUM, "line 1"),
     "maxwell": (messages({"type": "insert", "table": "t"}), "--format maxwell --item id", "line 1"),
     "canal": (messages({"type": "INSERT", "table": "t"}), "--format canal --item id", "line 1"),
     "list of values": (columns(value=[[1]]), "", "must hold numbers"),
@@ -143,6 +145,11 @@ def test_a_request_with_no_item_stops_the_run_even_with_bad_rows(cli):
 def test_a_folder_that_cannot_be_written(cli, monkeypatch):
     monkeypatch.setattr("os.access", lambda *_: False)
     cli("report events.csv --output out.csv").refused(1, "cannot write out.csv: permission denied")
+
+
+def test_workers_that_share_no_folder_give_no_empty_report(cli, monkeypatch):
+    monkeypatch.setattr(Scratch, "records", lambda *_: iter(()))
+    cli("report events.csv --runner FnApiRunner").refused(1, "did not come back", "--temp_location")
 
 
 def test_sigterm_unwinds_with_the_shells_code(cli, monkeypatch):

@@ -1,5 +1,7 @@
 """Rare mistakes in calls of the sketches and the transforms."""
 
+import json
+
 import apache_beam as beam
 import duckdb
 import pandas as pd
@@ -26,6 +28,30 @@ from tests.transforms.harness import run
 def test_a_call_is_refused(call, cause):
     with pytest.raises((TypeError, ValueError, OverflowError), match=cause):
         call()
+
+
+def test_a_union_of_samplers_needs_room():
+    parts = [bs.LpSampler(1, memory="16KB").update(range(first, first + 20_000)) for first in (0, 20_000)]
+    with pytest.raises(ValueError, match="a union of overflowed LpSamplers needs"):
+        bs.union(parts, memory=1200)
+
+
+def test_a_contraction_that_dips_only_at_an_items_count_changes_nothing():
+    sketch = bs.Summary().update([bs.insert("a", 123_457)])
+    folding = bs.contraction("folding", lambda count: count - 2 if count == 123_457 else count)
+    with pytest.raises(ValueError, match="Summary needs a contraction that never"):
+        sketch.update([bs.contract("a", folding)])
+    assert sketch.total().value == 123_457
+
+
+def test_a_stream_refuses_a_second_snapshot_of_live_rows():
+    messages = [
+        json.dumps({"op": "r", "after": {"id": 1}, "source": {"ts_ms": 1, "lsn": lsn, "snapshot": "true"}})
+        for lsn in (10, 20)
+    ]
+    parse = transforms.ParseChanges("debezium", item="id", deletes="retract")
+    with pytest.raises(Exception, match="snapshotted again"):
+        run(lambda pipeline: pipeline | beam.Create(messages, reshuffle=False) | parse)
 
 
 def test_sql_names_the_families():
