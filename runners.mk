@@ -15,7 +15,7 @@ PRISM := $(TOOLS)/prism-$(PRISM_BEAM)/prism
 CLOUD := $(TOOLS)/cloud
 DEBEZIUM_HOME := $(TOOLS)/debezium-$(DEBEZIUM)
 
-.PHONY: flink prism cloud test-flink test-kafka test-cluster test-servers bench-cluster test-debezium test-prism test-staging test-cloud
+.PHONY: flink cloud test-flink test-kafka test-cluster test-servers bench-cluster test-debezium test-prism test-staging test-cloud
 
 $(KAFKA_HOME)/broker/.complete: scripts/kafka/broker.xml
 $(KAFKA_HOME)/flink/.complete: scripts/kafka/connector.xml
@@ -50,8 +50,8 @@ ON_CLUSTER := tests/portable/test_spread.py tests/portable/test_runbook.py tests
 test-flink: TESTS = $(ON_FLINK)
 test-kafka: TESTS = $(ON_KAFKA)
 test-cluster: TESTS = $(ON_CLUSTER)
-# All three, with one start of each server.
-test-servers: TESTS = $(ON_FLINK) $(ON_KAFKA) $(ON_CLUSTER)
+# The first two, with one start of each server.
+test-servers: TESTS = $(ON_FLINK) $(ON_KAFKA)
 bench-cluster: TESTS = -s tests/portable/test_spread.py
 bench-cluster: export BENCHMARK_ROWS ?= 16000000
 
@@ -65,9 +65,7 @@ test-debezium: setup $(DEBEZIUM_HOME)/.complete
 	DEBEZIUM_JARS=$(abspath $(DEBEZIUM_HOME)) PATH="$$PATH:$(POSTGRES_BIN)" scripts/on-loopback \
 		$(BIN)/pytest -m portable tests/portable/test_debezium.py
 
-prism: $(PRISM)
-
-test-prism: setup prism
+test-prism: setup $(PRISM)
 	PRISM=$(abspath $(PRISM)) scripts/on-loopback $(BIN)/pytest -m portable -k prism tests/portable/test_runners.py
 
 cloud: $(CLOUD)/google $(CLOUD)/venv/.installed
