@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import DirectOptions
+from apache_beam.options.pipeline_options import DebugOptions, DirectOptions
 from apache_beam.pvalue import PCollection
 
 from beam_sketches.ingest.names import with_keywords
@@ -112,3 +112,13 @@ def warn_of_lossy_runner(pipeline: beam.Pipeline, label: str) -> None:
             "an answer may be short even where it says that it is exact; use in_memory",
             stacklevel=2,
         )
+
+
+def keep_bundles_whole(pipeline: beam.Pipeline) -> None:
+    """Stop Prism, which the direct runner starts too, from splitting bundles that are slow.
+
+    Where a bundle has both timers and elements, Prism 2.78 miscounts the split, and delivers some elements
+    twice (apache/beam#35771).
+    """
+    if runs_locally(pipeline) or type(pipeline.runner).__name__ == "PrismRunner":
+        pipeline.options.view_as(DebugOptions).add_experiment("prism_disable_sdf_split")

@@ -27,6 +27,7 @@ from beam_sketches.transforms.common.outputs import (
     tagged,
 )
 from beam_sketches.transforms.common.records import ADDRESSED, dump, load
+from beam_sketches.transforms.common.surroundings import keep_bundles_whole
 from beam_sketches.transforms.streaming import state
 from beam_sketches.transforms.streaming.announce import announcements
 from beam_sketches.transforms.streaming.broadcast import through_rosters
@@ -161,6 +162,7 @@ def apply_in_order(
     """
     records = in_global_window(sources)
     keep_step_ids(records.pipeline)
+    keep_bundles_whole(records.pipeline)
     if erasures is not None:
         erasures = in_global_window([erasures], "UnwindowErasures")
     from_guard = guard(plan, records, pinned, has_erasures=erasures is not None)
