@@ -1,53 +1,194 @@
-"""A store of a year by 1,000 groups, beside one of a tenth: `python -m benchmarks store`. Linux only."""
+"""Stores of many sketches beside DuckDB with an exact table: `python -m benchmarks store`. Linux only.
+
+Each step is a whole process, and is measured in CPU time. DuckDB keeps a row for each day, group and user.
+"""
 
 import json
+import shutil
+import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
+import duckdb
 
-from benchmarks import logs
-from benchmarks.main_job import measure, report
+from benchmarks.main_job import Command, report
 
-DAYS, GROUPS, EVENTS_EACH = 365, 1000, 10
+# A child's peak memory starts at its parent's, so each command is the child of a process that is small.
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss // 1024)
+"""
+_PIPELINE = """
+import sys, apache_beam as beam
+from beam_sketches.transforms import EraseFromSketches, ReadSketches, WriteSketches
+store, requests, out = sys.argv[1:]
+with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
+    pipeline | ReadSketches(store) | EraseFromSketches(open(requests).read().split()) | WriteSketches(out)
+"""
+REQUESTS = 1000
+_DAY_MICROS = 86_400_000_000
 
 
-def visits(days: int) -> Iterator[pa.Table]:
-    """Each group has 500 users, who come at random."""
-    random, sites = np.random.default_rng(8), np.arange(GROUPS * EVENTS_EACH) % GROUPS
-    for day in range(days):
-        users = pa.array(sites * 100 + random.integers(0, 500, len(sites))).cast(pa.string())
-        times = pa.array(np.full(len(sites), 20_089 + day, np.int32), pa.date32())
-        yield pa.table(
-            {"time": times, "site": sites, "item": pc.binary_join_element_wise("user", users, "-")}
-        )
+def _log_uniform(most: int, salt: int) -> str:
+    """SQL for a number from 1 to before `most`, which row i draws with the chance 1 / number."""
+    return f"floor(pow({most}, hash(i * 8 + {salt}) % 1000000007 / 1000000007))::bigint"
 
 
-def _steps(folder: Path, days: int) -> dict[str, Any]:
-    log, store, requests = folder / "visits.parquet", folder / f"{days}-days.parquet", folder / "requests.txt"
-    logs.write_parquet(log, visits(days))
-    requests.write_text("".join(f"user-{number}\n" for number in range(0, 100_000, 1000)))
-    query = [sys.executable, "-m", "beam_sketches", "query", store, "--json"]
-    commands = {
-        "write": report(log, "--group", "site", "--window", "day", "--json", "--save", store),
-        "erase 100 users": [*query, "--forget", requests, "--save", store],
-        "roll up": [*query, "--union", "time"],
-        "one group": [*query, "--union", "time", "--only", "500"],
+class Workload(NamedTuple):
+    """Events that are spread evenly over some days, in order."""
+
+    events: int
+    days: int
+    users: int
+    #: The SQL of each of the group's columns.
+    groups: dict[str, str]
+    memory: str
+
+    def scaled(self, share: float) -> "Workload":
+        """The same events for each day, over fewer days."""
+        days = max(round(self.days * share), 1)
+        return self._replace(events=self.events * days // self.days, days=days)
+
+    def sql(self) -> str:
+        step = self.days * _DAY_MICROS // self.events
+        groups = ", ".join(f"{sql} AS {name}" for name, sql in self.groups.items())
+        return f"""
+            SELECT timestamp '2025-01-01' + to_microseconds(i * {step}) AS time, {groups},
+                'user-' || {_log_uniform(self.users, 0)} AS item
+            FROM range({self.events}) AS numbers(i)
+        """
+
+
+YEAR = Workload(
+    events=20_000_000,
+    days=365,
+    users=2_000_000,
+    groups={"site": _log_uniform(500, 1), "device": "(hash(i * 8 + 2) % 4)::int"},
+    memory="1MB",
+)
+BUSY_MONTH = Workload(
+    events=100_000_000,
+    days=30,
+    users=50_000_000,
+    groups={"site": "(hash(i * 8 + 1) % 20)::int"},
+    memory="64KB",
+)
+
+
+def _measure(command: Command) -> tuple[float, int]:
+    """A command's seconds of CPU, and its peak megabytes."""
+    done = subprocess.run([sys.executable, "-S", "-c", _MEASURE, *command], capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    seconds, megabytes = done.stdout.split()
+    return float(seconds), int(megabytes)
+
+
+def _compare(ours: Command, sql: str) -> dict[str, Any]:
+    seconds, megabytes = _measure(ours)
+    peer_seconds, peer_megabytes = _measure(
+        [sys.executable, "-c", "import duckdb, sys; duckdb.sql(sys.argv[1])", sql]
+    )
+    return {
+        "seconds": [round(seconds, 1), round(peer_seconds, 1)],
+        "megabytes": [megabytes, peer_megabytes],
+        "ratio": round(seconds / peer_seconds, 2),
     }
-    measured = {name: measure(command) for name, command in commands.items()}
-    return {name: {"seconds": round(seconds, 1), "MB": peak} for name, (seconds, peak) in measured.items()}
 
 
-def run(sizes: tuple[int, ...] = (DAYS // 10, DAYS)) -> dict[str, Any]:
-    """The time and peak memory of each step, as a whole process."""
+def _figures_sql(counts: str, keys: str, out: Path) -> str:
+    """Writes what our output has: the distinct count, total, entropy, F2 and top ten of each key's counts."""
+    return f"""COPY (
+        SELECT {keys}, count(*) AS items, sum(n) AS total,
+            log2(sum(n)) - sum(n * log2(n)) / sum(n) AS entropy,
+            sum(n * n) AS f2, max_by(item, n, 10) AS top
+        FROM ({counts}) GROUP BY ALL
+    ) TO '{out}'"""
+
+
+def _store_steps(folder: Path, workload: Workload, with_pipeline: bool) -> dict[str, Any]:
+    """DuckDB answers only where it adds up. Where it builds or erases, it writes its table and no more."""
+    events = folder / "events.parquet"
+    store = folder / "store.parquet"
+    exact = folder / "exact.parquet"
+    requests = folder / "requests.txt"
+    out = folder / "out.parquet"
+    duckdb.sql(f"COPY ({workload.sql()}) TO '{events}'")
+    requests.write_text("".join(f"user-{number * 1999 + 5}\n" for number in range(REQUESTS)))
+    groups = ",".join(workload.groups)
+    query = [sys.executable, "-m", "beam_sketches", "query", store, "--output", out]
+    flags = ["--group", groups, "--window", "day", "--memory", workload.memory, "--output", out]
+
+    counted = f"SELECT time::date AS day, {groups}, item, count(*) AS n FROM '{events}' GROUP BY ALL"
+    figures = {}
+    figures["build and save"] = _compare(
+        report(events, *flags, "--save", store),
+        f"COPY ({counted}) TO '{exact}'",
+    )
+    figures["add up over time"] = _compare(
+        [*query, "--union", "time"],
+        _figures_sql(f"SELECT {groups}, item, sum(n) AS n FROM '{exact}' GROUP BY ALL", groups, out),
+    )
+    if with_pipeline:
+        seconds, megabytes = _measure(
+            [sys.executable, "-c", _PIPELINE, store, requests, folder / "copy.parquet"]
+        )
+        figures["read, erase and write in a pipeline"] = {
+            "seconds": round(seconds, 1),
+            "megabytes": megabytes,
+        }
+    listed = f"SELECT item FROM read_csv('{requests}', columns={{'item': 'VARCHAR'}}, header=false)"
+    figures["erase"] = _compare(
+        [*query, "--forget", requests, "--save", store],
+        f"COPY (FROM '{exact}' WHERE item NOT IN ({listed})) TO '{folder / 'erased.parquet'}'",
+    )
+    figures["megabytes on disk"] = [
+        sum(file.stat().st_size for file in store.iterdir()) >> 20,
+        exact.stat().st_size >> 20,
+    ]
+    shutil.rmtree(store)
+    return figures
+
+
+def _small_groups(folder: Path, groups: int) -> dict[str, Any]:
+    """Groups of five events that lie far apart, with and without a value column."""
+    events = folder / "groups.parquet"
+    out = folder / "out.parquet"
+    duckdb.sql(f"""COPY (
+        SELECT 'site-' || i * 7919 % {groups} AS site, 'user-' || {_log_uniform(100_000, 0)} AS item,
+            1 + hash(i) % 1000 AS amount
+        FROM range({5 * groups}) AS numbers(i)
+    ) TO '{events}'""")
+    ours = report(events, "--group", "site", "--output", out)
+    return {
+        name: _compare(
+            [*ours, *flags],
+            _figures_sql(f"SELECT site, item, {count} AS n FROM '{events}' GROUP BY ALL", "site", out),
+        )
+        for name, flags, count in [
+            ("counted", [], "count(*)"),
+            ("with values", ["--value", "amount"], "sum(amount)"),
+        ]
+    }
+
+
+def run(share: float = 1) -> dict[str, Any]:
+    """All the figures, ours first in each pair. With a `share` below 1, the workloads are so much shorter."""
     with tempfile.TemporaryDirectory() as directory:
-        _steps(Path(directory), 2)  # which compiles the loops
-        return {f"{days} days": _steps(Path(directory), days) for days in sizes}
+        folder = Path(directory)
+        # These compile the loops.
+        _store_steps(folder, YEAR.scaled(0.01), with_pipeline=False)
+        _store_steps(folder, BUSY_MONTH._replace(events=1_000_000, days=2), with_pipeline=False)
+        _small_groups(folder, 300_000)
+        return {
+            "year": _store_steps(folder, YEAR.scaled(share), with_pipeline=True),
+            "busy month": _store_steps(folder, BUSY_MONTH.scaled(share), with_pipeline=False),
+            "a million groups": _small_groups(folder, round(1_000_000 * share)),
+        }
 
 
 if __name__ == "__main__":

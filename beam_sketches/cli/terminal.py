@@ -22,8 +22,9 @@ from beam_sketches.results.findings import Findings
 DELAY = 1.0
 _BAR = "{l_bar}{bar:24}| {elapsed}{postfix}"
 _LINES_AT_ONCE = 1000
-#: More results than this go only to the file of --output.
+#: More results than this go only to the file of --output. If they are saved, a terminal gets the first few.
 _MOST_ALSO_PRINTED = 1000
+_FIRST_SHOWN = 20
 
 
 def say(message: str) -> None:
@@ -77,6 +78,18 @@ class Terminal(Observer):
         if self._spec.output and len(findings) > _MOST_ALSO_PRINTED and not self._as_json:
             where = f"the {len(findings):,} results are in {self._spec.output}"
             inform("; ".join([where, *words.footnotes(findings)]))
+            return
+        if (
+            self._spec.save
+            and len(findings) > _MOST_ALSO_PRINTED
+            and not self._as_json
+            and sys.stdout.isatty()
+        ):
+            self._print(text.as_tables(findings.first(_FIRST_SHOWN), self), _FIRST_SHOWN)
+            inform(
+                f"these are the first {_FIRST_SHOWN} of {len(findings):,} results; all are saved in "
+                f"{self._spec.save}, which `beam-sketches query` reads"
+            )
             return
         render = text.as_json if self._as_json else text.as_tables
         try:

@@ -1,6 +1,7 @@
 """Reading the lists of erasure requests."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 from beam_sketches.formats import storage
@@ -9,6 +10,7 @@ from beam_sketches.formats.files import Piece
 from beam_sketches.formats.reading import Reader
 from beam_sketches.formats.sources import Source, located
 from beam_sketches.ingest.layout import Layout, is_position
+from beam_sketches.model.batch import Batch
 from beam_sketches.model.errors import InputError, MissingColumnError, UsageError
 from beam_sketches.model.items import Item
 from beam_sketches.model.notices import notify_few
@@ -42,13 +44,18 @@ def _read(file: Piece, columns: _Columns, events: Layout) -> tuple[list[Request]
     layout = Layout(columns, op="", value="", time="", encoding=events.encoding, lists_requests=True)
     reader = Reader(file, layout)
     try:
-        rows = [chunk.batch.event(row) for chunk in reader for row in range(len(chunk.batch))]
+        requests = [request for chunk in reader for request in _requests_in(file.name, chunk.batch)]
     except MissingColumnError:
         raise
     except InputError as error:
         # A plain InputError, since --bad-rows cannot set a bad request aside.
         raise InputError(f"--forget: {error}") from error
-    return [Request(file.name, row.seq % (1 << ROW_BITS), row.item) for row in rows], reader
+    return requests, reader
+
+
+def _requests_in(file_name: str, batch: Batch) -> Iterator[Request]:
+    lines = (batch.seq % (1 << ROW_BITS)).tolist()
+    return map(Request, repeat(file_name), lines, batch.items())
 
 
 def _in_named_column(file: Piece, column: str, events: Layout) -> list[Request]:

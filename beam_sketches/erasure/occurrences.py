@@ -4,29 +4,30 @@ A requested item is known by its number, which is its place in `Requests.items`.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from beam_sketches.erasure.hash_index import HashIndex
 from beam_sketches.erasure.spellings import as_binary
-from beam_sketches.ingest.items import encode_items, read_items
+from beam_sketches.ingest.items import read_items
 from beam_sketches.ingest.normalize import normalized, normalized_column, rules_for
 from beam_sketches.model.arrays import is_binary, try_cast
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.counting import RULES
 from beam_sketches.model.export import composite, item_columns
+from beam_sketches.model.hash_index import HashIndex
 from beam_sketches.model.items import Item, Kind, identity, is_binary_id, item_text
 from beam_sketches.model.operations import INSERT
+from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.many.column import ExactColumn
 
 _UUID_BYTES = 16
 #: Where a batch has more other spellings than this, one for each requested item is enough to look into.
 _MANY_SPELLINGS = 100
-_ALL_ITEMS = 2**31
 _SEED = 0
 
 
@@ -74,10 +75,11 @@ class Occurrences:
 class Matcher:
     """Finds the requested items in events: as they are, and loosely, under all the rules of --normalize."""
 
-    def __init__(self, items: Sequence[Item]) -> None:
+    def __init__(self, items: Sequence[Item], encoded: Batch) -> None:
+        """`encoded` has an insertion of each of the items."""
         self._items = items
-        self._exact = HashIndex(encode_items(items).hashes(_SEED))
-        loose_items = [normalized(item, RULES) for item in items]
+        self._exact = HashIndex(encoded.hashes(_SEED))
+        loose_items = _under_all_rules(items)
         self._rules = rules_for([item_text(part) for item in loose_items for part in _parts(item)])
         numbers = list(range(len(items)))
         if "uuid" in self._rules:
@@ -86,7 +88,7 @@ class Matcher:
                 for reading in filter(_is_uuid_bytes, as_binary(loose_items[number])):
                     loose_items.append(reading)
                     numbers.append(number)
-        self._loose = HashIndex(encode_items(loose_items).hashes(_SEED))
+        self._loose = HashIndex(read_items(loose_items, {}).hashes(_SEED))
         #: The requested item that each entry of the loose index stands for.
         self._loose_numbers = np.array(numbers, np.int64)
 
@@ -105,7 +107,21 @@ class Matcher:
         """Add to `found` the other spellings among the items that saved sketches name."""
         if not self._items:
             return
-        names = encode_items(str(item) if type(item) is int else item for item in named_items(sketches))
+        for names in _named_items(sketches):
+            self._look_at_names(names, found)
+
+    def look_at_columns(self, columns: Sequence[ExactColumn], found: Occurrences) -> None:
+        """As `look_at_sketches`."""
+        for column in columns:
+            if self._items and column.names is not None:
+                self._look_at_names(column.names.as_events(), found)
+
+    def _look_at_names(self, names: Batch, found: Occurrences) -> None:
+        """Whole numbers are taken as their text, and names are sorted by type, so as to be few columns."""
+        kinds = np.where(names.kind == Kind.INTEGER, np.uint8(Kind.TEXT), names.kind)
+        names = replace(names, kind=kinds)
+        if kinds.any():
+            names = names[np.lexsort((names.part_types(), kinds))]
         in_names = Occurrences()
         self.look_at(names, in_names)
         found.add(Occurrences(respelled=in_names.respelled))
@@ -145,6 +161,13 @@ class Matcher:
         return normalized_column(text, self._rules)
 
 
+def _under_all_rules(items: Sequence[Item]) -> list[Item]:
+    """Each item `normalized`. Where all are text, Arrow does most of that."""
+    if set(map(type, items)) == {str}:
+        return normalized_column(pa.array(items, pa.large_string()), RULES).to_pylist()
+    return [normalized(item, RULES) for item in items]
+
+
 def _parts(item: Item) -> Sequence[Item]:
     return item if isinstance(item, tuple) else [item]
 
@@ -162,13 +185,9 @@ def _rules_between(spelling: Item, other: Item) -> Sequence[str]:
     return RULES
 
 
-def named_items(sketches: Sequence[Sketch]) -> list[Item]:
-    """All the items whose text some sketches keep."""
-    items = []
-    for sketch in sketches:
-        if hasattr(sketch, "top"):
-            items += [item for item, _count in sketch.top(_ALL_ITEMS)]
-    return items
+def _named_items(sketches: Sequence[Sketch]) -> list[Batch]:
+    """All the items whose text some sketches keep, in batches that are not empty."""
+    return [names for sketch in sketches for names in engine.named_items(sketch) if len(names)]
 
 
 def has_binary_ids(records: Iterable[Sequence[Sketch]]) -> bool:
@@ -176,6 +195,7 @@ def has_binary_ids(records: Iterable[Sequence[Sketch]]) -> bool:
     for sketches in records:
         if not any(hasattr(sketch, "top") for sketch in sketches):
             return True  # these keep no text, so their items may be anything
-        if items := named_items(sketches):
-            return any(map(is_binary_id, items))
+        if batches := _named_items(sketches):
+            others = (names[names.kind != Kind.TEXT] for names in batches)
+            return any(is_binary_id(item) for names in others for item in names.items())
     return False

@@ -40,14 +40,9 @@ def _matched(requests: Requests, found: Occurrences, from_saved: bool) -> dict[I
     held = found.held | set(np.flatnonzero(requests.met_in_events).tolist())
     held |= found.perhaps_held & only_inserted
     unknown = found.perhaps_held if from_saved else found.perhaps_held & found.inserted
-    matched: dict[Item, Matched] = {}
-    for requested, numbers in requests.numbers_of.items():
-        if not held.isdisjoint(numbers):
-            matched[requested] = "yes"
-        elif not unknown.isdisjoint(numbers):
-            matched[requested] = "unknown"
-        else:
-            matched[requested] = "no"
+    matched: dict[Item, Matched] = dict.fromkeys(requests.different, "no")
+    matched.update(dict.fromkeys(requests.standing_for(unknown), "unknown"))
+    matched.update(dict.fromkeys(requests.standing_for(held), "yes"))
     return matched
 
 
@@ -66,11 +61,8 @@ def _say_how_many(counts: Counter[Matched], items: Sequence[Item]) -> None:
 
 def _warn_of_other_spellings(requests: Requests, respelled: dict[int, set[str]], from_saved: bool) -> None:
     """`respelled` has the items that occur in another spelling, with the rules that would catch it."""
-    affected = [
-        request
-        for request in requests.listed
-        if not respelled.keys().isdisjoint(requests.numbers_of[request.item])
-    ]
+    missed = requests.standing_for(respelled)
+    affected = [request for request in requests.listed if request.item in missed]
     if not affected:
         return
     needed = set(requests.rules).union(*respelled.values())

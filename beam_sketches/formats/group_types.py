@@ -9,12 +9,14 @@ from collections.abc import Iterable, Sequence
 from datetime import date, datetime
 from decimal import Decimal
 from functools import lru_cache
-from itertools import islice
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from beam_sketches.ingest.columns import Column, as_arrow, cell_text
-from beam_sketches.ingest.groups import canonical, cells_of, read_groups
+from beam_sketches.ingest.groups import canonical, cells_of, columns_of, read_groups
+from beam_sketches.model.arrays import flags, plain
 from beam_sketches.model.items import csv_cell
 
 TEXT = "string"
@@ -38,7 +40,6 @@ _DECIMAL_DIGITS = 38
 #: Matches "decimal128(38, 2)".
 _DECIMAL_NAME = re.compile(rf"decimal128\({_DECIMAL_DIGITS}, (?P<scale>\d+)\)")
 _SAMPLE_ROWS = 1000
-_GROUPS_AT_ONCE = 65_536
 
 
 def _decimal_name(scale: int) -> str:
@@ -58,11 +59,18 @@ def type_of(column: Column) -> str:
     return TEXT
 
 
-def typed_column(texts: Sequence[str], name: str) -> pa.Array:
+def typed_columns(groups: pa.Array, types: Sequence[str]) -> list[pa.Array]:
+    """Each column of some groups, in the type of its name."""
+    return list(map(typed_column, columns_of(groups, len(types)), types))
+
+
+def typed_column(texts: Sequence[str] | pa.Array, name: str) -> pa.Array:
     """One column of some groups, in the type of this name. In any type but text, the empty group is null."""
+    column = texts.cast(pa.string()) if isinstance(texts, pa.Array) else pa.array(texts, pa.string())
     if name == TEXT:
-        return pa.array(texts, pa.string())
-    column = pa.array([text or None for text in texts], pa.string())
+        return column
+    # Arrow 16's `if_else` misreads a slice of a column of text.
+    column = column.take(pa.array(np.arange(len(column)), mask=flags(pc.equal(column, ""))))
     if name == _INSTANT:
         return column.cast(pa.timestamp("us")).cast(pa.timestamp("us", "UTC"))
     if decimal := _DECIMAL_NAME.fullmatch(name):
@@ -70,28 +78,25 @@ def typed_column(texts: Sequence[str], name: str) -> pa.Array:
     return column.cast(pa.type_for_alias(name))
 
 
-def fitting(types: Sequence[str], groups: Iterable[str]) -> tuple[str, ...]:
+def fitting(types: Sequence[str], batches: Iterable[pa.Array]) -> tuple[str, ...]:
     """The types, with text in place of each one that cannot hold its column of all these groups."""
     fitted = list(types)
-    remaining = iter(groups)
-    while any(name != TEXT for name in fitted):
-        distinct_groups = set(islice(remaining, _GROUPS_AT_ONCE))
-        if not distinct_groups:
+    for groups in batches:
+        if set(fitted) <= {TEXT}:
             break
-        rows = (cells_of(group, len(fitted)) for group in distinct_groups)
-        for index, column in enumerate(zip(*rows, strict=True)):
-            if not _survives_round_trip(column, fitted[index]):
+        for index, column in enumerate(columns_of(groups, len(fitted))):
+            if not _survives_round_trip(column.unique(), fitted[index]):
                 fitted[index] = TEXT
     return tuple(fitted)
 
 
-def _survives_round_trip(texts: Sequence[str], type_name: str) -> bool:
+def _survives_round_trip(texts: pa.Array, type_name: str) -> bool:
     """Whether the texts are the same after they are converted to the type and read as groups again."""
     try:
         read_back = read_groups({"group": typed_column(texts, type_name)}, {}, {})
     except (ValueError, pa.ArrowException):
         return False
-    return read_back is not None and read_back.to_pylist() == list(texts)
+    return read_back is not None and plain(read_back).equals(texts.cast(pa.string()))
 
 
 @lru_cache(maxsize=4096)

@@ -1,12 +1,16 @@
-"""Running a step of reading on another core. Arrow, NumPy and the compiled loops release the GIL."""
+"""Running work on other cores. Arrow, NumPy and the compiled loops release the GIL."""
 
+import os
 from collections import deque
-from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+R = TypeVar("R")
+#: Each thread needs memory for its task, and beyond so many they mostly wait for the GIL.
+_MOST_THREADS = 8
 _END: Any = object()
 
 
@@ -30,3 +34,26 @@ def ahead(source: Iterator[T], depth: int = 2) -> Iterator[Iterator[T]]:
         pool.shutdown(cancel_futures=True)
         if isinstance(source, Generator):
             source.close()
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def in_parallel(work: Callable[[T], R], tasks: Iterable[T]) -> Generator[R, None, None]:
+    """The result of `work` for each task, in their order. Each core has one task at a time."""
+    threads = min(cores(), _MOST_THREADS)
+    pool = ThreadPoolExecutor(threads, "beam-sketches")
+    coming: deque[Future[R]] = deque()
+    try:
+        for task in tasks:
+            coming.append(pool.submit(work, task))
+            if len(coming) > threads:
+                yield coming.popleft().result()
+        while coming:
+            yield coming.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,15 +1,9 @@
 """Temporary files. They hold users' items, so nobody else may read them and none may stay behind."""
 
-import marshal
-import sqlite3
 import tempfile
-import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
-
-_SQLITE_CACHE_KB = 16 * 1024
 
 
 @contextmanager
@@ -83,57 +77,3 @@ class BlockCache:
             self._spool = Spool(self._purpose)
         offset = self._spool.append(block)
         return partial(self._spool.read, offset, len(block))
-
-
-class SortedDiskMap:
-    """A map that takes a fixed amount of memory, and iterates over its keys in order.
-
-    A key is a tuple of `width` numbers and texts, and a value is anything that `marshal` can write. They
-    lie in a temporary database of SQLite's, which goes to a file with no name once it is large.
-    """
-
-    def __init__(self, width: int, purpose: str) -> None:
-        self._purpose = purpose
-        self._size = 0
-        self._key_columns = ", ".join(f"k{index}" for index in range(width))
-        self._key_placeholders = ", ".join(["?"] * width)
-        self._database = sqlite3.connect("", check_same_thread=False)
-        weakref.finalize(self, self._database.close)
-        self._execute("PRAGMA journal_mode = OFF")
-        self._execute(f"PRAGMA cache_size = -{_SQLITE_CACHE_KB}")  # a negative size is in KB, not in pages
-        self._execute(f"CREATE TABLE entries ({self._key_columns}, value, UNIQUE ({self._key_columns}))")
-
-    def _execute(self, statement: str, parameters: Sequence[object] = ()) -> sqlite3.Cursor:
-        """Runs a statement. If the disk is full, the error is that of any other temporary file."""
-        try:
-            return self._database.execute(statement, parameters)
-        except sqlite3.OperationalError as error:
-            with needing_space(self._purpose):
-                raise OSError(error) from error
-
-    def _select(self, expression: str, key: tuple) -> tuple | None:
-        """A row with the value of an SQL expression for the key's entry, or None if there is no entry."""
-        query = f"SELECT {expression} FROM entries WHERE ({self._key_columns}) = ({self._key_placeholders})"
-        return self._execute(query, key).fetchone()
-
-    def __setitem__(self, key: tuple, value: Any) -> None:
-        if key not in self:
-            self._size += 1
-        statement = f"REPLACE INTO entries VALUES ({self._key_placeholders}, ?)"
-        self._execute(statement, (*key, marshal.dumps(value)))
-
-    def __getitem__(self, key: tuple) -> Any:
-        row = self._select("value", key)
-        if row is None:
-            raise KeyError(key)
-        (marshalled,) = row
-        return marshal.loads(marshalled)
-
-    def __contains__(self, key: tuple) -> bool:
-        return self._size > 0 and self._select("1", key) is not None
-
-    def __iter__(self) -> Iterator[tuple]:
-        yield from self._execute(f"SELECT {self._key_columns} FROM entries ORDER BY {self._key_columns}")
-
-    def __len__(self) -> int:
-        return self._size

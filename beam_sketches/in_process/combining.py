@@ -4,12 +4,10 @@ Reading, hashing and looking up take most of the time, and are shared out among 
 what they give, so that there is one set of sketches for each segment and not one for each core.
 """
 
-import os
 from collections import defaultdict, deque
-from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
-from itertools import compress
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
@@ -18,24 +16,28 @@ import pyarrow as pa
 
 from beam_sketches.bounded.combining.cutoffs import Collector, Cutoffs, forget_ids, without
 from beam_sketches.bounded.combining.folding import Segment, fold
-from beam_sketches.bounded.combining.parts import SALT_BITS, Adder
+from beam_sketches.bounded.combining.parts import SALT_BITS, SHORT_LIST
 from beam_sketches.bounded.combining.segments import Segments
 from beam_sketches.formats.files import Piece, split
-from beam_sketches.formats.read_ahead import ahead
+from beam_sketches.formats.read_ahead import ahead, cores
 from beam_sketches.formats.reading import FileChunk
-from beam_sketches.in_process import small
-from beam_sketches.in_process.ordered import Built, expected_scopes, span_of
-from beam_sketches.in_process.small import Small
+from beam_sketches.in_process.columns import ColumnBuilder, Earlier
+from beam_sketches.in_process.ordered import Built, span_of
 from beam_sketches.ingest.items import read_items
 from beam_sketches.lanes.packing import pack, unpack
 from beam_sketches.lanes.plan import END, Plan
-from beam_sketches.lanes.windows import Groups, run_bounds
+from beam_sketches.lanes.windows import Parts, scopes_of
+from beam_sketches.model.arrays import as_array, plain
 from beam_sketches.model.batch import GROUP, Batch, constant
 from beam_sketches.model.errors import InputError
+from beam_sketches.model.groups import Groups
 from beam_sketches.model.hashing import hash_bytes
 from beam_sketches.model.operations import FORGET
 from beam_sketches.model.times.spans import Step, end_of, start_of
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.many.adding import DealtEvents
+from beam_sketches.store.records import ExactRecords
+from beam_sketches.store.saved import SavedSketches
 from beam_sketches.store.scopes import Scope
 
 #: Groups are dealt to so many buckets, each of which is sorted by itself.
@@ -50,12 +52,6 @@ Read = Callable[[Piece, bool], Generator[FileChunk, None, None]]
 Erase = Callable[[Batch], Batch]
 #: A group's number, and the end of one of its segments.
 SegmentName = tuple[int, int]
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _shared_out(pieces: Sequence[Piece], threads: int) -> list[list[Piece]]:
@@ -78,9 +74,8 @@ def _side_by_side(pieces: Sequence[Piece], read: Read, work: Callable[[FileChunk
 
     The threads take turns to give a result, so every run has the same order.
     """
-    cores = _cores()
-    shares = _shared_out(pieces, min(len(pieces), cores))
-    has_idle_cores = len(shares) < cores
+    shares = _shared_out(pieces, min(len(pieces), cores()))
+    has_idle_cores = len(shares) < cores()
 
     def results(share: list[Piece]) -> Iterator[T]:
         for piece in share:
@@ -123,23 +118,22 @@ class _Bucket:
 
 
 class _SmallSegments(NamedTuple):
-    """The events of some segments, one segment after another, with `bounds` as in `Small`."""
+    """The events of some segments, and the number of each one's segment among them."""
 
-    names: list[SegmentName]
-    bounds: np.ndarray
+    scopes: pa.Table
     events: Batch
+    owners: np.ndarray
 
 
 class Combining:
     """One run. A segment is a group's window if there are windows, or its tick if there are ticks."""
 
-    def __init__(
-        self, plan: Plan, grouped: bool, window: Step | None, earlier: Mapping[Scope, list[Sketch]]
-    ) -> None:
+    def __init__(self, plan: Plan, grouped: bool, window: Step | None, earlier: SavedSketches) -> None:
         self._plan = plan
         self._grouped = grouped
         self._window = window
-        self._earlier = earlier
+        self._columns = ColumnBuilder(plan, earlier)
+        self._is_one_scope = not grouped and not window
         self._segment_step = window or plan.every
         self._groups = Groups()
         self._segments: Segments[SegmentName] = Segments(plan, _salt_of_segment)
@@ -147,7 +141,7 @@ class Combining:
 
     def run(
         self, files: Sequence[Piece], reads: tuple[Read, Read], also_erase: Erase
-    ) -> Iterator[Built | Small]:
+    ) -> Iterator[Built | ExactRecords]:
         """The files' results.
 
         `reads` has a way to read for each pass. `also_erase` gets the events once their forgets are applied.
@@ -194,9 +188,7 @@ class Combining:
             batch = chunk.batch.hashed(self._plan.seeds)
             if len(cutoffs.ids):
                 batch = without(batch, cutoffs.erases(self._forget_ids(batch, chunk.groups), batch))
-            # The groups are encoded here, so that the one thread that numbers them has less to do.
-            groups = None if chunk.groups is None else chunk.groups.dictionary_encode()
-            return also_erase(batch), groups
+            return also_erase(batch), chunk.groups
 
         count = 0
         for batch, groups in _side_by_side(pieces, read, apply_forgets):
@@ -212,14 +204,14 @@ class Combining:
 
     def _forget_ids(self, batch: Batch, groups: pa.Array | None) -> np.ndarray:
         """Each event's id in the table of cut-offs, from its item, its group and its segment's end."""
-        group_hashes = constant(len(batch), 0) if groups is None else read_items(groups, {}).hashes(0)
+        group_hashes = constant(len(batch), 0) if groups is None else read_items(plain(groups), {}).hashes(0)
         return forget_ids(batch.hashes(self._plan.seeds[0]), group_hashes, self._segment_ends(batch))
 
     def _add(self, batch: Batch) -> None:
         """Add many events of one segment straight to it, and any others to the buckets of their groups."""
         group_numbers = batch.extra.get(GROUP, constant(len(batch), 0))
         ends = self._segment_ends(batch)
-        if len(batch) > small.MOST_EVENTS and _all_equal(group_numbers) and _all_equal(ends):
+        if len(batch) > SHORT_LIST and _all_equal(group_numbers) and _all_equal(ends):
             name = (int(group_numbers[0]), int(ends[0]))
             self._segments.add_events(batch, [(name, slice(None))])
             return
@@ -232,81 +224,85 @@ class Combining:
                 continue
             bucket.add(run, size)
             if bucket.size >= max(_PROMOTION_EVENTS, 2 * bucket.size_after_promotion):
-                left = self._promote_large(bucket, small.MOST_EVENTS).events
+                left = self._promote_large(bucket, is_end=False).events
                 (repacked,) = pack(left, [np.arange(len(left))])
                 bucket.add(repacked, len(left))
                 bucket.size_after_promotion = len(left)
 
-    def _promote_large(
-        self, bucket: _Bucket, most_events: int, never_small: Collection[SegmentName] = ()
-    ) -> _SmallSegments:
+    def _promote_large(self, bucket: _Bucket, is_end: bool) -> _SmallSegments:
         """Empty a bucket into its segments, but for the small ones, whose events are returned.
 
-        A segment is small if it has at most `most_events` here, and is not in `never_small`.
+        At the end, a segment is small only if a column can be built from these events alone.
         """
         batch = bucket.take_events()
-        batch = batch[np.lexsort((self._segment_ends(batch), batch.extra[GROUP]))]
-        group_numbers = batch.extra[GROUP]
-        ends = self._segment_ends(batch)
-        bounds = run_bounds(group_numbers, ends)
-        first_rows = bounds[:-1]
-        names = list(zip(group_numbers[first_rows].tolist(), ends[first_rows].tolist(), strict=True))
-        is_small = small.are_small(batch, bounds, most_events)
-        if never_small:
-            is_small &= [name not in never_small for name in names]
-        large = np.flatnonzero(~is_small).tolist()
-        large_runs = [(names[number], slice(bounds[number], bounds[number + 1])) for number in large]
-        self._segments.add_events(batch, large_runs)
-        small_bounds, small_events = small.chosen_runs(batch, bounds, is_small)
-        return _SmallSegments(list(compress(names, is_small)), small_bounds, small_events)
+        parts = Parts(batch.time, batch.extra[GROUP], self._segment_step)
+        ends = end_of(self._segment_step, parts.starts) if self._segment_step else np.full(len(parts), END)
+        scopes = scopes_of(parts, self._groups if self._grouped else None, self._window)
+        is_small = parts.sizes <= SHORT_LIST
+        if is_end:
+            is_small &= self._columns.small.are_small(batch, parts.owners, parts.sizes)
+            is_small &= ~self._have_more(parts.groups, ends, scopes)
 
-    def _results(self) -> Iterator[Built | Small]:
-        """All results. They come bucket by bucket, so that few segments have an adder at any one time."""
-        expected_by_bucket = defaultdict(list)
-        for scope in expected_scopes(self._earlier, self._grouped, self._window):
-            group_number, _ = self._name_of(scope)
-            expected_by_bucket[group_number % _BUCKETS].append(scope)
+        large = np.flatnonzero(~is_small)
+        large = large[np.lexsort((ends[large], parts.groups[large]))].tolist()
+        runs = [((int(parts.groups[part]), int(ends[part])), parts.rows(part)) for part in large]
+        self._segments.add_events(batch, runs)
+        rows = np.flatnonzero(is_small[parts.owners])
+        owners = (np.cumsum(is_small) - 1)[parts.owners[rows]]
+        return _SmallSegments(scopes.take(as_array(np.flatnonzero(is_small))), batch[rows], owners)
+
+    def _have_more(self, groups: np.ndarray, ends: np.ndarray, scopes: pa.Table) -> np.ndarray:
+        """Which segments have earlier sketches, or events that have left the buckets, or are the whole."""
+        has_more = self._columns.has_earlier(scopes) | self._is_one_scope
+        groups_with_segments = [group for group, _ in self._segments]
+        for place in np.flatnonzero(np.isin(groups, groups_with_segments)).tolist():
+            if (int(groups[place]), int(ends[place])) in self._segments:
+                has_more[place] = True
+        return has_more
+
+    def _results(self) -> Iterator[Built | ExactRecords]:
+        """All results. They come bucket by bucket, so that few segments have an adder at any one time.
+
+        The scopes of earlier sketches get one even with no events, as does the whole where it is the scope.
+        """
         for number in range(_BUCKETS):
-            yield from self._results_of_bucket(number, expected_by_bucket.pop(number, []))
+            yield from self._results_of_bucket(number)
+        for unused in self._columns.unused():
+            if isinstance(unused, Earlier):
+                yield from self._folded(unused.scope, [], unused.sketches)
+            else:
+                yield unused
 
-    def _results_of_bucket(self, number: int, expected: list[Scope]) -> Iterator[Built | Small]:
-        """The results of one bucket's groups. The `expected` scopes get one even with no events."""
+    def _results_of_bucket(self, number: int) -> Iterator[Built | ExactRecords]:
+        """The results of one bucket's groups."""
         bucket = self._buckets[number]
         if bucket.size:
-            # Counts alone cannot answer for a segment that has more than what waits in the bucket.
-            never_small = {*self._segments, *map(self._name_of, expected)}
-            names, bounds, events = self._promote_large(bucket, small.most_events(self._plan), never_small)
-            if names:
-                scopes = list(map(self._scope_of, names))
-                yield Small(scopes, bounds, events, forgets_applied=True, sketched=self._sketched)
-        names_by_scope: dict[Scope, list[SegmentName]] = {scope: [] for scope in expected}
+            scopes, events, owners = self._promote_large(bucket, is_end=True)
+            if len(scopes):
+                yield self._columns.new(
+                    scopes, DealtEvents(events, owners, len(scopes), forgets_applied=True)
+                )
+        names_by_scope: dict[Scope, list[SegmentName]] = defaultdict(list)
+        if self._is_one_scope and number == 0:
+            names_by_scope[Scope()] = []
         for name in self._segments:
             group_number, _ = name
             if group_number % _BUCKETS == number:
-                names_by_scope.setdefault(self._scope_of(name), []).append(name)
+                names_by_scope[self._scope_of(name)].append(name)
         for scope, names in names_by_scope.items():
-            yield from self._folded(scope, names)
+            yield from self._folded(scope, names, self._columns.take_earlier(scope))
 
     def _scope_of(self, name: SegmentName) -> Scope:
         """The group and window that a segment belongs to."""
         group_number, end = name
-        group = self._groups.names[group_number] if self._grouped else None
+        group = self._groups.names[group_number].as_py() if self._grouped else None
         if self._window:
             return Scope(group, start_of(self._window, end - 1), end)
         return Scope(group)
 
-    def _name_of(self, scope: Scope) -> SegmentName:
-        """The name of a scope's segment, where there are no ticks and so it has only one."""
-        group_number = 0 if scope.group is None else self._groups.number(scope.group)
-        return group_number, scope.end or END
-
-    def _sketched(self, events: Batch) -> list[Sketch]:
-        """New sketches of one scope's events, whose forgets have been applied."""
-        adder = Adder(self._plan, salt=1)
-        adder.add_events(events)
-        return adder.sketches()
-
-    def _folded(self, scope: Scope, names: list[SegmentName]) -> Iterator[Built]:
+    def _folded(
+        self, scope: Scope, names: list[SegmentName], earlier: list[Sketch] | None
+    ) -> Iterator[Built]:
         """The results of a scope, from its earlier sketches and the segments of these names."""
         segments = []
         for name in names:
@@ -314,7 +310,7 @@ class Combining:
             segments.append(Segment.of(end, self._segments.pop(name)))
         # The salt is never 0, which `fold` would not vary from tick to tick.
         salt = hash_bytes(repr(scope).encode(), 0) % 2**SALT_BITS + 1
-        results = fold(self._plan, span_of(scope), segments, self._earlier.get(scope), salt)
+        results = fold(self._plan, span_of(scope), segments, earlier, salt)
         for tick, sketches, is_last in results:
             yield Built(scope._replace(end=None if tick == END else tick), sketches, is_last)
 

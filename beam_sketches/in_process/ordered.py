@@ -1,29 +1,39 @@
 """The in-process driver: files in, sketches out, in fixed memory and without Beam.
 
-It has one lane for each group and window, and keeps only a few open. A window closes when the order has
-passed it. With many groups, the events are taken group by group, and small groups need no lane.
+Events wait in memory until the order has passed their group and window, which is their scope. Scopes with few
+events are then built together, as columns. A scope with many gets a lane, of which only a few are open. Where
+too many events would have to wait, the source starts again, and gives them group by group.
 """
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from itertools import compress
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from beam_sketches.bounded.replay import Replay
-from beam_sketches.in_process import small
-from beam_sketches.in_process.small import Small
+from beam_sketches.in_process.columns import ColumnBuilder, Earlier
 from beam_sketches.in_process.sources import Source
 from beam_sketches.lanes.chunks import Span
-from beam_sketches.lanes.order import OutOfOrderError
+from beam_sketches.lanes.order import OutOfOrderError, size_of
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.lanes.ring import open_lane
-from beam_sketches.lanes.windows import run_bounds, split_rows
-from beam_sketches.model.batch import GROUP, Batch, constant
-from beam_sketches.model.times.spans import Step, end_of, start_of
+from beam_sketches.lanes.windows import Parts, scopes_of
+from beam_sketches.model.batch import GROUP, NO_EVENTS, Batch
+from beam_sketches.model.times.spans import Step
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
-from beam_sketches.store.scopes import Scope
+from beam_sketches.sketches.many import sets
+from beam_sketches.store.records import ExactRecords
+from beam_sketches.store.saved import SavedSketches
+from beam_sketches.store.scopes import Scope, scopes_in
+
+#: The events whose scopes are not complete, and have no lane, may take this much memory.
+MOST_UNFINISHED_BYTES = 48 << 20
+#: Feeding a lane takes as long as applying thousands of events, so about so many wait for each open one.
+EVENTS_PER_LANE = 16_384
+#: No more events wait for the sake of the lanes.
+_MOST_FOR_LANES = 524_288
 
 T = TypeVar("T")
 
@@ -36,15 +46,16 @@ class Built(NamedTuple):
     last: bool
 
 
-def expected_scopes(earlier: Iterable[Scope], grouped: bool, window: Step | None) -> list[Scope]:
-    """The scopes that get a result even with no events.
+class _Name(NamedTuple):
+    """A scope as `Parts` knows it: its group's number, and its window's start."""
 
-    Those are the scopes of the earlier sketches, and the whole input if it has no groups and no windows.
-    """
-    scopes = list(earlier)
-    if not grouped and not window and Scope() not in scopes:
-        scopes.append(Scope())
-    return scopes
+    group: int
+    start: int
+
+
+class _OpenLane(NamedTuple):
+    scope: Scope
+    replay: Replay
 
 
 def span_of(scope: Scope) -> Span:
@@ -57,16 +68,17 @@ def span_of(scope: Scope) -> Span:
 def drive(
     plan: Plan,
     source: Source,
-    consume: Callable[[Iterator[Built | Small]], T],
+    consume: Callable[[Iterator[Built | ExactRecords]], T],
     *,
     grouped: bool,
     window: Step | None,
-    earlier: Mapping[Scope, list[Sketch]],
+    earlier: SavedSketches,
 ) -> T:
     """What `consume` makes of all results. It may be cut short and called again from the start."""
 
     def consume_results(batches: Iterator[Batch]) -> T:
-        return consume(_Run(plan, source, grouped, window, earlier).results(batches))
+        run = _Run(plan, source, grouped, window, ColumnBuilder(plan, earlier))
+        return consume(run.results(batches) if grouped or window else run.results_of_whole(batches))
 
     return source.in_order(consume_results)
 
@@ -75,110 +87,126 @@ class _Run:
     """One pass over the events."""
 
     def __init__(
-        self,
-        plan: Plan,
-        source: Source,
-        grouped: bool,
-        window: Step | None,
-        earlier: Mapping[Scope, list[Sketch]],
+        self, plan: Plan, source: Source, grouped: bool, window: Step | None, columns: ColumnBuilder
     ) -> None:
         self._plan = plan
         self._source = source
         self._grouped = grouped
         self._window = window
-        self._earlier = earlier
-        #: The scopes that have a lane now.
-        self._open: dict[Scope, Replay] = {}
-        #: The scopes that get a result even with no events, and have had no lane yet. It is an ordered set.
-        self._expected = dict.fromkeys(expected_scopes(earlier, grouped, window))
-        self._most_open_groups = plan.most_open
-        self._most_small_events = small.most_events(plan)
+        self._columns = columns
+        self._open: dict[_Name, _OpenLane] = {}
 
-    def results(self, batches: Iterator[Batch]) -> Iterator[Built | Small]:
-        """All results of ordered events, each as soon as it is ready."""
+    def results_of_whole(self, batches: Iterator[Batch]) -> Iterator[Built]:
+        """The results where there are no groups and no windows. There is one even with no events."""
+        lane = self._new_lane(Scope(), self._columns.take_earlier(Scope()))
         for batch in batches:
-            yield from self._feed(batch)
-        for scope in [*self._open, *self._expected]:
-            yield from self._close(scope)
+            yield from _feed(lane, batch)
+        yield from _finish(lane)
 
-    def _scope(self, group_number: int, window_start: int | None) -> Scope:
-        group = self._source.groups.names[group_number] if self._grouped else None
-        if window_start is None or not self._window:
-            return Scope(group)
-        return Scope(group, window_start, end_of(self._window, window_start))
+    def results(self, batches: Iterator[Batch]) -> Iterator[Built | ExactRecords]:
+        """All results of ordered events. The scopes of earlier sketches get one even with no events."""
+        waiting: list[Batch] = []
+        enough = 0
+        for batch in batches:
+            waiting.append(batch)
+            if sum(map(len, waiting)) < enough and sum(map(size_of, waiting)) < MOST_UNFINISHED_BYTES:
+                continue
+            unfinished = yield from self._work_off(Batch.concat(waiting), is_end=False)
+            if size_of(unfinished) > MOST_UNFINISHED_BYTES and not self._source.by_group:
+                raise OutOfOrderError  # which has the source start again, group by group
+            waiting = [unfinished] if len(unfinished) else []
+            # Events that are left are looked at again only when they have doubled.
+            enough = max(2 * len(unfinished), min(EVENTS_PER_LANE * len(self._open), _MOST_FOR_LANES))
+        if waiting:
+            yield from self._work_off(Batch.concat(waiting), is_end=True)
+        for lane in self._open.values():
+            yield from _finish(lane)
+        for unused in self._columns.unused():
+            if isinstance(unused, Earlier):
+                yield from _finish(self._new_lane(*unused))
+            else:
+                yield unused
 
-    def _feed(self, batch: Batch) -> Iterator[Built | Small]:
-        """Apply the next events, and give the results that they complete."""
-        by_group = self._source.by_group
-        if not by_group and len(self._source.groups.names) > self._most_open_groups:
-            raise OutOfOrderError  # which has the source start again, group by group
-        comes_scope_by_scope = by_group or (self._window and not self._grouped)
-        if self._most_small_events and comes_scope_by_scope:
-            batch = yield from self._without_small(batch)
-        for group_number, window_start, rows in split_rows(batch.time, batch.extra.get(GROUP), self._window):
-            scope = self._scope(group_number, window_start)
-            # The order has passed this group's other windows and, if it goes by group, all other groups.
-            for other in list(self._open):
-                if (by_group or other.group == scope.group) and other != scope:
-                    yield from self._close(other)
-            replay = self._replay_of(scope)
-            for tick in replay.feed(batch[rows]):
-                assert isinstance(tick, int)  # this plan diverts nothing and tolerates nothing
-                yield Built(scope._replace(end=tick), replay.lane.at(tick), last=False)
+    def _work_off(self, events: Batch, is_end: bool) -> Generator[Built | ExactRecords, None, Batch]:
+        """Apply the events that need not wait, and give the results that are complete. Returns the others."""
+        parts = Parts(events.time, events.extra.get(GROUP), self._window)
+        scopes = scopes_of(parts, self._source.groups if self._grouped else None, self._window)
+        last_part = parts.owners[-1]
+        last = _Name(int(parts.groups[last_part]), int(parts.starts[last_part]))
+        is_complete = self._has_passed(last, parts.groups, parts.starts) | is_end
 
-    def _without_small(self, batch: Batch) -> Generator[Small, None, Batch]:
-        """Of events that come scope after scope, give the small scopes, and return the other events."""
-        zeros = constant(len(batch), 0)
-        group_numbers = batch.extra.get(GROUP, zeros)
-        window_starts = start_of(self._window, batch.time) if self._window else zeros
-        bounds = run_bounds(group_numbers, window_starts)
-        is_small = small.are_small(batch, bounds, self._most_small_events)
-        # The first and the last scope may have events in other batches.
-        is_small[0] = False
-        is_small[-1] = False
-        first_rows = bounds[:-1][is_small]
-        scopes = list(
-            map(self._scope, group_numbers[first_rows].tolist(), window_starts[first_rows].tolist())
-        )
-        if self._earlier:
-            # A scope that continues earlier sketches needs a lane.
-            is_new = [scope not in self._earlier for scope in scopes]
-            is_small[np.flatnonzero(is_small)] = is_new
-            scopes = list(compress(scopes, is_new))
-        if not scopes:
-            return batch
-        yield Small(
-            scopes,
-            *small.chosen_runs(batch, bounds, is_small),
-            forgets_applied=False,
-            sketched=self._sketched,
-        )
-        _, other_events = small.chosen_runs(batch, bounds, ~is_small)
-        return other_events
+        is_done = yield from self._feed_open_lanes(events, parts, last)
+        is_small = self._columns.small.are_small(events, parts.owners, parts.sizes)
+        is_chosen = is_complete & is_small & ~is_done
+        if np.count_nonzero(is_chosen) >= sets.FEWEST:
+            records, is_built = self._columns.build(scopes, events, parts.owners, is_chosen)
+            is_done |= is_built
+            if records:
+                yield records
 
-    def _sketched(self, events: Batch) -> list[Sketch]:
-        """New sketches of one scope's ordered events."""
-        sketches = list(map(engine.empty_like, self._plan.templates))
-        for sketch in sketches:
-            engine.apply(sketch, events)
-        return sketches
+        for part in np.flatnonzero(is_complete & ~is_done).tolist():
+            lane = self._lane_of(scopes, part)
+            yield from _feed(lane, events[parts.rows(part)])
+            yield from _finish(lane)
+        is_done |= is_complete
 
-    def _replay_of(self, scope: Scope) -> Replay:
-        """The replay of the scope's lane, which is opened with its earlier sketches if it is not open."""
-        if scope not in self._open:
-            lane = open_lane(self._plan, b"", span_of(scope))
-            if scope in self._earlier:
-                sketches = self._earlier[scope]
-                lane.resume(sketches, engine.last_time(sketches))
-            self._expected.pop(scope, None)
-            self._open[scope] = Replay(lane)
-        return self._open[scope]
+        # Of the large scopes that go on, the largest get the lanes that are free.
+        large = np.flatnonzero(~is_done & ~is_small)
+        free_lanes = self._plan.most_open - len(self._open)
+        for part in large[np.argsort(-parts.sizes[large], kind="stable")][:free_lanes].tolist():
+            lane = self._lane_of(scopes, part)
+            self._open[_Name(int(parts.groups[part]), int(parts.starts[part]))] = lane
+            yield from _feed(lane, events[parts.rows(part)])
+            is_done[part] = True
+        if is_done.all():
+            return NO_EVENTS
+        return events[~is_done[parts.owners]].compacted()
 
-    def _close(self, scope: Scope) -> Iterator[Built]:
-        """Give the scope's remaining results, and let go of its lane."""
-        replay = self._replay_of(scope)
-        del self._open[scope]
-        ticks = list(replay.finish())
-        for tick in ticks:
-            end = None if tick == END else tick
-            yield Built(scope._replace(end=end), replay.lane.at(tick), last=tick == ticks[-1])
+    def _has_passed(self, last: _Name, groups: Any, starts: Any) -> Any:
+        """Whether the order, which has reached the `last` scope, has passed that of each group and start."""
+        has_passed = starts != last.start
+        if self._source.by_group:
+            has_passed |= groups != last.group
+        return has_passed
+
+    def _feed_open_lanes(
+        self, events: Batch, parts: Parts, last: _Name
+    ) -> Generator[Built, None, np.ndarray]:
+        """Feed the open lanes, and close those that the order has passed. Returns which parts they took."""
+        is_fed = np.zeros(len(parts), bool)
+        open_groups = [name.group for name in self._open]
+        for part in np.flatnonzero(np.isin(parts.groups, open_groups)).tolist():
+            if lane := self._open.get(_Name(int(parts.groups[part]), int(parts.starts[part]))):
+                yield from _feed(lane, events[parts.rows(part)])
+                is_fed[part] = True
+        for name in list(self._open):
+            if self._has_passed(last, name.group, name.start):
+                yield from _finish(self._open.pop(name))
+        return is_fed
+
+    def _lane_of(self, scopes: pa.Table, part: int) -> _OpenLane:
+        (scope,) = scopes_in(scopes.slice(part, 1))
+        return self._new_lane(scope, self._columns.take_earlier(scope))
+
+    def _new_lane(self, scope: Scope, earlier: list[Sketch] | None) -> _OpenLane:
+        lane = open_lane(self._plan, b"", span_of(scope))
+        if earlier is not None:
+            lane.resume(earlier, engine.last_time(earlier))
+        return _OpenLane(scope, Replay(lane))
+
+
+def _feed(lane: _OpenLane, events: Batch) -> Iterator[Built]:
+    """Apply the lane's next events, and give the running results that fall among them."""
+    scope, replay = lane
+    for tick in replay.feed(events):
+        assert isinstance(tick, int)  # this plan diverts nothing and tolerates nothing
+        yield Built(scope._replace(end=tick), replay.lane.at(tick), last=False)
+
+
+def _finish(lane: _OpenLane) -> Iterator[Built]:
+    """The lane's remaining results."""
+    scope, replay = lane
+    ticks = list(replay.finish())
+    for tick in ticks:
+        end = None if tick == END else tick
+        yield Built(scope._replace(end=end), replay.lane.at(tick), last=tick == ticks[-1])

@@ -13,10 +13,11 @@ from beam_sketches.in_process.sources import Source
 from beam_sketches.ingest.groups import group_key
 from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.order import OutOfOrderError
-from beam_sketches.lanes.windows import Groups, split_rows
+from beam_sketches.lanes.windows import split_rows
 from beam_sketches.model.batch import GROUP, Batch
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.export import tables_of, with_unit
+from beam_sketches.model.groups import Groups
 from beam_sketches.model.times.spans import Step
 
 
@@ -108,6 +109,6 @@ class _FileEvents:
                 for table in tables_of(batch[rows]):
                     table = with_unit(table, self._layout.counting.unit)
                     if group_columns:
-                        yield group_key(groups.names[group_number], group_columns), table
+                        yield group_key(groups.names[group_number].as_py(), group_columns), table
                     else:
                         yield table

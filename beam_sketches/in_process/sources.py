@@ -21,8 +21,8 @@ from beam_sketches.formats.files import Piece
 from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.formats.reading import FileChunk
 from beam_sketches.lanes.order import SEQ_IN_KEY, Key, OutOfOrderError, least_key, merge
-from beam_sketches.lanes.windows import Groups
 from beam_sketches.model.batch import GROUP, SLICE, Batch
+from beam_sketches.model.groups import Groups
 
 #: An event may come this many rows after its place, and often twice as many, before the disk is needed.
 BUFFER_ROWS = SLICE

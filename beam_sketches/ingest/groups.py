@@ -5,14 +5,16 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from datetime import timezone
 from decimal import Decimal
+from functools import reduce
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil.parser import isoparse
 
 from beam_sketches.ingest.columns import Column, as_words
 from beam_sketches.ingest.layout import parts_of
-from beam_sketches.model.arrays import Rejects, is_binary, is_text, plain
+from beam_sketches.model.arrays import Rejects, as_array, is_binary, is_text, numbers_of, plain
 from beam_sketches.model.items import csv_cell, csv_cells
 
 #: Matches a number as Python or Arrow prints it: "-1.50" or "1e+20".
@@ -23,6 +25,8 @@ _MOMENT = re.compile(
     r"(?P<zone>Z|[-+]\d\d:?\d\d)?",
     re.ASCII,
 )
+#: Matches a text that `csv_cell` puts in quotes.
+_NEEDS_QUOTES = r'[,"\r\n]'
 #: What makes a numeral in each of Arrow's units of time into one in seconds.
 _EXPONENT_OF_UNIT = {"s": "e-0", "ms": "e-3", "us": "e-6", "ns": "e-9"}
 
@@ -63,17 +67,41 @@ def earlier_spellings(groups: Iterable[str]) -> tuple[tuple[str, str], ...]:
 
 def read_groups(
     columns: Mapping[str, Column], spellings: Mapping[str, str], rejects: Rejects
-) -> pa.Array | None:
+) -> pa.DictionaryArray | None:
     """Each row's group, or None if no group was asked for. That of several columns is a row of CSV.
 
-    `spellings` has the `earlier_spellings` of the groups that the run continues.
+    `spellings` has the `earlier_spellings` of the groups that the run continues. Text is made only for the
+    different groups, though the result's dictionary may have a text twice.
     """
-    parts = [_group_texts(column, spellings, rejects) for column in parts_of(columns, "group")]
+    parts = [_coded_texts(column, spellings, rejects) for column in parts_of(columns, "group")]
     if not parts:
         return None
     if len(parts) == 1:
         return parts[0]
-    return pc.binary_join_element_wise(*map(_as_csv_cells, parts), ",")
+    return reduce(_joined, map(_as_csv_cells, parts))
+
+
+def _joined(first: pa.DictionaryArray, second: pa.DictionaryArray) -> pa.DictionaryArray:
+    """Each row's two texts, with a comma between them."""
+    width = max(len(second.dictionary), 1)
+    pairs = numbers_of(first.indices).astype(np.int64) * width + numbers_of(second.indices)
+    coded = as_array(pairs).dictionary_encode()
+    firsts, seconds = np.divmod(numbers_of(coded.dictionary), width)
+    texts = pc.binary_join_element_wise(first.dictionary.take(firsts), second.dictionary.take(seconds), ",")
+    return pa.DictionaryArray.from_arrays(coded.indices, texts, safe=False)
+
+
+def columns_of(groups: pa.Array, columns: int) -> list[pa.Array]:
+    """`cells_of` each group, as so many columns."""
+    if columns <= 1:
+        return [groups] * columns
+    if pc.any(pc.match_substring(groups, '"')).as_py():
+        rows = pa.array(map(csv_cells, groups.to_pylist()), pa.list_(pa.string()))
+    else:
+        rows = pc.split_pattern(groups, ",")
+    if pc.any(pc.not_equal(pc.list_value_length(rows), columns)).as_py():
+        raise ValueError(f"a group does not have the {columns} columns of the others")
+    return [pc.list_element(rows, place) for place in range(columns)]
 
 
 def cells_of(group: str, columns: int) -> tuple[str, ...]:
@@ -87,10 +115,20 @@ def group_key(group: str, columns: int) -> str | tuple[str, ...]:
     return cells if columns > 1 else cells[0]
 
 
-def _as_csv_cells(texts: pa.Array) -> pa.Array:
-    coded = texts.dictionary_encode()
+def _as_csv_cells(coded: pa.DictionaryArray) -> pa.DictionaryArray:
+    if not pc.any(pc.match_substring_regex(coded.dictionary, _NEEDS_QUOTES)).as_py():
+        return coded
     cells = pa.array(map(csv_cell, coded.dictionary.to_pylist()), pa.string())
-    return cells.take(coded.indices)
+    return pa.DictionaryArray.from_arrays(coded.indices, cells, safe=False)
+
+
+def _coded_texts(column: Column, spellings: Mapping[str, str], rejects: Rejects) -> pa.DictionaryArray:
+    """`_group_texts`, dictionary-encoded. Whole numbers are encoded first, since they are the faster."""
+    if not isinstance(column, list) and pa.types.is_integer(column.type):
+        coded = plain(column).dictionary_encode(null_encoding="encode")
+        texts = _group_texts(coded.dictionary, spellings, rejects)
+        return pa.DictionaryArray.from_arrays(coded.indices, texts, safe=False)
+    return _group_texts(column, spellings, rejects).dictionary_encode()
 
 
 def _group_texts(column: Column, spellings: Mapping[str, str], rejects: Rejects) -> pa.Array:

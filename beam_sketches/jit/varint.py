@@ -8,6 +8,8 @@ import numpy as np
 
 from beam_sketches.jit import S, U, inlined
 
+#: No 64-bit number takes more.
+MOST_VARINT_BYTES = 10
 _PAYLOAD_BITS = 7
 _PAYLOAD_MASK = 0x7F
 _MORE_FOLLOWS = 0x80

@@ -1,35 +1,33 @@
 """`query`: new questions, erasures and unions, for saved sketches."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
-from typing import NamedTuple
+
+import pyarrow as pa
 
 from beam_sketches.erasure.lists import read_requests
 from beam_sketches.erasure.occurrences import Occurrences, has_binary_ids
 from beam_sketches.erasure.receipts import receipts_for
 from beam_sketches.erasure.requests import Requests
 from beam_sketches.formats import storage
+from beam_sketches.formats.read_ahead import in_parallel
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.jobs import outputs
+from beam_sketches.jobs.answering import Answered, Answering
 from beam_sketches.jobs.observer import Observer, observing, stage
-from beam_sketches.jobs.selected import Entry, SelectedRecords
+from beam_sketches.jobs.selected import SelectedRecords
 from beam_sketches.jobs.spec import QuerySpec
-from beam_sketches.model.errors import InputError, UsageError
-from beam_sketches.model.notices import Level, collecting, note, notify_few, warn
-from beam_sketches.results.answers import answer
+from beam_sketches.model.errors import UsageError
+from beam_sketches.model.notices import Level, Notice, collecting, note, notify_few, warn
 from beam_sketches.results.figures import Figures
 from beam_sketches.results.findings import Findings
 from beam_sketches.results.held import Results
-from beam_sketches.sketches.base import Sketch
-from beam_sketches.sketches.union import RunningUnion
 from beam_sketches.store.description import Description
 from beam_sketches.store.files import find_saved
 from beam_sketches.store.saved import SavedSketches
-from beam_sketches.store.scopes import Scope
 from beam_sketches.store.selection import EVERYTHING, Selection, selection_of
-
-_MOST_PATHS_NAMED = 5
 
 
 def query(spec: QuerySpec, observer: Observer) -> Figures:
@@ -42,7 +40,7 @@ def query(spec: QuerySpec, observer: Observer) -> Figures:
         # Only the whole of a file, with its items erased, may take its place.
         is_whole_file = len(paths) == 1 and selection == EVERYTHING and not spec.union
         outputs.check_overwriting(spec, [] if is_whole_file else paths, saved_before=paths[0])
-        run = _Run(spec, _selected(paths, selection, spec.union), observer)
+        run = _Run(spec, _selected(paths, selection, spec.union, observer), observer)
         findings = run.answer_all()
         receipts = receipts_for(run.requests, run.found, from_saved=True) if spec.forget else []
         figures = outputs.deliver(spec, findings, run.to_save, receipts, observer)
@@ -66,10 +64,12 @@ def _different_paths(patterns: Sequence[str]) -> list[str]:
     return list(seen.values())
 
 
-def _selected(paths: Sequence[str], selection: Selection, union: str | None) -> SelectedRecords:
+def _selected(
+    paths: Sequence[str], selection: Selection, union: str | None, observer: Observer
+) -> SelectedRecords:
     """Read the records, and tell the user of windows that were cut and of a selection that is empty."""
     with collecting() as notices:
-        records = SelectedRecords(paths, selection, union)
+        records = SelectedRecords(paths, selection, union, observer)
     notify_few(sorted(notice for notice in notices if notice.level is Level.NOTE))
     notify_few(notice for notice in notices if notice.level is Level.WARNING)
     if not records and selection != EVERYTHING:
@@ -90,14 +90,6 @@ def _note_files_unchanged(paths: Sequence[str], is_whole_file: bool) -> None:
     note(f"{subject} unchanged; {remedy} to erase the items there too")
 
 
-class _Sum(NamedTuple):
-    """The union of a result's records. `path` is the file of the first."""
-
-    scope: Scope
-    sketches: list[Sketch]
-    path: str
-
-
 class _Run:
     """One pass over the selected records, which gathers what the job delivers."""
 
@@ -108,60 +100,52 @@ class _Run:
         counting = records.description.counting
         layout = Layout(spec.item or None)
         layout = layout.parted() or layout  # "user,site" names the two columns of a composite item
-        ids_are_binary = bool(spec.forget or spec.count) and has_binary_ids(map(records.sketches, records))
+        ids_are_binary = bool(spec.forget or spec.count) and has_binary_ids(records.each_opened())
         listed = read_requests(spec.forget, spec.forget_column, layout)
         self.requests = Requests(listed, counting.normalize, ids_are_binary)
         self.found = Occurrences()
         self.to_save = SavedSketches()
         self._questions = spec.questions(len(layout.parts), counting, ids_are_binary)
-        self._results = Results(self._questions, on_disk=True)
+        names_files = len(records.paths) > 1 and not spec.union
+        self._results = Results(self._questions, records.paths if names_files else ())
+        self._warnings: dict[Notice, None] = {}
 
     def answer_all(self) -> Findings:
         """Work out every result, and then give the first few warnings about them."""
         with stage(self._observer, "answering", len(self._records)), collecting() as warnings:
-            for entries in self._records.by_result(self._spec.keep_last):
-                self._answer(self._added_up(entries))
-        for warning in self._records.counted_twice.values():
+            self._answer_batches()
+        if self._spec.save and self._records.repeats_scope:
+            raise UsageError(
+                "several files have the same group and window, so --save needs --union or --keep-last"
+            )
+        for warning in self._records.counted_twice:
             warn(warning)
-        notify_few(warnings)
+        notify_few([*warnings, *self._warnings])
         counting = self._records.description.counting
         return Findings(self._results, self._questions, counting, self._description, self._records.paths)
 
-    def _added_up(self, entries: Iterable[Entry]) -> _Sum:
-        """The union of some records, each without the requested items."""
-        total = RunningUnion(self._spec.memory)
-        starts = set()
-        ends = set()
-        paths: dict[str, None] = {}
-        try:
-            for entry in entries:
-                starts.add(entry.start)
-                ends.add(entry.end)
-                paths[self._records.paths[entry.file]] = None
-                sketches = self._records.sketches(entry)
-                self.found.add_matches(self.requests.erase_from(sketches))
-                total.add(sketches)
-                self._observer.advance()
-            sketches = total.result()
-        except InputError:
-            raise
-        except ValueError as error:
-            raise InputError(f"cannot add up {_first_few(list(paths))}: {error}") from error
-        scope = self._records.scope(entry.group, min(starts), max(ends))
-        return _Sum(scope, sketches, next(iter(paths)))
+    def _answer_batches(self) -> None:
+        answering = Answering(self._spec, self._records, self.requests, self._results)
+        batches = self._in_turn(self._records.batches(self._spec.keep_last))
+        if self._spec.union:
+            batches = answering.in_whole_unions(batches, self.found)
+        with closing(in_parallel(answering.answer, batches)) as all_answered:
+            for answered in all_answered:
+                self._keep(answered)
 
-    def _answer(self, total: _Sum) -> None:
-        self.requests.matcher.look_at_sketches(total.sketches, self.found)
-        result = answer(total.scope, total.sketches, self._questions)
-        if len(self._records.paths) > 1 and not self._spec.union:
-            result = {"file": total.path} | result
-        self._results.append(total.scope, result)
-        if self._spec.save:
-            if total.scope in self.to_save:
-                raise UsageError(
-                    "several files have the same group and window, so --save needs --union or --keep-last"
-                )
-            self.to_save.add(total.scope, total.sketches)
+    def _in_turn(self, batches: Iterator[pa.Table]) -> Iterator[pa.Table]:
+        """The same batches, each of which counts as progress."""
+        for batch in batches:
+            yield batch
+            self._observer.advance(len(batch))
+
+    def _keep(self, answered: Answered) -> None:
+        for rows in answered.results:
+            self._results.put_all(rows)
+        for records in answered.to_save:
+            self.to_save.put_all(records)
+        self.found.add(answered.found)
+        self._warnings.update(dict.fromkeys(answered.warnings))
 
     def _description(self) -> Description:
         """That of the records, as the erasures and the union leave them."""
@@ -171,10 +155,3 @@ class _Run:
         if self._spec.union in ("groups", "all"):
             description = replace(description, groups=(), types=(), typed_keys=False)
         return description
-
-
-def _first_few(paths: list[str]) -> str:
-    shown = paths[:_MOST_PATHS_NAMED]
-    if len(paths) > len(shown):
-        shown.append("...")
-    return ", ".join(shown)

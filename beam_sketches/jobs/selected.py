@@ -1,36 +1,33 @@
 """The saved records that `query` answers from, sorted on disk by the result that each is for."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import groupby
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from beam_sketches.formats.temporary import SortedDiskMap
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_sketches.jobs.observer import Observer, stage
+from beam_sketches.jobs.overlaps import DoubleCounts, Entry, OverlapFinder, covered_by_later_files
+from beam_sketches.model import arrays
 from beam_sketches.model.errors import InputError
+from beam_sketches.model.hashing import hash_column
 from beam_sketches.model.quantities import NO_TIME
-from beam_sketches.model.times.zones import time_text
-from beam_sketches.sketches.base import Sketch, from_bytes
+from beam_sketches.model.runs import sums_of
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.many import sets
 from beam_sketches.store.checks import naming
 from beam_sketches.store.description import Description, require_alike
 from beam_sketches.store.files import files_in, reading
-from beam_sketches.store.scopes import Scope, overlapping, time_as_key, time_from_key
+from beam_sketches.store.records import RECORDS, sketches_of
+from beam_sketches.store.scopes import column_of, table_of_columns
 from beam_sketches.store.selection import Selection
+from beam_sketches.store.sorting import SortedRows
 
-_MOST_PAIRS_WARNED_OF = 5
-
-
-class Entry(NamedTuple):
-    """The key that a record is sorted by. A time that a record does not have is `NO_TIME`."""
-
-    #: These two are the same for all the records of one union.
-    union_time: int
-    union_part: int | str
-    group: str
-    start: int
-    end: int
-    #: The place of the record's file or store among those that the user named.
-    file: int
-    #: Tells apart records that are otherwise the same.
-    number: int
+#: A selected record has the columns of `RECORDS`, and the others of an `Entry`.
+_SCHEMA = pa.schema([*RECORDS, *pa.schema(dict.fromkeys(["file", "number", "content"], pa.int64()))])
+#: For each value of --union, the columns that are the same for all the parts of one union.
+_UNION_KEYS = {"time": ["group"], "groups": ["end", "start"], "all": [], None: ["end", "start", "group"]}
 
 
 class _Kind(NamedTuple):
@@ -41,133 +38,123 @@ class _Kind(NamedTuple):
 class SelectedRecords:
     """The selected records of some files and stores. `union` is as the flag has it."""
 
-    def __init__(self, paths: Sequence[str], selection: Selection, union: str | None) -> None:
+    def __init__(
+        self, paths: Sequence[str], selection: Selection, union: str | None, observer: Observer
+    ) -> None:
         self.paths = paths
         self._union = union
-        self._stored = SortedDiskMap(len(Entry._fields), "sort the sketches")
+        self.union_keys = _UNION_KEYS[union]
+        self._group_keys = list(dict.fromkeys([*self.union_keys, "group"]))
+        keys = list(dict.fromkeys([*self._group_keys, "start", "end", "number"]))
+        self._rows = SortedRows(_SCHEMA, keys, "sort the sketches")
         self._path_by_kind: dict[_Kind, str] = {}
-        #: A warning for each of the first few pairs of files in which `by_result` has met the same events.
-        self.counted_twice: dict[tuple[int, int], str] = {}
-        self.description = self._read(selection)
-        self._has_groups = any(kind.has_group for kind in self._path_by_kind)
+        #: The warnings about files in which `batches` has met the same events.
+        self.counted_twice: list[str] = []
+        #: Whether `batches` has given one scope twice, outside a union.
+        self.repeats_scope = False
+        self.description = self._read(selection, observer)
 
-    def _read(self, selection: Selection) -> Description:
+    def _read(self, selection: Selection, observer: Observer) -> Description:
         """Take in the records, and return the description that their files share."""
         of_all_files = []
         of_files_with_records = {}
-        for place, path in enumerate(self.paths):
-            for file in files_in(path, selection):
-                with reading(file, selection) as (description, records):
+        files = [(place, file) for place, path in enumerate(self.paths) for file in files_in(path, selection)]
+        with stage(observer, "reading", len(files)):
+            for place, file in files:
+                with reading(file, selection) as (description, batches):
                     of_all_files.append(description)
-                    for scope, sketches in records:
+                    for records in batches:
                         of_files_with_records[file.path] = description
-                        self._path_by_kind[_Kind(scope.group is not None, scope.start is not None)] = path
-                        self._stored[self._entry(scope, place)] = sketches
+                        self._add(records, place)
+                observer.advance()
         if len(self._path_by_kind) > 1:
             paths = list(self._path_by_kind.values())
             raise InputError(f"{paths[0]} and {paths[1]} differ in whether they have groups or windows")
         return require_alike(of_files_with_records) if of_files_with_records else of_all_files[0]
 
-    def _entry(self, scope: Scope, file: int) -> Entry:
-        group = scope.group or ""
-        start = time_as_key(scope.start)
-        end = time_as_key(scope.end)
-        union_time = 0
-        union_part: int | str = 0
-        if self._union == "time":
-            union_part = group
-        elif self._union != "all":
-            union_time = end
-            union_part = start
-        return Entry(union_time, union_part, group, start, end, file, number=len(self._stored))
+    def _add(self, records: pa.Table, file: int) -> None:
+        has_window = column_of(records, "start") != NO_TIME
+        for has_group in np.unique(column_of(records, "has_group")).tolist():
+            for windowed in np.unique(has_window).tolist():
+                self._path_by_kind[_Kind(bool(has_group), windowed)] = self.paths[file]
+        count = len(records)
+        needs_contents = self._union and not has_window.all()
+        more_columns = {
+            "file": np.full(count, file),
+            "number": len(self._rows) + np.arange(count),
+            "content": _hashes_of(sketches_of(records)) if needs_contents else np.zeros(count, np.int64),
+        }
+        columns = [*records.columns, *map(arrays.as_array, more_columns.values())]
+        self._rows.add(pa.Table.from_arrays(columns, schema=_SCHEMA))
 
     def __len__(self) -> int:
-        return len(self._stored)
+        return len(self._rows)
 
-    def __iter__(self) -> Iterator[Entry]:
-        return map(Entry._make, self._stored)
+    def sketches(self, batch: pa.Table, row: int) -> list[Sketch]:
+        """The sketches of one record of a batch, opened anew."""
+        with naming(self.paths[column_of(batch, "file")[row]]):
+            return sets.objects_at(sketches_of(batch), row)
 
-    def sketches(self, entry: Entry) -> list[Sketch]:
-        """A record's sketches, opened anew."""
-        with naming(self.paths[entry.file]):
-            return [from_bytes(data) for data in self._stored[entry]]
+    def each_opened(self) -> Iterator[list[Sketch]]:
+        """The sketches of one record after another."""
+        for batch in self._rows:
+            for row in range(len(batch)):
+                yield self.sketches(batch, row)
 
-    def scope(self, group: str, start: int, end: int) -> Scope:
-        """The scope of a result, from the fields of its entries."""
-        has_group = self._has_groups and self._union not in ("groups", "all")
-        return Scope(group if has_group else None, time_from_key(start), time_from_key(end))
+    def batches(self, keep_last: bool) -> Iterator[pa.Table]:
+        """The records, result after result. With `keep_last`, none whose whole window later files cover."""
+        left_out = pa.array(self._covered(), pa.int64()) if keep_last else None
+        finder = OverlapFinder(self._group_keys)
+        double_counts = DoubleCounts(self.paths, self.description.counting.time_zone, keep_last)
+        for batch in self._rows:
+            if left_out:
+                batch = batch.filter(pc.invert(pc.is_in(batch["number"], left_out)))
+            if not len(batch):
+                continue
+            self._look_at(finder.add(batch), double_counts)
+            yield batch
+        self._look_at(finder.finish(), double_counts)
+        self.counted_twice = list(double_counts.warnings.values())
 
-    def by_result(self, keep_last: bool) -> Iterator[Iterable[Entry]]:
-        """The records of each result. With `keep_last`, none whose whole window later files cover."""
-        for _, entries in groupby(self, lambda entry: (entry.union_time, entry.union_part)):
-            kept = self._kept(entries, keep_last)
-            if self._union:
-                yield kept
-            else:
-                yield from ([entry] for entry in kept)
+    def _look_at(self, runs: Iterator[list[Entry]], double_counts: DoubleCounts) -> None:
+        """With no union, the records of a run all have the same scope."""
+        if not self._union:
+            self.repeats_scope = self.repeats_scope or any(runs)
+            return
+        for run in runs:
+            double_counts.look_at(run)
 
-    def _kept(self, entries: Iterable[Entry], keep_last: bool) -> Iterator[Entry]:
-        """The entries that count. Where a union of them would count events twice, a warning is kept."""
-        for _, same_group in groupby(entries, lambda entry: entry.group):
-            by_time = list(same_group)
-            if keep_last:
-                by_time = _not_covered_by_later_files(by_time)
-            if self._union and len(by_time) > 1:
-                if by_time[0].start == NO_TIME:
-                    self._look_for_copies(by_time)
-                else:
-                    self._look_for_overlaps(by_time, keep_last)
-            yield from by_time
+    def _covered(self) -> list[int]:
+        """The numbers of the records whose whole window later files cover."""
+        return [entry.number for run in self._overlapping_runs() for entry in covered_by_later_files(run)]
 
-    def _look_for_copies(self, entries: list[Entry]) -> None:
-        first_by_content: dict[tuple[int, ...], Entry] = {}
-        for entry in entries:
-            content = tuple(map(hash, self._stored[entry]))
-            first = first_by_content.setdefault(content, entry)
-            if first is not entry:
-                self._keep_warning(first, entry, "hold the same sketches, and both are counted")
+    def _overlapping_runs(self) -> Iterator[list[Entry]]:
+        finder = OverlapFinder(self._group_keys)
+        for batch in self._rows:
+            yield from finder.add(batch)
+        yield from finder.finish()
 
-    def _look_for_overlaps(self, by_time: list[Entry], keep_last: bool) -> None:
-        zone = self.description.counting.time_zone
-        for earlier, later in overlapping(by_time):
-            start = time_text(later.start, zone)
-            end = time_text(min(earlier.end, later.end), zone)
-            if keep_last or earlier.file == later.file:
-                remedy = "choose windows that do not overlap"
-            else:
-                remedy = "--keep-last uses only the file that is named last"
-            fault = f"both cover {start} to {end}, so the same events may count twice; {remedy}"
-            self._keep_warning(earlier, later, fault)
-
-    def _keep_warning(self, entry: Entry, other: Entry, fault: str) -> None:
-        first, second = sorted([entry.file, other.file])
-        if first == second:
-            subject = f"two windows of {self.paths[first]}"
-        else:
-            subject = f"{self.paths[first]} and {self.paths[second]}"
-        if len(self.counted_twice) < _MOST_PAIRS_WARNED_OF:
-            self.counted_twice.setdefault((first, second), f"{subject} {fault}")
+    def rows_of_unions(self, batch: pa.Table, bounds: np.ndarray) -> pa.Table:
+        """For the records between each two bounds, the first one's row with the scope of their union."""
+        firsts = batch.drop_columns("sketches").take(arrays.as_array(bounds[:-1]))
+        has_groups = self._union == "time" and column_of(firsts, "has_group").all()
+        scopes = table_of_columns(
+            len(firsts),
+            groups=arrays.single(firsts["group"]) if has_groups else None,
+            starts=np.minimum.reduceat(column_of(batch, "start"), bounds[:-1]),
+            ends=np.maximum.reduceat(column_of(batch, "end"), bounds[:-1]),
+        )
+        no_sketches = pa.nulls(len(firsts), sets.STORED)
+        columns = [*scopes.columns, no_sketches, firsts["file"], firsts["number"], firsts["content"]]
+        return pa.Table.from_arrays(columns, schema=_SCHEMA)
 
 
-def _not_covered_by_later_files(by_time: list[Entry]) -> list[Entry]:
-    """Of one group's records, those whose window the files named after their own do not wholly cover."""
-    # Only records that overlap need to be compared, so they are first cut into runs at each gap.
-    runs: list[list[Entry]] = []
-    reached = NO_TIME
-    for entry in by_time:
-        if entry.start >= reached:
-            runs.append([])
-        runs[-1].append(entry)
-        reached = max(reached, entry.end)
-    return [entry for run in runs for entry in run if not _is_covered(entry, run)]
+def with_stored(batch: pa.Table, stored: pa.LargeListArray) -> pa.Table:
+    """A batch of selected records, with other sketches."""
+    return batch.set_column(_SCHEMA.get_field_index("sketches"), "sketches", stored)
 
 
-def _is_covered(entry: Entry, by_time: list[Entry]) -> bool:
-    """Whether the windows of later files, laid end to end, reach from the entry's start to its end."""
-    if entry.end == NO_TIME:
-        return False
-    reached = entry.start
-    for other in by_time:
-        if other.file > entry.file and other.start <= reached:
-            reached = max(reached, other.end)
-    return reached >= entry.end
+def _hashes_of(stored: pa.LargeListArray) -> np.ndarray:
+    """A hash of each set's bytes."""
+    data, bounds = arrays.bytes_of(stored.values)
+    return sums_of(hash_column(data, bounds[:-1], bounds[1:], 0), arrays.buffer_of(stored, np.int64, extra=1))

@@ -1,11 +1,15 @@
 """Arrow arrays as NumPy ones, with no copy, and the reasons for which rows of them are refused."""
 
+from collections.abc import Iterable, Sequence
 from uuid import UUID
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import DTypeLike
+
+from beam_sketches.jit import frozen
+from beam_sketches.model.runs import bounds_of
 
 #: Why rows were refused, by row number.
 Rejects = dict[int, Exception]
@@ -106,6 +110,35 @@ def as_array(numbers: np.ndarray) -> pa.Array:
     """An Arrow view of NumPy numbers, without `pa.array`, which imports pandas."""
     arrow_type = pa.from_numpy_dtype(numbers.dtype)
     return pa.Array.from_buffers(arrow_type, len(numbers), [None, pa.py_buffer(numbers)])
+
+
+def bytes_of(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Read-only views of the data of a large binary or text column, and of the bounds of its values there."""
+    _validity, _offsets, data = column.buffers()
+    return frozen(np.frombuffer(data or b"", np.uint8)), frozen(buffer_of(column, np.int64, extra=1))
+
+
+def as_binary(data: np.ndarray, bounds: np.ndarray) -> pa.LargeBinaryArray:
+    """The inverse of `bytes_of`."""
+    buffers = [None, pa.py_buffer(bounds), pa.py_buffer(data)]
+    return pa.Array.from_buffers(pa.large_binary(), len(bounds) - 1, buffers)
+
+
+def binary_of(values: Sequence[bytes]) -> pa.LargeBinaryArray:
+    """Some bytes as a column, without `pa.array`, which imports pandas."""
+    sizes = np.fromiter(map(len, values), np.int64, len(values))
+    return as_binary(np.frombuffer(b"".join(values), np.uint8), bounds_of(sizes))
+
+
+def text_of(values: Iterable[str]) -> pa.LargeStringArray:
+    """As `binary_of`, for text."""
+    return binary_of([value.encode() for value in values]).view(pa.large_string())
+
+
+def as_lists(values: pa.Array, bounds: np.ndarray) -> pa.LargeListArray:
+    """A list of the values between each two bounds."""
+    buffers = [None, pa.py_buffer(bounds)]
+    return pa.Array.from_buffers(pa.large_list(values.type), len(bounds) - 1, buffers, children=[values])
 
 
 def nulls_of(column: pa.Array) -> np.ndarray:

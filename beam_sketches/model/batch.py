@@ -163,11 +163,13 @@ class Batch:
             return self.extra[seed]
         if self.nameless:
             raise ValueError(f"these events were kept without their text, and not for the seed {seed}")
-        end = self.end
+        return hash_column(self.data, self.start, self.identity_ends(), seed)
+
+    def identity_ends(self) -> np.ndarray:
+        """Where each item's `identity` ends. It leaves out the parts' types, which end a composite item."""
         if self.kind.max(initial=0) == Kind.COMPOSITE:
-            # The parts' types, which end a composite item, are left out of its hash.
-            end = frozen(np.where(self.kind == Kind.COMPOSITE, end - TYPE_BYTES, end))
-        return hash_column(self.data, self.start, end, seed)
+            return frozen(np.where(self.kind == Kind.COMPOSITE, self.end - TYPE_BYTES, self.end))
+        return self.end
 
     def part_types(self) -> np.ndarray:
         """The types of each composite item's parts, as `kinds_in` takes them; 0 for any other item."""
@@ -195,6 +197,12 @@ class Batch:
         zeros = constant(len(self), 0)
         hashes = {seed: self.hashes(seed) for seed in seeds}
         return self._with(data=_NO_TEXT, start=zeros, end=zeros, extra=hashes, nameless=True)
+
+    def items(self) -> list[Item]:
+        """Each event's item."""
+        data = self.data.tobytes()
+        columns = zip(self.start.tolist(), self.end.tolist(), self.kind.tolist(), strict=True)
+        return [decode_item(data[start:end], kind) for start, end, kind in columns]
 
     def event(self, row: int) -> Event:
         """One row as an object. An item whose text is gone is named by its hash."""

@@ -8,10 +8,13 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from beam_sketches.model.batch import Batch
+from beam_sketches.jit import frozen
+from beam_sketches.model.arrays import as_binary
+from beam_sketches.model.batch import Batch, gather_bytes
 from beam_sketches.model.items import COMPOSITE_MARK, LENGTH_BYTES, Kind, kinds_in
 from beam_sketches.model.operations import DENOMINATOR_BITS, DENOMINATOR_MASK, TIME_DELETIONS, Op
 from beam_sketches.model.quantities import MICROS, NO_TIME
+from beam_sketches.model.runs import bounds_of
 
 #: In a table's metadata, the unit of which its values are multiples.
 _UNIT = b"beam_sketches.unit"
@@ -65,6 +68,14 @@ def tables_of(batch: Batch) -> Iterator[pa.Table]:
 def item_columns(batch: Batch) -> Iterator[pa.Array]:
     """The events' items as Arrow columns. A new one begins wherever their type changes."""
     return map(_item_column, _runs_of_one_type(batch))
+
+
+def item_bytes(data: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> pa.LargeBinaryArray:
+    """A copy of each `data[starts[i]:ends[i]]`."""
+    bounds = bounds_of(ends - starts)
+    gathered = np.empty(bounds[-1], np.uint8)
+    gather_bytes(frozen(data), frozen(starts), frozen(ends), gathered)
+    return as_binary(gathered, bounds)
 
 
 def _runs_of_one_type(batch: Batch) -> Iterator[Batch]:

@@ -44,15 +44,22 @@ class Findings:
         """The findings with the histograms that were worked out for the page alone."""
         return replace(self, questions=replace(self.questions, histogram=True))
 
+    def first(self, count: int) -> "Findings":
+        """The findings with only their first few results."""
+        return replace(self, results=self.results.first(count))
+
     def __len__(self) -> int:
         return len(self.results)
 
     def __iter__(self) -> Iterator[Result]:
-        for result in self.results:
-            if not self.questions.histogram:
-                result.pop("histogram", None)
-            if self.late is not None:
-                result["late"] = self.late.get((result.get("group"), result.get("start")), 0)
-            if self.left_out:
-                result.update(self.left_out)
-            yield in_amounts(result, self.counting) if self.counting.unit else result
+        return map(self.as_shown, self.results)
+
+    def as_shown(self, result: Result) -> Result:
+        """One of the `results`, with what the run adds to all of them."""
+        if not self.questions.histogram:
+            result.pop("histogram", None)
+        if self.late is not None:
+            result["late"] = self.late.get((result.get("group"), result.get("start")), 0)
+        if self.left_out:
+            result.update(self.left_out)
+        return in_amounts(result, self.counting) if self.counting.unit else result

@@ -9,6 +9,9 @@ from beam_sketches.ingest.normalize import normalized
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.items import Item
 
+DEFAULT_MOMENT = 2.0
+DEFAULT_TOP = 10
+
 
 @dataclass(frozen=True)
 class Questions:
@@ -25,9 +28,19 @@ class Questions:
     confidence: float = 0.95
 
     @property
+    def top_size(self) -> int:
+        """How many of the top items to list."""
+        return DEFAULT_TOP if self.top is None else self.top
+
+    @property
     def want_lists(self) -> bool:
         """Whether the user asked for more than fits one row of a table."""
         return bool((self.top or 0) > 1 or self.counts or self.heavy or self.histogram)
+
+
+def moment_name(p: float) -> str:
+    """How a result names the moment F_p among its others."""
+    return f"{p:.15g}"
 
 
 def readings_of(text: str, parts: int, rules: Sequence[str], ids_are_binary: bool) -> list[Item]:

@@ -97,7 +97,9 @@ class Overview:
     def _are_all_at_midnight(self) -> bool:
         if self._bound is None or self._zone is not None:
             return False
-        times = {getattr(scope, self._bound) for scope in self._findings.results.scopes}
+        times: set[int] = set()
+        for batch in self._findings.results.batches():
+            times.update(batch[self._bound].unique().to_pylist())
         return all(words.date_and_time(time, None).endswith(words.MIDNIGHT) for time in times)
 
     def table(self) -> TextTable:

@@ -113,7 +113,7 @@ class Sketch(Sharded[StateT]):
 
         `items` is an iterable, an array or a table of items. Unlike a forget, this adds nothing to `events`.
         """
-        erasing.erase(self, erasures_of(items))
+        erasing.erase(self, erasing.Erasures(erasures_of(items)))
         return self
 
     def contract_all(self: SketchT, by: Contraction) -> SketchT:
@@ -139,6 +139,8 @@ class Sketch(Sharded[StateT]):
 
     def to_bytes(self) -> bytes:
         """The stored form, which `from_bytes` opens in this and every later release."""
+        if unopened := self._unopened:
+            return unopened
         shards = [shard.to_record(index) for index, shard in sorted(self._shards.items())]
         return stored.seal({"family": self._family, "parameters": self._parameters(), "shards": shards})
 
@@ -157,7 +159,10 @@ class Sketch(Sharded[StateT]):
 
     def __deepcopy__(self: SketchT, memo: dict[int, Any]) -> SketchT:
         copy = self._empty()
-        copy._shards = deepcopy(self._shards, memo)
+        if unopened := self._unopened:
+            copy._unopened = unopened
+        else:
+            copy._shards = deepcopy(self._shards, memo)
         return copy
 
     def __repr__(self) -> str:
@@ -260,7 +265,11 @@ class Sketch(Sharded[StateT]):
         """A sketch with the same parameters and no events."""
         empty = object.__new__(type(self))
         empty.__dict__.update(self.__dict__, _applied={}, _memo=None, _watch=None, _backlog=None)
+        empty._unopened = None
         return empty
+
+    def _shards_in(self, data: bytes) -> dict[int, Shard[StateT]]:
+        return from_bytes(data)._shards
 
     def _resized(self: SketchT, memory: int) -> SketchT:
         """An empty sketch that differs only in its memory."""

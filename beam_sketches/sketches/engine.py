@@ -19,11 +19,10 @@ from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches.base import Sketch, SketchT
 from beam_sketches.sketches.erasing import erase as erase
+from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.shard import Shard, Tally
 from beam_sketches.sketches.union import union
 
-#: No event adds more to the stored form of an exact table without history.
-_MOST_BYTES_PER_EVENT = 64
 _HALF = scale(0.5)
 #: After so many halvings in a row, nothing is left for another to change.
 _MOST_HALVINGS = 130
@@ -56,11 +55,6 @@ def names_items(sketch: Sketch) -> bool:
     return sketch._names_items
 
 
-def surely_fits(sketch: Sketch) -> int:
-    """So many events, whatever they are, leave a `Summary` or a `HeavyHitters` without history exact."""
-    return sketch._budget // _MOST_BYTES_PER_EVENT
-
-
 # What it has taken.
 
 
@@ -77,6 +71,13 @@ def tally(sketch: Sketch) -> Tally:
 def last_time(sketches: Sequence[Sketch]) -> int:
     """The latest time that an event was given, in microseconds; `NO_TIME` if none had one."""
     return max(sketch._last_time for sketch in sketches)
+
+
+def named_items(sketch: Sketch) -> list[Batch]:
+    """For each shard, an insertion of each item that the sketch could list among its top."""
+    if not isinstance(sketch, HeavyHitters):
+        return []
+    return [table.named_items() for table in sketch._states]
 
 
 # Feeding it.
@@ -125,6 +126,18 @@ def is_changed_by(sketch: Sketch, batch: Batch) -> bool:
 def empty_like(sketch: SketchT) -> SketchT:
     """A sketch with the same parameters and no events."""
     return sketch._empty()
+
+
+def unopened(like: SketchT, data: bytes) -> SketchT:
+    """The sketch of some checked bytes, whose parameters are those of `like`. It opens them at first need."""
+    sketch = like._empty()
+    sketch._unopened = data
+    return sketch
+
+
+def is_unopened(sketch: Sketch) -> bool:
+    """Whether it still holds only its bytes, which `to_bytes` then gives at no cost."""
+    return sketch._unopened is not None
 
 
 def split(sketch: SketchT) -> dict[int, SketchT]:

@@ -28,7 +28,7 @@ from beam_sketches.sketches.shard import Presence
 _PREFILTER_SHARE = 0.65
 _THETA_SHARE = 0.15
 #: `heavy` lowers its threshold by this share, so that rounding cannot drop an item that is exactly at it.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 #: How many times the memory a goal takes when the insertions' times are kept.
 _HISTORY_COST = 3
 # A goal needs so many bytes for each counter, and so many more for each unit of its squared z-score.
@@ -115,7 +115,7 @@ class HeavyHitters(GeneralSketch[Counters]):
         """
         eps = real_number(eps, "eps", 0, 1, "(]")
         p = real_number(p, "p", 0, math.inf, "()")
-        threshold = eps * _least_norm(self._states, p, z_score(confidence)) * (1 - _ROUNDING)
+        threshold = eps * _least_norm(self._states, p, z_score(confidence)) * (1 - ROUNDING)
         found: Ranking = []
         for table in self._states:
             rows = _named_rows(table)

@@ -79,6 +79,13 @@ def _times_or_positions(times: np.ndarray, first_position: int) -> np.ndarray:
     return frozen(filled)
 
 
+class ExactKeys(NamedTuple):
+    """The keys of all of a shard's items. A key is the leading `bits` of a hash."""
+
+    keys: np.ndarray
+    bits: int
+
+
 class State(ABC):
     """What one shard holds. `copy.deepcopy` must give an independent state."""
 
@@ -97,6 +104,10 @@ class State(ABC):
     def holds(self, hashes: np.ndarray) -> np.ndarray:
         """Which of these items the state surely has. It may have others."""
         return np.zeros(len(hashes), bool)
+
+    def exact_keys(self) -> ExactKeys | None:
+        """The keys of its items, if it is sure to have a row for each and no trace of any other."""
+        return None
 
     def remove_traces(self, hashes: np.ndarray, clock: int) -> None:  # noqa: B027
         """Make items that were just forgotten look like items never seen, where a forget leaves a trace."""

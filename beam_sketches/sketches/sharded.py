@@ -63,6 +63,8 @@ class Sharded(ABC, Generic[StateT]):
     _watch: OrderWatch | None = None
     #: Single events that were checked and are not yet applied. Reading `_shards` applies them.
     _backlog: Backlog | None = None
+    #: The stored form, if it was checked and has not been needed yet. Reading `_shards` opens it.
+    _unopened: bytes | None = None
 
     def __init__(self, seed: int, shards: int) -> None:
         self._seed = whole_number(seed, "seed", 0, _MAX_SEED)
@@ -90,17 +92,27 @@ class Sharded(ABC, Generic[StateT]):
     def _new_state(self) -> StateT:
         """An empty shard's state, whose dump never exceeds the shard's share of the memory."""
 
+    @abstractmethod
+    def _shards_in(self, data: bytes) -> dict[int, Shard[StateT]]:
+        """The shards of a stored form."""
+
     def _presence(self, state: StateT) -> Presence:
         """What a shard knows of which items it has."""
         raise ValueError(
             f"{self._family} keeps no sample of its items: use Summary, LevelSets or HeavyHitters"
         )
 
+    def _sample(self, state: StateT) -> Presence:
+        """As `_presence`, where no estimate is needed."""
+        return self._presence(state)
+
     # The shards, and their bookkeeping taken together.
 
     @property
     def _shards(self) -> dict[int, Shard[StateT]]:
         """The shards by their index, with the backlog applied."""
+        if unopened := self._unopened:
+            self._shards = self._shards_in(unopened)
         if self._backlog:
             self._apply_backlog()
         return self._applied
@@ -109,6 +121,7 @@ class Sharded(ABC, Generic[StateT]):
     def _shards(self, shards: dict[int, Shard[StateT]]) -> None:
         self._applied = shards
         self._backlog = None
+        self._unopened = None
 
     @property
     def _states(self) -> list[StateT]:

@@ -10,7 +10,9 @@ VERSION = 3
 _TAG = b"BSK"
 #: The record follows the version byte and the tag.
 _RECORD_START = 1 + len(_TAG)
-_CHECKSUM_BYTES = 4
+CHECKSUM_BYTES = 4
+#: The start and the end of the bytes that hold the family's name, and are the same in all its sketches.
+FAMILY_BYTES = (_RECORD_START, _RECORD_START + 16)
 
 #: No header (version, tag, family, parameters, checksum) is longer.
 HEADER_BYTES = 128
@@ -79,7 +81,14 @@ def seal(record: dict[str, Any]) -> bytes:
     buffer.write(bytes([version]) + _TAG)
     fastavro.schemaless_writer(buffer, _SCHEMAS[version], record)
     body = buffer.getvalue()
-    return body + zlib.crc32(body).to_bytes(_CHECKSUM_BYTES, "little")
+    return body + zlib.crc32(body).to_bytes(CHECKSUM_BYTES, "little")
+
+
+def head_of(family: str, parameters: dict[str, Any]) -> bytes:
+    """What follows the version in the bytes of every such sketch: the tag, the family and the parameters."""
+    without_shards = seal({"family": family, "parameters": parameters, "shards": []})
+    # Avro writes an empty list as one byte.
+    return without_shards[1 : -1 - CHECKSUM_BYTES]
 
 
 def family_of(data: bytes) -> str:
@@ -92,12 +101,12 @@ def unseal(data: bytes) -> Any:
     if not isinstance(data, bytes | bytearray | memoryview):
         raise TypeError(f"from_bytes takes bytes, not {type(data).__name__}")
     data = bytes(data)
-    if len(data) < _RECORD_START + _CHECKSUM_BYTES:
+    if len(data) < _RECORD_START + CHECKSUM_BYTES:
         raise FormatError(f"the sketch's bytes are cut short: only {len(data)} of them")
     version = data[0]
     tag = data[1:_RECORD_START]
-    body = data[:-_CHECKSUM_BYTES]
-    checksum = int.from_bytes(data[-_CHECKSUM_BYTES:], "little")
+    body = data[:-CHECKSUM_BYTES]
+    checksum = int.from_bytes(data[-CHECKSUM_BYTES:], "little")
     if tag != _TAG:
         hint = "; this is an Avro file, which `beam-sketches query` reads" if data.startswith(b"Obj") else ""
         raise FormatError(f"these bytes are not a sketch: expected the tag {_TAG!r}, found {tag!r}{hint}")

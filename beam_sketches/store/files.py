@@ -5,23 +5,31 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
+from operator import itemgetter
+
+import numpy as np
+import pyarrow as pa
 
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import find_files
 from beam_sketches.formats.folders import natural_sort_key
-from beam_sketches.formats.temporary import SortedDiskMap
+from beam_sketches.model.arrays import as_array
 from beam_sketches.model.errors import InputError
 from beam_sketches.sketches.stored import FormatError
 from beam_sketches.store import table
 from beam_sketches.store.avro import read_avro_file, write_avro_file
 from beam_sketches.store.checks import naming
 from beam_sketches.store.description import Description, require_alike
-from beam_sketches.store.folder import PENDING, SketchFile, Store, file_name
+from beam_sketches.store.folder import PENDING, SketchFile, Store, file_name, file_number
 from beam_sketches.store.ownership import require_replaceable_file
+from beam_sketches.store.records import RECORDS, records_in, table_of_records
 from beam_sketches.store.saved import SavedSketches
-from beam_sketches.store.scopes import Record, Scope
+from beam_sketches.store.scopes import Record, Scope, bounds_of_equal, scopes_in
 from beam_sketches.store.selection import EVERYTHING, ScopeFilter, Selection
+from beam_sketches.store.sorting import SortedRows
+
+_AVRO_RECORDS_AT_ONCE = 256
 
 
 def is_table(path: str) -> bool:
@@ -63,8 +71,8 @@ def files_in(path: str, selection: Selection = EVERYTHING) -> list[SketchFile]:
 @contextmanager
 def reading(
     file: SketchFile, selection: Selection = EVERYTHING
-) -> Iterator[tuple[Description, Iterator[Record]]]:
-    """A file's description and its selected records. A file of one sketch's `to_bytes()` is read too."""
+) -> Iterator[tuple[Description, Iterator[pa.Table]]]:
+    """A file's description and tables of its selected `RECORDS`. It may be one sketch's `to_bytes()`."""
     with naming(file.path), file.open() as stream:
         head = stream.read(len(table.MAGIC))
         if head == table.MAGIC:
@@ -72,11 +80,19 @@ def reading(
             if file.id not in (None, sketch_table.id):
                 raise FormatError("another job replaced the file while the store was being read; try again")
             wanted = ScopeFilter(selection, file.path, sketch_table.description.counting.time_zone)
-            yield sketch_table.description, sketch_table.records(wanted)
+            yield sketch_table.description, sketch_table.batches(wanted)
         else:
             description, records = read_avro_file(head, stream)
             wanted = ScopeFilter(selection, file.path, description.counting.time_zone)
-            yield description, ((scope, sketches) for scope, sketches in records if wanted.takes(scope))
+            yield description, _selected(records, wanted)
+
+
+def _selected(records: list[Record], wanted: ScopeFilter) -> Iterator[pa.Table]:
+    for first in range(0, len(records), _AVRO_RECORDS_AT_ONCE):
+        batch = table_of_records(records[first : first + _AVRO_RECORDS_AT_ONCE])
+        places = wanted.places_in(batch)
+        if len(places):
+            yield batch.take(as_array(places))
 
 
 def load(path: str, selection: Selection = EVERYTHING) -> SavedSketches:
@@ -84,14 +100,14 @@ def load(path: str, selection: Selection = EVERYTHING) -> SavedSketches:
     saved = SavedSketches(path)
     descriptions = {}
     for file in files_in(path, selection):
-        with reading(file, selection) as (description, records):
+        with reading(file, selection) as (description, batches):
             descriptions[file.path] = description
-            for scope, sketches in records:
-                if scope in saved:
-                    raise FormatError(
-                        "the table has two rows for one group and window; `query --union` adds them"
-                    )
-                saved.put(scope, sketches)
+            for records in batches:
+                saved.put_all(records)
+    if saved.repeated_scope():
+        raise InputError(
+            f"{path}: the table has two rows for one group and window; `query --union` adds them"
+        )
     saved.description = require_alike(descriptions)
     return saved
 
@@ -139,15 +155,9 @@ def save(path: str, saved: SavedSketches) -> None:
 
 def _sketch_columns(saved: SavedSketches) -> tuple[str, ...]:
     """The names of the first record's sketch columns, which all records must have."""
-    _, sketches = next(saved.records(), (Scope(), []))
+    first_records = (batch.slice(0, 1) for batch in saved.batches())
+    _, sketches = next(records_in(first_records), (Scope(), []))
     return table.columns_for(sketches)
-
-
-def _checked(records: Iterable[Record], columns: tuple[str, ...]) -> Iterator[Record]:
-    """The records, or an error at the first whose sketches do not fit these columns."""
-    for scope, sketches in records:
-        table.require_one_set_of_columns({columns, table.columns_for(sketches)})
-        yield scope, sketches
 
 
 def _write_one_file(
@@ -157,43 +167,61 @@ def _write_one_file(
         kept = _other_windows(load(path), saved)
         if kept:
             description = require_alike({path: kept.description, "this run": description})
-        for scope, sketches in saved.records():
-            kept.put(scope, sketches)
+        for records in saved.batches():
+            kept.put_all(records)
         saved = kept
     columns = _sketch_columns(saved)
     with storage.replacing(path) as file:
-        table.write_table(file, _checked(saved.records(), columns), description, columns)
+        table.write_table(file, saved.batches(), description, columns)
 
 
 def _other_windows(old: SavedSketches, new: SavedSketches) -> SavedSketches:
     """The old records whose windows are not among the new ones."""
-    replaced = {(scope.start, scope.end) for scope in new}
+    replaced = {window for window, _ in _by_window(new)}
     kept = SavedSketches()
     kept.description = old.description
-    for scope, sketches in old.records():
-        if scope.start is not None and (scope.start, scope.end) not in replaced:
-            kept.put(scope, sketches)
+    for window, records in _by_window(old):
+        if window.start is not None and window not in replaced:
+            kept.put_all(records)
     return kept
+
+
+def _by_window(saved: SavedSketches) -> Iterator[tuple[Scope, pa.Table]]:
+    """The records in tables that each have one window, which is given as a scope with no group."""
+    for batch in saved.batches():
+        for records in _runs(batch, ["start", "end"]):
+            yield _first_scope(records)._replace(group=None), records
+
+
+def _runs(batch: pa.Table, names: list[str]) -> Iterator[pa.Table]:
+    """The batch, cut wherever one of these columns changes."""
+    bounds = bounds_of_equal(batch, names).tolist()
+    return (batch.slice(first, stop - first) for first, stop in pairwise(bounds))
+
+
+def _first_scope(records: pa.Table) -> Scope:
+    return scopes_in(records.slice(0, 1))[0]
 
 
 def _write_folder(store: Store, saved: SavedSketches, description: Description) -> None:
     columns = _sketch_columns(saved)
     staged = []
-    for name, scopes in _scopes_by_file(saved):
-        records = _checked(map(saved.record, scopes), columns)
-        staged.append(store.stage(name, records, description, columns))
+    for name, named in groupby(_by_file(saved), itemgetter(0)):
+        staged.append(store.stage(name, (records for _, records in named), description, columns))
     store.commit(staged, description, columns)
 
 
-def _scopes_by_file(saved: SavedSketches) -> Iterator[tuple[str, Iterator[Scope]]]:
-    """The name of each file of a store, with the scopes that belong in it."""
+def _by_file(saved: SavedSketches) -> Iterator[tuple[str, pa.Table]]:
+    """The records file after file, in tables that each come with the name of their file."""
     if next(iter(saved), Scope()).start is not None:
-        for (start, end), scopes in groupby(saved, lambda scope: (scope.start, scope.end)):
-            yield file_name(Scope(None, start, end)), scopes
+        for window, records in _by_window(saved):
+            yield file_name(window), records
         return
     # Groups with no window are dealt to files by their hashes, so they must be sorted anew.
-    by_file = SortedDiskMap(2, "sort the sketches")
-    for place, scope in enumerate(saved):
-        by_file[file_name(scope), place] = tuple(scope)
-    for name, keys in groupby(by_file, lambda key: key[0]):
-        yield name, (Scope(*by_file[key]) for key in keys)
+    by_file = SortedRows(RECORDS.append(pa.field("file", pa.int64())), ["file", "group"], "sort the sketches")
+    for batch in saved.batches():
+        numbers = np.fromiter(map(file_number, batch["group"].to_pylist()), np.int64)
+        by_file.add(batch.append_column("file", as_array(numbers)))
+    for batch in by_file:
+        for records in _runs(batch, ["file"]):
+            yield file_name(_first_scope(records)), records

@@ -13,6 +13,7 @@ import uuid
 import zlib
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import BinaryIO, NamedTuple
 
 import pyarrow as pa
@@ -25,7 +26,7 @@ from beam_sketches.model.times.zones import time_text
 from beam_sketches.store.checks import naming, require_version
 from beam_sketches.store.description import Description
 from beam_sketches.store.ownership import require_store_or_empty
-from beam_sketches.store.scopes import Record, Scope
+from beam_sketches.store.scopes import Scope
 from beam_sketches.store.selection import Selection, TimeRange
 from beam_sketches.store.table import SketchTable, schema_for, write_table
 
@@ -65,12 +66,22 @@ class SketchFile(NamedTuple):
             return SketchTable(file)
 
 
+def file_number(group: str) -> int:
+    """The number of the file that a record with no window belongs in."""
+    return zlib.crc32(group.encode()) % _FILES_WITHOUT_WINDOWS
+
+
 def file_name(scope: Scope) -> str:
     """The name of the file that a record belongs in."""
     if scope.start is None or scope.end is None:
-        number = zlib.crc32((scope.group or "").encode()) % _FILES_WITHOUT_WINDOWS
+        number = file_number(scope.group or "")
         return f"part-{number:02}.parquet"
-    return f"{time_text(scope.start)}_{time_text(scope.end)}.parquet".replace(":", "")
+    return _window_name(scope.start, scope.end)
+
+
+@lru_cache(maxsize=4096)
+def _window_name(start: int, end: int) -> str:
+    return f"{time_text(start)}_{time_text(end)}.parquet".replace(":", "")
 
 
 def _is_window(name: str) -> bool:
@@ -163,14 +174,14 @@ class Store:
         require_store_or_empty(self.path, is_our_name=_is_window)
 
     def stage(
-        self, name: str, records: Iterable[Record], description: Description, columns: Sequence[str]
+        self, name: str, batches: Iterable[pa.Table], description: Description, columns: Sequence[str]
     ) -> tuple[str, str]:
         """Write one file where no reader sees it. Returns its name and its staged name, for `commit`."""
         file_id = uuid.uuid4().hex
         staged = _staged_name(name, file_id)
         storage.make_folder(self._pending)
         with storage.replacing(f"{self._pending}/{staged}") as file:
-            write_table(file, records, description, columns, file_id)
+            write_table(file, batches, description, columns, file_id)
         return name, staged
 
     def commit(

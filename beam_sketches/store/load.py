@@ -47,9 +47,9 @@ def load(
     else:
         types = saved.description.text_types
     records = []
-    for scope, sketches in saved.items():
+    for scope, stored in saved.records():
         group = None if scope.group is None else typed_key(scope.group, types)
-        records.append(Record(group, _seconds(scope.start), _seconds(scope.end), sketches))
+        records.append(Record(group, _seconds(scope.start), _seconds(scope.end), saved.opened(stored)))
     return records
 
 

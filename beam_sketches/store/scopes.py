@@ -1,9 +1,13 @@
 """A scope says which events some sketches or a result cover: those of one group in one window."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, Protocol, TypeVar
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, Protocol, TypeVar
 
-from beam_sketches.formats.temporary import SortedDiskMap
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_sketches.model import arrays
 from beam_sketches.model.quantities import NO_TIME
 
 
@@ -17,6 +21,11 @@ class Scope(NamedTuple):
 
 #: A scope, and the bytes of its sketches.
 Record = tuple[Scope, list[bytes]]
+#: Many scopes are a table with no nulls, which can be sorted. One that has no group has 0 and empty text, and
+#: a bound that it lacks is `NO_TIME`.
+SCOPES = pa.schema(
+    {"has_group": pa.int8(), "group": pa.large_string(), "start": pa.int64(), "end": pa.int64()}
+)
 
 
 def time_as_key(time: int | None) -> int:
@@ -29,47 +38,55 @@ def time_from_key(key: int) -> int | None:
     return None if key == NO_TIME else key
 
 
-class ByScope(Mapping[Scope, Any]):
-    """Plain values that wait on disk, in the order of their scopes' ends, then starts, then groups.
+def table_of_scopes(scopes: Sequence[Scope]) -> pa.Table:
+    """The scopes, as `SCOPES`."""
+    columns = [
+        arrays.as_array(np.array([scope.group is not None for scope in scopes], np.int8)),
+        arrays.text_of(scope.group or "" for scope in scopes),
+        arrays.as_array(np.array([time_as_key(scope.start) for scope in scopes], np.int64)),
+        arrays.as_array(np.array([time_as_key(scope.end) for scope in scopes], np.int64)),
+    ]
+    return pa.Table.from_arrays(columns, schema=SCOPES)
 
-    With `groups_first` the order is by end, group and start. `purpose` is for the error of a full disk.
-    """
 
-    _KEY_FIELDS = 4
+def table_of_columns(
+    count: int, groups: pa.Array | None, starts: np.ndarray | None = None, ends: np.ndarray | None = None
+) -> pa.Table:
+    """So many scopes as `SCOPES`, where None is a column that they lack. Groups may be dictionary-encoded."""
+    has_group = np.full(count, groups is not None, np.int8)
+    if groups is None:
+        groups = arrays.as_binary(np.zeros(0, np.uint8), np.zeros(count + 1, np.int64))
+    bounds = [np.full(count, NO_TIME) if times is None else times for times in (starts, ends)]
+    columns = [arrays.as_array(has_group), arrays.plain(groups).cast(pa.large_string())]
+    return pa.Table.from_arrays([*columns, *map(arrays.as_array, bounds)], schema=SCOPES)
 
-    def __init__(self, purpose: str, groups_first: bool = False) -> None:
-        self._values = SortedDiskMap(self._KEY_FIELDS, purpose)
-        self._groups_first = groups_first
 
-    def _key(self, scope: Scope) -> tuple:
-        end = time_as_key(scope.end)
-        start = time_as_key(scope.start)
-        has_group = scope.group is not None
-        if self._groups_first:
-            return end, has_group, scope.group or "", start
-        return end, start, has_group, scope.group or ""
+def scopes_in(table: pa.Table) -> list[Scope]:
+    """The rows of a table that has the columns of `SCOPES`."""
+    columns = [table[name].to_pylist() for name in SCOPES.names]
+    return [
+        Scope(group if has_group else None, time_from_key(start), time_from_key(end))
+        for has_group, group, start, end in zip(*columns, strict=True)
+    ]
 
-    def _scope(self, key: tuple) -> Scope:
-        if self._groups_first:
-            end, has_group, group, start = key
-        else:
-            end, start, has_group, group = key
-        return Scope(group if has_group else None, time_from_key(start), time_from_key(end))
 
-    def __setitem__(self, scope: Scope, value: Any) -> None:
-        self._values[self._key(scope)] = value
+def column_of(table: pa.Table, name: str) -> np.ndarray:
+    """A table's column of numbers."""
+    return arrays.numbers_of(arrays.single(table[name]))
 
-    def __getitem__(self, scope: Scope) -> Any:
-        return self._values[self._key(scope)]
 
-    def __iter__(self) -> Iterator[Scope]:
-        return map(self._scope, self._values)
+def equal_neighbours(table: pa.Table, names: Iterable[str]) -> np.ndarray:
+    """For each row but the last, whether the next has the same values in these columns."""
+    are_equal = np.ones(len(table) - 1, bool)
+    for name in names:
+        column = arrays.single(table[name])
+        are_equal &= arrays.flags(pc.equal(column[:-1], column[1:]))
+    return are_equal
 
-    def __len__(self) -> int:
-        return len(self._values)
 
-    def __contains__(self, scope: object) -> bool:
-        return isinstance(scope, Scope) and self._key(scope) in self._values
+def bounds_of_equal(table: pa.Table, names: Iterable[str]) -> np.ndarray:
+    """The bounds of the runs of rows that have the same values in these columns. It has at least one row."""
+    return np.flatnonzero(np.concatenate([[True], ~equal_neighbours(table, names), [True]]))
 
 
 class _Window(Protocol):

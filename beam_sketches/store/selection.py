@@ -3,12 +3,19 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from beam_sketches.formats.group_types import key_as_group
 from beam_sketches.ingest.times import parse_time
+from beam_sketches.model import arrays
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.notices import note
+from beam_sketches.model.quantities import NO_TIME
+from beam_sketches.model.runs import run_bounds
 from beam_sketches.model.times.zones import time_text
-from beam_sketches.store.scopes import Scope
+from beam_sketches.store.scopes import column_of
 
 
 class Selection(NamedTuple):
@@ -64,28 +71,37 @@ class ScopeFilter:
     """A selection as it applies to the file at `path`, whose times are in `zone`."""
 
     def __init__(self, selection: Selection, path: str, zone: str | None) -> None:
-        self.only = selection.only
+        self._only = selection.only
         self._path = path
         self._zone = zone
         self._range = TimeRange(selection, zone) if selection.limits_time else None
 
-    def takes(self, scope: Scope) -> bool:
-        """Whether a record is selected. A window that the times cut is left out, with a note."""
-        if self.only is not None:
-            if scope.group is None:
+    def places_in(self, scopes: pa.Table) -> np.ndarray:
+        """The places of the selected scopes. A window that the times cut is left out, with a note."""
+        places = np.arange(len(scopes))
+        if self._only is not None:
+            if not column_of(scopes, "has_group").all():
                 raise UsageError(f"--only chooses groups, and {self._path} was saved without --group")
-            if scope.group not in self.only:
-                return False
+            wanted_groups = arrays.text_of(self._only)
+            places = np.flatnonzero(arrays.flags(pc.is_in(arrays.single(scopes["group"]), wanted_groups)))
         if self._range is None:
-            return True
-        if scope.start is None or scope.end is None:
+            return places
+        starts = column_of(scopes, "start")[places]
+        ends = column_of(scopes, "end")[places]
+        bounds = run_bounds(starts, ends)
+        windows = zip(starts[bounds[:-1]].tolist(), ends[bounds[:-1]].tolist(), strict=True)
+        is_taken = [self._takes_window(self._range, start, end) for start, end in windows]
+        return places[np.repeat(np.array(is_taken, bool), np.diff(bounds))]
+
+    def _takes_window(self, times: TimeRange, start: int, end: int) -> bool:
+        if NO_TIME in (start, end):
             raise UsageError(
                 f"--since and --until choose windows, and {self._path} was saved without --window"
             )
-        if self._range.contains(scope.start, scope.end):
+        if times.contains(start, end):
             return True
-        if self._range.touches(scope.start, scope.end):
-            start = time_text(scope.start, self._zone)
-            end = time_text(scope.end, self._zone)
-            note(f"the window from {start} to {end} lies partly outside, and is left out")
+        if times.touches(start, end):
+            start_text = time_text(start, self._zone)
+            end_text = time_text(end, self._zone)
+            note(f"the window from {start_text} to {end_text} lies partly outside, and is left out")
         return False

@@ -8,6 +8,8 @@ import uuid
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
+from itertools import pairwise
 from typing import BinaryIO
 
 import numpy as np
@@ -15,15 +17,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from beam_sketches.formats.group_types import type_of, typed_column
-from beam_sketches.ingest.groups import cells_of, read_groups
-from beam_sketches.model.arrays import flags, is_binary, single
+from beam_sketches.formats.group_types import type_of, typed_columns
+from beam_sketches.ingest.groups import read_groups
+from beam_sketches.model import arrays
 from beam_sketches.model.notices import warn
+from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.release import RELEASE
-from beam_sketches.sketches.stored import FormatError, family_of
+from beam_sketches.model.runs import bounds_of
+from beam_sketches.sketches.many.sets import side_by_side, stored_sizes
+from beam_sketches.sketches.stored import FAMILY_BYTES, FormatError, family_of
 from beam_sketches.store.checks import RELEASE_KEY, require_version
 from beam_sketches.store.description import Description
-from beam_sketches.store.scopes import Record, Scope
+from beam_sketches.store.records import set_sizes, sketches_of, with_sketches
+from beam_sketches.store.scopes import column_of, table_of_columns
 from beam_sketches.store.selection import ScopeFilter
 
 VERSION = 1
@@ -34,6 +40,7 @@ _ID_KEY = b"beam_sketches.id"
 #: A row group is the least that a question about one group has to read.
 _ROW_GROUP_BYTES = 1 << 20
 _ROW_GROUP_ROWS = 1024
+_MOST_RECORDS_AT_ONCE = 4096
 _BOUNDS = ("start", "end")
 #: The places where the words of "HeavyHitters" meet.
 _BEFORE_INNER_CAPITAL = re.compile(r"(?<=.)(?=[A-Z])")
@@ -41,9 +48,15 @@ _BEFORE_INNER_CAPITAL = re.compile(r"(?<=.)(?=[A-Z])")
 
 def columns_for(sketches: Sequence[bytes]) -> tuple[str, ...]:
     """The names of a record's sketch columns, such as `heavy_hitters`. A second of a family gets `_2`."""
+    _, family_end = FAMILY_BYTES
+    return _columns_by_family(tuple(data[:family_end] for data in sketches))
+
+
+@lru_cache(maxsize=64)
+def _columns_by_family(beginnings: tuple[bytes, ...]) -> tuple[str, ...]:
     seen: Counter[str] = Counter()
     columns = []
-    for data in sketches:
+    for data in beginnings:
         name = _BEFORE_INNER_CAPITAL.sub("_", family_of(data)).lower()
         seen[name] += 1
         columns.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
@@ -57,6 +70,19 @@ def require_one_set_of_columns(sets: Collection[tuple[str, ...]]) -> None:
         raise ValueError(f"a table has the same sketches in each row, but these rows have {shown}")
 
 
+def _require_columns(records: pa.Table, columns: Sequence[str]) -> None:
+    """Refuse records whose `columns_for` are not these. One of each kind stands for the rest."""
+    stored = sketches_of(records)
+    to_look_at = set(np.flatnonzero(set_sizes(records) != len(columns))[:1].tolist())
+    if not to_look_at:
+        for place in range(len(columns)):
+            kinds = pc.binary_slice(pc.list_element(stored, place), *FAMILY_BYTES).dictionary_encode()
+            _, first_of_each = np.unique(arrays.numbers_of(kinds.indices), return_index=True)
+            to_look_at.update(first_of_each.tolist())
+    for row in sorted(to_look_at):
+        require_one_set_of_columns({tuple(columns), columns_for(stored[row].as_py())})
+
+
 def schema_for(description: Description, sketch_columns: Sequence[str]) -> pa.Schema:
     """The schema of a table whose sketch columns have these names."""
     time_type = pa.timestamp("us", description.counting.time_zone or "UTC")
@@ -67,17 +93,19 @@ def schema_for(description: Description, sketch_columns: Sequence[str]) -> pa.Sc
 def binary_columns(schema: pa.Schema) -> list[str]:
     """The names of the columns that can hold sketches."""
     empty = schema.empty_table()
-    return [name for name, column in zip(schema.names, empty.columns, strict=True) if is_binary(column)]
+    return [
+        name for name, column in zip(schema.names, empty.columns, strict=True) if arrays.is_binary(column)
+    ]
 
 
 def write_table(
     file: BinaryIO,
-    records: Iterable[Record],
+    batches: Iterable[pa.Table],
     description: Description,
     sketch_columns: Sequence[str],
     file_id: str = "",
 ) -> None:
-    """Write records that each have these sketch columns. With no `file_id`, a new one is drawn."""
+    """Write tables of `RECORDS` that all have these sketch columns. With no `file_id`, a new one is drawn."""
     footer = {
         VERSION_KEY: str(VERSION),
         _DESCRIPTION_KEY: description.to_text(),
@@ -90,35 +118,35 @@ def write_table(
     with pq.ParquetWriter(
         file, schema, write_statistics=with_statistics, use_dictionary=False, write_page_checksum=True
     ) as writer:
-        for row_group in _row_groups(records):
-            writer.write_table(_as_table(row_group, description.group_types, schema))
+        for records in batches:
+            _require_columns(records, sketch_columns)
+            rows = _as_stored(records, description.group_types, schema)
+            for first, count in _row_groups(records):
+                writer.write_table(rows.slice(first, count))
 
 
-def _row_groups(records: Iterable[Record]) -> Iterator[list[Record]]:
-    rows: list[Record] = []
-    size = 0
-    for scope, sketches in records:
-        rows.append((scope, sketches))
-        size += sum(map(len, sketches))
-        if size >= _ROW_GROUP_BYTES or len(rows) >= _ROW_GROUP_ROWS:
-            yield rows
-            rows = []
-            size = 0
-    if rows:
-        yield rows
+def _row_groups(records: pa.Table) -> Iterator[tuple[int, int]]:
+    """The first row of each row group, and how many rows it has at most."""
+    byte_bounds = bounds_of(stored_sizes(sketches_of(records)))
+    first = 0
+    while first < len(records):
+        until_full = int(byte_bounds.searchsorted(byte_bounds[first] + _ROW_GROUP_BYTES)) - first
+        rows = min(until_full, _ROW_GROUP_ROWS)
+        yield first, rows
+        first += rows
 
 
-def _as_table(records: list[Record], group_types: Sequence[str], schema: pa.Schema) -> pa.Table:
-    scopes = [scope for scope, _ in records]
-    columns: list[Sequence[object]] = []
-    if group_types:
-        group_rows = [cells_of(scope.group or "", len(group_types)) for scope in scopes]
-        columns += map(typed_column, zip(*group_rows, strict=True), group_types)
-    columns.append([scope.start for scope in scopes])
-    columns.append([scope.end for scope in scopes])
-    sketch_rows = [sketches for _, sketches in records]
-    columns += zip(*sketch_rows, strict=True)
-    return pa.table(list(map(pa.array, columns, schema.types)), schema=schema)
+def _as_stored(records: pa.Table, group_types: Sequence[str], schema: pa.Schema) -> pa.Table:
+    """The records with the file's columns."""
+    columns = typed_columns(arrays.single(records["group"]), group_types)
+    for name in _BOUNDS:
+        micros = column_of(records, name)
+        columns.append(pa.array(micros, mask=micros == NO_TIME))
+    stored = sketches_of(records)
+    columns += [pc.list_element(stored, place) for place in range(len(schema) - len(columns))]
+    return pa.table(
+        [column.cast(kind) for column, kind in zip(columns, schema.types, strict=True)], schema=schema
+    )
 
 
 @contextmanager
@@ -148,50 +176,50 @@ class SketchTable:
             self.description = _description_in(footer)
         elif self._sketch_columns:
             empty = self.schema.empty_table()
-            types = tuple(type_of(single(empty[name])) for name in self._group_columns)
+            types = tuple(type_of(arrays.single(empty[name])) for name in self._group_columns)
             self.description = Description(groups=tuple(self._group_columns), types=types)
         else:
             raise FormatError("this Parquet file holds no saved sketches; `report` reads files of events")
 
-    def records(self, wanted: ScopeFilter) -> Iterator[Record]:
-        """The wanted records. Only the row groups that have any are read."""
+    def batches(self, wanted: ScopeFilter) -> Iterator[pa.Table]:
+        """The wanted records, in tables of `RECORDS`. Only the row groups that have any are read."""
         if not self._has_our_footer:
             warn(
                 "a table that beam-sketches did not write says nothing of a time zone, "
                 "unit or rules, so none applies"
             )
         with _reporting_damage():
-            rows, scopes = self._wanted_rows(wanted)
-            for row, scope, sketches in zip(rows, scopes, self._sketches_at(rows), strict=True):
-                if None in sketches:
-                    raise FormatError(f"row {row + 1} lacks a sketch")
-                yield scope, list(sketches)
+            scopes = self._scopes()
+            rows = wanted.places_in(scopes)
+            metadata = self._parquet.metadata
+            sizes = [metadata.row_group(number).num_rows for number in range(metadata.num_row_groups)]
+            for number, (first, stop) in enumerate(pairwise(bounds_of(np.array(sizes, np.int64)).tolist())):
+                own_rows = rows[rows.searchsorted(first) : rows.searchsorted(stop)] - first
+                if len(own_rows):
+                    yield from self._records_of(number, scopes[first:stop], own_rows, first)
 
-    def _wanted_rows(self, wanted: ScopeFilter) -> tuple[np.ndarray, list[Scope]]:
-        """The numbers and the scopes of the wanted rows, found without reading a sketch."""
+    def _scopes(self) -> pa.Table:
+        """The scopes of all rows, found without reading a sketch."""
         index = self._parquet.read(self._group_columns + self._bound_columns, use_threads=False)
         by_role = {f"group {place}": index[name] for place, name in enumerate(self._group_columns)}
         groups = read_groups(by_role, {}, {})
-        rows = np.arange(self._parquet.metadata.num_rows)
-        if groups is not None and wanted.only is not None:
-            rows = np.flatnonzero(flags(pc.is_in(groups, pa.array(list(wanted.only), pa.string()))))
-        starts = _values_at(_micros(index, "start"), rows)
-        ends = _values_at(_micros(index, "end"), rows)
-        scopes = list(map(Scope, _values_at(groups, rows), starts, ends))
-        taken = [place for place, scope in enumerate(scopes) if wanted.takes(scope)]
-        return rows[taken], [scopes[place] for place in taken]
+        count = self._parquet.metadata.num_rows
+        return table_of_columns(count, groups, _micros(index, "start"), _micros(index, "end"))
 
-    def _sketches_at(self, rows: np.ndarray) -> Iterator[tuple[bytes, ...]]:
-        """The sketch columns' values in each of some rows, which are in ascending order."""
-        metadata = self._parquet.metadata
-        sizes = [metadata.row_group(number).num_rows for number in range(metadata.num_row_groups)]
-        ends = np.cumsum(sizes)
-        row_group_of = ends.searchsorted(rows, "right")
-        for number in np.unique(row_group_of).tolist():
-            first_row = ends[number] - sizes[number]
-            row_group = self._parquet.read_row_group(number, self._sketch_columns, use_threads=False)
-            taken = row_group.take(rows[row_group_of == number] - first_row)
-            yield from zip(*(column.to_pylist() for column in taken.columns), strict=True)
+    def _records_of(
+        self, row_group: int, scopes: pa.Table, rows: np.ndarray, first_row: int
+    ) -> Iterator[pa.Table]:
+        """The records in some rows of a row group, which begins at `first_row` of the file."""
+        sketches = self._parquet.read_row_group(row_group, self._sketch_columns, use_threads=False)
+        # Other writers make far larger row groups than ours.
+        for start in range(0, len(rows), _MOST_RECORDS_AT_ONCE):
+            chosen = rows[start : start + _MOST_RECORDS_AT_ONCE]
+            taken = sketches if len(chosen) == len(sketches) else sketches.take(chosen)
+            columns = list(map(arrays.single, taken.columns))
+            lacking = chosen[np.any(list(map(arrays.nulls_of, columns)), axis=0)]
+            if len(lacking):
+                raise FormatError(f"row {first_row + lacking[0] + 1} lacks a sketch")
+            yield with_sketches(scopes.take(arrays.as_array(chosen)), side_by_side(columns))
 
 
 def _description_in(footer: dict[bytes, bytes]) -> Description:
@@ -201,15 +229,9 @@ def _description_in(footer: dict[bytes, bytes]) -> Description:
     return Description.from_text(footer.get(_DESCRIPTION_KEY, b""))
 
 
-def _micros(table: pa.Table, name: str) -> pa.ChunkedArray | None:
-    """A column of times as microseconds, if the table has it."""
+def _micros(table: pa.Table, name: str) -> np.ndarray | None:
+    """A column of times as microseconds, with `NO_TIME` for null; or None, if the table does not have it."""
     if name not in table.column_names:
         return None
-    return table[name].cast(pa.timestamp("us", "UTC")).cast(pa.int64())
-
-
-def _values_at(column: pa.Array | pa.ChunkedArray | None, rows: np.ndarray) -> list:
-    """A column that is not there has None in every row."""
-    if column is None:
-        return [None] * len(rows)
-    return column.take(rows).to_pylist()
+    times = arrays.single(table[name].cast(pa.timestamp("us", "UTC")))
+    return np.where(arrays.nulls_of(times), NO_TIME, arrays.numbers_of(times))

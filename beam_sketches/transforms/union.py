@@ -4,17 +4,21 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.pvalue import PCollection
 
 from beam_sketches.model.quantities import format_memory, parse_memory
-from beam_sketches.sketches.base import Sketch, from_bytes
-from beam_sketches.sketches.union import HELD_BYTES, union_each
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.many import sets
+from beam_sketches.sketches.many.unions import unions
+from beam_sketches.sketches.union import HELD_BYTES
 from beam_sketches.transforms.base import TwoForms
 from beam_sketches.transforms.common.surroundings import description_of_sketches
 from beam_sketches.transforms.stored.elements import sketches_in
 
 #: For each element, whether it is a list, and the bytes of its sketches. These must stay plain tuples.
 _Parts = list[tuple[bool, list[bytes]]]
+_PARTS_BETWEEN_MEASURES = 1024
 
 
 class _Add(beam.CombineFn):
@@ -32,8 +36,12 @@ class _Add(beam.CombineFn):
     def add_input(self, parts: _Parts, element: Any) -> _Parts:
         is_list = isinstance(element, list | tuple)
         stored = [sketch.to_bytes() for sketch in sketches_in(element, "UnionSketches")]
-        new_parts = [(is_list, stored)]
-        return self.merge_accumulators([parts, new_parts])
+        parts.append((is_list, stored))
+        # Measuring all the parts takes long, so among small ones it is done only now and then.
+        is_large = sum(map(len, stored)) * _PARTS_BETWEEN_MEASURES > HELD_BYTES
+        if is_large or len(parts) % _PARTS_BETWEEN_MEASURES == 0:
+            return self.merge_accumulators([parts])
+        return parts
 
     def merge_accumulators(self, accumulators: Iterable[_Parts]) -> _Parts:
         merged: _Parts = []
@@ -57,8 +65,11 @@ class _Add(beam.CombineFn):
         return coders.ListCoder(part_coder)
 
     def _union_of(self, parts: _Parts) -> list[Sketch]:
-        sketch_lists = [list(map(from_bytes, stored)) for _, stored in parts]
-        return union_each(sketch_lists, self._memory)
+        all_stored = sets.stored_bytes(stored for _, stored in parts)
+        exact, others = unions(all_stored, np.array([0, len(parts)]), self._memory)
+        if others:
+            return others[0]()
+        return next(sets.unopened(exact.columns, sets.stored_columns(exact.columns)))
 
 
 def _is_time_to_add(parts: _Parts) -> bool:

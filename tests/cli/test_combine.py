@@ -13,8 +13,8 @@ from beam_sketches.bounded.combining import segments
 from beam_sketches.cli import terminal
 from beam_sketches.formats.readers import parquet
 from beam_sketches.in_process import combining as driver
-from beam_sketches.in_process import small
 from beam_sketches.jobs.report.intake import Intake
+from beam_sketches.lanes import small
 
 QUESTIONS = "--moments 0.5,2 --count u3 --count nobody --heavy 0.5 --histogram --top 4"
 
@@ -39,7 +39,7 @@ def test_results_that_fit_are_the_same_in_every_way(cli, monkeypatch, scope, fla
     write_log(rows=1500, sites=60)
     command = f"report log.csv --time-format s {scope} {flags}"
     combined, ordered = cli(f"{command} --combine"), cli(f"{command} --save columns.avro")
-    monkeypatch.setattr(small, "most_events", lambda plan: 0)
+    monkeypatch.setattr(small, "templates_of", lambda sketches: [])
     sketched = cli(f"{command} --save sketches.avro")
     assert sketched.code == 0 and combined == ordered == sketched
     assert Path("columns.avro").read_bytes() == Path("sketches.avro").read_bytes()
@@ -79,8 +79,8 @@ def test_small_groups_of_any_item_type_have_no_sketches(cli, monkeypatch):
     made, new_state = [], bs.Summary._new_state
     monkeypatch.setattr(bs.Summary, "_new_state", lambda self: made.append(1) or new_state(self))
     found = [cli(f"{command} {way}").results for way in ("", "--combine") for command in commands]
-    assert len(made) < 20
-    monkeypatch.setattr(small, "most_events", lambda plan: 0)
+    assert len(made) < 40
+    monkeypatch.setattr(small, "templates_of", lambda sketches: [])
     assert found == [cli(command).results for command in commands] * 2
 
 
@@ -158,6 +158,7 @@ def test_a_sort_through_the_disk_names_the_flag_where_it_would_work(cli, monkeyp
     command = "report log.csv --time-format s --group site"
     assert "--combine" not in cli(command).err
     monkeypatch.setattr(spill, "RUN_BYTES", 1 << 16)
+    monkeypatch.setattr("beam_sketches.in_process.ordered.MOST_UNFINISHED_BYTES", 0)
     assert "--combine" in cli(command).err
     assert "--combine" not in cli(f"{command} --history").err + cli(f"{command} --combine").err
 

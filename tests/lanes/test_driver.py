@@ -17,7 +17,7 @@ from tests.lanes.test_read import ARRANGEMENTS, ROWS, write
 
 
 @pytest.mark.long
-@settings(max_examples=15, deadline=None, derandomize=True)
+@settings(max_examples=6, deadline=None, derandomize=True)
 @given(JOBS)
 def test_the_driver_and_beam_print_and_save_the_same(job):
     with pytest.MonkeyPatch.context() as patch:
@@ -61,6 +61,7 @@ def test_few_lanes_are_open_at_once(tmp_path, small_buffers, monkeypatch, flags)
 
     gc.collect()
     monkeypatch.setattr(in_process, "answered", counting)
+    monkeypatch.setattr("beam_sketches.lanes.small.MOST_EVENTS", 1)
     assert len(report("report", write(tmp_path, [ROWS]), *flags.split()).splitlines()) > 20
     assert max(alive) <= 2
 

@@ -14,6 +14,7 @@ from beam_sketches import transforms as t
 from beam_sketches.cli.main import main
 from beam_sketches.store.description import Description
 from beam_sketches.store.folder import Store, file_name
+from beam_sketches.store.records import table_of_records
 from beam_sketches.store.scopes import Scope
 from tests.transforms.harness import LOCAL_RUNNERS, apply, run
 
@@ -115,7 +116,9 @@ def test_a_commit_may_be_repeated_and_one_that_lost_its_files_fails(tmp_path):
         (Description(), ["summary"]),
     )
     ours, theirs = (
-        store.stage(file_name(scope), [(scope, [bs.Summary().update([n]).to_bytes()])], *shape)
+        store.stage(
+            file_name(scope), [table_of_records([(scope, [bs.Summary().update([n]).to_bytes()])])], *shape
+        )
         for n in (1, 2)
     )
     for _ in range(2):

@@ -20,7 +20,7 @@ def check_whole(task: Task, inputs: Inputs, outcome: Outcome) -> None:
     require_one_table(list(tables), task.layout.table)
     if task.plan.retain:  # no result counts all events
         return
-    read = outcome.events_read + sum(sketches[0].events for sketches in inputs.resumed.values())
+    read = outcome.events_read + inputs.resumed.events
     if outcome.events_counted != read:
         raise InputError(
             f"{read:,} events were read, but the results hold {outcome.events_counted:,}: the runner lost or "

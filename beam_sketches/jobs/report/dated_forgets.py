@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from beam_sketches.erasure.hash_index import HashIndex
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.reading import FileChunk, Reader
 from beam_sketches.ingest.items import read_items
 from beam_sketches.jobs.report.outcome import PieceSummary
 from beam_sketches.jobs.report.task import Task
+from beam_sketches.model.arrays import plain
+from beam_sketches.model.hash_index import HashIndex
 from beam_sketches.model.operations import INSERT
 from beam_sketches.model.times.spans import Step, start_of, step_of
 
@@ -68,5 +69,5 @@ def _keys(chunk: FileChunk, rows: np.ndarray, day: Step) -> np.ndarray:
     batch = chunk.batch[rows]
     keys = batch.hashes(_ITEM_SEED) ^ start_of(day, batch.time)
     if chunk.groups is not None:
-        keys ^= read_items(chunk.groups.take(rows), {}).hashes(_GROUP_SEED)
+        keys ^= read_items(plain(chunk.groups.take(rows)), {}).hashes(_GROUP_SEED)
     return keys

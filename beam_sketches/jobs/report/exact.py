@@ -2,7 +2,6 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from copy import deepcopy
 from math import fsum, log2
 
 from beam_sketches.formats.reading import Reader
@@ -95,20 +94,22 @@ class _TrueCounts:
         self.counts[item] = sum(count for _, count in kept)
 
 
-def add_truth(results: Results, task: Task, inputs: Inputs, observer: Observer) -> None:
-    """Read the files again, and give every figure of the results a `truth`."""
+def with_truth(results: Results, task: Task, inputs: Inputs, observer: Observer) -> Results:
+    """Read the files again, and give the results with a `truth` for every figure."""
     batches = _events_by_stream(task, inputs, observer)
-    scopes_by_stream = defaultdict(list)
-    for scope in results.scopes:
-        scopes_by_stream[scope.group, scope.start].append(scope)
+    by_stream: dict[Stream, dict[Scope, Result]] = defaultdict(dict)
+    for scope, result in zip(results.scopes(), results, strict=True):
+        by_stream[scope.group, scope.start][scope] = result
     erased = {item_text(item) for item in inputs.requests.items}
-    for stream, scopes in scopes_by_stream.items():
+    annotated = Results(results.questions)
+    for stream, by_scope in by_stream.items():
         events = in_order(Batch.concat(batches.pop(stream, [NO_EVENTS])))
-        for scope, counts in zip(scopes, _counts_at_each(scopes, events, task.plan), strict=True):
+        all_counts = _counts_at_each(list(by_scope), events, task.plan)
+        for (scope, result), counts in zip(by_scope.items(), all_counts, strict=True):
             by_text = ((item_text(item), count) for item, count in counts.items() if count)
-            (result,) = deepcopy(results.of(scope))
             _annotate(result, {text: count for text, count in by_text if text not in erased})
-            results.put(scope, result)
+            annotated.put(scope, result)
+    return annotated
 
 
 def _events_by_stream(task: Task, inputs: Inputs, observer: Observer) -> dict[Stream, list[Batch]]:

@@ -16,20 +16,22 @@ from beam_sketches.ingest.layout import FEEDS
 from beam_sketches.jobs.observer import Observer
 from beam_sketches.jobs.report.dated_forgets import day_of
 from beam_sketches.jobs.report.outcome import PieceSummary
+from beam_sketches.jobs.report.resumed import Resumed
 from beam_sketches.jobs.report.scratch import Scratch, json_line
 from beam_sketches.jobs.report.task import Inputs, Task
 from beam_sketches.lanes import admission
-from beam_sketches.lanes.windows import partition
-from beam_sketches.model.arrays import flags
+from beam_sketches.lanes.windows import Parts, scopes_of
+from beam_sketches.model.arrays import as_array, flags, plain
 from beam_sketches.model.batch import Batch
 from beam_sketches.model.errors import InputError
+from beam_sketches.model.groups import Groups
 from beam_sketches.model.operations import FORGET, INSERT, SUBTRACT
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.times.spans import Step, length_of, start_of, step_text
 from beam_sketches.results.findings import Stream
 from beam_sketches.results.text_files import write_csv
-from beam_sketches.sketches import engine
-from beam_sketches.store.saved import SavedSketches
+from beam_sketches.store.index import ABSENT
+from beam_sketches.store.scopes import scopes_in
 
 _BAD_ROWS = "bad"
 
@@ -50,15 +52,14 @@ class Intake:
         self._observer = observer
         self._matcher = inputs.requests.matcher
         self._day = day_of(task)
-        self._is_resumed = bool(inputs.resumed)
+        self._is_resumed = bool(inputs.resumed.saved)
         #: A change feed may have to look into the run's other files.
         self._feed_files = inputs.files if task.layout.format in FEEDS else []
-        #: The time of the last event in each stream's resumed sketches.
-        self._resumed_until: dict[Stream, int] = {}
+        #: Finds each stream's resumed sketches, whose last events were at the `_last_times`.
+        self._resumed_index = inputs.resumed.saved.index if self._is_resumed and task.timed else None
+        self._last_times = inputs.resumed.last_times
         #: The latest time at which the resumed sketches may have erased an item.
-        self._erased_until = NO_TIME
-        if task.timed:
-            self._take_times_of(inputs.resumed)
+        self._erased_until = _erased_until(inputs.resumed) if task.timed else NO_TIME
         #: The earliest and the latest event so far, once there is any.
         self._extremes: list[_Moment] = []
         self._bytes_reported: Counter[str] = Counter()
@@ -66,14 +67,6 @@ class Intake:
         self.summaries: dict[str, PieceSummary] = {}
         #: Whether any operation was neither an insertion nor a forget.
         self.needs_order = False
-
-    def _take_times_of(self, resumed: SavedSketches) -> None:
-        for scope, sketches in resumed.items():
-            last_time = engine.last_time(sketches)
-            self._resumed_until[scope.group, scope.start] = last_time
-            # A saved sketch does not say when its forgets were, nor which were requests for all groups.
-            if engine.tally(sketches[0]).forgets or resumed.description.erased:
-                self._erased_until = max(self._erased_until, last_time)
 
     def chunks(self, piece: Piece, threads: bool = True) -> Generator[FileChunk, None, None]:
         """The piece's events. With `threads`, other cores help to read them."""
@@ -136,14 +129,20 @@ class Intake:
 
     def _late(self, chunk: FileChunk) -> dict[Stream, int]:
         """How many of each stream's events are older than the last in its resumed sketches."""
-        if not self._resumed_until:
+        times = chunk.batch.time
+        if self._resumed_index is None or not len(times):
             return {}
-        late = {}
-        for group, start, rows in partition(chunk, self._task.window):
-            resumed_until = self._resumed_until.get((group, start), NO_TIME)
-            if resumed_until != NO_TIME:
-                late[group, start] = int(np.count_nonzero(chunk.batch.time[rows] < resumed_until))
-        return late
+        groups = Groups()
+        parts = Parts(
+            times, None if chunk.groups is None else groups.numbers(chunk.groups), self._task.window
+        )
+        scopes = scopes_of(parts, None if chunk.groups is None else groups, self._task.window)
+        places = self._resumed_index.places_of(scopes)
+        resumed_until = np.where(places == ABSENT, NO_TIME, self._last_times[places])
+        counts = np.bincount(parts.owners[times < resumed_until[parts.owners]], minlength=len(parts))
+        with_late = np.flatnonzero(counts)
+        streams = [(scope.group, scope.start) for scope in scopes_in(scopes.take(as_array(with_late)))]
+        return dict(zip(streams, counts[with_late].tolist(), strict=True))
 
     def _check(self, batch: Batch, reader: Reader) -> None:
         """An operation that the sketches cannot take is no bad row: leaving it out would falsify the rest."""
@@ -176,9 +175,9 @@ class Intake:
         """A forget or a subtraction acts only in its own group and window, which a user may not expect."""
         layout = self._task.layout
         ops = chunk.batch.op
-        if chunk.groups is not None:
+        if chunk.groups is not None and FORGET in ops:
             empty_group = "," * (len(layout.groups) - 1)
-            if FORGET in ops[flags(pc.equal(chunk.groups, empty_group))]:
+            if FORGET in ops[flags(pc.equal(plain(chunk.groups), empty_group))]:
                 reader.note("a forget whose group is empty erases in no other group; --forget erases in all")
         if not self._task.window:
             return
@@ -190,6 +189,12 @@ class Intake:
             )
         elif layout.negatives and SUBTRACT in ops:
             reader.note("a negative value subtracts only in its own window, and no further than to 0")
+
+
+def _erased_until(resumed: Resumed) -> int:
+    """A saved sketch does not say when its forgets were, nor which were requests for all groups."""
+    may_have_erased = resumed.has_forgets | resumed.saved.description.erased
+    return int(resumed.last_times[may_have_erased].max(initial=NO_TIME))
 
 
 def write_bad_rows(path: str, scratch: Scratch) -> None:

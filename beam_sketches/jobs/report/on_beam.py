@@ -3,7 +3,7 @@
 import base64
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from apache_beam.pvalue import PCollection
 from apache_beam.transforms.window import BoundedWindow
@@ -41,12 +41,16 @@ class _TextRecord(NamedTuple):
     sketches: list[str]
 
 
+Scoped = TypeVar("Scoped", Answer, _TextRecord)
+
+
 def execute(runner: Runner, task: Task, inputs: Inputs, scratch: Scratch, observer: Observer) -> Outcome:
     """Run the pipeline to its end, and gather what it left in `scratch`."""
+    resumed = inputs.resumed.saved
     with runner.pipeline() as pipeline:
         read = _Read(Intake(task, inputs, scratch, observer), task.window, scratch)
         events = pipeline | Pieces(inputs.files) | "Read" >> beam.ParDo(read)
-        initial = _read_resumed(pipeline, task, inputs.resumed, scratch) if inputs.resumed else None
+        initial = _read_resumed(pipeline, task, resumed, scratch) if resumed else None
         built = _windowed("Events", events, task) | _build_sketches(task, initial)
         results = built | "Scope" >> beam.ParDo(_Answer(task, inputs.requests)).with_output_types(Any)
         _ = (
@@ -61,9 +65,18 @@ def execute(runner: Runner, task: Task, inputs: Inputs, scratch: Scratch, observ
     outcome.pieces = list(scratch.records(_SUMMARIES, PieceSummary))
     if len({piece.file for piece in outcome.pieces}) < len(inputs.files):
         raise InputError("the workers' results did not come back; give a --temp_location that they share")
-    for answer in scratch.records(_ANSWERS, Answer):
+    for answer in _once_each(scratch.records(_ANSWERS, Answer)):
         outcome.add(answer)
     return outcome
+
+
+def _once_each(records: Iterable[Scoped]) -> Iterator[Scoped]:
+    """The first record of each scope, since a runner may repeat its work."""
+    seen = set()
+    for record in records:
+        if record.scope not in seen:
+            seen.add(record.scope)
+            yield record
 
 
 class _Read(beam.DoFn):
@@ -104,8 +117,9 @@ def _read_resumed(
 
 
 def _resumed_elements(_impulse: bytes, scratch: Scratch) -> Iterator[Any]:
-    for scope, sketches in _sketches_in(scratch, _RESUMED).items():
-        yield keyed_and_stamped(sketches, scope.group, scope.start)
+    resumed = _sketches_in(scratch, _RESUMED)
+    for scope, stored in resumed.records():
+        yield keyed_and_stamped(resumed.opened(stored), scope.group, scope.start)
 
 
 def _build_sketches(task: Task, initial: PCollection | None) -> beam.PTransform:
@@ -178,6 +192,6 @@ def _as_text(scope: Scope, stored: list[bytes]) -> _TextRecord:
 
 def _sketches_in(scratch: Scratch, kind: str) -> SavedSketches:
     saved = SavedSketches()
-    for record in scratch.records(kind, _TextRecord):
+    for record in _once_each(scratch.records(kind, _TextRecord)):
         saved.put(record.scope, [base64.b64decode(text) for text in record.sketches])
     return saved

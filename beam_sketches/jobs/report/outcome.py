@@ -13,6 +13,7 @@ from beam_sketches.results.answers import Result, answer
 from beam_sketches.results.findings import Stream
 from beam_sketches.results.held import Results
 from beam_sketches.sketches.base import Sketch
+from beam_sketches.store.records import ExactRecords
 from beam_sketches.store.saved import SavedSketches
 from beam_sketches.store.scopes import Scope
 
@@ -90,19 +91,18 @@ class Outcome:
     """All that a count found."""
 
     def __init__(self, task: Task) -> None:
-        self.results = Results(task.questions, on_disk=task.keep_sketches)
+        self.results = Results(task.questions)
         self.to_save = SavedSketches()
         self.pieces: list[PieceSummary] = []
         #: The different notices that did not come from reading a piece, in order.
         self.notices: dict[Notice, None] = {}
         self.found = Occurrences()
-        #: The events of scopes that were so small that they got no sketch.
-        self.events_without_sketch = 0
+        self._events_of_exact = 0
         self._events_by_stream: dict[Stream, int] = {}
         self._is_running = bool(task.plan.every)
 
     def add(self, answer: Answer) -> None:
-        """Take in a scope's answer. A runner may repeat one."""
+        """Take in a scope's answer."""
         scope = answer.scope
         # A running result with no end is that of a stream with no events, and so with no tick.
         if scope.end is not None or not self._is_running:
@@ -112,6 +112,11 @@ class Outcome:
         stream = (scope.group, scope.start)
         self._events_by_stream[stream] = max(self._events_by_stream.get(stream, 0), answer.events)
 
+    def add_exact(self, records: ExactRecords) -> None:
+        """Ask many records the questions, and take in their answers."""
+        self.results.put_all(self.results.rows_of_exact(records))
+        self._events_of_exact += sum(int(counts.sum()) for counts in records.columns[0].tallies().values())
+
     @property
     def events_read(self) -> int:
         """How many events the files had."""
@@ -120,4 +125,4 @@ class Outcome:
     @property
     def events_counted(self) -> int:
         """How many events the results hold, going by the latest result of each stream."""
-        return sum(self._events_by_stream.values()) + self.events_without_sketch
+        return sum(self._events_by_stream.values()) + self._events_of_exact

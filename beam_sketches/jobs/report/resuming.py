@@ -3,10 +3,11 @@
 from typing import Any
 
 from beam_sketches.ingest.layout import Layout
+from beam_sketches.jobs.report.resumed import Resumed
 from beam_sketches.jobs.spec import ReportSpec, SampleSpec
 from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.errors import UsageError
-from beam_sketches.model.quantities import format_memory
+from beam_sketches.model.quantities import NO_TIME, format_memory
 from beam_sketches.model.times.spans import Step, end_of, start_of, step_text
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
@@ -37,15 +38,17 @@ def check_group_columns(spec: ReportSpec, layout: Layout, saved: SavedSketches) 
 
 
 def templates_and_window(
-    spec: ReportSpec, asked_window: Step | None, saved: SavedSketches
+    spec: ReportSpec, asked_window: Step | None, resumed: Resumed
 ) -> tuple[list[Sketch], Step | None]:
     """Empty sketches like the saved ones, and the step of their windows if they have any."""
-    scope, sketches = next(iter(saved.items()))
+    saved = resumed.saved
+    scope, stored = next(saved.records())
+    sketches = saved.opened(stored)
     window = None
     if scope.start is not None and scope.end is not None:
         window = saved.description.calendar or scope.end - scope.start
     _check_sketches(spec, sketches)
-    _check_all_alike(spec, saved, sketches, window)
+    _check_all_alike(spec, resumed, window)
     if scope.group is None and spec.group:
         raise _refusal(spec, "it has no groups, so leave out --group")
     if scope.group is not None and not spec.group:
@@ -78,15 +81,10 @@ def _setting(name: str, value: Any) -> str:
     return f"{name}={value}"
 
 
-def _check_all_alike(
-    spec: ReportSpec, saved: SavedSketches, first: list[Sketch], window: Step | None
-) -> None:
+def _check_all_alike(spec: ReportSpec, resumed: Resumed, window: Step | None) -> None:
     """Refuse records that differ from the first in their windows' step or their sketches' parameters."""
-    parameters = list(map(engine.parameters, first))
-    for number, scope in enumerate(saved):
-        if window and scope.start is not None:
-            bounds = (start_of(window, scope.start), end_of(window, scope.start))
-            if (scope.start, scope.end) != bounds:
-                raise _refusal(spec, "it has windows that no --window gives, as a union over time has")
-        if number > 0 and list(map(engine.parameters, saved[scope])) != parameters:
-            raise _refusal(spec, "it has sketches of several sizes, as unions may have")
+    for start, end in resumed.saved.index.windows:
+        if window and start != NO_TIME and (start, end) != (start_of(window, start), end_of(window, start)):
+            raise _refusal(spec, "it has windows that no --window gives, as a union over time has")
+    if len(resumed.parameters) > 1:
+        raise _refusal(spec, "it has sketches of several sizes, as unions may have")

@@ -15,21 +15,25 @@ from beam_sketches.jobs.observer import Observer, observing, stage
 from beam_sketches.jobs.report import in_process
 from beam_sketches.jobs.report.after_reading import check_whole, give_notices
 from beam_sketches.jobs.report.dated_forgets import dated_forget_warning
-from beam_sketches.jobs.report.exact import add_truth
+from beam_sketches.jobs.report.exact import with_truth
 from beam_sketches.jobs.report.first_run import compile_side_by_side
 from beam_sketches.jobs.report.intake import write_bad_rows
 from beam_sketches.jobs.report.outcome import Outcome
+from beam_sketches.jobs.report.resumed import survey
 from beam_sketches.jobs.report.scratch import scratch_in
 from beam_sketches.jobs.report.task import Inputs, Task, prepare
 from beam_sketches.jobs.spec import ReportSpec
+from beam_sketches.model.arrays import single
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.notices import warn
 from beam_sketches.model.times.spans import Calendar
 from beam_sketches.results.figures import Figures
 from beam_sketches.results.findings import Findings, Stream
 from beam_sketches.results.held import Results
+from beam_sketches.sketches.many import sets
 from beam_sketches.store.description import Description
 from beam_sketches.store.files import load
+from beam_sketches.store.records import sketches_of
 from beam_sketches.store.saved import SavedSketches
 
 
@@ -37,7 +41,7 @@ def report(spec: ReportSpec, observer: Observer) -> Figures:
     """Read the spec's events into sketches, and answer from them. A `SampleSpec` draws items."""
     with observing(observer):
         _check(spec)
-        resumed = load(spec.resume) if spec.resume else SavedSketches()
+        resumed = survey(load(spec.resume) if spec.resume else SavedSketches())
         with located(spec.files) as files:
             outputs.check_overwriting(spec, [file.path for file in files if file.path], spec.resume)
             task = prepare(spec, files, resumed)
@@ -47,7 +51,7 @@ def report(spec: ReportSpec, observer: Observer) -> Figures:
             outcome = _count(spec, task, inputs, observer)
             if spec.exact:
                 with stage(observer, "counting exactly", inputs.size):
-                    add_truth(outcome.results, task, inputs, observer)
+                    outcome.results = with_truth(outcome.results, task, inputs, observer)
             dated_forget = dated_forget_warning(task, files, outcome.pieces)
         give_notices(spec, task, outcome, dated_forget)
         findings = _findings(spec, task, inputs, outcome)
@@ -99,7 +103,7 @@ def _findings(spec: ReportSpec, task: Task, inputs: Inputs, outcome: Outcome) ->
     if spec.bad_rows:
         left_out["bad_rows"] = sum(piece.bad_rows for piece in outcome.pieces)
     description = _description(task, inputs)
-    if warning := inputs.resumed.description.other_item(description):
+    if warning := inputs.resumed.saved.description.other_item(description):
         warn(f"--resume: {warning}")
     return Findings(
         outcome.results,
@@ -114,12 +118,12 @@ def _findings(spec: ReportSpec, task: Task, inputs: Inputs, outcome: Outcome) ->
 
 def _description(task: Task, inputs: Inputs) -> Description:
     """The groups have the types of the resumed sketches, or else those of the first file."""
-    resumed = inputs.resumed.description
+    resumed = inputs.resumed.saved.description
     return Description(
         counting=task.layout.counting,
         calendar=task.window if isinstance(task.window, Calendar) else None,
         groups=task.layout.groups,
-        types=resumed.types if inputs.resumed else task.group_types,
+        types=resumed.types if inputs.resumed.saved else task.group_types,
         typed_keys=resumed.typed_keys,
         item=task.layout.parts or ("item",),
         erased=bool(inputs.requests.listed) or resumed.erased,
@@ -130,7 +134,7 @@ def _with_types_that_fit(description: Description, results: Results) -> Descript
     """A group column is text unless its type can hold the groups of all results."""
     if len(description.types) != len(description.groups):
         return replace(description, types=())
-    types = fitting(description.types, (scope.group or "" for scope in results.scopes))
+    types = fitting(description.types, (single(batch["group"]) for batch in results.batches()))
     return replace(description, types=() if set(types) <= {TEXT} else types)
 
 
@@ -138,6 +142,10 @@ def _receipts(inputs: Inputs, outcome: Outcome) -> list[Receipt]:
     found = outcome.found
     for piece in outcome.pieces:
         found.add(piece.found)
-    for sketches in inputs.resumed.values():
-        inputs.requests.matcher.look_at_sketches(sketches, found)
-    return receipts_for(inputs.requests, found, from_saved=bool(inputs.resumed))
+    matcher = inputs.requests.matcher
+    for records in inputs.resumed.saved.batches():
+        exact, others = sets.opened(sketches_of(records))
+        matcher.look_at_columns(exact.columns, found)
+        for open_sketches in others.values():
+            matcher.look_at_sketches(open_sketches(), found)
+    return receipts_for(inputs.requests, found, from_saved=bool(inputs.resumed.saved))

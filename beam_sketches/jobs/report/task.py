@@ -14,6 +14,7 @@ from beam_sketches.formats.probe import probe
 from beam_sketches.ingest.groups import earlier_spellings
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.jobs.report import resuming
+from beam_sketches.jobs.report.resumed import Resumed
 from beam_sketches.jobs.spec import ReportSpec, SampleSpec, flag_name
 from beam_sketches.lanes.plan import Plan, check_ageing, check_combining
 from beam_sketches.model.counting import counting_settings
@@ -58,7 +59,7 @@ class Inputs(NamedTuple):
     """The files of events, the sketches that they continue, and the requests that follow them."""
 
     files: list[Piece]
-    resumed: SavedSketches
+    resumed: Resumed
     requests: Requests
 
     @property
@@ -67,15 +68,16 @@ class Inputs(NamedTuple):
         return sum(file.size for file in self.files)
 
 
-def prepare(spec: ReportSpec, files: Sequence[Piece], resumed: SavedSketches) -> Task:
+def prepare(spec: ReportSpec, files: Sequence[Piece], earlier: Resumed) -> Task:
     """The task, or an error that says why the spec cannot be carried out."""
+    resumed = earlier.saved
     layout = _layout(spec, resumed)
     zone = layout.counting.time_zone
     window = _step(spec.window, zone)
     every = _step(spec.every, zone)
     retain = _step(spec.retain, zone)
     if resumed:
-        templates, window = resuming.templates_and_window(spec, window, resumed)
+        templates, window = resuming.templates_and_window(spec, window, earlier)
     else:
         templates = _new_sketches(spec)
     _check_options_together(spec, layout)
@@ -88,7 +90,9 @@ def prepare(spec: ReportSpec, files: Sequence[Piece], resumed: SavedSketches) ->
     layout = probed.layout
     if resumed and probed.timed is not None:
         resuming.check_group_columns(spec, layout, resumed)
-    ids_are_binary = probed.binary or (bool(spec.forget or spec.count) and has_binary_ids(resumed.values()))
+    ids_are_binary = probed.binary or (
+        bool(spec.forget or spec.count) and has_binary_ids(resumed.each_opened())
+    )
     return Task(
         layout=layout,
         timed=probed.timed,
@@ -133,7 +137,7 @@ def _layout(spec: ReportSpec, resumed: SavedSketches) -> Layout:
             negatives=spec.negatives,
             skip_empty=spec.skip_empty,
             table=spec.table,
-            group_spellings=earlier_spellings(scope.group for scope in resumed if scope.group),
+            group_spellings=earlier_spellings(resumed.index.groups.names.to_pylist() if resumed else ()),
         )
     except ValueError as error:
         raise UsageError(str(error)) from error

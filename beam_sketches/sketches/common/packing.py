@@ -57,7 +57,7 @@ def _get(words: np.ndarray, at: int, size: int) -> Any:
 
 
 @compiled
-def _write(numbers: np.ndarray, order: int, words: np.ndarray, at: int) -> int:
+def write_codes(numbers: np.ndarray, order: int, words: np.ndarray, at: int) -> int:
     """Write the numbers' codes into zeroed words from bit `at` on, and return the bit after them."""
     for number in numbers:
         shifted = U(number) + (U(1) << U(order))
@@ -70,9 +70,8 @@ def _write(numbers: np.ndarray, order: int, words: np.ndarray, at: int) -> int:
 
 
 @compiled
-def _read(words: np.ndarray, limit: int, order: int, out: np.ndarray) -> int:
-    """Fill `out` from the codes. Returns the bits read, or -1 if the codes run past bit `limit`."""
-    at = 0
+def read_codes(words: np.ndarray, at: int, limit: int, order: int, out: np.ndarray) -> int:
+    """Fill `out` from the codes at bit `at`. Returns the next bit, or -1 if they run past bit `limit`."""
     for row in range(len(out)):
         ahead = _get(words, at, _MOST_BITS) | (U(1) << U(_MOST_BITS))
         zeros = bit_length(S(ahead ^ (ahead - U(1)))) - 1  # those below the lowest 1
@@ -83,6 +82,17 @@ def _read(words: np.ndarray, limit: int, order: int, out: np.ndarray) -> int:
         shifted = _get(words, at - size, size) | (U(1) << U(size))
         out[row] = S(shifted - (U(1) << U(order)))
     return at
+
+
+def words_for(codes: int) -> np.ndarray:
+    """Zeroed words with room for so many codes, each of which takes at most two."""
+    return np.zeros(2 * codes + _EXTRA_WORDS, np.uint64)
+
+
+def padded_words(data: bytes | np.ndarray) -> np.ndarray:
+    """Bytes as the words that `read_codes` takes."""
+    padding = bytes(-len(data) % 8 + _READ_AHEAD_BYTES)  # makes whole words
+    return np.frombuffer(b"".join([memoryview(data), padding]), np.uint64)  # type: ignore[arg-type]
 
 
 def pack(numbers: np.ndarray, order: int = 0) -> bytes:
@@ -97,9 +107,9 @@ def pack_all(columns: Iterable[np.ndarray], order: int = 0) -> bytes:
     last_word_bits = 0
     for column in columns:
         for stretch in stretches(column):
-            words = np.zeros(2 * len(stretch) + _EXTRA_WORDS, np.uint64)  # a code takes at most two words
+            words = words_for(len(stretch))
             words[0] = last_word
-            bits = _write(np.array(stretch, np.int64), order, words, last_word_bits)
+            bits = write_codes(np.array(stretch, np.int64), order, words, last_word_bits)
             full_words, last_word_bits = divmod(bits, _WORD_BITS)
             finished.append(words[:full_words].tobytes())
             last_word = int(words[full_words])
@@ -110,10 +120,8 @@ def pack_all(columns: Iterable[np.ndarray], order: int = 0) -> bytes:
 def unpack(data: bytes, count: int, order: int = 0, whole: bool = True) -> np.ndarray:
     """The inverse of `pack`; or, unless `whole`, the first numbers."""
     require(0 <= count <= 8 * len(data), "a column is shorter than its count")
-    padding = bytes(-len(data) % 8 + _READ_AHEAD_BYTES)  # makes whole words
-    words = np.frombuffer(data + padding, np.uint64)
     out = np.empty(count, np.int64)
-    bits = _read(words, 8 * len(data), order, out)
+    bits = read_codes(padded_words(data), 0, 8 * len(data), order, out)
     ends_in_place = (bits + 7) // 8 == len(data) or not whole
     require(bits >= 0 and ends_in_place and out.min(initial=0) >= 0, "a column does not decode")
     return out

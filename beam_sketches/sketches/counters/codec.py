@@ -2,7 +2,7 @@
 
 Its numbers are, in this order:
 
-1. a `_Header`;
+1. a `Header`;
 2. with history, the timeline's numbers;
 3. if the prefilter is open, its numbers, and from version 2 on a `_PrefilterUse`;
 4. if the table has aged, an `_Age`.
@@ -21,12 +21,12 @@ from beam_sketches.sketches.common.coin import LAST_STEP
 from beam_sketches.sketches.common.packing import COLUMN_BYTES, KeyCode, pack_all, unpack
 from beam_sketches.sketches.common.prefilter import NUMBER_BYTES, Prefilter
 from beam_sketches.sketches.common.timeline import Timeline
-from beam_sketches.sketches.counters.layout import ALL_KEYS, CHECKPOINT, ROW, Contents, text_sizes
+from beam_sketches.sketches.counters.layout import ALL_KEYS, CHECKPOINT, MOST_LABEL, ROW, Contents, text_sizes
 from beam_sketches.sketches.counters.rows import RowArrays
 from beam_sketches.sketches.stored import Stored, require
 
 
-class _Header(NamedTuple):
+class Header(NamedTuple):
     """The numbers that every table stores: how many rows and checkpoints it has, and four of its scalars."""
 
     row_count: int
@@ -81,7 +81,7 @@ _TIMELINE_NUMBERS = 4
 _PREFILTER_NUMBERS = 4
 _COUNT_FIELDS = ("low", "guess", "slack")
 #: The largest values that a row has room for, in its fields of less than 64 bits.
-_FIELD_LIMITS = {"label": 2**31 - 1, "first": 255, "held": 255}
+_FIELD_LIMITS = {"label": MOST_LABEL, "first": 255, "held": 255}
 
 
 def _row_fields(scalars: np.void) -> list[str]:
@@ -107,7 +107,7 @@ def dump(table: RowArrays, code: KeyCode, prefilter: Prefilter, shape: list[int]
     if scalars["history"]:
         checkpoint_count, chains, times = _pack_checkpoints(table, order)
 
-    header = _Header(
+    header = Header(
         row_count=len(order),
         checkpoint_count=checkpoint_count,
         theta=int(scalars["theta"]),
@@ -158,7 +158,7 @@ def load(
     record = scalars[0]
     columns = _Columns(*stored.columns)
     numbers = iter(stored.numbers)
-    header = _Header(*islice(numbers, len(_Header._fields)))
+    header = Header(*islice(numbers, len(Header._fields)))
     record["theta"] = header.theta
     record["limit"] = header.limit
     record["inserted"] = header.inserted
@@ -214,7 +214,7 @@ def _unpack_rows(columns: _Columns, count: int, names: list[str], code: KeyCode)
 
 
 def _unpack_checkpoints(
-    columns: _Columns, header: _Header, timeline: Timeline
+    columns: _Columns, header: Header, timeline: Timeline
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows' checkpoints end to end, and how many of them each row has."""
     count = header.checkpoint_count

@@ -16,6 +16,8 @@ NONE = -1
 FIRST_STEPS = 4
 #: A row's `label` tells apart so many kinds of item. A composite item counts as text.
 LABEL_KINDS = 3
+#: The largest label that a row has room for.
+MOST_LABEL = 2**31 - 1
 #: Bounds on counts are held to this, so that one more addition cannot overflow.
 MOST_MASS = 2**62
 

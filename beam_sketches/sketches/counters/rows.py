@@ -9,10 +9,11 @@ from copy import deepcopy
 import numpy as np
 from typing_extensions import Self
 
+from beam_sketches.ingest.items import insertions
 from beam_sketches.jit import frozen
-from beam_sketches.model.batch import gather_bytes
+from beam_sketches.model.batch import Batch, gather_bytes
 from beam_sketches.model.hashing import key_of
-from beam_sketches.model.items import Item, decode_item
+from beam_sketches.model.items import COMPOSITE_MARK, Item, Kind, decode_item
 from beam_sketches.model.quantities import MAX_COUNT
 from beam_sketches.sketches.common.bulk import in_key_order, resize
 from beam_sketches.sketches.common.timeline import Timeline
@@ -60,6 +61,16 @@ def _converted(rows: np.ndarray, row_type: np.dtype) -> np.ndarray:
 def _slots_for(rows: int) -> int:
     """The length of a hash index for so many rows: a power of two that they fill to two thirds at most."""
     return 1 << (3 * rows // 2).bit_length()
+
+
+def named_insertions(text: np.ndarray, starts: np.ndarray, labels: np.ndarray) -> Batch:
+    """An insertion of the item of each row that has one of these labels, and its text from this start."""
+    ends = starts + layout.text_sizes(labels)
+    kinds = ((labels - 1) % layout.LABEL_KINDS).astype(np.uint8)
+    # A label does not tell a composite item from text, but no text begins with its mark.
+    texts = np.flatnonzero((kinds == Kind.TEXT) & (ends > starts))
+    kinds[texts[text[starts[texts]] == ord(COMPOSITE_MARK)]] = Kind.COMPOSITE
+    return insertions(text, starts, ends, kinds)
 
 
 class RowArrays:
@@ -134,6 +145,12 @@ class RowArrays:
         """The item that a row with text counts."""
         data, kind = self.spelling(int(row["label"]), int(row["text_at"]))
         return decode_item(data, kind)
+
+    def named_items(self) -> Batch:
+        """An insertion of each item whose text the table keeps."""
+        numbers = np.flatnonzero(self.column("label"))
+        starts = self.column("text_at")[numbers].astype(np.int64)
+        return named_insertions(self.text, starts, self.column("label")[numbers])
 
     def text_of(self, numbers: np.ndarray) -> np.ndarray:
         """These rows' text, end to end."""

@@ -13,7 +13,7 @@ from beam_sketches.sketches.common.prefilter import BYTES_PER_COLUMN
 from beam_sketches.sketches.counters import ageing, codec, erasing, layout, loop, upkeep
 from beam_sketches.sketches.counters.eviction import BudgetedRows
 from beam_sketches.sketches.counters.spec import CounterShape
-from beam_sketches.sketches.shard import Presence, ShardEvents, State
+from beam_sketches.sketches.shard import ExactKeys, Presence, ShardEvents, State
 from beam_sketches.sketches.stored import Stored, require
 
 #: Up to so many rows, plain Python reads a table faster than NumPy does.
@@ -70,6 +70,12 @@ class Counters(BudgetedRows, State):
         """Which of these items have been counted since they were last forgotten."""
         counted_keys = self.column("key")[self.column("low") > 0]
         return np.isin(key_of(hashes, layout.KEY_BITS), counted_keys)
+
+    def exact_keys(self) -> ExactKeys | None:
+        # Only a table that keeps a sample of its items can be sure that it lacks one.
+        if self.prefilter.is_open or not self.spec.theta_share or self["theta"] < layout.ALL_KEYS:
+            return None
+        return ExactKeys(self.column("key")[self.live()], layout.KEY_BITS)
 
     def presence(self) -> Presence:
         """The sample of the items that are below theta, and the number of all items that it gives."""

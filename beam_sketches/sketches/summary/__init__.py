@@ -137,17 +137,19 @@ class Summary(SumSketch[SummaryTable]):
         """One shard's tables from several sketches, added up for a union."""
         return AddedSummaries(states)
 
-    def _presence(self, state: SummaryTable) -> Presence:
-        """One shard's sample of its items: the rows whose key is below theta.
-
-        A table that is not exact also gives its estimate of the number of items, with the variance.
-        """
+    def _sample(self, state: SummaryTable) -> Presence:
+        """One shard's sample of its items: the rows whose key is below theta."""
         table = one_generation(state)
-        theta = table["theta"]
         rows = table.sorted_rows().rows
-        rows = rows[rows["key"] < theta]
+        rows = rows[rows["key"] < table["theta"]]
+        return Presence(rows["key"], rows["count"], table.code.bits, table["theta"])
+
+    def _presence(self, state: SummaryTable) -> Presence:
+        """The sample. A table that is not exact also gives its estimate of the number of items."""
+        table = one_generation(state)
+        sample = self._sample(table)
         if table.is_exact:
-            return Presence(rows["key"], rows["count"], table.code.bits, theta)
+            return sample
 
         # An item of an earlier generation may have no row, although its key is below today's theta.
         doubt = 0.0
@@ -157,9 +159,8 @@ class Summary(SumSketch[SummaryTable]):
         evidence = SummaryEvidence([table])
         items = evidence.total(_present)
         variance = max(evidence.spread(_present).variance, 0) + doubt
-        theta_shares = 1 - coin_share(rows["count"], rates_of(table))
-        best = (items, variance, theta_shares)
-        return Presence(rows["key"], rows["count"], table.code.bits, theta, best, doubt)
+        theta_shares = 1 - coin_share(sample.counts, rates_of(table))
+        return sample._replace(best=(items, variance, theta_shares), doubt=doubt)
 
     def _refusals(self, batch: Batch) -> Rejects:
         """Also refuses a contraction that ever decreases, and any contraction in an overflowed union."""

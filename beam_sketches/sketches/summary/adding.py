@@ -228,7 +228,7 @@ class AddedSummaries(Sum):
         addends = _group_copies(tables)
         self._whole = _table_at_lowest_rates(addends, key_bits)
         if self._has_overflowed:
-            salts = sorted(table["salt"] for table in tables)
+            salts = sorted(table["salt"] for table in tables for _ in range(table.stands_for))
             self._whole.scalars["salt"] = hash_bytes(repr(salts).encode(), 0) >> 1
         self._emptied_rows = self._add_rows(addends)
         self.needs = self._least_budget()

@@ -14,7 +14,7 @@ from beam_sketches.sketches.common.coin import LAST_STEP, RATES
 from beam_sketches.sketches.common.packing import KeyCode
 from beam_sketches.sketches.common.prefilter import Prefilter
 from beam_sketches.sketches.common.scrubbing import scrub
-from beam_sketches.sketches.shard import ShardEvents, State
+from beam_sketches.sketches.shard import ExactKeys, ShardEvents, State
 from beam_sketches.sketches.stored import Stored, require
 from beam_sketches.sketches.summary import codec, loop, thinning
 from beam_sketches.sketches.summary.loop import Slots
@@ -92,6 +92,9 @@ def _first_scalars(shape: SummaryShape) -> bytes:
 class SummaryTable(State):
     """Rows within a budget of stored bits. Small counts take few bits, so more of them fit."""
 
+    #: How many parts of a union this table stands for. That is more where exact ones were added up first.
+    stands_for = 1
+
     def __init__(self, shape: SummaryShape) -> None:
         self.shape = shape
         self.code = KeyCode(shape.key_bits, shape.spread)
@@ -161,6 +164,12 @@ class SummaryTable(State):
         self.scalars["used"] = len(keys) * (self.code.per_key + _LEAST_FIELD_BITS)
         self.allocate(2 * len(keys) + _EXTRA_ROWS)
         loop.add_counts(self.scalars, self.slots, keys, counts)
+
+    def exact_keys(self) -> ExactKeys | None:
+        if not self.is_exact:
+            return None
+        rows = self.slots.rows
+        return ExactKeys(rows["key"][rows["count"] > 0], self.code.bits)
 
     def remove_traces(self, hashes: np.ndarray, clock: int) -> None:
         """Scrub the items from the prefilter, which is the only place where a forget leaves a trace.

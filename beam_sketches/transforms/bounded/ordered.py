@@ -5,17 +5,22 @@ than the streaming path, and lets its results feed a GroupByKey on every runner.
 """
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.pvalue import PCollection
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.bounded.replay import replay_unordered
-from beam_sketches.lanes.chunks import Address, Chunk, events_of
+from beam_sketches.bounded.small_lanes import peek, sketches_of_each
+from beam_sketches.lanes.chunks import Address, Chunk, Saved, events_of
 from beam_sketches.lanes.erasures import ErasureList
 from beam_sketches.lanes.lane import Lane, Placed, SideOutput
 from beam_sketches.lanes.plan import END, GLOBAL, Plan
 from beam_sketches.lanes.ring import open_lane
+from beam_sketches.lanes.small import SmallLanes
 from beam_sketches.transforms.bounded.join import JoinSketches
 from beam_sketches.transforms.common.metrics import BeamMeter
 from beam_sketches.transforms.common.outputs import (
@@ -26,9 +31,22 @@ from beam_sketches.transforms.common.outputs import (
 )
 from beam_sketches.transforms.common.records import ADDRESSED, dump, load
 
+#: Small lanes wait until they have so many events together, or are so many.
+_MOST_WAITING_EVENTS = 131_072
+_MOST_WAITING_LANES = 4096
+
+
+class _WaitingLane(NamedTuple):
+    address: Address
+    chunks: list[Chunk]
+    timestamp: Timestamp
+
 
 class _Replay(beam.DoFn):
-    """Gives a lane's sketches at each tick: as results if it is the only lane, else to be joined."""
+    """Gives a lane's sketches at each tick: as results if it is the only lane, else to be joined.
+
+    Lanes with few events wait, and are built together.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -36,15 +54,50 @@ class _Replay(beam.DoFn):
 
     def start_bundle(self) -> None:
         self._listed: ErasureList | None = None
+        self._small = SmallLanes(self._plan)
+        self._waiting: list[_WaitingLane] = []
+        self._waiting_events = 0
 
-    def process(self, element: tuple[bytes, Iterable[bytes]], erasures: Any = None) -> Iterator[Any]:
+    def process(
+        self,
+        element: tuple[bytes, Iterable[bytes]],
+        timestamp: Timestamp = beam.DoFn.TimestampParam,
+        erasures: Any = None,
+    ) -> Iterator[Any]:
         """`element` is a lane's address and records. `erasures` is a side input of (address, chunk) pairs."""
-        encoded_address, records = element
+        encoded_address, stored_records = element
         address = load(encoded_address)
         if erasures is not None and self._listed is None:
             self._listed = ErasureList(events_of([load(chunk) for _, chunk in erasures]))
+        may_wait = erasures is None and not (self._plan.tolerant or self._plan.divert)
+        records, few_chunks = peek(map(load, stored_records), self._small.most_events if may_wait else 0)
+        if not few_chunks:
+            return self._replayed(address, records)
+        self._waiting.append(_WaitingLane(address, few_chunks, timestamp))
+        self._waiting_events += sum(chunk.size for chunk in few_chunks)
+        if self._waiting_events < _MOST_WAITING_EVENTS and len(self._waiting) < _MOST_WAITING_LANES:
+            return iter(())
+        return self.finish_bundle()
+
+    def finish_bundle(self) -> Iterator[WindowedValue]:
+        """The results of the lanes that have waited."""
+        waiting = self._waiting
+        self._waiting = []
+        self._waiting_events = 0
+        all_sketches = sketches_of_each(self._small, [lane.chunks for lane in waiting])
+        for (address, chunks, timestamp), sketches in zip(waiting, all_sketches, strict=True):
+            if sketches is None:
+                results = list(self._replayed(address, chunks))
+            else:
+                self._meter.record_state(sum(len(chunk.events) for chunk in chunks))
+                _, end = address.span
+                results = [Placed(address.key, address.span, end, sketches)]
+            for result in results:
+                yield GlobalWindows.windowed_value(result, timestamp)
+
+    def _replayed(self, address: Address, records: Iterable[Chunk | Saved]) -> Iterator[Any]:
         lane = open_lane(self._plan, address.key, address.span, meter=self._meter)
-        steps = replay_unordered(lane, map(load, records), self._meter, self._listed, address.lane)
+        steps = replay_unordered(lane, records, self._meter, self._listed, address.lane)
         return tagged(step if isinstance(step, SideOutput) else self._output_at(step, lane) for step in steps)
 
     def _output_at(self, tick: int, lane: Lane) -> Placed | tuple[bytes, bytes]:

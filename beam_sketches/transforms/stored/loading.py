@@ -2,23 +2,29 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import apache_beam as beam
+import pyarrow as pa
 from apache_beam.pvalue import PBegin, PCollection
 from apache_beam.typehints.typehints import normalize
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketches.formats.group_types import typed_key
+from beam_sketches.lanes.chunks import Span
 from beam_sketches.lanes.plan import GLOBAL
+from beam_sketches.model.arrays import as_array
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.notices import Log, listening
 from beam_sketches.model.times.zones import time_text
-from beam_sketches.sketches.base import from_bytes
+from beam_sketches.sketches.base import Sketch
+from beam_sketches.sketches.many import sets
 from beam_sketches.store.description import Description, require_alike
 from beam_sketches.store.files import files_in, find_saved, is_table, reading
 from beam_sketches.store.folder import SketchFile
-from beam_sketches.store.scopes import Scope, overlapping
+from beam_sketches.store.records import sketches_of
+from beam_sketches.store.scopes import Scope, overlapping, scopes_in
 from beam_sketches.store.selection import Selection, selection_of
 from beam_sketches.transforms.calendar_windows import windows_of
 from beam_sketches.transforms.common.beam_internals import with_windowing
@@ -44,6 +50,23 @@ class _Window(NamedTuple):
     path: str
 
 
+def _checked_records(batches: Iterable[pa.Table]) -> Iterator[tuple[Scope, list[Sketch]]]:
+    """Each record. Exact sketches are checked together, and stay unopened until they are needed."""
+    for batch in batches:
+        stored = sketches_of(batch)
+        exact, others = sets.opened(stored)
+        exact_sets = sets.unopened(exact.columns, stored.take(as_array(exact.places)))
+        for place, scope in enumerate(scopes_in(batch)):
+            yield scope, others[place]() if place in others else next(exact_sets)
+
+
+@lru_cache(maxsize=64)
+def _placed_in(span: Span) -> WindowedValue:
+    """No value, at the end of a window."""
+    _, end = span
+    return WindowedValue(None, just_before(end), (window_of(span),))
+
+
 class ReadSketchFile(beam.DoFn):
     """Takes a file with the path that it was found under, and gives its selected records as elements."""
 
@@ -66,26 +89,24 @@ class ReadSketchFile(beam.DoFn):
 
     def process(self, source: tuple[str, SketchFile]) -> Iterator[Any]:
         path, file = source
-        with reading(file, self._selection) as (description, records):
-            for number, (scope, stored) in enumerate(records):
+        with reading(file, self._selection) as (description, batches):
+            for number, (scope, sketches) in enumerate(_checked_records(batches)):
                 self._require_same_kind_of_scope(path, scope)
                 if number == 0:
                     self._require_same_description(path, description)
-                yield self._element(scope, stored)
+                yield self._element(scope, sketches)
                 if self.gives_spans:
                     yield beam.TaggedOutput(_SPANS, (scope.group or "", (scope.start, scope.end, path)))
 
-    def _element(self, scope: Scope, stored: list[bytes]) -> WindowedValue:
+    def _element(self, scope: Scope, sketches: list[Sketch]) -> WindowedValue:
         """A record as `BuildSketch` would give it."""
-        sketches = [from_bytes(data) for data in stored]
         value: object = sketches if len(sketches) > 1 else sketches[0]
         if scope.group is not None:
             description = self.description
             types = description.group_types if description.typed_keys else description.text_types
             value = (typed_key(scope.group, types), value)
         span = GLOBAL if scope.start is None or scope.end is None else (scope.start, scope.end)
-        _, end = span
-        return WindowedValue(value, just_before(end), (window_of(span),))
+        return _placed_in(span).with_value(value)
 
     def _require_same_kind_of_scope(self, path: str, scope: Scope) -> None:
         first = self._first.scope
@@ -188,8 +209,7 @@ def _element_type(first: _FirstRecord) -> Any:
 def _first_record(sources: Sequence[tuple[str, SketchFile]]) -> _FirstRecord:
     """Where all files are empty, it is that of the last file, with no group and no window."""
     for path, file in sources:
-        with reading(file) as (description, records):
-            if record := next(records, None):
-                scope, _ = record
-                return _FirstRecord(path, scope, description)
+        with reading(file) as (description, batches):
+            if batch := next(batches, None):
+                return _FirstRecord(path, scopes_in(batch.slice(0, 1))[0], description)
     return _FirstRecord(path, Scope(), description)

@@ -13,6 +13,7 @@ from apache_beam.transforms.window import BoundedWindow, GlobalWindows
 from beam_sketches.formats import storage
 from beam_sketches.formats.group_types import TEXT, fitting, key_as_group
 from beam_sketches.lanes.plan import GLOBAL
+from beam_sketches.model.arrays import text_of
 from beam_sketches.store.description import Description
 from beam_sketches.store.files import check_savable, is_store, is_table, save
 from beam_sketches.store.folder import Store, file_name
@@ -43,7 +44,7 @@ class _Header(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def _types_that_hold(group: str, types: tuple[str, ...]) -> tuple[str, ...]:
-    return fitting(types, [group])
+    return fitting(types, [text_of([group])])
 
 
 def _as_record(
@@ -103,12 +104,12 @@ def _key_names(parts: int, name_single_key: bool) -> tuple[str, ...]:
 def _gathered(records: Iterable[Record]) -> SavedSketches:
     gathered = SavedSketches()
     for scope, sketches in records:
-        if scope in gathered:
-            raise ValueError(
-                f"WriteSketches got two elements for {scope}, and a file holds one for each key and window; "
-                "add them with UnionSketches, or build them without every"
-            )
         gathered.put(scope, sketches)
+    if repeated := gathered.repeated_scope():
+        raise ValueError(
+            f"WriteSketches got two elements for {repeated}, and a file holds one for each key and window; "
+            "add them with UnionSketches, or build them without every"
+        )
     return gathered
 
 
@@ -127,12 +128,14 @@ def _shape_of(shaped: Any) -> Any:
 
 def _keyed_by_file(shaped: Any) -> Any:
     _, (scope, sketches) = shaped
-    return file_name(scope), (scope, sketches)
+    # A plain tuple is shuffled several times as fast as a named one.
+    return file_name(scope), (tuple(scope), sketches)
 
 
 def _stage(file: tuple[str, Iterable[Record]], path: str, header: _Header) -> tuple[str, str]:
-    name, records = file
-    return Store(path).stage(name, _gathered(records).records(), header.description, header.sketch_columns)
+    name, shuffled = file
+    records = ((Scope(*scope), sketches) for scope, sketches in shuffled)
+    return Store(path).stage(name, _gathered(records).batches(), header.description, header.sketch_columns)
 
 
 def _commit(staged: list[tuple[str, str]], path: str, header: _Header) -> str:
