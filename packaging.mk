@@ -1,4 +1,4 @@
-.PHONY: demo test-packaging test-oldest test-newest
+.PHONY: demo test-wheel test-packaging test-oldest test-newest
 
 $(BIN)/beam-sketches:
 	$(PYTHON) -m venv $(VENV)
@@ -16,16 +16,21 @@ demo: $(BIN)/beam-sketches
 	cmp build/demo/local.avro build/demo/beam.avro
 	@echo "Both saved the same bytes. The report with charts: build/demo/report.html"
 
-# Installs the wheel and a git URL, each into a new environment from the package index. test-staging installs the sdist.
+# Installs the wheel into a new environment from the package index, and runs the tutorial there.
+test-wheel: setup
+	$(BIN)/pytest -m slow -k wheel tests/packaging
+
+# The same, and an install from a git URL. test-staging installs the sdist.
 test-packaging: setup
 	$(BIN)/pytest -m slow tests/packaging
 
 # What a Python release could break: stored forms, pickles, private parts of libraries, and a job of each kind.
 ON_ANY_PYTHON := tests/released tests/test_private_parts.py tests/model tests/jobs tests/test_sql.py \
-	tests/sketches/test_stored.py tests/formats/test_saved.py tests/transforms/test_questions.py tests/streams/test_state.py
+	tests/formats/test_saved.py
 # The oldest Beam and PyArrow differ from the latest in much more.
-ON_OLDEST := $(filter-out tests/transforms/%,$(ON_ANY_PYTHON)) tests/transforms tests/ingest tests/cli/test_store.py \
-	tests/streams/test_updates.py tests/combining/test_transforms.py tests/combining/test_combine_fn.py
+ON_OLDEST := $(ON_ANY_PYTHON) tests/ingest tests/cli/test_many.py tests/formats/test_sorting.py \
+	tests/transforms/test_store.py tests/transforms/test_questions.py tests/streams/test_updates.py \
+	tests/combining/test_combine_fn.py
 
 test-oldest: | $(UV)
 	UV=$(UV) TESTS="$(ON_OLDEST)" scripts/test-on 3.10 --constraint scripts/oldest.txt

@@ -17,5 +17,6 @@ def test_a_bounded_lane_runs_alone():
     assert beam_state.lane_megabytes(1000, bs.Summary()) > 0
 
 
+@pytest.mark.slow
 def test_a_streams_bytes_are_counted():
     assert stream_bytes.quiet(heartbeats=True)["written MB"] > 0

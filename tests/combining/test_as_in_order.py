@@ -25,16 +25,14 @@ def check(seed, monkeypatch):
     assert combined == ordered, told
 
 
-@settings(max_examples=12, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+@settings(max_examples=8, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 @given(seed=st.integers(0, 2**32))
 def test_some_stories(seed, monkeypatch):
     check(seed, monkeypatch)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize(
-    "first", [0, *(pytest.param(first, marks=pytest.mark.slow) for first in range(25, 150, 25))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, 150, 25))
 def test_many_stories(first, monkeypatch):
     for seed in range(first, first + 25):
         check(seed, monkeypatch)

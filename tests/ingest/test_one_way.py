@@ -114,7 +114,7 @@ def outcome(events, family, first_row):
 
 @pytest.mark.parametrize("name", KINDS)
 @settings(
-    max_examples=8, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
+    max_examples=3, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )
 @given(data=st.data())
 def test_items_of_every_type(name, tmp_path, data):

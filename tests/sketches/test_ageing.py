@@ -198,7 +198,7 @@ def test_old_items_that_come_again_are_counted_once():
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_item_too_slow_for_any_one_prefilter_is_found_by_the_coin():
     sketches = [bs.HeavyHitters(memory="8KB", seed=seed) for seed in range(10)]
     for table, _ in workloads.turnover(200, 500):

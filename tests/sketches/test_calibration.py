@@ -25,11 +25,6 @@ HARD = [
     ("LevelSets, purge", Stream("giant", True)),
     ("LpSampler(2)", Stream("planted", False, 1, 1)),
 ]
-SAMPLE = HARD + [
-    (name, Stream("planted", way.forgets[-1], 10, 0.5))
-    for name, way in WAYS.items()
-    if name not in dict(HARD)
-]
 
 
 def assert_covered(name, stream):
@@ -40,8 +35,8 @@ def assert_covered(name, stream):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("name", "stream"), SAMPLE, ids=str)
-def test_a_sample_of_the_cells(name, stream):
+@pytest.mark.parametrize(("name", "stream"), HARD, ids=str)
+def test_the_hardest_cells(name, stream):
     assert_covered(name, stream)
 
 

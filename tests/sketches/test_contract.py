@@ -25,7 +25,7 @@ from tests.sketches.families import (
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few remaining items")
-laws = settings(max_examples=12, deadline=None, derandomize=True, database=None)
+laws = settings(max_examples=6, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)
 
 

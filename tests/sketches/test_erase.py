@@ -88,7 +88,15 @@ def test_a_forgotten_one_does_not():
 
 @pytest.mark.long
 @sizes(quick=8, full=40)
-@pytest.mark.parametrize(("rounds", "each"), [(1, 300), (1, 10_000), (100, 3), (100, 100)])
+@pytest.mark.parametrize(
+    ("rounds", "each"),
+    [
+        (1, 10_000),
+        (100, 3),
+        pytest.param(1, 300, marks=pytest.mark.slow),
+        pytest.param(100, 100, marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize("more_events", [False, True])
 def test_the_other_items_intervals_hold(size, rounds, each, more_events):
     covered = {"top": [], "middling": [], "union": [], "sums": []}

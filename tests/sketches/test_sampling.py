@@ -181,7 +181,7 @@ def test_the_number_of_items_shown_grows_like_the_logarithm(sampler):
     assert np.all((steps > 1) & (steps < rate + redrawn + 4.5 * np.sqrt(rate / 40)))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @seed_counts
 @compact_p
 @pytest.mark.parametrize(

@@ -350,7 +350,7 @@ def test_the_intervals_of_a_union_hold_every_count(history):
     assert_share("counts within their intervals", held, 0.95)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [0.5, 1])
 def test_draws_from_a_union_follow_the_summed_counts(p):
     """One item is in every part, one in a single part, and the singletons overflow the first two."""

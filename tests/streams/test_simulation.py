@@ -26,7 +26,7 @@ def simulate(seeds, **fixed):
 
 @pytest.mark.parametrize(
     "first",
-    [pytest.param(first, marks=[pytest.mark.slow] * (first >= 300)) for first in range(0, 10_000, BLOCK)],
+    [pytest.param(first, marks=[pytest.mark.slow] * (first >= 160)) for first in range(0, 10_000, BLOCK)],
 )
 def test_stories(first):
     simulate(range(first, first + BLOCK))
@@ -58,8 +58,14 @@ FAULTS = {
 }
 
 
+#: It takes a minute's stories for this one to show.
+RARE = "a request moves a quiet key's sketch past its ticks"
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize(
+    "fault", [pytest.param(fault, marks=pytest.mark.slow) if fault == RARE else fault for fault in FAULTS]
+)
 def test_the_model_finds_a_fault_that_is_put_back(fault, monkeypatch):
     change, options = FAULTS[fault]
     monkeypatch.setattr(*change)

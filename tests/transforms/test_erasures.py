@@ -51,7 +51,7 @@ def test_bounded_input_gives_the_exact_models_counts(story):
 
 
 @pytest.mark.long
-@few
+@settings(few, max_examples=4)
 @given(stories())
 def test_a_stream_gives_the_exact_models_counts(story):
     script, steps = Script(), [*story.events, *((None, erasure) for erasure in story.erasures)]

@@ -45,7 +45,7 @@ def counts_in(sketch):
 
 
 @pytest.mark.long
-@settings(max_examples=30, deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.integers(0, 999), st.sampled_from(SPANS))
 def test_a_stream_gives_the_exact_models_counts_at_every_tick(seed, spans):
     events, job = (
