@@ -95,17 +95,23 @@ def is_flat(phi: Phi, counts: np.ndarray) -> np.ndarray:
     return (values == below) | (values == above)
 
 
-def crossing_variance(phi: Phi, counts: np.ndarray, shifts: np.ndarray, weights: np.ndarray) -> float:
+def crossing_variance(
+    phi: Phi, counts: np.ndarray, shifts: np.ndarray, weights: np.ndarray, repeats: np.ndarray | int = 1
+) -> float:
     """Variance that the rows do not show where φ is flat, as inside a histogram's band.
 
     A row whose count may be off by its shift may belong across a step of φ. Only rare rows, of these
-    weights, correct for that; with none of them the error is at most the number that cross.
+    weights, correct for that; with none of them the error is at most the number that cross. Each entry stands
+    for so many `repeats` of a row.
     """
     shifted = np.clip(counts + shifts, 0, _LARGEST_COUNT).astype(np.int64)
     here = _where_flat(phi, counts)
     there = _where_flat(phi, shifted)
     steps = np.nan_to_num(there - here)
-    return float(steps**2 @ np.minimum(weights, np.count_nonzero(steps)))
+    if not steps.any():
+        return 0.0
+    steps = np.repeat(steps, repeats)
+    return float(steps**2 @ np.minimum(np.repeat(weights, repeats), np.count_nonzero(steps)))
 
 
 def _where_flat(phi: Phi, counts: np.ndarray) -> np.ndarray:

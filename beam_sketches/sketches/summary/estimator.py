@@ -96,12 +96,7 @@ class _SampleAndHold:
         groups = self.groups
         weights = 1 / np.where(groups.filtered, self.rates.coin, groups.rates)
         missed = np.where(groups.filtered, self.rates.threshold, weights - 1)
-        return crossing_variance(
-            phi,
-            np.repeat(groups.counts, groups.repeats),
-            np.repeat(2 * missed, groups.repeats),
-            np.repeat(weights, groups.repeats),
-        )
+        return crossing_variance(phi, groups.counts, 2 * missed, weights, groups.repeats)
 
 
 def _estimator(groups: RowGroups, rates: Rates, is_union: bool) -> _SampleAndHold | UnionEstimator:

@@ -49,23 +49,19 @@ class RowGroups:
     def of(counts: np.ndarray, origins: np.ndarray) -> "RowGroups":
         """Group rows, leaving out those whose count is 0.
 
-        A small count and origin are packed into one code, and the codes are tallied without sorting. Each of
-        the few other rows is a group of its own.
+        A small count and origin are packed into one code, and equal codes are counted. Each of the few other
+        rows is a group of its own.
         """
         origin_codes = origins.astype(np.int64) - BELOW_THETA  # none is negative
         is_small = ((counts >> _SMALL_COUNT_BITS) | (origin_codes >> _SMALL_ORIGIN_BITS)) == 0
-        codes_per_count = 1 << _SMALL_ORIGIN_BITS
-        # A large row gets the code 0. The first codes are those of the count 0, and are skipped.
         codes = (counts << _SMALL_ORIGIN_BITS) | origin_codes
-        codes[~is_small] = 0
-        tally = np.bincount(codes, minlength=codes_per_count)
-        found_codes = np.flatnonzero(tally[codes_per_count:]) + codes_per_count
-        small_counts, small_origin_codes = np.divmod(found_codes, codes_per_count)
+        found_codes, repeats = np.unique(codes[is_small & (counts > 0)], return_counts=True)
+        small_counts, small_origin_codes = np.divmod(found_codes, 1 << _SMALL_ORIGIN_BITS)
 
         large = np.flatnonzero(~is_small & (counts > 0))
         large = large[np.lexsort((origin_codes[large], counts[large]))]
         return RowGroups(
             counts=np.append(small_counts, counts[large]),
             origins=np.append(small_origin_codes, origin_codes[large]) + BELOW_THETA,
-            repeats=np.append(tally[found_codes], np.ones(len(large), np.int64)),
+            repeats=np.append(repeats, np.ones(len(large), np.int64)),
         )
