@@ -61,10 +61,10 @@ class _Replay(beam.DoFn):
     def process(
         self,
         element: tuple[bytes, Iterable[bytes]],
+        erasures: Any,
         timestamp: Timestamp = beam.DoFn.TimestampParam,
-        erasures: Any = None,
     ) -> Iterator[Any]:
-        """`element` is a lane's address and records. `erasures` is a side input of (address, chunk) pairs."""
+        """`element` is a lane's address and records. `erasures` has (address, chunk) pairs, or is None."""
         encoded_address, stored_records = element
         address = load(encoded_address)
         if erasures is not None and self._listed is None:
@@ -123,7 +123,7 @@ def replay(
 
     With `always`, there is a result even if there is no event. `erasures` are records too.
     """
-    sides = []
+    sides: list[Any] = [None]
     if erasures is not None and always:
         sources = [*sources, erasures]
     elif erasures is not None:
