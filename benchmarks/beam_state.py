@@ -117,7 +117,8 @@ def _lane(rows: int, sketch: Any) -> int:
 
     step = _Replay(plan)
     step.start_bundle()
-    (result,) = step.process((dump(address_of(plan, b"", 0, GLOBAL)), chunks()))
+    at_once = list(step.process((dump(address_of(plan, b"", 0, GLOBAL)), chunks()), None, MIN_TIMESTAMP))
+    (result,) = at_once or [waited.value for waited in step.finish_bundle()]
     assert result.value[0].events == rows
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
 
