@@ -6,7 +6,7 @@ from beam_sketches.model.contractions import Contraction, cap, contraction, powe
 from beam_sketches.model.estimate import Estimate, Sample
 from beam_sketches.model.events import Event, contract, delete_prefix, delete_suffix, forget, insert
 from beam_sketches.model.release import RELEASE
-from beam_sketches.reporting import query, report
+from beam_sketches.reporting import erase, query, report
 from beam_sketches.sketches.base import Sketch, from_bytes
 from beam_sketches.sketches.cohorts import distinct_where
 from beam_sketches.sketches.compact import CompactSampler
@@ -47,6 +47,7 @@ __all__ = [
     "delete_prefix",
     "delete_suffix",
     "distinct_where",
+    "erase",
     "forget",
     "from_bytes",
     "insert",

@@ -1,4 +1,4 @@
-"""`bs.report` and `bs.query`. The jobs behind them are loaded only when they are called."""
+"""`bs.report`, `bs.query` and `bs.erase`. The jobs behind them are loaded only when they are called."""
 
 from typing import Any
 
@@ -47,7 +47,26 @@ def query(source: Any, **flags: Any) -> pa.Table:
     from beam_sketches.jobs.query import query as job
     from beam_sketches.jobs.spec import QuerySpec
 
-    paths = from_python.paths_in(source)
-    if not paths:
-        raise TypeError(f"query() takes a path or a list of paths, not {source!r:.80}")
-    return from_python.run(job, QuerySpec, paths, flags)
+    return from_python.run(job, QuerySpec, from_python.saved_paths(source, "query"), flags)
+
+
+def erase(source: Any, **flags: Any) -> pa.Table:
+    r"""Erase from stores and saved files in place, as `beam-sketches erase` does, and return the receipt.
+
+    The keywords are the command's flags, with underscores, and `forget` is as for `report`. The receipt has a
+    row for each request and store. If one of several stores fails, the `ValueError` says which are done.
+
+    Args:
+        source: A saved file, a store, a glob, or a list of those.
+        flags: The flags of `beam-sketches erase`.
+
+    >>> _ = Path("clicks.csv").write_text("time,user\n2025-03-01,ann\n2025-03-02,ann\n2025-03-02,bob\n")
+    >>> _ = bs.report("clicks.csv", item="user", time="time", window="day", save="days.parquet")
+    >>> bs.erase("days.parquet", forget=["ann", "cyd"], remember=True).to_pylist()
+    [{'line': 1, 'matched': 'yes'}, {'line': 2, 'matched': 'no'}]
+    """
+    from beam_sketches.jobs import from_python
+    from beam_sketches.jobs.erase import erase as job
+    from beam_sketches.jobs.spec import EraseSpec
+
+    return from_python.run(job, EraseSpec, from_python.saved_paths(source, "erase"), flags)

@@ -14,11 +14,13 @@ _COMMANDS = {
     "report": ("estimate distinct items, total, entropy, moments and top items", flags.add_report_flags),
     "sample": ("draw items with probability proportional to count**p", flags.add_sample_flags),
     "query": ("ask new questions of saved sketches", flags.add_query_flags),
+    "erase": ("erase items from stores and saved files, in place", flags.add_erase_flags),
+    "describe": ("show what a store holds, and its history", flags.add_describe_flags),
     "size": ("work out the memory that an error bound needs", flags.add_size_flags),
     "demo": ("write a made-up click stream with erasures, to try things on", flags.add_demo_flags),
 }
 _RUN_PIPELINES = ("report", "sample")
-_READ_FILES = (*_RUN_PIPELINES, "query")
+_READ_FILES = (*_RUN_PIPELINES, "query", "erase", "describe")
 #: How like one of our flags an unknown one must be, from 0 to 1, to be taken for a mistyping of it.
 _LEAST_LIKENESS = 0.75
 MISUSED = 2
@@ -52,10 +54,15 @@ _EXAMPLES = {
             "one quarter, added up from its days",
             "query days.avro --since 2025-01-01 --until 2025-04-01 --union time",
         ),
+        ("the answers without some users", "query days.avro --forget erase.txt"),
+    ],
+    "erase": [
         (
-            "erase some users from the file",
-            "query days.avro --forget erase.txt --save days.avro --receipt done.csv",
+            "some users, from two stores",
+            "erase users.parquet spend.parquet --forget erase.txt --receipt done.csv",
         ),
+        ("so that no backfill brings them back", "erase users.parquet --forget erase.txt --remember"),
+        ("the rows of some customers", "erase pages.parquet --forget erase.txt --group customer"),
     ],
 }
 

@@ -9,6 +9,7 @@ from beam_sketches.jobs import values
 from beam_sketches.jobs.spec import UNIONS
 from beam_sketches.model.counting import RULES
 from beam_sketches.model.errors import UsageError
+from beam_sketches.store.history import MODES, OVERWRITE
 
 
 def _argument_type(read: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -74,6 +75,8 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
         help="the event's time, or date,time (default: time, if present; else row order)",
     )
     add("--time-zone", metavar="ZONE", help="that of days, and of times with no offset (default: UTC)")
+    add("--since", metavar="T", help="leave out the rows before this time")
+    add("--until", metavar="T", help="leave out the rows from this time on")
     add("--window", metavar="SPAN", help="a result for each window")
     add("--every", metavar="SPAN", help="a running result at the end of each span")
     add(
@@ -88,13 +91,17 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_erasing(parser: argparse.ArgumentParser, reads_events: bool) -> None:
+def _add_requests(parser: argparse.ArgumentParser) -> Callable[..., None]:
+    """Returns the function that adds more flags under the same heading."""
     add = _group(parser, "erasing")
     add("--forget", action="append", metavar="FILE", help="erase the items listed in FILE, one a line")
     add("--forget-column", metavar="COL", help="the item's column, if that FILE is a table")
     add("--receipt", metavar="F.csv", help="write for each request whether it matched an item")
-    if not reads_events:
-        return
+    return add
+
+
+def _add_erasing(parser: argparse.ArgumentParser) -> None:
+    add = _add_requests(parser)
     add("--op", metavar="COL", help="each row's operation (default: op, if present)")
     add("--forget-when", metavar="WORDS", action="append", help="your words for forget; other words insert")
     add("--retract-when", metavar="WORDS", action="append", help="your words for taking one row back")
@@ -135,6 +142,11 @@ def _add_sketching(parser: argparse.ArgumentParser, history: bool) -> None:
     add("--combine", action="store_true", help="read twice and on all cores, in place of sorting")
     add("--resume", metavar="FILE", help="continue from saved sketches")
     if history:
+        add(
+            "--sketches",
+            metavar="NAMES",
+            help="summary, heavy_hitters or both (default); the first keeps no text",
+        )
         add("--history", action="store_true", help="take delete_prefix and delete_suffix")
 
 
@@ -147,12 +159,27 @@ def _add_questions(parser: argparse.ArgumentParser) -> None:
     add("--histogram", action="store_true", help="how many items have count 1, 2-3, 4-7 and so on")
 
 
-def _add_output(parser: argparse.ArgumentParser, exact: bool) -> None:
+def _add_output(parser: argparse.ArgumentParser, reads_events: bool) -> None:
     add = _group(parser, "results")
     add("--output", metavar="F", help="also write a table of the figures: .csv, .parquet or .jsonl")
     add("--save", metavar="FILE", help="save the sketches: as an .avro file, or in a .parquet store")
+    if reads_events:
+        add(
+            "--mode",
+            choices=MODES,
+            help="add to the store's windows, or replace them (default: replace, and warn)",
+        )
+        add(
+            "--write-id", metavar="ID", help="names an append, so that it counts once if its input is no file"
+        )
+    else:
+        add(
+            "--mode",
+            choices=(OVERWRITE,),
+            help="also replace the store's windows that lie within the new ones",
+        )
     add("--confidence", default=0.95, metavar="C", help="of the intervals (default: 0.95)")
-    if exact:
+    if reads_events:
         add("--exact", action="store_true", help="also count exactly, holding all events in memory")
     add("--json", action="store_true", help="print one JSON object for each result")
     add("--html", metavar="F.html", help="also write a page with charts")
@@ -161,9 +188,9 @@ def _add_output(parser: argparse.ArgumentParser, exact: bool) -> None:
 def add_report_flags(parser: argparse.ArgumentParser) -> None:
     """Those of `report`."""
     _add_input(parser)
-    _add_erasing(parser, reads_events=True)
+    _add_erasing(parser)
     _add_questions(parser)
-    _add_output(parser, exact=True)
+    _add_output(parser, reads_events=True)
     _add_reading(parser)
     _add_sketching(parser, history=True)
 
@@ -175,8 +202,8 @@ def add_sample_flags(parser: argparse.ArgumentParser) -> None:
     add("-k", metavar="N", help="how many items to draw (default: 1)")
     add("--replacement", action="store_true", help="let an item be drawn more than once")
     _add_input(parser)
-    _add_erasing(parser, reads_events=True)
-    _add_output(parser, exact=True)
+    _add_erasing(parser)
+    _add_output(parser, reads_events=True)
     _add_reading(parser)
     _add_sketching(parser, history=False)
 
@@ -196,9 +223,31 @@ def add_query_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--item", metavar="COL", help="the item's column or columns, for --forget and --count"
     )
-    _add_erasing(parser, reads_events=False)
+    _add_requests(parser)
     _add_questions(parser)
-    _add_output(parser, exact=False)
+    _add_output(parser, reads_events=False)
+
+
+def add_erase_flags(parser: argparse.ArgumentParser) -> None:
+    """Those of `erase`."""
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="files and stores written by --save, or globs"
+    )
+    add = _add_requests(parser)
+    add(
+        "--remember",
+        action="store_true",
+        help="keep the requests' hashes, so that no later write brings them back",
+    )
+    add("--group", metavar="COL", help="the requests are values of this column of the groups, whose rows go")
+
+
+def add_describe_flags(parser: argparse.ArgumentParser) -> None:
+    """Those of `describe`."""
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="files and stores written by --save, or globs"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object for each")
 
 
 def add_size_flags(parser: argparse.ArgumentParser) -> None:

@@ -99,5 +99,6 @@ def run() -> NoReturn:
         logging.root.addHandler(logging.NullHandler())
         sys.meta_path.insert(0, _WithoutExtras())
     code = main(sys.argv[1:])
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # the code says whether a write took effect, and must stand
     gc.freeze()  # which spares a last collection at exit
     sys.exit(code)

@@ -39,12 +39,11 @@ def silence_output() -> None:
 
 
 class Terminal(Observer):
-    """Shows a job to a person, or with `as_json` its results to a program. Only a terminal gets a bar."""
+    """Shows a job's notices and its progress. Only a terminal gets a bar."""
 
-    def __init__(self, spec: Spec, as_json: bool) -> None:
-        self._spec = spec
-        self._as_json = as_json
+    def __init__(self) -> None:
         self.bar: tqdm | None = None
+        self.has_saved = False
 
     def notify(self, notice: Notice) -> None:
         label = "warning" if notice.level is Level.WARNING else "note"
@@ -73,6 +72,18 @@ class Terminal(Observer):
         if self.bar is not None:
             self.bar.close()
             self.bar = None
+
+    def saved(self) -> None:
+        self.has_saved = True
+
+
+class ResultTerminal(Terminal):
+    """Also shows the job's results: to a person, or with `as_json` to a program."""
+
+    def __init__(self, spec: Spec, as_json: bool) -> None:
+        super().__init__()
+        self._spec = spec
+        self._as_json = as_json
 
     def show(self, findings: Findings) -> None:
         if self._spec.output and len(findings) > _MOST_ALSO_PRINTED and not self._as_json:

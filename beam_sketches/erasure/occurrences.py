@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from beam_sketches.erasure.forms import named_items
 from beam_sketches.erasure.spellings import as_binary
 from beam_sketches.ingest.items import read_items
 from beam_sketches.ingest.normalize import normalized, normalized_column, rules_for
@@ -19,9 +20,8 @@ from beam_sketches.model.batch import Batch
 from beam_sketches.model.counting import RULES
 from beam_sketches.model.export import composite, item_columns
 from beam_sketches.model.hash_index import HashIndex
-from beam_sketches.model.items import Item, Kind, identity, is_binary_id, item_text
+from beam_sketches.model.items import Item, Kind, identity, item_text
 from beam_sketches.model.operations import INSERT
-from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.many.column import ExactColumn
 
@@ -52,6 +52,8 @@ class Occurrences:
     held: set[int] = field(default_factory=set)
     #: Those that a sketch may have had.
     perhaps_held: set[int] = field(default_factory=set)
+    #: By the name of a group's column, those that are among its values.
+    in_groups: dict[str, set[int]] = field(default_factory=dict)
 
     def add_matches(self, matches: Matches) -> None:
         """Take in what some sketches showed."""
@@ -68,6 +70,8 @@ class Occurrences:
         self.reduced |= other.reduced
         self.held |= other.held
         self.perhaps_held |= other.perhaps_held
+        for name, numbers in other.in_groups.items():
+            self.in_groups.setdefault(name, set()).update(numbers)
         for number, rules in other.respelled.items():
             self.add_respelled(number, rules)
 
@@ -107,7 +111,7 @@ class Matcher:
         """Add to `found` the other spellings among the items that saved sketches name."""
         if not self._items:
             return
-        for names in _named_items(sketches):
+        for names in named_items(sketches):
             self._look_at_names(names, found)
 
     def look_at_columns(self, columns: Sequence[ExactColumn], found: Occurrences) -> None:
@@ -183,19 +187,3 @@ def _rules_between(spelling: Item, other: Item) -> Sequence[str]:
             if identity(normalized(spelling, rules)) == identity(normalized(other, rules)):
                 return rules
     return RULES
-
-
-def _named_items(sketches: Sequence[Sketch]) -> list[Batch]:
-    """All the items whose text some sketches keep, in batches that are not empty."""
-    return [names for sketch in sketches for names in engine.named_items(sketch) if len(names)]
-
-
-def has_binary_ids(records: Iterable[Sequence[Sketch]]) -> bool:
-    """Whether the items of some saved sketches may be binary ids, going by the first that can tell."""
-    for sketches in records:
-        if not any(hasattr(sketch, "top") for sketch in sketches):
-            return True  # these keep no text, so their items may be anything
-        if batches := _named_items(sketches):
-            others = (names[names.kind != Kind.TEXT] for names in batches)
-            return any(is_binary_id(item) for names in others for item in names.items())
-    return False

@@ -4,7 +4,8 @@ import re
 from collections.abc import Collection, Iterator
 from itertools import islice, product
 
-from beam_sketches.model.items import Item, item_text
+from beam_sketches.erasure.forms import ItemForm
+from beam_sketches.model.items import MOST_PARTS, Item, csv_cells, is_binary_id, item_text
 from beam_sketches.model.printable import printable
 
 #: Such as 0xff00, \xff00, or a UUID in any of its forms.
@@ -23,10 +24,30 @@ def trimmed(item: Item) -> Item:
     return item.strip() if isinstance(item, str) else item
 
 
-def binary_readings(item: Item, ids_are_binary: bool, rules: Collection[str]) -> list[Item]:
-    """What `as_binary` gives, if the items are binary ids; or were, until the rule "uuid" made them text."""
-    if ids_are_binary or ("uuid" in rules and "\\" in item_text(item)):
+def other_spellings(item: Item, form: ItemForm, rules: Collection[str]) -> list[Item]:
+    """The items that a request stands for besides itself, among items of this form.
+
+    Those are: itself without the spaces around it; the composite item that a report prints as its text; and
+    the binary ids that any of those spell.
+    """
+    typed = [trimmed(item)]
+    if form.parts != 1 and isinstance(item, str) and "," in item:
+        cells = csv_cells(item)
+        if len(cells) <= MOST_PARTS:
+            typed += [cells, trimmed(csv_cells(item.strip()))]
+    binary = [reading for spelling in typed for reading in binary_readings(spelling, form, rules)]
+    return [spelling for spelling in (*typed, *binary) if spelling != item]
+
+
+def binary_readings(item: Item, form: ItemForm, rules: Collection[str]) -> list[Item]:
+    """What `as_binary` gives, if the items are binary ids; or were, until the rule "uuid" made them text.
+
+    Where that cannot be told, bytes that are text are left out: 3132 must not erase the user 12.
+    """
+    if form.is_binary or ("uuid" in rules and "\\" in item_text(item)):
         return as_binary(item)
+    if form.is_binary is None and not isinstance(item, int):
+        return list(filter(is_binary_id, as_binary(item)))
     return []
 
 

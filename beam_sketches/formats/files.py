@@ -1,5 +1,6 @@
 """Finding the files to read, and cutting them into pieces of work."""
 
+import hashlib
 import io
 import os
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,8 @@ import pyarrow as pa
 from beam_sketches.formats import folders, storage
 from beam_sketches.formats.readers.parquet import PARQUET_MAGIC, split_parquet
 from beam_sketches.model.errors import BadRowError, InputError, LocatedError
+
+_BLOCK_BYTES = 1 << 20
 
 
 class Piece(NamedTuple):
@@ -28,6 +31,8 @@ class Piece(NamedTuple):
     end_group: int | None = None
     #: Rows that are in memory. Such a piece has no file, and its `path` is empty.
     table: pa.Table | None = None
+    #: When the file was last changed, in nanoseconds since 1970. A pipe or a table has no such time.
+    modified: int | None = None
 
 
 def open_piece(piece: Piece) -> BinaryIO:
@@ -35,6 +40,15 @@ def open_piece(piece: Piece) -> BinaryIO:
     if piece.table is not None:
         return io.BytesIO()
     return storage.open_file(piece.path)
+
+
+def sha256_of(piece: Piece) -> str:
+    """The digest of the bytes of a piece's whole file."""
+    digest = hashlib.sha256()
+    with naming(piece), open_piece(piece) as file:
+        while block := file.read(_BLOCK_BYTES):
+            digest.update(block)
+    return digest.hexdigest()
 
 
 def find_files(patterns: Iterable[str], alone: bool = True) -> list[Piece]:
@@ -56,7 +70,9 @@ def find_files(patterns: Iterable[str], alone: bool = True) -> list[Piece]:
             folders.refuse_tables(pattern, paths)
         found.sort(key=lambda file: folders.natural_sort_key(file.path))
         for file in found:
-            files.append(Piece(file.path, name=file.path, number=len(files), size=file.size))
+            files.append(
+                Piece(file.path, name=file.path, number=len(files), size=file.size, modified=file.modified)
+            )
     return files
 
 

@@ -48,6 +48,8 @@ class Opening:
         self._layout = replace(layout, supplied=frozenset(supplied_roles))
         #: What a row's number counts: "row" or "line".
         self.unit = "row"
+        #: The format that a text file has turned out to have.
+        self.text_format: str | None = None
         #: The change feed that the file looks like, where it is not read as one.
         self.looks_like: str | None = None
         #: The file's reader, where it is read as a change feed.
@@ -125,6 +127,7 @@ class Opening:
             blocks = read_blocks(from_start(), layout.encoding, note, also_after=b"},")
             return read_json_document(blocks, layout, note)
         file_format = text_format(lines, suffix, layout, note)
+        self.text_format = file_format
         if not lines:
             note("the file is empty")
             return iter(())

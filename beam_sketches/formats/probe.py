@@ -15,7 +15,6 @@ from beam_sketches.ingest.columns import as_arrow
 from beam_sketches.ingest.layout import FEEDS, Layout, find, parts_of
 from beam_sketches.ingest.times import Clock, joined_times
 from beam_sketches.model.arrays import is_text
-from beam_sketches.model.batch import Batch
 from beam_sketches.model.errors import InputError, RowError
 from beam_sketches.model.items import is_binary_id
 from beam_sketches.model.notices import Level, Notice
@@ -42,6 +41,8 @@ class Probed(NamedTuple):
     binary: bool = False
     #: The types of the group's columns in the first file.
     group_types: tuple[str, ...] = ()
+    #: How many parts the first items have, if all have as many.
+    parts: int | None = None
 
 
 def probe(files: Sequence[Piece], layout: Layout, keep_going: bool) -> Probed:
@@ -59,13 +60,11 @@ def probe(files: Sequence[Piece], layout: Layout, keep_going: bool) -> Probed:
         for chunk in Reader(file, layout, keep_going=keep_going, files=files):
             if len(chunk.batch):
                 timed = bool(chunk.batch.time[0] != NO_TIME)
-                return Probed(layout, timed, notices, _has_binary_items(chunk.batch), group_types)
+                items = chunk.batch[:_SAMPLE_ITEMS].items()
+                lengths = {len(item) if isinstance(item, tuple) else 1 for item in items}
+                parts = lengths.pop() if len(lengths) == 1 else None
+                return Probed(layout, timed, notices, any(map(is_binary_id, items)), group_types, parts)
     return Probed(layout, timed=None, notices=notices)
-
-
-def _has_binary_items(batch: Batch) -> bool:
-    rows = range(min(len(batch), _SAMPLE_ITEMS))
-    return any(is_binary_id(batch.event(row).item) for row in rows)
 
 
 class _TimeColumn(NamedTuple):

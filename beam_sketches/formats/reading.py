@@ -63,6 +63,20 @@ class FileChunk:
     ingest: Ingest = field(repr=False)
     #: The rows of `columns` that became the events, or None if all did.
     kept_rows: np.ndarray | None = field(repr=False)
+    #: How many rows were left out for their times.
+    outside: int = 0
+
+    def only(self, is_kept: np.ndarray) -> "FileChunk":
+        """The chunk with some of its events."""
+        if is_kept.all():
+            return self
+        rows = np.flatnonzero(is_kept)
+        return replace(
+            self,
+            batch=self.batch[rows],
+            groups=None if self.groups is None else self.groups.take(as_array(rows)),
+            kept_rows=rows if self.kept_rows is None else self.kept_rows[rows],
+        )
 
     def table(self) -> pa.Table:
         """The events as a table, whose items have the type that the file gave them."""

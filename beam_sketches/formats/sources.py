@@ -3,7 +3,6 @@
 import os
 import shutil
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import BinaryIO, NamedTuple
@@ -13,7 +12,7 @@ import pyarrow as pa
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece, find_files
 from beam_sketches.formats.readers.arrow import BATCH_ROWS
-from beam_sketches.formats.temporary import needing_space
+from beam_sketches.formats.temporary import needing_space, private_folder
 
 STANDARD_INPUT = "-"
 
@@ -51,7 +50,7 @@ def located(sources: Sequence[Source]) -> Iterator[list[Piece]]:
 
 
 def _temporary_path(cleanup: ExitStack) -> str:
-    folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="beam-sketches-"))
+    folder = cleanup.enter_context(private_folder())
     return os.path.join(folder, "input")
 
 

@@ -6,6 +6,7 @@ import os
 import posixpath
 import re
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -16,8 +17,7 @@ from beam_sketches.formats.compression import COMPRESSED_SUFFIXES
 from beam_sketches.model.errors import InputError
 
 if TYPE_CHECKING:
-    from apache_beam.io.filesystem import FileSystem
-    from apache_beam.io.filesystems import FileSystems
+    from beam_sketches.formats.remote import RemoteFiles
 
 #: Matches "gs://" or "s3://", but not the drive in "C://".
 _SCHEME = re.compile(r"[A-Za-z][-A-Za-z0-9+.]+://")
@@ -25,17 +25,25 @@ _SCHEME = re.compile(r"[A-Za-z][-A-Za-z0-9+.]+://")
 _HIDDEN_OR_FOLDER = re.compile(r"/[_.]|/$")
 #: Matches "/dev/stdout" or "/dev/fd/63".
 _OPEN_DESCRIPTOR = re.compile(r"/dev/(std|fd/)")
-_HTTP_NOT_FOUND = 404
+#: Matches the end of "days.avro.0a1b2c3d.part".
+_DRAFT_ENDING = re.compile(r"\.[0-9a-f]{8}\.part")
+#: What a small read of a remote file fetches: for a file that is read through, and for one that is sought in.
+_SEQUENTIAL_BUFFER = 16 << 20
+_SEEKING_BUFFER = 8 << 10
+_NANOSECONDS = 10**9
 
 #: The options from `use_options` that Beam's file systems have not been given yet.
 _pending_flags: list[str] = []
 
 
 class FoundFile(NamedTuple):
-    """A file that matched a pattern, with its size in bytes."""
+    """A file that matched a pattern."""
 
     path: str
+    #: Its size in bytes.
     size: int
+    #: When it was last changed, in nanoseconds since 1970.
+    modified: int
 
 
 def is_remote(path: str) -> bool:
@@ -48,49 +56,26 @@ def use_options(flags: Sequence[str]) -> None:
     _pending_flags[:] = flags
 
 
-def _file_systems() -> "type[FileSystems]":
-    """Loads Beam's registry of file systems, and gives it any pending options."""
-    from apache_beam.io.filesystems import FileSystems
-    from apache_beam.options.pipeline_options import PipelineOptions
-
-    # With no options at all, S3 refuses to start. With empty ones, it takes the environment's settings.
-    if _pending_flags or not FileSystems._pipeline_options:  # noqa: SLF001
-        FileSystems.set_options(PipelineOptions(list(_pending_flags)))
-        _pending_flags.clear()
-    return FileSystems
-
-
 @contextmanager
-def _remote(path: str) -> Iterator["FileSystem"]:
-    """Gives the path's file system. Each has its own kinds of error, which leave the block as `OSError`."""
-    try:
-        system = _file_systems().get_filesystem(path)
-    except ValueError:
-        raise InputError(
-            f"{path}: Beam has no file system for this scheme; "
-            "cloud storage needs apache-beam[gcp], apache-beam[aws] or apache-beam[azure]"
-        ) from None
-    try:
-        yield system
-    except Exception as error:
-        raise _as_os_error(error, path) from error
+def _remote(path: str) -> Iterator["RemoteFiles"]:
+    """Gives the path's file system, whose errors leave the block as `OSError`."""
+    from beam_sketches.formats import remote
 
-
-def _as_os_error(error: Exception, path: str) -> OSError:
-    """Translates a file system's error. Beam's own errors hold the real cause for each path that failed."""
-    causes: dict[object, Exception] = getattr(error, "exception_details", None) or {}
-    cause = next(iter(causes.values()), error)
-    status_codes = (getattr(cause, "code", None), *cause.args)
-    if isinstance(cause, FileNotFoundError) or _HTTP_NOT_FOUND in status_codes:
-        return FileNotFoundError(errno.ENOENT, "no such file or bucket", path)
-    return OSError(errno.EIO, str(cause), path)
+    if _pending_flags:
+        remote.use_options(_pending_flags)
+        _pending_flags.clear()
+    files = remote.files_at(path)
+    with remote.as_os_errors(path):
+        yield files
 
 
 def _list_remote(pattern: str) -> list[FoundFile]:
     """The remote files that match a name or a glob, sorted. A missing bucket has none."""
-    with suppress(FileNotFoundError), _remote(pattern) as system:
-        (result,) = system.match([pattern])
-        return sorted(FoundFile(file.path, file.size_in_bytes) for file in result.metadata_list)
+    with suppress(FileNotFoundError), _remote(pattern) as files:
+        return sorted(
+            FoundFile(file.path, file.size_in_bytes, round(file.last_updated_in_seconds * _NANOSECONDS))
+            for file in files.matching(pattern)
+        )
     return []
 
 
@@ -127,7 +112,17 @@ def _match_local(pattern: str) -> list[FoundFile]:
         paths = [pattern]
     else:
         paths = glob.glob(pattern, recursive=True)
-    return [FoundFile(path, os.path.getsize(path)) for path in sorted(paths) if not os.path.isdir(path)]
+    found = []
+    for path in sorted(paths):
+        try:
+            status = os.stat(path)
+        except FileNotFoundError:
+            if os.path.islink(path):
+                raise
+            continue  # it was removed since it was listed
+        if not stat.S_ISDIR(status.st_mode):
+            found.append(FoundFile(path, status.st_size, status.st_mtime_ns))
+    return found
 
 
 def directories(pattern: str) -> list[str]:
@@ -144,26 +139,37 @@ def match_in(directory: str, pattern: str) -> list[FoundFile]:
     return match(f"{literal}/{pattern}")
 
 
-def open_file(path: str) -> BinaryIO:
-    """Open a file to read its bytes as they are stored, without decompressing them."""
+def names_in(folder: str) -> list[str]:
+    """The names of what lies directly in a folder, sorted. A missing folder has none."""
+    if is_remote(folder):
+        return [posixpath.basename(file.path) for file in _list_remote(f"{folder}/*")]
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return sorted(os.listdir(folder))
+    return []
+
+
+def open_file(path: str, seeks: bool = False) -> BinaryIO:
+    """Open a file to read its bytes as they are stored. `seeks` says that only parts of it are wanted."""
     if is_remote(path):
-        with _remote(path) as system:
-            file = system.open(path, compression_type="uncompressed")
-            file.seek(0, os.SEEK_END)  # Cloud Storage would look for the file only at the first read
-            file.seek(0)
-            return file
+        with _remote(path) as files:
+            return files.open(path, _SEEKING_BUFFER if seeks else _SEQUENTIAL_BUFFER)
     return open(path, "rb")
 
 
 @contextmanager
-def create_file(path: str) -> Iterator[BinaryIO]:
-    """Gives a new file to write. It is not compressed, whatever its name ends in."""
+def create_file(path: str, like: str | None = None) -> Iterator[BinaryIO]:
+    """Gives a new file to write. It is not compressed, whatever its name ends in.
+
+    A local one gets the permissions of the file that it is to be `like`, if that exists.
+    """
     if not is_remote(path):
-        with open(path, "wb") as file:
-            yield file
+        with open(path, "wb") as local_file:
+            if like:
+                copy_permissions(like, path)
+            yield local_file
         return
-    with _remote(path) as system:
-        file = system.create(path, compression_type="uncompressed")
+    with _remote(path) as files:
+        file = files.create(path)
     try:
         yield file
         # Beam cannot write an empty file to S3, and only our files of lines can be empty.
@@ -172,6 +178,53 @@ def create_file(path: str) -> Iterator[BinaryIO]:
     finally:
         with _remote(path):  # an object store takes the bytes only now
             file.close()
+
+
+@contextmanager
+def create_durably(path: str, like: str | None = None) -> Iterator[BinaryIO]:
+    """As `create_file`, for a file that is to last through a loss of power. An error removes it."""
+    try:
+        with create_file(path, like) as file:
+            yield file
+            if not is_remote(path):
+                file.flush()
+                os.fsync(file.fileno())
+    except BaseException:
+        with suppress(OSError):
+            remove([path])
+        raise
+
+
+def copy_permissions(source: str, target: str) -> None:
+    """Give a local file or folder the mode of another, and its owners, as far as the system allows."""
+    with suppress(OSError):
+        status = os.stat(source)
+        os.chmod(target, stat.S_IMODE(status.st_mode))
+        if hasattr(os, "chown"):
+            os.chown(target, -1, status.st_gid)
+            os.chown(target, status.st_uid, -1)
+
+
+def create_new(path: str, data: bytes, like: str | None = None) -> bool:
+    """Make a file appear whole, unless there is one. Returns whether this call did so."""
+    if is_remote(path):
+        with _remote(path) as files:
+            return files.create_new(path, data)
+    draft = draft_of(path)
+    with create_durably(draft, like) as file:
+        file.write(data)
+    try:
+        os.link(draft, path)
+    except OSError as error:
+        if os.path.exists(path):
+            return False
+        if error.errno not in (errno.EPERM, errno.ENOTSUP, errno.ENOSYS):
+            raise
+        os.replace(draft, path)  # this file system has no hard links
+    finally:
+        with suppress(OSError):
+            remove([draft])
+    return True
 
 
 def is_file(path: str) -> bool:
@@ -208,12 +261,24 @@ def sync_folder(path: str) -> None:
 def remove(paths: Sequence[str]) -> None:
     """Delete those of the files that exist."""
     for path in paths:
-        if not is_remote(path):
-            Path(path).unlink(missing_ok=True)
-            continue
-        with suppress(FileNotFoundError), _remote(path) as system:
-            if system.exists(path):
-                system.delete([path])
+        remove_version(path, "")
+
+
+def version_of(path: str) -> str:
+    """What tells a remote file from a later one of its name. It is empty where that cannot be told."""
+    if is_remote(path):
+        with _remote(path) as files:
+            return files.version_of(path)
+    return ""
+
+
+def remove_version(path: str, version: str) -> None:
+    """Delete a file if it exists, unless it is known to be another than that of this `version_of`."""
+    if is_remote(path):
+        with suppress(FileNotFoundError), _remote(path) as files:
+            files.remove(path, version)
+    else:
+        Path(path).unlink(missing_ok=True)
 
 
 def remove_folder_if_empty(path: str) -> None:
@@ -225,9 +290,7 @@ def remove_folder_if_empty(path: str) -> None:
 def remove_tree(path: str) -> None:
     """Delete a directory and all in it."""
     if is_remote(path):
-        paths = [file.path for file in match_in(path, "*")]
-        with suppress(FileNotFoundError), _remote(path) as system:
-            system.delete(paths)
+        remove([file.path for file in match_in(path, "*")])
     else:
         shutil.rmtree(path, ignore_errors=True)
 
@@ -240,9 +303,24 @@ def suffix(name: str) -> str:
     return ending
 
 
-def _draft_of(path: str) -> str:
+def draft_of(path: str) -> str:
     """A new name beside the path, under which its next content can be written."""
     return f"{path.rstrip('/')}.{uuid.uuid4().hex[:8]}.part"
+
+
+def drafts_of(path: str) -> list[str]:
+    """The drafts that lie beside a path, such as a killed run leaves."""
+    folder, name = os.path.split(resolved(path))
+    drafts = []
+    for other in names_in(folder):
+        if other.startswith(name) and _DRAFT_ENDING.fullmatch(other, len(name)):
+            drafts.append(f"{folder}/{other}")
+    return drafts
+
+
+def resolved(path: str) -> str:
+    """The one name of a file or folder, with no link in it and no slash at its end."""
+    return path.rstrip("/") if is_remote(path) else os.path.realpath(path)
 
 
 def check_writable(path: str) -> None:
@@ -262,7 +340,7 @@ def check_writable(path: str) -> None:
 
 def _try_writing_beside(path: str) -> None:
     """Write and delete an empty file, since only that can tell whether a remote folder is writable."""
-    draft = _draft_of(path)
+    draft = draft_of(path)
     try:
         with create_file(draft):
             pass
@@ -271,30 +349,20 @@ def _try_writing_beside(path: str) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
-def rename(draft: str, path: str) -> None:
-    """Move the file `draft` to `path`, in place of any file that is there."""
-    if not is_remote(path):
-        os.replace(draft, path)
+def rename(source: str, target: str) -> None:
+    """Move a file, in place of any that is at the target. That one stays until the new one is whole."""
+    if is_remote(target):
+        with _remote(target) as files:
+            files.rename(source, target)
         return
-    with _remote(path) as system:
-        try:
-            system.rename([draft], [path])
-        except OSError:
-            if not (system.exists(path) and system.exists(draft)):
-                raise
-            _replace_in_two_steps(system, draft, path)
-
-
-def _replace_in_two_steps(system: "FileSystem", draft: str, path: str) -> None:
-    """HDFS cannot rename onto a file. So the old file is moved away first, and moved back on a failure."""
-    backup = f"{draft}.old"
-    system.rename([path], [backup])
     try:
-        system.rename([draft], [path])
-    except BaseException:
-        system.rename([backup], [path])
-        raise
-    system.delete([backup])
+        os.replace(source, target)
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        with open(source, "rb") as old, replacing(target) as new:
+            shutil.copyfileobj(old, new)
+        os.remove(source)
 
 
 @contextmanager
@@ -304,19 +372,15 @@ def replacing(path: str) -> Iterator[BinaryIO]:
         with create_file(path) as file:
             yield file
         return
-    is_local = not is_remote(path)
-    if is_local:
-        path = os.path.realpath(path)
-    draft = _draft_of(path)
+    path = resolved(path)
+    draft = draft_of(path)
+    with create_durably(draft, like=path) as file:
+        yield file
     try:
-        with create_file(draft) as file:
-            if is_local and os.path.exists(path):
-                shutil.copymode(path, draft)
-            yield file
-            if is_local:
-                file.flush()
-                os.fsync(file.fileno())
-        rename(draft, path)
+        if is_remote(path):
+            rename(draft, path)
+        else:
+            os.replace(draft, path)
     except BaseException:
         with suppress(OSError):
             remove([draft])

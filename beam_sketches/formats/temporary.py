@@ -1,9 +1,43 @@
 """Temporary files. They hold users' items, so nobody else may read them and none may stay behind."""
 
+import os
+import re
+import shutil
 import tempfile
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+
+from beam_sketches.formats import locks
+
+#: The name of a folder from `private_folder`.
+_RUN_FOLDER = re.compile(r"beam-sketches-run-[0-9a-f]{32}")
+
+
+@contextmanager
+def private_folder(parent: str | None = None) -> Iterator[str]:
+    """A new folder, which goes when the block ends. If the process is killed, a later run removes it."""
+    remove_abandoned(parent)
+    unlocked = tempfile.mkdtemp(prefix="beam-sketches-", dir=parent)
+    with locks.holding(unlocked):
+        # It gets the name that other runs look for only once it is locked.
+        path = os.path.join(os.path.dirname(unlocked), f"beam-sketches-run-{uuid.uuid4().hex}")
+        os.rename(unlocked, path)
+        try:
+            yield path
+        finally:
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def remove_abandoned(parent: str | None = None) -> None:
+    """Remove the private folders of runs that have died, which have left them unlocked."""
+    parent = parent or tempfile.gettempdir()
+    with suppress(OSError):
+        for name in filter(_RUN_FOLDER.fullmatch, os.listdir(parent)):
+            path = os.path.join(parent, name)
+            if locks.is_free(path):
+                shutil.rmtree(path, ignore_errors=True)
 
 
 @contextmanager

@@ -110,6 +110,8 @@ class Layout:
     group_spellings: tuple[tuple[str, str], ...] = ()
     #: Whether the file lists erasure requests, so that advice must name the flags that apply to those.
     lists_requests: bool = False
+    #: Whether the file may as well have one item a line, so that a line is not lightly taken for a header.
+    may_be_lines: bool = False
 
     def __post_init__(self) -> None:
         self._check_item()

@@ -14,6 +14,7 @@ import pyarrow as pa
 from beam_sketches.erasure.occurrences import Occurrences
 from beam_sketches.erasure.requests import Requests
 from beam_sketches.formats.read_ahead import in_parallel
+from beam_sketches.jobs.erasers import look_at_groups
 from beam_sketches.jobs.selected import SelectedRecords, with_stored
 from beam_sketches.jobs.spec import QuerySpec
 from beam_sketches.model import arrays
@@ -96,6 +97,7 @@ class Answering:
 
     def _erased(self, batch: pa.Table, found: Occurrences) -> sets.Opened:
         """The batch's sketches without the requested items. What they had goes to `found` as they open."""
+        look_at_groups(self._requests, batch, self._records.description.groups, found)
         exact, others = sets.opened(sketches_of(batch))
         columns, matches = self._requests.erased_from_columns(exact.columns)
         found.add_matches(matches)

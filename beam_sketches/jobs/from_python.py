@@ -16,7 +16,7 @@ from beam_sketches.ingest.columns import as_arrow
 from beam_sketches.ingest.iterables import is_frame
 from beam_sketches.ingest.names import with_keywords
 from beam_sketches.jobs.observer import Observer
-from beam_sketches.jobs.spec import Spec, flag_name
+from beam_sketches.jobs.spec import JobSpec, flag_name
 from beam_sketches.jobs.values import READERS
 from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.errors import BadRowError, InputError, UsageError
@@ -25,15 +25,15 @@ from beam_sketches.model.notices import Level, Notice
 from beam_sketches.model.quantities import flag
 from beam_sketches.results.figures import Figures
 
-SpecT = TypeVar("SpecT", bound=Spec)
+SpecT = TypeVar("SpecT", bound=JobSpec)
 
 #: The fields of a spec that are no keywords.
 _NOT_KEYWORDS = ("files", "beam", "warn_of_bad_rows")
 #: The fields that hold a list of text. The values of any other keyword are joined by commas.
 _LISTS = ("count", "normalize", "forget_when", "retract_when")
 _REQUESTS = "the requests"
-#: From `run`, past `bs.report` or `bs.query`, to their caller.
-_CALLER = 3
+#: From the collector, past `run` and a function such as `bs.report`, to its caller.
+_CALLER = 4
 
 
 class _Collector(Observer):
@@ -46,20 +46,30 @@ class _Collector(Observer):
         if notice.level is not Level.INFO:
             self.notices.append(notice)
 
+    def warn_of_all(self) -> None:
+        for notice in self.notices:
+            warnings.warn(with_keywords(notice.text), stacklevel=_CALLER)
+
 
 def run(
-    job: Callable[[SpecT, Observer], Figures], kind: type[SpecT], files: list[Any], keywords: dict[str, Any]
+    job: Callable[[SpecT, Observer], Figures | pa.Table],
+    kind: type[SpecT],
+    files: list[Any],
+    keywords: dict[str, Any],
 ) -> pa.Table:
     """The job's table. Its errors and warnings name keywords in place of flags."""
     observer = _Collector()
     try:
-        table = job(_spec(kind, files, keywords), observer).table()
+        result = job(_spec(kind, files, keywords), observer)
+        table = result.table() if isinstance(result, Figures) else result
     except (InputError, UsageError) as error:
         advice = " (--bad-rows sets such rows aside)" if isinstance(error, BadRowError) else ""
         error.args = (with_keywords(f"{error}{advice}"),)
         raise
-    for notice in observer.notices:
-        warnings.warn(with_keywords(notice.text), stacklevel=_CALLER)
+    except (KeyboardInterrupt, SystemExit):
+        observer.warn_of_all()  # one of them may say that a write has taken effect
+        raise
+    observer.warn_of_all()
     return table
 
 
@@ -113,6 +123,14 @@ def paths_in(source: Any) -> list[str]:
     if all(isinstance(candidate, str | os.PathLike) for candidate in candidates):
         return [os.fspath(path) for path in candidates]
     return []
+
+
+def saved_paths(source: Any, function: str) -> list[str]:
+    """What a function such as `bs.query` was given to read."""
+    paths = paths_in(source)
+    if not paths:
+        raise TypeError(f"{function}() takes a path or a list of paths, not {source!r:.80}")
+    return paths
 
 
 def sources_of_events(source: Any) -> list[Source]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from beam_sketches.model.notices import Notice, listening
+from beam_sketches.model.notices import Listener, Notice, listening
 from beam_sketches.results.findings import Findings
 
 
@@ -29,6 +29,9 @@ class Observer:
     def show(self, findings: Findings) -> None:
         """The results are ready. The sketches are saved afterwards, and not if this raises."""
 
+    def saved(self) -> None:
+        """The sketches are saved, so the job has succeeded even if it is stopped now."""
+
     def __reduce__(self) -> tuple[Callable[[], "Observer"], tuple[()]]:
         # Beam pickles its steps. One that then runs in the job's own thread still reports its progress.
         return _running_jobs_observer, ()
@@ -42,12 +45,19 @@ def _running_jobs_observer() -> Observer:
 
 
 @contextmanager
-def observing(observer: Observer) -> Iterator[None]:
-    """The block is a job, whose notices go to the observer."""
+def observing(observer: Observer) -> Iterator[Listener]:
+    """The block is a job. Gives the listener that passes each of its different notices to the observer."""
+    given: set[Notice] = set()
+
+    def notify_once(notice: Notice) -> None:
+        if notice not in given:
+            given.add(notice)
+            observer.notify(notice)
+
     token = _observer.set(observer)
     try:
-        with listening(observer.notify):
-            yield
+        with listening(notify_once):
+            yield notify_once
     finally:
         _observer.reset(token)
 

@@ -1,11 +1,10 @@
 """The files that a job writes: checked before it runs, and written when it has its results."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import BinaryIO
 
-from beam_sketches.erasure.receipts import Receipt
+from beam_sketches.erasure.receipts import Receipt, receipt_columns
 from beam_sketches.formats import storage
 from beam_sketches.jobs.observer import Observer
 from beam_sketches.jobs.spec import Spec
@@ -15,7 +14,6 @@ from beam_sketches.results.figures import SUFFIXES, Figures
 from beam_sketches.results.findings import Findings
 from beam_sketches.results.text_files import write_csv
 from beam_sketches.store import files
-from beam_sketches.store.saved import SavedSketches
 
 
 def _paths_by_flag(spec: Spec) -> dict[str, str]:
@@ -28,6 +26,8 @@ def check_writable(spec: Spec) -> None:
         raise UsageError(
             f"--output takes a file whose name ends in {' or '.join(SUFFIXES)}, not {spec.output!r}"
         )
+    if spec.save and spec.mode:
+        files.require_store(spec.save, f"--mode {spec.mode}")
     for flag, path in _paths_by_flag(spec).items():
         if flag == "--save":
             files.check_writable(path)
@@ -53,9 +53,13 @@ def check_overwriting(spec: Spec, inputs: Sequence[str], saved_before: str | Non
 
 
 def deliver(
-    spec: Spec, findings: Findings, sketches: SavedSketches, receipts: Sequence[Receipt], observer: Observer
+    spec: Spec,
+    findings: Findings,
+    receipts: Sequence[Receipt],
+    save: Callable[[], object],
+    observer: Observer,
 ) -> Figures:
-    """Write the spec's files, and have the observer show the results.
+    """Write the spec's files, have the observer show the results, and `save` if the spec asks for that.
 
     The sketches are saved last, so that a run that fails can be repeated without counting twice. The receipt
     is written before that, but appears only once they are saved.
@@ -69,17 +73,10 @@ def deliver(
     observer.show(findings)
     with ExitStack() as unfinished:
         if spec.receipt:
-            _write_receipts(unfinished.enter_context(storage.replacing(spec.receipt)), receipts)
+            file = unfinished.enter_context(storage.replacing(spec.receipt))
+            columns = receipt_columns(receipts)
+            write_csv(file, list(columns), zip(*columns.values(), strict=True))
+            file.flush()  # so that a full disk shows before the sketches are saved
         if spec.save:
-            sketches.description = findings.describe()
-            files.save(spec.save, sketches)
+            save()
     return figures
-
-
-def _write_receipts(file: BinaryIO, receipts: Sequence[Receipt]) -> None:
-    """The column of the lists' names is left out where there is only one list."""
-    if len({receipt.file for receipt in receipts}) > 1:
-        write_csv(file, ["file", "line", "matched"], receipts)
-    else:
-        write_csv(file, ["line", "matched"], ((receipt.line, receipt.matched) for receipt in receipts))
-    file.flush()  # so that a full disk shows before the sketches are saved

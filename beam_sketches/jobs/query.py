@@ -1,31 +1,37 @@
 """`query`: new questions, erasures and unions, for saved sketches."""
 
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import pyarrow as pa
 
-from beam_sketches.erasure.lists import read_requests
-from beam_sketches.erasure.occurrences import Occurrences, has_binary_ids
+from beam_sketches.erasure.forms import ItemForm, form_of_saved
+from beam_sketches.erasure.lists import read_lists
+from beam_sketches.erasure.occurrences import Occurrences
 from beam_sketches.erasure.receipts import receipts_for
 from beam_sketches.erasure.requests import Requests
 from beam_sketches.formats import storage
+from beam_sketches.formats.files import Piece
 from beam_sketches.formats.read_ahead import in_parallel
-from beam_sketches.ingest.layout import Layout
+from beam_sketches.formats.sources import located
 from beam_sketches.jobs import outputs
 from beam_sketches.jobs.answering import Answered, Answering
+from beam_sketches.jobs.erasers import Eraser, item_columns, item_eraser
+from beam_sketches.jobs.in_place import staged_erasure
 from beam_sketches.jobs.observer import Observer, observing, stage
-from beam_sketches.jobs.selected import SelectedRecords
+from beam_sketches.jobs.saving import Saving
+from beam_sketches.jobs.selected import FilesOf, SelectedRecords
 from beam_sketches.jobs.spec import QuerySpec
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.notices import Level, Notice, collecting, note, notify_few, warn
 from beam_sketches.results.figures import Figures
 from beam_sketches.results.findings import Findings
 from beam_sketches.results.held import Results
+from beam_sketches.sketches.base import Sketch
 from beam_sketches.store.description import Description
-from beam_sketches.store.files import find_saved
+from beam_sketches.store.files import different_saved, files_in, until_not_overtaken
 from beam_sketches.store.saved import SavedSketches
 from beam_sketches.store.selection import EVERYTHING, Selection, selection_of
 
@@ -35,41 +41,50 @@ def query(spec: QuerySpec, observer: Observer) -> Figures:
     with observing(observer):
         storage.use_options(spec.beam)
         outputs.check_writable(spec)
-        paths = _different_paths(spec.files)
+        paths = different_saved(spec.files)
         selection = selection_of(spec.since, spec.until, spec.only)
         # Only the whole of a file, with its items erased, may take its place.
         is_whole_file = len(paths) == 1 and selection == EVERYTHING and not spec.union
         outputs.check_overwriting(spec, [] if is_whole_file else paths, saved_before=paths[0])
-        run = _Run(spec, _selected(paths, selection, spec.union, observer), observer)
+        is_in_place = bool(spec.save) and storage.resolved(spec.save or "") == storage.resolved(paths[0])
+        with located(spec.forget) as lists:
+            if spec.forget and is_in_place and not storage.is_special(paths[0]):
+                return _erase_in_place(spec, paths[0], lists, observer)
+            saving = Saving(spec, paths)
+            read = partial(
+                _selected, paths, partial(files_in, selection=selection), selection, spec.union, observer
+            )
+            run = _Run(spec, until_not_overtaken(read), lists, observer)
         findings = run.answer_all()
         receipts = receipts_for(run.requests, run.found, from_saved=True) if spec.forget else []
-        figures = outputs.deliver(spec, findings, run.to_save, receipts, observer)
-        if spec.forget and not (is_whole_file and spec.save):
+        save = saving.checked(run.to_save, findings, run.requests.listed)
+        figures = outputs.deliver(spec, findings, receipts, save, observer)
+        if spec.forget and not (is_whole_file and spec.save) and not saving.writes_back:
             _note_files_unchanged(paths, is_whole_file)
         return figures
 
 
-def _different_paths(patterns: Sequence[str]) -> list[str]:
-    """The files and stores that the patterns stand for, or an error if any is among them twice."""
-    seen: dict[object, str] = {}
-    for path in find_saved(patterns):
-        identity: object = path
-        if os.path.exists(path):
-            status = os.stat(path)
-            identity = (status.st_dev, status.st_ino)
-        if identity in seen:
-            again = "given twice" if seen[identity] == path else f"{seen[identity]} again"
-            raise UsageError(f"{path} is {again}, so its windows would count twice")
-        seen[identity] = path
-    return list(seen.values())
+def _erase_in_place(spec: QuerySpec, path: str, lists: Sequence[Piece], observer: Observer) -> Figures:
+    """As `erase` does, with the answers from the new files before those are committed."""
+
+    def eraser_for(description: Description, records: Iterable[Sequence[Sketch]]) -> Eraser:
+        layout = item_columns(description, spec.item)
+        return item_eraser(lists, spec.forget_column, layout, description, records)
+
+    with staged_erasure(path, eraser_for, observer) as erasure:
+        read = partial(_selected, [path], lambda _: erasure.files(), EVERYTHING, None, observer)
+        records = until_not_overtaken(read, between=erasure.refresh)
+        findings = _Run(replace(spec, save=None, mode=None), records, (), observer).answer_all()
+        receipts = receipts_for(erasure.eraser.requests, erasure.found(), from_saved=True)
+        return outputs.deliver(spec, findings, receipts, erasure.commit, observer)
 
 
 def _selected(
-    paths: Sequence[str], selection: Selection, union: str | None, observer: Observer
+    paths: Sequence[str], files_of: FilesOf, selection: Selection, union: str | None, observer: Observer
 ) -> SelectedRecords:
     """Read the records, and tell the user of windows that were cut and of a selection that is empty."""
     with collecting() as notices:
-        records = SelectedRecords(paths, selection, union, observer)
+        records = SelectedRecords(paths, files_of, selection, union, observer)
     notify_few(sorted(notice for notice in notices if notice.level is Level.NOTE))
     notify_few(notice for notice in notices if notice.level is Level.WARNING)
     if not records and selection != EVERYTHING:
@@ -84,28 +99,30 @@ def _selected(
 
 def _note_files_unchanged(paths: Sequence[str], is_whole_file: bool) -> None:
     subject = f"{paths[0]} is" if len(paths) == 1 else "the files are"
-    remedy = (
-        f"add --save {paths[0]}" if is_whole_file else "run `query FILE --forget ... --save FILE` on each"
-    )
+    remedy = f"add --save {paths[0]}" if is_whole_file else "run `beam-sketches erase` on each"
     note(f"{subject} unchanged; {remedy} to erase the items there too")
 
 
 class _Run:
     """One pass over the selected records, which gathers what the job delivers."""
 
-    def __init__(self, spec: QuerySpec, records: SelectedRecords, observer: Observer) -> None:
+    def __init__(
+        self, spec: QuerySpec, records: SelectedRecords, lists: Sequence[Piece], observer: Observer
+    ) -> None:
         self._spec = spec
         self._records = records
         self._observer = observer
         counting = records.description.counting
-        layout = Layout(spec.item or None)
-        layout = layout.parted() or layout  # "user,site" names the two columns of a composite item
-        ids_are_binary = bool(spec.forget or spec.count) and has_binary_ids(records.each_opened())
-        listed = read_requests(spec.forget, spec.forget_column, layout)
-        self.requests = Requests(listed, counting.normalize, ids_are_binary)
+        layout = item_columns(records.description, spec.item)
+        form = ItemForm()
+        if lists or spec.count:
+            form = form_of_saved(layout.parts or records.description.item, records.each_opened())
+        self.requests = Requests(
+            read_lists(lists, spec.forget_column, layout, form), counting.normalize, form
+        )
         self.found = Occurrences()
         self.to_save = SavedSketches()
-        self._questions = spec.questions(len(layout.parts), counting, ids_are_binary)
+        self._questions = spec.questions(counting, form)
         names_files = len(records.paths) > 1 and not spec.union
         self._results = Results(self._questions, records.paths if names_files else ())
         self._warnings: dict[Notice, None] = {}

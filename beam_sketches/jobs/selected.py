@@ -1,6 +1,6 @@
 """The saved records that `query` answers from, sorted on disk by the result that each is for."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,16 +18,19 @@ from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.many import sets
 from beam_sketches.store.checks import naming
 from beam_sketches.store.description import Description, require_alike
-from beam_sketches.store.files import files_in, reading
 from beam_sketches.store.records import RECORDS, sketches_of
 from beam_sketches.store.scopes import column_of, table_of_columns
 from beam_sketches.store.selection import Selection
+from beam_sketches.store.sketch_file import SketchFile, reading
 from beam_sketches.store.sorting import SortedRows
 
 #: A selected record has the columns of `RECORDS`, and the others of an `Entry`.
 _SCHEMA = pa.schema([*RECORDS, *pa.schema(dict.fromkeys(["file", "number", "content"], pa.int64()))])
 #: For each value of --union, the columns that are the same for all the parts of one union.
 _UNION_KEYS = {"time": ["group"], "groups": ["end", "start"], "all": [], None: ["end", "start", "group"]}
+
+#: Gives the files to read for a path.
+FilesOf = Callable[[str], Sequence[SketchFile]]
 
 
 class _Kind(NamedTuple):
@@ -39,7 +42,12 @@ class SelectedRecords:
     """The selected records of some files and stores. `union` is as the flag has it."""
 
     def __init__(
-        self, paths: Sequence[str], selection: Selection, union: str | None, observer: Observer
+        self,
+        paths: Sequence[str],
+        files_of: FilesOf,
+        selection: Selection,
+        union: str | None,
+        observer: Observer,
     ) -> None:
         self.paths = paths
         self._union = union
@@ -52,13 +60,13 @@ class SelectedRecords:
         self.counted_twice: list[str] = []
         #: Whether `batches` has given one scope twice, outside a union.
         self.repeats_scope = False
-        self.description = self._read(selection, observer)
+        self.description = self._read(files_of, selection, observer)
 
-    def _read(self, selection: Selection, observer: Observer) -> Description:
+    def _read(self, files_of: FilesOf, selection: Selection, observer: Observer) -> Description:
         """Take in the records, and return the description that their files share."""
         of_all_files = []
         of_files_with_records = {}
-        files = [(place, file) for place, path in enumerate(self.paths) for file in files_in(path, selection)]
+        files = [(place, file) for place, path in enumerate(self.paths) for file in files_of(path)]
         with stage(observer, "reading", len(files)):
             for place, file in files:
                 with reading(file, selection) as (description, batches):

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from beam_sketches.erasure.forms import ItemForm
 from beam_sketches.formats.sources import Source
 from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.errors import UsageError
 from beam_sketches.results.questions import Questions, readings_of
+from beam_sketches.store.history import APPEND, MODES
+from beam_sketches.store.selection import Selection
 
 UNIONS = ("time", "groups", "all")
 
@@ -18,20 +21,65 @@ def flag_name(field: str) -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Spec:
+class JobSpec:
     """What all jobs take."""
 
     command: ClassVar[str]
 
-    item: str | None = None
-    memory: int | None = None
     #: Beam's pipeline options, as they are written on a command line.
     beam: Sequence[str] = ()
 
-    # Erasure requests.
+
+@dataclass(frozen=True, kw_only=True)
+class DescribeSpec(JobSpec):
+    """Say what stores and saved files hold."""
+
+    command: ClassVar[str] = "describe"
+
+    files: Sequence[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WithRequests(JobSpec):
     forget: Sequence[Source] = ()
     forget_column: str | None = None
     receipt: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("forget_column", "receipt"):
+            if getattr(self, name) is not None and not self.forget:
+                raise UsageError(f"{flag_name(name)} is about the requests of --forget, which is not given")
+
+    def request_paths(self) -> list[str]:
+        """The lists of requests that are files."""
+        return [source for source in self.forget if isinstance(source, str)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class EraseSpec(_WithRequests):
+    """Erase from stores and saved files, in place."""
+
+    command: ClassVar[str] = "erase"
+
+    files: Sequence[str]
+    remember: bool = False
+    group: str | None = None
+
+    def __post_init__(self) -> None:
+        if not self.forget:
+            raise UsageError("erase needs its requests, in --forget")
+        super().__post_init__()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spec(_WithRequests):
+    """What the jobs that answer questions take."""
+
+    item: str | None = None
+    memory: int | None = None
+    #: Times as the user wrote them, since those with no offset are in a zone that is not known yet.
+    since: str | None = None
+    until: str | None = None
 
     # Questions.
     moments: tuple[float, ...] | None = None
@@ -45,26 +93,30 @@ class Spec:
     output: str | None = None
     html: str | None = None
     save: str | None = None
+    mode: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("forget_column", "receipt"):
-            if getattr(self, name) is not None and not self.forget:
-                raise UsageError(f"{flag_name(name)} is about the requests of --forget, which is not given")
+        super().__post_init__()
+        if self.mode not in (None, *MODES):
+            raise UsageError(f"--mode takes {' or '.join(MODES)}, not {self.mode!r:.80}")
+        if self.mode and not self.save:
+            raise UsageError("--mode says how to write the store of --save, which is not given")
+
+    @property
+    def selection(self) -> Selection:
+        """The range of --since and --until."""
+        return Selection(self.since, self.until)
 
     def files_to_write(self) -> dict[str, str | None]:
         """The path that each flag for an output has, or None."""
         return {"--save": self.save, "--html": self.html, "--output": self.output, "--receipt": self.receipt}
 
-    def request_paths(self) -> list[str]:
-        """The lists of requests that are files."""
-        return [source for source in self.forget if isinstance(source, str)]
-
-    def questions(self, parts: int, counting: CountingSettings, ids_are_binary: bool) -> Questions:
-        """The questions, for items of so many `parts` that were counted in this way."""
+    def questions(self, counting: CountingSettings, form: ItemForm) -> Questions:
+        """The questions, for items of this form that were counted in this way."""
         return Questions(
             moments=self.moments,
             top=self.top,
-            counts=[readings_of(text, parts, counting.normalize, ids_are_binary) for text in self.count],
+            counts=[readings_of(text, counting.normalize, form) for text in self.count],
             heavy=self.heavy,
             histogram=self.histogram,
             histogram_if_any=bool(self.html),
@@ -116,17 +168,34 @@ class ReportSpec(Spec):
     warn_of_bad_rows: bool = False
 
     # Sketches.
+    sketches: Sequence[str] | None = None
     seed: int | None = None
     shards: int | None = None
     history: bool = False
     combine: bool = False
     resume: str | None = None
     exact: bool = False
+    write_id: str | None = None
 
     def __post_init__(self) -> None:
         if self.window and self.every:
             raise UsageError("argument --every: not allowed with argument --window")
         super().__post_init__()
+        if self.write_id is not None and (self.mode != APPEND or not self.write_id):
+            raise UsageError("--write-id takes a name for a write with --mode append")
+        if self.resume and self.mode == APPEND:
+            raise UsageError("--mode append goes on from the store of --save, so leave out --resume")
+        if self.resume and self.mode and self.selection.limits_time:
+            raise UsageError(
+                "--resume has windows of its own, so it cannot overwrite a range of --since and --until"
+            )
+
+    @property
+    def continuing_flag(self) -> str | None:
+        """The flag by which the run goes on from saved sketches, if it does."""
+        if self.mode == APPEND:
+            return "--mode append"
+        return "--resume" if self.resume else None
 
     def files_to_write(self) -> dict[str, str | None]:
         return super().files_to_write() | {"--bad-rows": self.bad_rows}
@@ -166,9 +235,6 @@ class QuerySpec(Spec):
     command: ClassVar[str] = "query"
 
     files: Sequence[str]
-    #: Times as the user wrote them, since those with no offset are in the files' zone.
-    since: str | None = None
-    until: str | None = None
     #: Groups, as text or as the keys that they were saved under.
     only: Sequence[Any] | None = None
     union: str | None = None
@@ -178,5 +244,7 @@ class QuerySpec(Spec):
         super().__post_init__()
         if self.union not in (None, *UNIONS):
             raise UsageError(f"--union takes one of {', '.join(UNIONS)}, not {self.union!r:.80}")
+        if self.mode == APPEND:
+            raise UsageError("query has no events to append; it takes only --mode overwrite")
         if self.memory and not self.union:
             raise UsageError("--memory is the size of the sketches that --union makes")

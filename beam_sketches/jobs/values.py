@@ -12,6 +12,8 @@ from beam_sketches.model.quantities import MICROS, parse_memory, parse_span
 from beam_sketches.model.times.spans import LENGTHS, read_span
 from beam_sketches.model.times.zones import DAY
 
+#: The values of --sketches.
+SKETCHES = ("summary", "heavy_hitters")
 _LONGEST_SPAN = 1000 * 365 * DAY
 _MILLISECOND = MICROS // 1000
 _TOO_LARGE = 2**63
@@ -103,6 +105,14 @@ def memory(text: str) -> int:
     return _read(text, parse_memory, lambda size: size > 0, "a size such as 128KB or 2MB")
 
 
+def sketch_names(text: str) -> tuple[str, ...]:
+    """Those of `SKETCHES` that a list with commas has, in their usual order."""
+    names = {name.strip() for name in text.split(",")}
+    if not names.issubset(SKETCHES):
+        raise UsageError(f"expected {' or '.join(SKETCHES)}, or both, not {text!r}")
+    return tuple(name for name in SKETCHES if name in names)
+
+
 #: The reader of each field of a spec that is not plain text.
 READERS: dict[str, Callable[[str], Any]] = {
     "confidence": share,
@@ -117,6 +127,7 @@ READERS: dict[str, Callable[[str], Any]] = {
     "seed": whole,
     "shards": positive,
     "since": time,
+    "sketches": sketch_names,
     "top": whole,
     "until": time,
     "window": span,

@@ -10,9 +10,11 @@ from typing import Any
 
 import mmh3
 import numpy as np
+import pyarrow as pa
 
 from beam_sketches.jit import S, U, compiled, frozen, inlined
 from beam_sketches.jit.instructions import load_word
+from beam_sketches.model import arrays
 
 # MurmurHash3's two multipliers, and the sizes of its words and blocks.
 _C1 = U(0x87C37B91114253D5)
@@ -223,3 +225,9 @@ def split_by_shard(hashes: np.ndarray, shards: int) -> dict[int, np.ndarray]:
         for shard in range(shards)
         if edges[shard] < edges[shard + 1]
     }
+
+
+def hashes_of_texts(texts: pa.Array, seed: int) -> np.ndarray:
+    """The hash that each text has as an item."""
+    data, bounds = arrays.bytes_of(texts.cast(pa.large_string()))
+    return hash_column(data, bounds[:-1], bounds[1:], seed)

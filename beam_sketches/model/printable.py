@@ -19,3 +19,8 @@ def _shown(letter: str) -> str:
     if unicodedata.category(letter) in _HIDDEN_CATEGORIES and letter not in _JOINERS:
         return ascii(letter).strip("'")
     return letter
+
+
+def plural(count: int, noun: str) -> str:
+    """Such as "1 forget" and "7,778 forgets"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

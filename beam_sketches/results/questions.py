@@ -4,10 +4,11 @@ import csv
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from beam_sketches.erasure.forms import ItemForm
 from beam_sketches.erasure.spellings import binary_readings
 from beam_sketches.ingest.normalize import normalized
 from beam_sketches.model.errors import UsageError
-from beam_sketches.model.items import Item
+from beam_sketches.model.items import MOST_PARTS, Item
 
 DEFAULT_MOMENT = 2.0
 DEFAULT_TOP = 10
@@ -43,12 +44,15 @@ def moment_name(p: float) -> str:
     return f"{p:.15g}"
 
 
-def readings_of(text: str, parts: int, rules: Sequence[str], ids_are_binary: bool) -> list[Item]:
-    """The items that the text of --count may stand for. An item of several `parts` is a row of CSV."""
+def readings_of(text: str, rules: Sequence[str], form: ItemForm) -> list[Item]:
+    """The items that the text of --count may stand for. An item of several parts is a row of CSV."""
     item: Item = text
-    if parts > 1:
-        item = tuple(next(csv.reader([text]), []))
-        if len(item) != parts:
-            raise UsageError(f"--count takes an item's {parts} parts with commas between them")
-    readings = [*binary_readings(item, ids_are_binary, rules), item]
+    row = tuple(next(csv.reader([text]), []))
+    if form.parts is not None and form.parts > 1:
+        item = row
+        if len(row) != form.parts:
+            raise UsageError(f"--count takes an item's {form.parts} parts with commas between them")
+    readings = [*binary_readings(item, form, rules), item]
+    if form.parts is None and 1 < len(row) <= MOST_PARTS:
+        readings += [*binary_readings(row, form, rules), row]
     return [normalized(reading, rules) for reading in readings]

@@ -3,7 +3,7 @@
 from decimal import Decimal
 from functools import lru_cache
 
-from beam_sketches.model.printable import printable
+from beam_sketches.model.printable import plural, printable
 from beam_sketches.results.answers import Figure, Result
 from beam_sketches.results.findings import Findings, cached_time_text
 
@@ -16,11 +16,6 @@ _LARGEST_FLOAT = 1e308
 _ROUGH_ESTIMATE = 100
 _ROUGH_EXACT = 1000
 MIDNIGHT = " 00:00:00"
-
-
-def plural(count: int, noun: str) -> str:
-    """Such as "1 forget" and "7,778 forgets"."""
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def number(value: float | Decimal, exact: bool = True) -> str:

@@ -19,8 +19,10 @@ from beam_sketches.model.hashing import split_by_shard
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches.base import Sketch, SketchT
 from beam_sketches.sketches.erasing import erase as erase
+from beam_sketches.sketches.erasing import has_any as has_any
 from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.shard import Shard, Tally
+from beam_sketches.sketches.stored import kind_text
 from beam_sketches.sketches.union import union
 
 _HALF = scale(0.5)
@@ -33,6 +35,11 @@ _MOST_HALVINGS = 130
 def description(sketch: Sketch) -> str:
     """The family and its arguments, for messages."""
     return sketch._description
+
+
+def kind(sketch: Sketch) -> str:
+    """Its `kind_text`."""
+    return kind_text(sketch._family, sketch._parameters())
 
 
 def parameters(sketch: Sketch) -> dict[str, Any]:

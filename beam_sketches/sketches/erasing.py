@@ -68,6 +68,12 @@ def erase(sketch: Sharded, erasures: Erasures) -> Held:
     return Held(surely=numbers[before.present], perhaps=numbers[~before.present & ~before.absent])
 
 
+def has_any(sketch: Sharded, erasures: Erasures) -> bool:
+    """Whether the sketch surely has any of the items."""
+    hashes = erasures.forgets(sketch.seed).hashes(sketch.seed)
+    return bool(_membership(sketch, hashes[_that_may_matter(sketch, erasures)]).present.any())
+
+
 def _that_may_matter(sketch: Sharded, erasures: Erasures) -> np.ndarray:
     """The numbers of all erasures; or, for an exact sketch, of those that it has rows for."""
     numbers = [np.zeros(0, np.int64)]

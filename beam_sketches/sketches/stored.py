@@ -91,6 +91,18 @@ def head_of(family: str, parameters: dict[str, Any]) -> bytes:
     return without_shards[1 : -1 - CHECKSUM_BYTES]
 
 
+def kind_text(family: str, parameters: dict[str, Any]) -> str:
+    """A family with its parameters but the memory. Sketches can be added up only if they are of one kind."""
+    arguments = (f"{name}={value!r}" for name, value in parameters.items() if name != "memory")
+    return f"{family}({', '.join(arguments)})"
+
+
+def kind_of(data: bytes) -> str:
+    """The `kind_text` of a sketch's bytes."""
+    record = unseal(data)
+    return kind_text(record["family"], record["parameters"])
+
+
 def family_of(data: bytes) -> str:
     """The family of a sketch's bytes, which is the first field in every version."""
     return str(fastavro.schemaless_reader(io.BytesIO(data[_RECORD_START:HEADER_BYTES]), "string", None))

@@ -1,7 +1,10 @@
 """Sketches in DuckDB's SQL. Each function gets its rows as Arrow arrays. DuckDB is never imported here."""
 
+import os
+import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +12,8 @@ import pyarrow as pa
 
 from beam_sketches.model.arrays import nulls_of, single
 from beam_sketches.results.exact_figures import ESTIMATE_FIELDS
-from beam_sketches.sql import columns, rows
+from beam_sketches.sql import columns, rows, views
+from beam_sketches.sql.erasing import Eraser
 
 _BAD_ARGUMENTS = (TypeError, ValueError, OverflowError)
 _SQL_FIELDS = "value DOUBLE, low DOUBLE, high DOUBLE, exact BOOLEAN"
@@ -27,6 +31,12 @@ _ESTIMATE = _ResultType(f"STRUCT({_SQL_FIELDS})", pa.struct(ESTIMATE_FIELDS))
 _RANKING = _ResultType(
     f"STRUCT(item VARCHAR, {_SQL_FIELDS})[]", pa.list_(pa.struct({"item": pa.string()} | ESTIMATE_FIELDS))
 )
+_OVERLAP = _ResultType(
+    "STRUCT(" + ", ".join(f'"{name}" {_ESTIMATE.sql}' for name in rows.OVERLAP_FIELDS) + ")",
+    pa.struct(dict.fromkeys(rows.OVERLAP_FIELDS, _ESTIMATE.arrow)),
+)
+#: Cursors of one database share its functions, and may register from several threads.
+_REGISTERING = threading.Lock()
 
 
 class _Function(NamedTuple):
@@ -36,47 +46,41 @@ class _Function(NamedTuple):
     #: Works out one row's result from its arguments, which are Arrow scalars.
     evaluate: Callable[..., object]
     #: Works out the results of many rows, where it can.
-    at_once: Callable[..., columns.Done | None]
+    at_once: Callable[..., columns.Done | None] | None
     result: _ResultType
 
 
-def register_sql(connection: Any) -> None:
+def register_sql(connection: Any, **stores: str | os.PathLike[str]) -> None:
     """Give a DuckDB connection the functions `bs_sketch`, `bs_union`, `bs_erase`, `bs_distinct` and others.
 
-    The questions are `bs_distinct`, `bs_total`, `bs_entropy`, `bs_moment` and `bs_top`. Calling this again
-    changes nothing.
+    The questions are `bs_distinct`, `bs_total`, `bs_entropy`, `bs_moment`, `bs_top`, `bs_count` and
+    `bs_overlap`. Calling this again loses nothing. Each cursor that runs queries needs its own call.
 
     Args:
         connection: A DuckDB connection.
+        stores: The path of a store for each view to make. A view has the store's columns, `local_start` and
+            `unit`.
 
     >>> import duckdb
     >>> bs.register_sql(connection := duckdb.connect())
     >>> connection.sql("SELECT bs_distinct(bs_sketch(['ann', 'bob', 'ann'])).value").fetchall()
     [(2.0,)]
     """
-    listing = connection.execute("SELECT function_name FROM duckdb_functions()").fetchall()
-    known_names = {name for (name,) in listing}
-    eraser = rows.Eraser()
-    functions = [
-        _Function("bs_sketch_of", rows.sketch, columns.sketch, _SKETCH),
-        _Function("bs_union_of", rows.union, columns.union, _SKETCH),
-        _Function("bs_erase", eraser, columns.erasing(eraser), _SKETCH),
-        _Function("bs_top", rows.asking("top"), columns.top, _RANKING),
-    ]
-    for question in ("distinct", "total", "entropy", "moment"):
-        functions.append(
-            _Function(f"bs_{question}", rows.asking(question), columns.summing(question), _ESTIMATE)
-        )
-    for function in functions:
-        if function.name not in known_names:
-            connection.create_function(
-                function.name,
-                _over_columns(function),
-                parameters=None,
-                return_type=function.result.sql,
-                type="arrow",
-                null_handling="special",
-            )
+    with _REGISTERING:
+        listing = connection.execute("SELECT function_name FROM duckdb_functions()").fetchall()
+        known_names = {name for (name,) in listing}
+        for function, evaluate in _functions():
+            if function.name not in known_names:
+                connection.create_function(
+                    function.name,
+                    evaluate,
+                    parameters=None,
+                    return_type=function.result.sql,
+                    type="arrow",
+                    null_handling="special",
+                )
+    views.create_views(connection, stores)
+    views.create_erase_macro(connection)
     # Only a macro can have optional arguments.
     connection.execute(
         "CREATE OR REPLACE TEMP MACRO bs_sketch(items, family := 'summary', memory := '1MB', seed := 0) "
@@ -85,6 +89,30 @@ def register_sql(connection: Any) -> None:
     connection.execute(
         "CREATE OR REPLACE TEMP MACRO bs_union(parts, memory := NULL) AS bs_union_of(parts, memory)"
     )
+
+
+@cache
+def _functions() -> list[tuple[_Function, Callable[..., pa.Array]]]:
+    """Each function, with the callable that DuckDB gets.
+
+    DuckDB goes on calling those after the cursor that registered them has closed and let go of them. So they
+    are made once, and last as long as the process.
+    """
+    eraser = Eraser()
+    functions = [
+        _Function("bs_sketch_of", rows.sketch, columns.sketch, _SKETCH),
+        _Function("bs_union_of", rows.union, columns.union, _SKETCH),
+        _Function("bs_erase_of", eraser.of_row, eraser.of_column, _SKETCH),
+        _Function("bs_erase", eraser.of_row, eraser.of_column, _SKETCH),  # for a cursor that lacks the macro
+        _Function("bs_top", rows.asking("top"), columns.top, _RANKING),
+        _Function("bs_count", rows.asking("count"), None, _ESTIMATE),
+        _Function("bs_overlap", rows.overlap, None, _OVERLAP),
+    ]
+    for question in ("distinct", "total", "entropy", "moment"):
+        functions.append(
+            _Function(f"bs_{question}", rows.asking(question), columns.summing(question), _ESTIMATE)
+        )
+    return [(function, _over_columns(function)) for function in functions]
 
 
 def _over_columns(function: _Function) -> Callable[..., pa.Array]:
@@ -115,7 +143,7 @@ def _done_at_once(function: _Function, first: pa.Array, others: list[pa.Array]) 
     An error is left for its row to raise, as it would have without the others.
     """
     valid = np.flatnonzero(~nulls_of(first))
-    if len(valid) and all(column[1:].equals(column[:-1]) for column in others):
+    if function.at_once and len(valid) and all(column[1:].equals(column[:-1]) for column in others):
         with suppress(*_BAD_ARGUMENTS):
             if done := function.at_once(first.drop_null(), *(column[0] for column in others)):
                 return columns.Done(valid[done.places], done.results)

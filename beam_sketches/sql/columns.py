@@ -34,7 +34,7 @@ class Done(NamedTuple):
     results: pa.Array
 
 
-def _exact_in(sketches: pa.Array) -> tuple[np.ndarray, ExactColumn] | None:
+def exact_in(sketches: pa.Array) -> tuple[np.ndarray, ExactColumn] | None:
     """The places of the exact sketches in a column that has no nulls, and those sketches."""
     if not arrays.is_binary(sketches):
         return None
@@ -92,26 +92,11 @@ def union(lists: pa.Array, memory: pa.Scalar) -> Done | None:
     return Done(places, pa.concat_arrays(stored))
 
 
-def erasing(eraser: rows.Eraser) -> Callable[[pa.Array, pa.Scalar], Done | None]:
-    """The function that erases a list of items, which the eraser reads."""
-
-    def erase(sketches: pa.Array, items: pa.Scalar) -> Done | None:
-        erasures = eraser.erasures_in(items)
-        exact = _exact_in(sketches)
-        if not exact or not erasures:
-            return None
-        places, column = exact
-        left, _ = column.erased(erasures)
-        return Done(places, sets.stored_column(left))
-
-    return erase
-
-
 def summing(question: str) -> Callable[..., Done | None]:
     """The function for a question that a `Summary` answers with one number."""
 
     def ask(sketches: pa.Array, *arguments: pa.Scalar) -> Done | None:
-        exact = _exact_in(sketches)
+        exact = exact_in(sketches)
         if not exact or exact[1].template.keeps_text:
             return None
         places, column = exact
@@ -126,7 +111,7 @@ def summing(question: str) -> Callable[..., Done | None]:
 
 def top(sketches: pa.Array, *arguments: pa.Scalar) -> Done | None:
     """The top items of sketches that keep text."""
-    exact = _exact_in(sketches)
+    exact = exact_in(sketches)
     if not exact or not exact[1].template.keeps_text or len(arguments) > 1:
         return None
     places, column = exact

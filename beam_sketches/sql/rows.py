@@ -1,16 +1,16 @@
 """The SQL functions for one row, whose arguments are Arrow scalars."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import fields
 
 import pyarrow as pa
 
-from beam_sketches.ingest.iterables import erasures_of
+from beam_sketches.ingest.items import item_column, read_items
 from beam_sketches.model.estimate import Estimate, as_floats
 from beam_sketches.model.items import item_text
 from beam_sketches.sketches import engine
+from beam_sketches.sketches import overlap as overlaps
 from beam_sketches.sketches.base import Sketch, from_bytes
-from beam_sketches.sketches.erasing import Erasures
 from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.level_sets import LevelSets
 from beam_sketches.sketches.summary import Summary
@@ -21,9 +21,10 @@ _FAMILIES: dict[str, type[Sketch]] = {
     "heavy_hitters": HeavyHitters,
     "level_sets": LevelSets,
 }
+OVERLAP_FIELDS = tuple(field.name for field in fields(overlaps.Overlap))
 
 
-def _elements(argument: pa.Scalar) -> pa.Array:
+def elements_of(argument: pa.Scalar) -> pa.Array:
     """A list's elements without its nulls, which SQL's aggregates leave out too."""
     if not isinstance(argument, pa.ListScalar):
         raise TypeError(f"expected a list, as from list(column), not {argument.type}")
@@ -41,7 +42,7 @@ def new_sketch(family: pa.Scalar, memory: pa.Scalar, seed: pa.Scalar) -> Sketch:
 def sketch(items: pa.Scalar, family: pa.Scalar, memory: pa.Scalar, seed: pa.Scalar) -> bytes:
     """The bytes of a new sketch of a list of items."""
     new = new_sketch(family, memory, seed)
-    column = _elements(items)
+    column = elements_of(items)
     if len(column):
         new.update(pa.table({"item": column}))
     return new.to_bytes()
@@ -50,44 +51,18 @@ def sketch(items: pa.Scalar, family: pa.Scalar, memory: pa.Scalar, seed: pa.Scal
 def union(parts: pa.Scalar, memory: pa.Scalar) -> bytes | None:
     """The bytes of the union of a list of sketches, or None if the list has none."""
     running = RunningUnion(memory.as_py())
-    for part in _elements(parts):
+    for part in elements_of(parts):
         running.add([from_bytes(part.as_py())])
     unions = running.result()
     return unions[0].to_bytes() if unions else None
 
 
-class _Listed(NamedTuple):
-    """A list of items, and the erasures that were read from it."""
-
-    items: pa.Array
-    erasures: Erasures
-
-
-class Eraser:
-    """Erases a list of items from a sketch. Most calls have one list for all rows, which is read once."""
-
-    def __init__(self) -> None:
-        self._last: _Listed | None = None
-
-    def __call__(self, data: pa.Scalar, items: pa.Scalar) -> bytes:
-        sketch = from_bytes(data.as_py())
-        if erasures := self.erasures_in(items):
-            engine.erase(sketch, erasures)
-        return sketch.to_bytes()
-
-    def erasures_in(self, items: pa.Scalar) -> Erasures | None:
-        """The erasures of a list, or None if it has no item."""
-        # list() of no rows is null, and having nothing to erase must not turn a sketch into null.
-        if not items.is_valid:
-            return None
-        column = _elements(items)
-        if not len(column):
-            return None
-        last = self._last  # read once, since another of DuckDB's threads may replace it
-        if last is None or not last.items.equals(column):
-            last = _Listed(column, Erasures(erasures_of(pa.table({"item": column}))))
-            self._last = last
-        return last.erasures
+def overlap(first: pa.Scalar, second: pa.Scalar) -> dict[str, object] | None:
+    """The five estimates of how two sketches' items overlap."""
+    if not second.is_valid:
+        return None
+    found = overlaps.overlap(from_bytes(first.as_py()), from_bytes(second.as_py()))
+    return {name: _fields(getattr(found, name)) for name in OVERLAP_FIELDS}
 
 
 def asking(question: str) -> Callable[..., object]:
@@ -96,13 +71,16 @@ def asking(question: str) -> Callable[..., object]:
     def ask(data: pa.Scalar, *arguments: pa.Scalar) -> object:
         sketch = from_bytes(data.as_py())
         if not hasattr(sketch, question):
-            family = "heavy_hitters" if question == "top" else "summary"
+            family = "heavy_hitters" if question in ("top", "count") else "summary"
             raise ValueError(
                 f"{engine.description(sketch)} cannot answer that; use a sketch of the family {family!r}"
             )
         if not all(argument.is_valid for argument in arguments):
             return None
-        answer = getattr(sketch, question)(*(argument.as_py() for argument in arguments))
+        values = [argument.as_py() for argument in arguments]
+        if question == "count":  # its item may be a struct, or of any type that a column of items may have
+            values = read_items(item_column([pa.repeat(arguments[0], 1)], None, {}), {}).items()
+        answer = getattr(sketch, question)(*values)
         if isinstance(answer, Estimate):
             return _fields(answer)
         return [(item_text(item), *_fields(count)) for item, count in answer]

@@ -8,7 +8,6 @@ from typing import Any, BinaryIO
 
 import fastavro
 
-from beam_sketches.formats import storage
 from beam_sketches.model.release import RELEASE
 from beam_sketches.sketches.stored import FormatError, unseal
 from beam_sketches.store.checks import RELEASE_KEY, require_version
@@ -56,8 +55,8 @@ def _checksum(records: Sequence[Record], description: str) -> str:
     return f"{len(records)}:{crc:08x}"
 
 
-def write_avro_file(path: str, saved: Iterable[Record], description: Description) -> None:
-    """Write the file, or leave the one that was there whole."""
+def write_avro(file: BinaryIO, saved: Iterable[Record], description: Description) -> None:
+    """Write the records as one container."""
     records = list(saved)
     text = "" if description == Description() else description.to_text()
     metadata = {
@@ -73,8 +72,7 @@ def write_avro_file(path: str, saved: Iterable[Record], description: Description
     )
     buffer = io.BytesIO()
     fastavro.writer(buffer, _SCHEMA, rows, metadata=metadata, sync_marker=_SYNC_MARKER)
-    with storage.replacing(path) as file:
-        file.write(buffer.getbuffer())
+    file.write(buffer.getbuffer())
 
 
 def read_avro_file(head: bytes, rest: BinaryIO) -> tuple[Description, list[Record]]:

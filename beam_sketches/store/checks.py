@@ -11,6 +11,15 @@ from beam_sketches.sketches.stored import FormatError
 RELEASE_KEY = "beam_sketches.release"
 
 
+class OvertakenError(InputError):
+    """A commit has replaced or removed a store's file since it was listed."""
+
+
+def overtaken_at(path: str) -> OvertakenError:
+    """The error for a file of a store."""
+    return OvertakenError(f"{path}: another job replaced the file while the store was being read; try again")
+
+
 def require_version(text: str, newest: int, release: str = "") -> int:
     """A file's format version, if this release reads it. `release` is the one that wrote the file."""
     if not (text.isascii() and text.isdigit() and int(text) > 0):

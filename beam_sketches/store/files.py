@@ -1,35 +1,31 @@
-"""Reading and writing saved sketches in any of their forms."""
+"""Finding, loading and saving sketches in any of their forms."""
 
 import glob
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from itertools import groupby, pairwise
-from operator import itemgetter
-
-import numpy as np
-import pyarrow as pa
+from collections.abc import Callable, Iterable, Sequence
+from typing import BinaryIO, TypeVar
 
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import find_files
 from beam_sketches.formats.folders import natural_sort_key
-from beam_sketches.model.arrays import as_array
-from beam_sketches.model.errors import InputError
-from beam_sketches.sketches.stored import FormatError
+from beam_sketches.model.errors import InputError, UsageError
 from beam_sketches.store import table
-from beam_sketches.store.avro import read_avro_file, write_avro_file
-from beam_sketches.store.checks import naming
-from beam_sketches.store.description import Description, require_alike
-from beam_sketches.store.folder import PENDING, SketchFile, Store, file_name, file_number
+from beam_sketches.store.avro import write_avro
+from beam_sketches.store.by_file import by_window, header_of_saved
+from beam_sketches.store.checks import OvertakenError
+from beam_sketches.store.description import require_alike
+from beam_sketches.store.folder import Store, is_pending_file
+from beam_sketches.store.names import HISTORY
 from beam_sketches.store.ownership import require_replaceable_file
-from beam_sketches.store.records import RECORDS, records_in, table_of_records
 from beam_sketches.store.saved import SavedSketches
-from beam_sketches.store.scopes import Record, Scope, bounds_of_equal, scopes_in
-from beam_sketches.store.selection import EVERYTHING, ScopeFilter, Selection
-from beam_sketches.store.sorting import SortedRows
+from beam_sketches.store.scopes import Scope
+from beam_sketches.store.selection import EVERYTHING, Selection
+from beam_sketches.store.sketch_file import SketchFile, reading
+from beam_sketches.store.writing import Write, write_saved
 
-_AVRO_RECORDS_AT_ONCE = 256
+_READ_ATTEMPTS = 20
+
+T = TypeVar("T")
 
 
 def is_table(path: str) -> bool:
@@ -54,52 +50,69 @@ def _matching(pattern: str) -> list[str]:
     paths = [path for path in storage.directories(pattern) if is_store(path)]
     if not paths or storage.match(pattern):
         # Where nothing matches, `find_files` says so.
-        paths += [file.path for file in find_files([pattern]) if f"{PENDING}/" not in file.path]
-    return sorted(paths, key=natural_sort_key)
+        paths += [file.path for file in find_files([pattern]) if not is_pending_file(file.path)]
+    if not paths:
+        raise InputError(
+            f"{pattern}: these are the files of a write that is not finished; name the store itself"
+        )
+    with_records = [path for path in paths if os.path.basename(path) != HISTORY]
+    return sorted(with_records or paths, key=natural_sort_key)
+
+
+def different_saved(patterns: Sequence[str]) -> list[str]:
+    """As `find_saved`, with an error if any is among them twice."""
+    seen: dict[object, str] = {}
+    for path in find_saved(patterns):
+        identity: object = path
+        if os.path.exists(path):
+            status = os.stat(path)
+            identity = (status.st_dev, status.st_ino)
+        if identity in seen:
+            again = "given twice" if seen[identity] == path else f"{seen[identity]} again"
+            raise UsageError(f"{path} is {again}, so its windows would count twice")
+        seen[identity] = path
+    return list(seen.values())
 
 
 def files_in(path: str, selection: Selection = EVERYTHING) -> list[SketchFile]:
     """The files of a store that may have selected records, or else the one file."""
     if not is_store(path) or storage.is_special(path):
         return [SketchFile(path)]
-    files = Store(path).files(selection)
+    _, files = Store(path).read(selection)
     if not files:
-        raise InputError(f"{path}: no such file, and no folder with Parquet files")
+        raise missing_error(path)
     return files
 
 
-@contextmanager
-def reading(
-    file: SketchFile, selection: Selection = EVERYTHING
-) -> Iterator[tuple[Description, Iterator[pa.Table]]]:
-    """A file's description and tables of its selected `RECORDS`. It may be one sketch's `to_bytes()`."""
-    with naming(file.path), file.open() as stream:
-        head = stream.read(len(table.MAGIC))
-        if head == table.MAGIC:
-            sketch_table = table.SketchTable(stream)
-            if file.id not in (None, sketch_table.id):
-                raise FormatError("another job replaced the file while the store was being read; try again")
-            wanted = ScopeFilter(selection, file.path, sketch_table.description.counting.time_zone)
-            yield sketch_table.description, sketch_table.batches(wanted)
-        else:
-            description, records = read_avro_file(head, stream)
-            wanted = ScopeFilter(selection, file.path, description.counting.time_zone)
-            yield description, _selected(records, wanted)
+def missing_error(path: str) -> InputError:
+    """The error for a table that is not there."""
+    return InputError(f"{path}: no such file, and no folder with Parquet files")
 
 
-def _selected(records: list[Record], wanted: ScopeFilter) -> Iterator[pa.Table]:
-    for first in range(0, len(records), _AVRO_RECORDS_AT_ONCE):
-        batch = table_of_records(records[first : first + _AVRO_RECORDS_AT_ONCE])
-        places = wanted.places_in(batch)
-        if len(places):
-            yield batch.take(as_array(places))
+def until_not_overtaken(read: Callable[[], T], between: Callable[[], None] | None = None) -> T:
+    """What `read` gives.
+
+    If a write replaces a file that it has listed, it is called again after `between`.
+    """
+    for _ in range(_READ_ATTEMPTS - 1):
+        try:
+            return read()
+        except OvertakenError:
+            if between:
+                until_not_overtaken(between)
+    return read()
 
 
 def load(path: str, selection: Selection = EVERYTHING) -> SavedSketches:
     """The selected sketches of a file or a store."""
+    return until_not_overtaken(lambda: load_files(path, files_in(path, selection), selection))
+
+
+def load_files(path: str, files: Sequence[SketchFile], selection: Selection = EVERYTHING) -> SavedSketches:
+    """The selected sketches in some of the files of a path."""
     saved = SavedSketches(path)
     descriptions = {}
-    for file in files_in(path, selection):
+    for file in files:
         with reading(file, selection) as (description, batches):
             descriptions[file.path] = description
             for records in batches:
@@ -120,8 +133,8 @@ def check_savable(path: str) -> None:
 
 def check_writable(path: str) -> None:
     """Fail now if `save` cannot write there."""
-    if is_table(path) and os.path.isdir(path):
-        storage.check_writable(f"{path.rstrip('/')}.probe")  # files are staged beside a store
+    if is_table(path):
+        Store(path).check_writable()
     else:
         storage.check_writable(path)
 
@@ -134,94 +147,60 @@ def check_replaceable(path: str) -> None:
         require_replaceable_file(path)
 
 
+def require_store(path: str, flag: str) -> None:
+    """Refuse a flag that needs a store, if the path is that of one file."""
+    if not is_table(path):
+        raise UsageError(f"{flag} needs a store, whose name ends in .parquet, and {path} is an Avro file")
+    if not is_store(path):
+        raise UsageError(
+            f"{flag} needs a store, which is a folder, and {path} is one file; "
+            f"`query {path} --save NEW.parquet --mode overwrite` makes a store of it"
+        )
+
+
+def saves_to_store(path: str, has_windows: bool) -> bool:
+    """Whether a write with no mode goes to a folder. Sketches with no windows begin a table as one file."""
+    if not is_store(path):
+        return False
+    return has_windows or os.path.isdir(path) or bool(storage.match_in(path, "*.parquet"))
+
+
+def lacks_windows(saved: SavedSketches) -> bool:
+    """Whether there are records, and they have no windows."""
+    return len(saved) > 0 and next(iter(saved), Scope()).start is None
+
+
 def save(path: str, saved: SavedSketches) -> None:
     """Write the sketches, or leave whole what was there. A table keeps the windows that they do not have."""
+    if saves_to_store(path, has_windows=not lacks_windows(saved)):
+        write_saved(Store(path), saved, Write())
+        return
     require_replaceable_file(path)
-    if not is_table(path):
-        write_avro_file(path, saved.records(), saved.description)
-        return
-    first_scope = next(iter(saved), Scope())
-    description = saved.description
-    if first_scope.group is not None and not description.groups:
-        description = replace(description, groups=("group",))
-    replaces_all = len(saved) > 0 and first_scope.start is None
-    if not is_store(path):
-        _write_one_file(path, saved, description, keep_other_windows=not replaces_all)
-    elif replaces_all and not os.path.isdir(path) and not storage.match_in(path, "*.parquet"):
-        _write_one_file(path, saved, description, keep_other_windows=False)
-    else:
-        _write_folder(Store(path), saved, description)
-
-
-def _sketch_columns(saved: SavedSketches) -> tuple[str, ...]:
-    """The names of the first record's sketch columns, which all records must have."""
-    first_records = (batch.slice(0, 1) for batch in saved.batches())
-    _, sketches = next(records_in(first_records), (Scope(), []))
-    return table.columns_for(sketches)
-
-
-def _write_one_file(
-    path: str, saved: SavedSketches, description: Description, keep_other_windows: bool
-) -> None:
-    if keep_other_windows:
-        kept = _other_windows(load(path), saved)
-        if kept:
-            description = require_alike({path: kept.description, "this run": description})
-        for records in saved.batches():
-            kept.put_all(records)
-        saved = kept
-    columns = _sketch_columns(saved)
+    if is_table(path) and not lacks_windows(saved):
+        saved = _with_other_windows(load(path), saved)
     with storage.replacing(path) as file:
-        table.write_table(file, saved.batches(), description, columns)
+        write_file(file, path, saved)
 
 
-def _other_windows(old: SavedSketches, new: SavedSketches) -> SavedSketches:
-    """The old records whose windows are not among the new ones."""
-    replaced = {window for window, _ in _by_window(new)}
-    kept = SavedSketches()
-    kept.description = old.description
-    for window, records in _by_window(old):
+def write_file(file: BinaryIO, path: str, saved: SavedSketches) -> None:
+    """Write all the sketches as one file, in the form that the name of `path` stands for."""
+    if is_table(path):
+        header = header_of_saved(saved)
+        table.write_table(file, saved.batches(), header.description, header.columns)
+    else:
+        write_avro(file, saved.records(), saved.description)
+
+
+def _with_other_windows(old: SavedSketches, new: SavedSketches) -> SavedSketches:
+    """The new records, and the old ones whose windows are not among those."""
+    replaced = {window for window, _ in by_window(new)}
+    both = SavedSketches()
+    for window, records in by_window(old):
         if window.start is not None and window not in replaced:
-            kept.put_all(records)
-    return kept
-
-
-def _by_window(saved: SavedSketches) -> Iterator[tuple[Scope, pa.Table]]:
-    """The records in tables that each have one window, which is given as a scope with no group."""
-    for batch in saved.batches():
-        for records in _runs(batch, ["start", "end"]):
-            yield _first_scope(records)._replace(group=None), records
-
-
-def _runs(batch: pa.Table, names: list[str]) -> Iterator[pa.Table]:
-    """The batch, cut wherever one of these columns changes."""
-    bounds = bounds_of_equal(batch, names).tolist()
-    return (batch.slice(first, stop - first) for first, stop in pairwise(bounds))
-
-
-def _first_scope(records: pa.Table) -> Scope:
-    return scopes_in(records.slice(0, 1))[0]
-
-
-def _write_folder(store: Store, saved: SavedSketches, description: Description) -> None:
-    columns = _sketch_columns(saved)
-    staged = []
-    for name, named in groupby(_by_file(saved), itemgetter(0)):
-        staged.append(store.stage(name, (records for _, records in named), description, columns))
-    store.commit(staged, description, columns)
-
-
-def _by_file(saved: SavedSketches) -> Iterator[tuple[str, pa.Table]]:
-    """The records file after file, in tables that each come with the name of their file."""
-    if next(iter(saved), Scope()).start is not None:
-        for window, records in _by_window(saved):
-            yield file_name(window), records
-        return
-    # Groups with no window are dealt to files by their hashes, so they must be sorted anew.
-    by_file = SortedRows(RECORDS.append(pa.field("file", pa.int64())), ["file", "group"], "sort the sketches")
-    for batch in saved.batches():
-        numbers = np.fromiter(map(file_number, batch["group"].to_pylist()), np.int64)
-        by_file.add(batch.append_column("file", as_array(numbers)))
-    for batch in by_file:
-        for records in _runs(batch, ["file"]):
-            yield file_name(_first_scope(records)), records
+            both.put_all(records)
+    both.description = header_of_saved(new).description
+    if both:
+        both.description = require_alike({old.path: old.description, "this run": both.description})
+    for records in new.batches():
+        both.put_all(records)
+    return both

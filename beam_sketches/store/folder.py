@@ -1,133 +1,48 @@
-"""A folder of Parquet files, one for each window, that a write changes as a whole.
+"""A folder of Parquet files, one for each window, that a commit changes as a whole.
 
-Writers stage their files in a folder beside it, whose name ends in `.pending`. The write takes effect when
-its journal appears there: a list of the files to move and to remove. Our readers follow a journal that a
-crash has left, and the next write completes it. Other readers see each window whole and once, since a
-window's file keeps its name and is replaced by one rename.
+Writers stage their files in a pending folder. A commit takes effect when its journal appears there. Our
+readers follow a journal that a crash has left, and the next writer carries it out. Other readers see each
+window whole and once, since a window's file keeps its name and is replaced by one rename.
+
+A journal's number is its place in the history, whose file is moved last. So a journal whose number the
+history has reached is spent, or came too late, and in either case means nothing.
 """
 
-import json
+import errno
+import os
 import posixpath
-import re
 import uuid
-import zlib
-from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
-from functools import lru_cache
-from typing import BinaryIO, NamedTuple
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
+from typing import BinaryIO
 
 import pyarrow as pa
 
-from beam_sketches.formats import storage
-from beam_sketches.ingest.times import parse_time
+from beam_sketches.formats import locks, storage
 from beam_sketches.model.errors import InputError
-from beam_sketches.model.notices import warn
-from beam_sketches.model.times.zones import time_text
-from beam_sketches.store.checks import naming, require_version
-from beam_sketches.store.description import Description
+from beam_sketches.store import journal as journals
+from beam_sketches.store.checks import OvertakenError, naming
+from beam_sketches.store.header import Header
+from beam_sketches.store.history import read_commits
+from beam_sketches.store.journal import Journal, read_journal
+from beam_sketches.store.names import HISTORY, is_window
 from beam_sketches.store.ownership import require_store_or_empty
-from beam_sketches.store.scopes import Scope
-from beam_sketches.store.selection import Selection, TimeRange
-from beam_sketches.store.table import SketchTable, schema_for, write_table
+from beam_sketches.store.selection import Selection
+from beam_sketches.store.sketch_file import SketchFile
+from beam_sketches.store.snapshot import Snapshot
+from beam_sketches.store.table import write_table
 
-JOURNAL_VERSION = 1
 PENDING = ".pending"
-#: Records with no window are dealt to so many files, so that many workers write them.
-_FILES_WITHOUT_WINDOWS = 16
-#: Holds the columns of a store that has no rows.
-_EMPTY = "empty.parquet"
-#: Such as 2025-03-01T000000Z_2025-03-02T000000Z.parquet.
-_WINDOW_NAME = re.compile(r"(?P<start>[-\d]+T[\d.]+Z)_(?P<end>[-\d]+T[\d.]+Z)\.parquet")
-_READ_ATTEMPTS = 5
-
-#: By the name of a store's file, the staged file that takes its place; or None, if it is to be removed.
-Changes = dict[str, str | None]
+#: The pending folder of a store that can have none beside it.
+_PENDING_INSIDE = "_pending"
+STAGED = ".staged"
+_ATTEMPTS = 20
 
 
-class SketchFile(NamedTuple):
-    """A file of saved sketches, alone or in a store."""
-
-    path: str
-    #: Where the file lies until a write that has taken effect moves it to `path`.
-    staged: str | None = None
-    #: The id that its footer had when the store was listed.
-    id: str | None = None
-
-    def open(self) -> BinaryIO:
-        """The file, wherever it is just now."""
-        if self.staged:
-            with suppress(OSError):
-                return storage.open_file(self.staged)
-        return storage.open_file(self.path)
-
-    def footer(self) -> SketchTable:
-        """The id, schema and description of a Parquet file. Its records cannot be read from the result."""
-        with naming(self.path), self.open() as file:
-            return SketchTable(file)
-
-
-def file_number(group: str) -> int:
-    """The number of the file that a record with no window belongs in."""
-    return zlib.crc32(group.encode()) % _FILES_WITHOUT_WINDOWS
-
-
-def file_name(scope: Scope) -> str:
-    """The name of the file that a record belongs in."""
-    if scope.start is None or scope.end is None:
-        number = file_number(scope.group or "")
-        return f"part-{number:02}.parquet"
-    return _window_name(scope.start, scope.end)
-
-
-@lru_cache(maxsize=4096)
-def _window_name(start: int, end: int) -> str:
-    return f"{time_text(start)}_{time_text(end)}.parquet".replace(":", "")
-
-
-def _is_window(name: str) -> bool:
-    return bool(_WINDOW_NAME.fullmatch(name))
-
-
-def _time_in_name(text: str) -> int:
-    """The microseconds of a time such as 2025-03-01T000000Z, which a file's name has without colons."""
-    return parse_time(re.sub(r"T(..)(..)", r"T\1:\2:", text))
-
-
-def _staged_name(name: str, file_id: str) -> str:
-    return f"{name}.{file_id}.staged"
-
-
-def _name_staged_for(staged: str) -> str:
-    """The name in the store that a staged file, or a draft of one, is meant for."""
-    stem, _, _ = staged.partition(".parquet.")
-    return f"{stem}.parquet"
-
-
-def _names_in(folder: str, pattern: str) -> list[str]:
-    return [posixpath.basename(path) for path, _ in storage.match_in(folder, pattern)]
-
-
-def _touching(listed: dict[str, SketchFile], times: TimeRange) -> list[SketchFile]:
-    """The files whose names allow for records in the range; or else one file, for its description."""
-    chosen = []
-    for name, file in listed.items():
-        window = _WINDOW_NAME.fullmatch(name)
-        if not window or times.touches(_time_in_name(window["start"]), _time_in_name(window["end"])):
-            chosen.append(file)
-    return chosen or list(listed.values())[:1]
-
-
-def _selected(listed: dict[str, SketchFile], selection: Selection) -> list[SketchFile]:
-    if not listed or not selection.limits_time:
-        return list(listed.values())
-    # The selection's times are in the store's zone, which any of its files tells.
-    near = _touching(listed, TimeRange(selection, zone=None))
-    zone = near[0].footer().description.counting.time_zone
-    return _touching(listed, TimeRange(selection, zone))
-
-
-def _columns_text(schema: pa.Schema) -> str:
-    return "the columns " + ", ".join(f"{field.name} ({field.type})" for field in schema)
+def is_pending_file(path: str) -> bool:
+    """Whether a file lies in the pending folder of some store."""
+    return os.path.dirname(path).endswith((PENDING, f".parquet/{_PENDING_INSIDE}"))
 
 
 class Store:
@@ -135,153 +50,226 @@ class Store:
 
     def __init__(self, path: str) -> None:
         self.path = path.rstrip("/")
-        self._pending = self.path + PENDING
+        self._resolved = storage.resolved(path)
+        #: The paths of the files that this object has staged.
+        self.staged: set[str] = set()
 
-    def files(self, selection: Selection) -> list[SketchFile]:
-        """The files that may have selected records, as of one moment; and at least one, if there is any."""
-        for _ in range(_READ_ATTEMPTS):
-            listed = self._listed()
-            with suppress(FileNotFoundError):
-                files = [file._replace(id=file.footer().id) for file in _selected(listed, selection)]
-                if self._listed() == listed:
-                    return files
+    @cached_property
+    def pending(self) -> str:
+        """The folder for this writer's staged files, from which a rename must reach the store."""
+        if storage.is_remote(self.path) or not os.path.isdir(self._resolved):
+            return self._resolved + PENDING
+        if _is_mount_point(self._resolved) or not os.access(os.path.dirname(self._resolved), os.W_OK):
+            return f"{self._resolved}/{_PENDING_INSIDE}"
+        return self._resolved + PENDING
+
+    @cached_property
+    def _all_pending(self) -> list[str]:
+        """The folders that any writer may have used. Earlier releases put theirs beside a link."""
+        if storage.is_remote(self.path):
+            return [self.pending]
+        beside_link = os.path.realpath(self.path + PENDING)
+        return list(
+            dict.fromkeys([self._resolved + PENDING, f"{self._resolved}/{_PENDING_INSIDE}", beside_link])
+        )
+
+    # Reading.
+
+    def snapshot(self) -> Snapshot:
+        """The store with its pending journals applied. A commit at the same moment may show in part."""
+        # In this order, a snapshot that mixes two commits has the earlier one's number, and so cannot commit.
+        found = self._journals()
+        commits = self._commits()
+        files = {
+            name: SketchFile(f"{self.path}/{name}")
+            for name in storage.names_in(self.path)
+            if name.endswith(".parquet") and not name.startswith(".")
+        }
+        for journal in found:
+            if not journal.is_pending(commits):
+                continue
+            commits = journal.number or commits
+            for name, staged in journal.files.items():
+                if staged:
+                    files[name] = SketchFile(f"{self.path}/{name}", f"{journal.folder}/{staged}")
+                else:
+                    files.pop(name, None)
+        files.pop(HISTORY, None)
+        return Snapshot(self.path, files, self._history_file(found, commits), commits)
+
+    def _history_file(self, found: list[Journal], commits: int) -> SketchFile | None:
+        if not commits:
+            return None
+        staged = (
+            f"{journal.folder}/{journal.files.get(HISTORY)}" for journal in found if journal.number == commits
+        )
+        return SketchFile(f"{self.path}/{HISTORY}", next(staged, None))
+
+    def _commits(self) -> int:
+        """How many commits the history in the folder has."""
+        file = SketchFile(f"{self.path}/{HISTORY}")
+        with suppress(FileNotFoundError, NotADirectoryError), naming(file.path), file.open() as stream:
+            return read_commits(stream)
+        return 0
+
+    def _journals(self) -> list[Journal]:
+        found = []
+        for path in self._pending_files():
+            if path.endswith(journals.SUFFIX):
+                with suppress(FileNotFoundError):  # it has just been carried out
+                    found.append(read_journal(path))
+        return found
+
+    def _pending_files(self) -> list[str]:
+        return [f"{folder}/{name}" for folder in self._all_pending for name in storage.names_in(folder)]
+
+    def read(self, selection: Selection) -> tuple[Snapshot, list[SketchFile]]:
+        """A snapshot that no commit has cut through, and its files that may have selected records."""
+        for _ in range(_ATTEMPTS):
+            snapshot = self.snapshot()
+            with suppress(OvertakenError):
+                files = [file.identified() for file in snapshot.selected(selection)]
+                later = self.snapshot()
+                if later.commits == snapshot.commits and later.files.keys() == snapshot.files.keys():
+                    return snapshot, files
         raise InputError(
             f"{self.path} is being written again and again, so it cannot be read as of one moment"
         )
 
-    def _listed(self) -> dict[str, SketchFile]:
-        """The store's files by name, with the changes of every journal applied."""
-        files = {name: SketchFile(f"{self.path}/{name}") for name in _names_in(self.path, "*.parquet")}
-        for changes in self._journals().values():
-            for name, staged in changes.items():
-                if staged:
-                    files[name] = SketchFile(f"{self.path}/{name}", f"{self._pending}/{staged}")
-                else:
-                    files.pop(name, None)
-        return dict(sorted(files.items()))
-
-    def _journals(self) -> dict[str, Changes]:
-        """The changes that have taken effect and are not yet carried out, by their journals' paths."""
-        journals = {}
-        for name in _names_in(self._pending, "*.journal"):
-            path = f"{self._pending}/{name}"
-            with suppress(FileNotFoundError):  # its writer has just completed it
-                journals[path] = _read_journal(path)
-        return journals
+    # Checks before a run.
 
     def require_only_sketches(self) -> None:
         """Refuse a folder that holds something else."""
-        require_store_or_empty(self.path, is_our_name=_is_window)
+        require_store_or_empty(self.path, is_our_name=lambda name: is_window(name) or name == HISTORY)
+
+    def check_writable(self) -> None:
+        """Fail now if a commit could not be made, or could not be carried out."""
+        if not os.path.isdir(self.path):
+            storage.check_writable(self.path)
+        elif not os.access(self.path, os.W_OK):
+            raise InputError(f"cannot write {self.path}: permission denied")
+
+    # Staging.
 
     def stage(
-        self, name: str, batches: Iterable[pa.Table], description: Description, columns: Sequence[str]
-    ) -> tuple[str, str]:
-        """Write one file where no reader sees it. Returns its name and its staged name, for `commit`."""
+        self, name: str, batches: Iterable[pa.Table], header: Header, like: str | None, suffix: str = STAGED
+    ) -> SketchFile:
+        """Write one of the store's files where no reader sees it.
+
+        It gets the permissions of the file `like`.
+        """
         file_id = uuid.uuid4().hex
-        staged = _staged_name(name, file_id)
-        storage.make_folder(self._pending)
-        with storage.replacing(f"{self._pending}/{staged}") as file:
-            write_table(file, batches, description, columns, file_id)
-        return name, staged
+        staged = f"{self.pending}/{name}.{file_id}{suffix}"
+        with self.creating(staged, like) as file:
+            write_table(file, batches, header.description, header.columns, file_id)
+        return SketchFile(f"{self.path}/{name}", staged, file_id)
 
-    def commit(
-        self, staged: Iterable[tuple[str, str]], description: Description, columns: Sequence[str]
+    @contextmanager
+    def creating(self, staged: str, like: str | None) -> Iterator[BinaryIO]:
+        """Gives a new file in the pending folder."""
+        self.staged.add(staged)
+        with ExitStack() as stack:
+            for attempts_left in reversed(range(_ATTEMPTS)):
+                try:
+                    self._make_pending()
+                    file = stack.enter_context(storage.create_durably(staged, like))
+                    break
+                except FileNotFoundError:  # another writer found the folder empty, and removed it
+                    if not attempts_left:
+                        raise
+            yield file
+
+    def _make_pending(self) -> None:
+        if not storage.is_remote(self.pending):
+            with suppress(FileExistsError):
+                os.mkdir(self.pending)
+                storage.copy_permissions(self.path, self.pending)
+
+    def leftovers(self) -> set[str]:
+        """The paths of all staged files and drafts, of whatever run."""
+        return {path for path in self._pending_files() if not path.endswith(journals.SUFFIX)}
+
+    def discard(self, paths: Iterable[str]) -> None:
+        """Remove staged files that no journal names, as far as that can be done."""
+        with suppress(OSError):
+            storage.remove(sorted(paths))
+        self._remove_empty_pending()
+
+    def _remove_empty_pending(self) -> None:
+        for folder in self._all_pending:
+            storage.remove_folder_if_empty(folder)
+
+    # Committing.
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps other local writers from committing. On a bucket, the journals' numbers alone do that."""
+        if storage.is_remote(self.path):
+            yield
+            return
+        storage.make_folder(self._resolved)
+        with locks.holding(self._resolved):
+            yield
+
+    def publish(
+        self, number: int, files: dict[str, str | None], leftovers: Iterable[str], like: str | None
     ) -> None:
-        """Have the staged files replace those of their windows, or all files if they have no windows.
+        """Try to make a commit take effect.
 
-        Calling it again with the same files, as a runner may, does no harm.
+        `files` has paths of staged files, and is else as in a journal.
         """
-        new = dict(staged)
-        self._complete_journals(keep=set(new.values()))
-        old = self._listed()
-        if not new and not any(map(_is_window, old)):
-            new = dict([self.stage(_EMPTY, (), description, columns)])
-        waiting = set(_names_in(self._pending, "*.staged"))
-        if not waiting.issuperset(new.values()):
-            if waiting.isdisjoint(new.values()) and _are_in_place(new, old):
-                return
-            raise InputError(f"{self.path}: another job has written some of the same windows meanwhile")
-        has_windows = any(map(_is_window, new))
-        kept = [name for name in old if name not in new and _outlasts_write(name, has_windows)]
-        try:
-            self.require_only_sketches()
-            if new and kept:
-                self._require_like(old[kept[0]], description, columns, has_windows)
-        except InputError:
-            storage.remove([f"{self._pending}/{name}" for name in new.values()])
-            storage.remove_folder_if_empty(self._pending)
-            raise
-        removed = old.keys() - new.keys() - set(kept)
-        self._write_journal({**new, **dict.fromkeys(removed)})
-        self._complete_journals()
+        names = {name: staged and posixpath.basename(staged) for name, staged in files.items()}
+        path = f"{self.pending}/{journals.journal_name(number)}"
+        journal = Journal(path, names, number, sorted(map(posixpath.basename, leftovers)))
+        storage.sync_folder(self.pending)
+        storage.create_new(path, journal.to_bytes(), like)
+        storage.sync_folder(self.pending)
 
-    def _require_like(
-        self, kept: SketchFile, description: Description, columns: Sequence[str], has_windows: bool
-    ) -> None:
-        """Refuse new sketches that cannot stand in one table with those of a file that stays."""
-        footer = kept.footer()
-        if has_windows != _is_window(posixpath.basename(kept.path)):
-            stored, offered = ("no windows", "windows") if has_windows else ("windows", "no windows")
-        elif difference := footer.description.difference(description):
-            stored, offered = difference
-        else:
-            stored = _columns_text(footer.schema)
-            offered = _columns_text(schema_for(description, columns))
-        if stored != offered:
-            raise InputError(
-                f"{self.path} was saved with {stored}, and cannot take sketches with {offered}; "
-                "remove it, or save to another"
-            )
-        if warning := footer.description.other_item(description):
-            warn(f"{self.path}: {warning}")
+    def carry_out_journals(self) -> bool:
+        """Move the files of every journal, and remove it. Returns whether there was any."""
+        found = self._journals()
+        for journal in found:
+            if journal.is_pending(self._commits()):
+                self._carry_out(journal)
+            if history := journal.files.get(HISTORY):
+                # A move in a bucket may stop half way, and a slow writer must not copy this file again.
+                storage.remove([f"{journal.folder}/{history}"])
+            storage.remove([journal.path])
+        self._remove_empty_pending()
+        return bool(found)
 
-    def _write_journal(self, changes: Changes) -> None:
-        """The step at which a write takes effect."""
-        storage.make_folder(self._pending)
-        with storage.replacing(f"{self._pending}/{uuid.uuid4().hex}.journal") as file:
-            file.write(json.dumps({"version": JOURNAL_VERSION, "files": changes}).encode())
-        storage.sync_folder(self._pending)
-
-    def _complete_journals(self, keep: Collection[str] = ()) -> None:
-        """Carry out every journal, and remove it.
-
-        Files that a failed write staged for the same windows are removed too, except those to `keep`.
-        """
-        for journal, changes in self._journals().items():
-            storage.make_folder(self.path)
-            waiting = set(_names_in(self._pending, "*"))
-            for name, staged in changes.items():
-                if staged in waiting:
-                    storage.rename(f"{self._pending}/{staged}", f"{self.path}/{name}")
-            storage.remove([f"{self.path}/{name}" for name, staged in changes.items() if not staged])
+    def _carry_out(self, journal: Journal) -> None:
+        """Several writers may do this at once on a bucket, and any of them may be slow."""
+        for name, staged in journal.files.items():
+            if staged is None:
+                self._remove(name, journal)
+            elif name != HISTORY:
+                self._move(name, journal)
+        storage.remove([f"{folder}/{name}" for folder in self._all_pending for name in journal.leftovers])
+        storage.sync_folder(self.path)
+        if HISTORY in journal.files:
+            self._move(HISTORY, journal)
             storage.sync_folder(self.path)
-            others = waiting.difference(changes.values(), keep)
-            stale = [f"{self._pending}/{name}" for name in others if _name_staged_for(name) in changes]
-            storage.remove([*stale, journal])
-            storage.remove_folder_if_empty(self._pending)
+
+    def _move(self, name: str, journal: Journal) -> None:
+        with suppress(FileNotFoundError):  # it has been moved already
+            storage.rename(f"{journal.folder}/{journal.files[name]}", f"{self.path}/{name}")
+
+    def _remove(self, name: str, journal: Journal) -> None:
+        """A later commit may have made a new file of the name, which must stay."""
+        path = f"{self.path}/{name}"
+        with suppress(FileNotFoundError):
+            version = storage.version_of(path)
+            if journal.is_pending(self._commits()):
+                storage.remove_version(path, version)
 
 
-def _read_journal(path: str) -> Changes:
-    with naming(path), storage.open_file(path) as file:
-        journal = json.load(file)
-        require_version(str(journal["version"]), JOURNAL_VERSION)
-    changes: Changes = journal["files"]
-    for name, staged in changes.items():
-        if "/" in name or "/" in (staged or ""):
-            raise InputError(f"{path}: the journal names a file outside the store")
-    return changes
-
-
-def _outlasts_write(name: str, has_windows: bool) -> bool:
-    """Whether a file stays, when a write with or without windows has no file of its name."""
-    if name == _EMPTY:
-        return False
-    return has_windows or _is_window(name)
-
-
-def _are_in_place(staged_names: dict[str, str], listed: dict[str, SketchFile]) -> bool:
-    """Whether the store's files are the ones that were staged under these names."""
-    return all(
-        name in listed and staged == _staged_name(name, listed[name].footer().id)
-        for name, staged in staged_names.items()
-    )
+def _is_mount_point(folder: str) -> bool:
+    """`os.path.ismount` misses a folder that is mounted from the same disk. Linux tells it at a rename."""
+    absent = uuid.uuid4().hex
+    try:
+        os.rename(f"{folder}/{absent}", f"{os.path.dirname(folder)}/{absent}")
+    except OSError as error:
+        if error.errno == errno.EXDEV:
+            return True
+    return os.path.ismount(folder)

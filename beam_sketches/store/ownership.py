@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from beam_sketches.formats import storage
 from beam_sketches.model.errors import InputError
 from beam_sketches.store import avro, table
+from beam_sketches.store.names import HISTORY
 
 
 def require_replaceable_file(path: str) -> None:
@@ -29,12 +30,12 @@ def require_store_or_empty(folder: str, is_our_name: Callable[[str], bool]) -> N
 
     A file whose name `is_our_name`, which no other program would choose, is not opened.
     """
-    paths = [path for path, _ in storage.match(folder + "/")]
+    paths = [file.path for file in storage.match(folder + "/")]
     tables = [path for path in paths if path.lower().endswith(".parquet")]
     for path in tables:
         if not is_our_name(posixpath.basename(path)) and not _is_replaceable(path):
             raise _not_a_store(folder, path)
-    if paths and not tables:
+    if paths and not tables and HISTORY not in storage.names_in(folder):
         raise _not_a_store(folder, paths[0])
 
 
@@ -47,7 +48,7 @@ def _not_a_store(folder: str, path: str) -> InputError:
 
 def _is_replaceable(path: str) -> bool:
     try:
-        with storage.open_file(path) as file:
+        with storage.open_file(path, seeks=True) as file:
             head = file.read(len(table.MAGIC))
             file.seek(0)
             if head == table.MAGIC:

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_sketches.formats.group_types import key_as_group
+from beam_sketches.ingest.groups import cells_of
 from beam_sketches.ingest.times import parse_time
 from beam_sketches.model import arrays
 from beam_sketches.model.errors import UsageError
@@ -15,6 +16,7 @@ from beam_sketches.model.notices import note
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.runs import run_bounds
 from beam_sketches.model.times.zones import time_text
+from beam_sketches.store.names import Window
 from beam_sketches.store.scopes import column_of
 
 
@@ -37,22 +39,28 @@ class Selection(NamedTuple):
 EVERYTHING = Selection()
 
 
+#: A range with no bounds, which holds even the events that have no time.
+ALL_TIMES = Window(NO_TIME, 2**63 - 1)
+
+
 class TimeRange:
-    """A selection's times in microseconds, as they are read in a zone."""
+    """A selection's times in microseconds, as they are read in a `zone`."""
 
     def __init__(self, selection: Selection, zone: str | None) -> None:
-        self._since = None if selection.since is None else parse_time(selection.since, zone)
-        self._until = None if selection.until is None else parse_time(selection.until, zone)
-        if self._since is not None and self._until is not None and self._since >= self._until:
+        since = ALL_TIMES.start if selection.since is None else parse_time(selection.since, zone)
+        until = ALL_TIMES.end if selection.until is None else parse_time(selection.until, zone)
+        if since >= until:
             raise UsageError("--since must be before --until")
+        self.bounds = Window(since, until)
+        self.zone = zone
 
     def touches(self, start: int, end: int) -> bool:
         """Whether any of a window lies in the range."""
-        return (self._since is None or self._since < end) and (self._until is None or start < self._until)
+        return self.bounds.start < end and start < self.bounds.end
 
     def contains(self, start: int, end: int) -> bool:
         """Whether all of a window lies in the range."""
-        return (self._since is None or self._since <= start) and (self._until is None or end <= self._until)
+        return self.bounds.start <= start and end <= self.bounds.end
 
 
 def selection_of(since: Any, until: Any, only: Iterable[Any] | None) -> Selection:
@@ -75,6 +83,15 @@ class ScopeFilter:
         self._path = path
         self._zone = zone
         self._range = TimeRange(selection, zone) if selection.limits_time else None
+
+    def cells(self, columns: int) -> dict[int, set[str]]:
+        """By its place among so many group columns, the only texts that a selected record can have there."""
+        if self._only is None:
+            return {}
+        rows = [
+            cells for cells in (cells_of(group, columns) for group in self._only) if len(cells) == columns
+        ]
+        return {place: {cells[place] for cells in rows} for place in range(columns)}
 
     def places_in(self, scopes: pa.Table) -> np.ndarray:
         """The places of the selected scopes. A window that the times cut is left out, with a note."""

@@ -6,10 +6,9 @@ The footer has the format's version, the `Description`, and an id that no other 
 import re
 import uuid
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
-from itertools import pairwise
 from typing import BinaryIO
 
 import numpy as np
@@ -17,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from beam_sketches.formats.group_types import type_of, typed_columns
+from beam_sketches.formats.group_types import TEXT, type_of, typed_columns
 from beam_sketches.ingest.groups import read_groups
 from beam_sketches.model import arrays
 from beam_sketches.model.notices import warn
@@ -41,6 +40,7 @@ _ID_KEY = b"beam_sketches.id"
 _ROW_GROUP_BYTES = 1 << 20
 _ROW_GROUP_ROWS = 1024
 _MOST_RECORDS_AT_ONCE = 4096
+_WHOLE_NUMBER = re.compile(r"-?[0-9]{1,19}")
 _BOUNDS = ("start", "end")
 #: The places where the words of "HeavyHitters" meet.
 _BEFORE_INNER_CAPITAL = re.compile(r"(?<=.)(?=[A-Z])")
@@ -104,13 +104,18 @@ def write_table(
     description: Description,
     sketch_columns: Sequence[str],
     file_id: str = "",
+    more: Mapping[bytes, str] | None = None,
 ) -> None:
-    """Write tables of `RECORDS` that all have these sketch columns. With no `file_id`, a new one is drawn."""
+    """Write tables of `RECORDS` that all have these sketch columns.
+
+    With no `file_id`, a new one is drawn. `more` has further entries for the footer.
+    """
     footer = {
         VERSION_KEY: str(VERSION),
         _DESCRIPTION_KEY: description.to_text(),
         _ID_KEY: file_id or uuid.uuid4().hex,
         RELEASE_KEY.encode(): RELEASE,
+        **(more or {}),
     }
     schema = schema_for(description, sketch_columns).with_metadata(footer)
     # Statistics of the sketches would copy parts of them into the footer.
@@ -154,6 +159,8 @@ def _reporting_damage() -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError, UnicodeError) as error:
+        if getattr(error, "filename", None):  # the file could not be reached, which says nothing of its bytes
+            raise
         raise FormatError(f"the file is damaged or cut short ({str(error).strip():.200})") from error
 
 
@@ -166,15 +173,15 @@ class SketchTable:
             self.schema = self._parquet.schema_arrow
         footer = self.schema.metadata or {}
         self.id = footer.get(_ID_KEY, b"").decode()
-        self._has_our_footer = VERSION_KEY in footer
-        self._sketch_columns = binary_columns(self.schema)
+        self.has_our_footer = VERSION_KEY in footer
+        self.sketch_columns = binary_columns(self.schema)
         self._bound_columns = [name for name in _BOUNDS if name in self.schema.names]
         self._group_columns = [
-            name for name in self.schema.names if name not in (*self._sketch_columns, *_BOUNDS)
+            name for name in self.schema.names if name not in (*self.sketch_columns, *_BOUNDS)
         ]
-        if self._has_our_footer:
+        if self.has_our_footer:
             self.description = _description_in(footer)
-        elif self._sketch_columns:
+        elif self.sketch_columns:
             empty = self.schema.empty_table()
             types = tuple(type_of(arrays.single(empty[name])) for name in self._group_columns)
             self.description = Description(groups=tuple(self._group_columns), types=types)
@@ -183,34 +190,61 @@ class SketchTable:
 
     def batches(self, wanted: ScopeFilter) -> Iterator[pa.Table]:
         """The wanted records, in tables of `RECORDS`. Only the row groups that have any are read."""
-        if not self._has_our_footer:
+        if not self.has_our_footer:
             warn(
                 "a table that beam-sketches did not write says nothing of a time zone, "
                 "unit or rules, so none applies"
             )
+        wanted_cells = wanted.cells(len(self._group_columns))
+        first_row = 0
         with _reporting_damage():
-            scopes = self._scopes()
-            rows = wanted.places_in(scopes)
-            metadata = self._parquet.metadata
-            sizes = [metadata.row_group(number).num_rows for number in range(metadata.num_row_groups)]
-            for number, (first, stop) in enumerate(pairwise(bounds_of(np.array(sizes, np.int64)).tolist())):
-                own_rows = rows[rows.searchsorted(first) : rows.searchsorted(stop)] - first
-                if len(own_rows):
-                    yield from self._records_of(number, scopes[first:stop], own_rows, first)
+            for number in range(self._parquet.num_row_groups):
+                row_group = self._parquet.metadata.row_group(number)
+                if row_group.num_rows and self._may_have(row_group, wanted_cells):
+                    scopes = self._scopes(number)
+                    rows = wanted.places_in(scopes)
+                    if len(rows):
+                        yield from self._records_of(number, scopes, rows, first_row)
+                first_row += row_group.num_rows
 
-    def _scopes(self) -> pa.Table:
-        """The scopes of all rows, found without reading a sketch."""
-        index = self._parquet.read(self._group_columns + self._bound_columns, use_threads=False)
+    @property
+    def rows(self) -> int:
+        """How many records the file has."""
+        return int(self._parquet.metadata.num_rows)
+
+    def first_sketches(self) -> list[bytes]:
+        """The bytes of the first record's sketches; none, if there is no record."""
+        with _reporting_damage():
+            for number in range(self._parquet.num_row_groups):
+                if self._parquet.metadata.row_group(number).num_rows:
+                    sketches = self._parquet.read_row_group(number, self.sketch_columns, use_threads=False)
+                    return [column[0].as_py() or b"" for column in sketches.columns]
+        return []
+
+    def _may_have(self, row_group: pq.RowGroupMetaData, wanted_cells: Mapping[int, Collection[str]]) -> bool:
+        """Whether a row group's statistics allow for a wanted text in each of some group columns."""
+        if not self.has_our_footer:  # its columns may be of any type
+            return True
+        return all(
+            _may_be_among(row_group.column(place).statistics, self.description.group_types[place], texts)
+            for place, texts in wanted_cells.items()
+        )
+
+    def _scopes(self, row_group: int) -> pa.Table:
+        """The scopes of a row group, found without reading a sketch."""
+        index = self._parquet.read_row_group(
+            row_group, self._group_columns + self._bound_columns, use_threads=False
+        )
         by_role = {f"group {place}": index[name] for place, name in enumerate(self._group_columns)}
         groups = read_groups(by_role, {}, {})
-        count = self._parquet.metadata.num_rows
+        count = self._parquet.metadata.row_group(row_group).num_rows
         return table_of_columns(count, groups, _micros(index, "start"), _micros(index, "end"))
 
     def _records_of(
         self, row_group: int, scopes: pa.Table, rows: np.ndarray, first_row: int
     ) -> Iterator[pa.Table]:
         """The records in some rows of a row group, which begins at `first_row` of the file."""
-        sketches = self._parquet.read_row_group(row_group, self._sketch_columns, use_threads=False)
+        sketches = self._parquet.read_row_group(row_group, self.sketch_columns, use_threads=False)
         # Other writers make far larger row groups than ours.
         for start in range(0, len(rows), _MOST_RECORDS_AT_ONCE):
             chosen = rows[start : start + _MOST_RECORDS_AT_ONCE]
@@ -220,6 +254,21 @@ class SketchTable:
             if len(lacking):
                 raise FormatError(f"row {first_row + lacking[0] + 1} lacks a sketch")
             yield with_sketches(scopes.take(arrays.as_array(chosen)), side_by_side(columns))
+
+
+def _may_be_among(statistics: pq.Statistics | None, type_name: str, texts: Collection[str]) -> bool:
+    """Whether a column of this type may hold any of the texts.
+
+    Only text and whole numbers can be ruled out.
+    """
+    if statistics is None or not statistics.has_min_max or "" in texts:
+        return True
+    if type_name == TEXT:
+        return any(statistics.min <= text <= statistics.max for text in texts)
+    if type_name == "int64":
+        numbers = (int(text) for text in texts if _WHOLE_NUMBER.fullmatch(text))
+        return any(statistics.min <= number <= statistics.max for number in numbers)
+    return True
 
 
 def _description_in(footer: dict[bytes, bytes]) -> Description:

@@ -140,7 +140,9 @@ class Sketching(beam.PTransform):
             source: PCollection, label: str, convert: Callable[[Placed], object], element_type: object
         ) -> PCollection:
             """Turn what the lanes give into the user's elements, in the windows of the events."""
-            step = beam.ParDo(_Deliver(convert, description)).with_output_types(element_type)
+            step = beam.ParDo(
+                _Deliver(convert, description, tuple(map(engine.kind, plan.templates)))
+            ).with_output_types(element_type)
             lateness = 0 if plan.bounded else plan.wait
             return with_windowing(source | label >> step, _allowing_lateness(events.windowing, lateness))
 
@@ -296,11 +298,14 @@ def _encoding_step(plan: Plan, options: ElementOptions) -> Encode:
 
 
 class _Deliver(beam.DoFn):
-    """Converts each output and puts it back in its window. Later transforms look for its `description`."""
+    """Converts each output and puts it back in its window. Later transforms look at its attributes."""
 
-    def __init__(self, convert: Callable[[Placed], object], description: Description) -> None:
+    def __init__(
+        self, convert: Callable[[Placed], object], description: Description, sketch_kinds: tuple[str, ...]
+    ) -> None:
         self._convert = convert
         self.description = description
+        self.sketch_kinds = sketch_kinds
 
     def process(self, output: Any) -> Iterator[Any]:
         placed = bounded.as_placed(output)

@@ -96,6 +96,7 @@ class SketchingFn(beam.CombineFn):
         self._counting = self._layout.counting if self._layout else CountingSettings()
         #: With no time zone, unit or rules of its own, its sketches have those of the steps before it.
         self.description = Description(self._counting) if self._counting else None
+        self.sketch_kinds = tuple(map(engine.kind, sketches))
         self._plan = Plan(label, list(sketches), combine=True, contractions=())
         self._most_list_bytes = max(sum(sketch.memory for sketch in sketches), _LEAST_LIST_BYTES)
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from beam_sketches.formats import storage
 from beam_sketches.model.printable import printable
-from beam_sketches.store import files
 from tests.cli.conftest import counts
 
 SPELLINGS = [
@@ -102,7 +102,7 @@ def test_no_receipt_appears_for_an_erasure_that_was_not_saved(cli, monkeypatch):
 
     write("erase.txt", "a\n")
     cli("report events.csv --save s.avro")
-    monkeypatch.setattr(files, "save", fail)
+    monkeypatch.setattr(storage, "rename", fail)
     assert cli("query s.avro --forget erase.txt --save s.avro --receipt receipt.csv").code == 1
     assert not list(Path().glob("receipt*"))
 

@@ -104,7 +104,7 @@ def test_an_empty_store(cli):
     )
     log("one.csv", "01,x,kim")
     cli(f"report one.csv {DAYS} --save s.parquet")
-    assert len(os.listdir("s.parquet")) == len(contents(cli)) == 1
+    assert sorted(os.listdir("s.parquet"))[1:] == ["_history.parquet"] and len(contents(cli)) == 1
     cli("query nowhere.parquet").refused(1, "no such file")
 
 
@@ -140,7 +140,7 @@ def test_a_question_reads_only_its_days_and_groups(cli, monkeypatch):
     monkeypatch.setattr(table, "_ROW_GROUP_ROWS", 2)
     log("in.csv", *(f"0{day},s{site},kim" for day in (1, 2, 3) for site in range(10)))
     cli(f"report in.csv {DAYS} --save s.parquet")
-    max(Path("s.parquet").iterdir()).write_bytes(b"PAR1 damaged")
+    max(Path("s.parquet").glob("2025*")).write_bytes(b"PAR1 damaged")
     read, original = [], pq.ParquetFile.read_row_group
     monkeypatch.setattr(
         pq.ParquetFile,

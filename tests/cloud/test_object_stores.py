@@ -36,7 +36,7 @@ def get(path):
 
 
 def contents(bucket):
-    return {path.removeprefix(f"{bucket}/"): get(path) for path, _ in storage.match(f"{bucket}/**")}
+    return {file.path.removeprefix(f"{bucket}/"): get(file.path) for file in storage.match(f"{bucket}/**")}
 
 
 def test_a_new_process_needs_only_the_environment(cli, bucket):

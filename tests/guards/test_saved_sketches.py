@@ -1,5 +1,6 @@
 """Saved sketches that are damaged, or that do not fit what is asked of them."""
 
+import itertools
 import json
 from pathlib import Path
 
@@ -93,14 +94,8 @@ def test_a_journal_cannot_reach_outside_its_store(cli):
 
 def test_a_store_that_never_stands_still(cli, monkeypatch):
     cli("report events.csv --window day --save days.parquet")
-    listed = Store._listed
-    calls = []
-
-    def changing(store):
-        calls.append(store)
-        return dict(list(listed(store).items())[len(calls) % 2 :])
-
-    monkeypatch.setattr(Store, "_listed", changing)
+    numbers = itertools.count(1)
+    monkeypatch.setattr(Store, "_commits", lambda _: next(numbers))
     cli("query days.parquet").refused(1, "is being written again and again")
 
 

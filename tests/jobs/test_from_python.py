@@ -1,6 +1,7 @@
 """`bs.report` and `bs.query` call the jobs, and give the table that the command writes."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -116,13 +117,13 @@ def temporary_files(tmp_path, monkeypatch):
     folder.mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     seen = []
-    cleanup = tempfile.TemporaryDirectory.cleanup
+    cleanup = shutil.rmtree
 
-    def recording(directory):
+    def recording(directory, **options):
         seen.extend(path for path in folder.rglob("*") if path.is_file())
-        cleanup(directory)
+        cleanup(directory, **options)
 
-    monkeypatch.setattr(tempfile.TemporaryDirectory, "cleanup", recording)
+    monkeypatch.setattr(shutil, "rmtree", recording)
     return seen
 
 

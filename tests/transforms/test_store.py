@@ -13,9 +13,13 @@ import beam_sketches as bs
 from beam_sketches import transforms as t
 from beam_sketches.cli.main import main
 from beam_sketches.store.description import Description
-from beam_sketches.store.folder import Store, file_name
+from beam_sketches.store.folder import Store
+from beam_sketches.store.header import Header
+from beam_sketches.store.names import file_name
 from beam_sketches.store.records import table_of_records
 from beam_sketches.store.scopes import Scope
+from beam_sketches.store.staged_elsewhere import commit_staged
+from beam_sketches.store.writing import Stager, Write
 from tests.transforms.harness import LOCAL_RUNNERS, apply, run
 
 DAY = 86_400
@@ -46,7 +50,7 @@ def test_days_are_written_replaced_and_erased_from(tmp_path, runner):
 
     run(erase, runner)
     assert contents(path) == [(0, 7), (0, 8, "a8"), (1, 7, "b7"), (1, 8), (2, 7, "b7"), (2, 8)]
-    assert os.listdir(tmp_path) == ["days.parquet"] and len(os.listdir(path)) == 3
+    assert os.listdir(tmp_path) == ["days.parquet"] and len(list(path.glob("1970*"))) == 3
     some = run(lambda p: p | t.ReadSketches(path, since=DAY, until=date(1970, 1, 3), only=[7]), runner)
     assert [(one.window, one.value[0]) for one in some.main] == [((DAY, 2 * DAY), 7)]
 
@@ -73,7 +77,7 @@ def test_many_keys_with_no_window_go_to_several_files_and_replace_all(tmp_path):
     path = tmp_path / "s.parquet"
     for size, several in (200, True), (1, False), (0, False):
         apply(t.WriteSketches(path), [(key, bs.Summary()) for key in range(size)])
-        assert (sorted(one.group for one in bs.load(path)), len(os.listdir(path)) > 1) == (
+        assert (sorted(one.group for one in bs.load(path)), len(list(path.glob("part*"))) > 1) == (
             [*range(size)],
             several,
         )
@@ -110,22 +114,24 @@ def test_a_failed_write_changes_nothing(tmp_path):
 
 
 def test_a_commit_may_be_repeated_and_one_that_lost_its_files_fails(tmp_path):
-    store, scope, shape = (
-        Store(str(tmp_path / "s.parquet")),
-        Scope(None, 0, 1500),
-        (Description(), ["summary"]),
-    )
-    ours, theirs = (
-        store.stage(
-            file_name(scope), [table_of_records([(scope, [bs.Summary().update([n]).to_bytes()])])], *shape
-        )
-        for n in (1, 2)
-    )
+    path = str(tmp_path / "s.parquet")
+    scope = Scope(None, 0, 1500)
+    header = Header(Description(), ("summary",))
+
+    def staged(item):
+        records = table_of_records([(scope, [bs.Summary().update([item]).to_bytes()])])
+        return [
+            Stager(Store(path), Store(path).snapshot(), header, Write()).stage(file_name(scope), [records])
+        ]
+
+    ours = staged(1)
+    theirs = staged(2)
     for _ in range(2):
-        store.commit([ours], *shape)
+        commit_staged(Store(path), Write(), header, ours)
     with pytest.raises(ValueError, match="another job"):
-        store.commit([theirs], *shape)
-    assert bs.load(store.path, since=0) == [(None, 0, 0.0015, [bs.Summary().update([1])])]
+        commit_staged(Store(path), Write(), header, theirs)
+    assert bs.load(path, since=0) == [(None, 0, 0.0015, [bs.Summary().update([1])])]
+    assert Store(path).snapshot().commits == 1
 
 
 def test_a_glob_of_files_that_share_a_day(tmp_path, caplog):

@@ -132,12 +132,14 @@ def _possible_headers(
     """The rows that have wanted names when they are split by this delimiter.
 
     Below the first row, one name is not enough, since data may hold that word too. The rows above must then
-    also be narrower, as titles are, or be set off by an empty line.
+    also be narrower, as titles are, or be set off by an empty line. In what may be a list of items, it
+    takes both an empty line above and a table below.
     """
     wanted = {fold(name) for name in layout.wanted.values() if not is_position(name)}
     widest_above = 0
     last_line_above = 0
-    for row in _rows(lines, delimiter):
+    rows = _rows(lines, delimiter)
+    for number, row in enumerate(rows, 1):
         if delimiter != "," and not prefer_tabs and _is_unsplit_list(row, layout):
             continue
         names = {fold(cell) for cell in row.cells if len(cell) < _TOO_LONG_FOR_A_NAME}
@@ -145,7 +147,10 @@ def _possible_headers(
         is_widest = row.filled_cells > widest_above
         follows_title = row.last_line - last_line_above > 1 and last_line_above <= _MOST_TITLE_LINES
         is_set_off = follows_title and row.filled_cells >= widest_above
-        if names_found > 1 or (names_found == 1 and (is_widest or is_set_off)):
+        stands_out = is_widest or is_set_off
+        if layout.may_be_lines and number > 1:
+            stands_out = is_set_off and _is_even(rows[number:])
+        if names_found > 1 or (names_found == 1 and stands_out):
             yield _PossibleHeader(_as_header(row, delimiter), names_found)
         widest_above = max(widest_above, row.filled_cells)
         last_line_above = row.last_line

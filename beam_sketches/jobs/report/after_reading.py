@@ -7,8 +7,9 @@ from beam_sketches.jobs.report.outcome import Outcome
 from beam_sketches.jobs.report.task import Inputs, Task
 from beam_sketches.jobs.spec import ReportSpec
 from beam_sketches.model.errors import InputError
-from beam_sketches.model.notices import Level, Notice, inform, notify_few, warn
+from beam_sketches.model.notices import Level, Notice, inform, note, notify_few, warn
 from beam_sketches.model.operations import OP_NAMES
+from beam_sketches.model.printable import plural
 
 _MOST_GUESSES = 3
 _MOST_WORDS = 8
@@ -51,6 +52,8 @@ def give_notices(spec: ReportSpec, task: Task, outcome: Outcome, dated_forget: s
             "in --forget FILE, here or in `query --save`"
         )
     _warn_of_rows_left_out(spec, outcome)
+    if outside := sum(piece.outside for piece in pieces):
+        note(f"{plural(outside, 'row')} outside --since and --until left out")
 
 
 def _guesses_text(guessed: dict[str, str]) -> str:

@@ -60,6 +60,7 @@ def _chunks(task: Task, files: Sequence[Piece]) -> Iterator[tuple[Reader, FileCh
     for file in files:
         reader = Reader(file, task.layout, keep_going=True, threads=True)
         for chunk in reader:
+            chunk = task.rows.apply(chunk, file)
             if len(chunk.batch):
                 yield reader, chunk
 

@@ -116,6 +116,7 @@ def _events_by_stream(task: Task, inputs: Inputs, observer: Observer) -> dict[St
     batches = defaultdict(list)
     for file in inputs.files:
         for chunk in Reader(file, task.layout, keep_going=True, files=inputs.files):
+            chunk = task.rows.apply(chunk, file)
             for group, start, rows in partition(chunk, task.window):
                 batches[group, start].append(chunk.batch[rows])
         observer.advance(file.size)

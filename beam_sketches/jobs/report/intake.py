@@ -16,7 +16,6 @@ from beam_sketches.ingest.layout import FEEDS
 from beam_sketches.jobs.observer import Observer
 from beam_sketches.jobs.report.dated_forgets import day_of
 from beam_sketches.jobs.report.outcome import PieceSummary
-from beam_sketches.jobs.report.resumed import Resumed
 from beam_sketches.jobs.report.scratch import Scratch, json_line
 from beam_sketches.jobs.report.task import Inputs, Task
 from beam_sketches.lanes import admission
@@ -59,7 +58,7 @@ class Intake:
         self._resumed_index = inputs.resumed.saved.index if self._is_resumed and task.timed else None
         self._last_times = inputs.resumed.last_times
         #: The latest time at which the resumed sketches may have erased an item.
-        self._erased_until = _erased_until(inputs.resumed) if task.timed else NO_TIME
+        self._erased_until = _erased_until(inputs) if task.timed else NO_TIME
         #: The earliest and the latest event so far, once there is any.
         self._extremes: list[_Moment] = []
         self._bytes_reported: Counter[str] = Counter()
@@ -77,10 +76,11 @@ class Intake:
         late: Counter[Stream] = Counter()
         with closing(iter(reader)) as chunks:
             for number, chunk in enumerate(chunks):
+                chunk = task.rows.apply(chunk, piece)
                 self._check(chunk.batch, reader)
                 self._note_narrow_erasures(chunk, reader)
                 self._add_to(summary, chunk)
-                late.update(self._late(chunk))
+                late.update(self._late(chunk, reader))
                 if chunk.bad_rows:
                     with self._scratch.writing(_BAD_ROWS, f"{name}-{number:08}") as file:
                         file.write(b"".join(map(json_line, chunk.bad_rows)))
@@ -95,6 +95,7 @@ class Intake:
         """Add a chunk's counts, and what it shows of the requests and its times, to its piece's summary."""
         batch = chunk.batch
         summary.events += len(batch)
+        summary.outside += chunk.outside
         summary.skipped += chunk.skipped
         summary.bad_rows += len(chunk.bad_rows)
         summary.bad_forgets += chunk.bad_forgets
@@ -113,7 +114,7 @@ class Intake:
             if feed.starts_anew and self._is_resumed:
                 raise InputError(
                     f"{reader.piece.name}: the table is truncated or snapshotted anew, which would miss what "
-                    "--resume holds; leave that out"
+                    "the saved sketches hold; count all of the feed in one run"
                 )
             summary.tables = feed.tables.taken
         summary.notices = reader.notices
@@ -127,7 +128,7 @@ class Intake:
             self._observer.advance(position - self._bytes_reported[name])
             self._bytes_reported[name] = position
 
-    def _late(self, chunk: FileChunk) -> dict[Stream, int]:
+    def _late(self, chunk: FileChunk, reader: Reader) -> dict[Stream, int]:
         """How many of each stream's events are older than the last in its resumed sketches."""
         times = chunk.batch.time
         if self._resumed_index is None or not len(times):
@@ -139,10 +140,23 @@ class Intake:
         scopes = scopes_of(parts, None if chunk.groups is None else groups, self._task.window)
         places = self._resumed_index.places_of(scopes)
         resumed_until = np.where(places == ABSENT, NO_TIME, self._last_times[places])
+        self._check_halvings(chunk.batch, resumed_until[parts.owners], reader)
         counts = np.bincount(parts.owners[times < resumed_until[parts.owners]], minlength=len(parts))
         with_late = np.flatnonzero(counts)
         streams = [(scope.group, scope.start) for scope in scopes_in(scopes.take(as_array(with_late)))]
         return dict(zip(streams, counts[with_late].tolist(), strict=True))
+
+    def _check_halvings(self, batch: Batch, resumed_until: np.ndarray, reader: Reader) -> None:
+        """Refuse an insertion from before a halving that its resumed sketches have had, and it would miss."""
+        span = self._task.plan.halve_every
+        if not span:
+            return
+        rows = np.flatnonzero((batch.op == INSERT) & (batch.time // span < resumed_until // span))
+        if len(rows):
+            raise InputError(
+                f"{reader.place(batch.seq[rows[0]])}: the saved sketches have been halved since this event's "
+                "time, so it would count too much; count all the events in one run"
+            )
 
     def _check(self, batch: Batch, reader: Reader) -> None:
         """An operation that the sketches cannot take is no bad row: leaving it out would falsify the rest."""
@@ -191,9 +205,10 @@ class Intake:
             reader.note("a negative value subtracts only in its own window, and no further than to 0")
 
 
-def _erased_until(resumed: Resumed) -> int:
+def _erased_until(inputs: Inputs) -> int:
     """A saved sketch does not say when its forgets were, nor which were requests for all groups."""
-    may_have_erased = resumed.has_forgets | resumed.saved.description.erased
+    resumed = inputs.resumed
+    may_have_erased = resumed.has_forgets | (resumed.saved.description.erased and not inputs.knows_erasures)
     return int(resumed.last_times[may_have_erased].max(initial=NO_TIME))
 
 

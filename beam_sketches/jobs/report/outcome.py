@@ -27,6 +27,8 @@ class PieceSummary:
     events: int = 0
     #: How many rows were left out for having no item.
     skipped: int = 0
+    #: How many rows were left out by --since and --until.
+    outside: int = 0
     bad_rows: int = 0
     #: How many of the bad rows are, or read like, forgets.
     bad_forgets: int = 0

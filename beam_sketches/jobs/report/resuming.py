@@ -1,4 +1,4 @@
-"""--resume: a run goes on as the saved sketches were built, so its flags may only repeat what they have."""
+"""A run that goes on from saved sketches does as they were built, so its flags may only repeat that."""
 
 from typing import Any
 
@@ -15,7 +15,8 @@ from beam_sketches.store.saved import SavedSketches
 
 
 def _refusal(spec: ReportSpec, cause: str) -> UsageError:
-    return UsageError(f"cannot resume {spec.resume}: {cause}")
+    doing = f"resume {spec.resume}" if spec.resume else f"append to {spec.save}"
+    return UsageError(f"cannot {doing}: {cause}")
 
 
 def check_counting(spec: ReportSpec, given: CountingSettings, saved: SavedSketches) -> None:
@@ -66,6 +67,9 @@ def _check_sketches(spec: ReportSpec, sketches: list[Sketch]) -> None:
     if has_sampler != isinstance(spec, SampleSpec):
         held = engine.description(sketches[0])
         raise _refusal(spec, f"it holds {held}, which `{spec.command}` does not build")
+    names = tuple("heavy_hitters" if hasattr(sketch, "top") else "summary" for sketch in sketches)
+    if spec.sketches and tuple(spec.sketches) != names:
+        raise _refusal(spec, f"it was saved with --sketches {','.join(names)}")
     for sketch in sketches:
         for name, given in spec.sketch_parameters().items():
             stored = engine.parameters(sketch).get(name, False)

@@ -4,74 +4,82 @@ from collections import Counter
 from dataclasses import replace
 from functools import cache, partial
 
-from beam_sketches.erasure.lists import read_requests
+from beam_sketches.erasure.lists import read_lists
 from beam_sketches.erasure.receipts import Receipt, receipts_for
 from beam_sketches.erasure.requests import Requests
 from beam_sketches.formats import storage
+from beam_sketches.formats.files import Piece
 from beam_sketches.formats.group_types import TEXT, fitting
 from beam_sketches.formats.sources import STANDARD_INPUT, located
 from beam_sketches.jobs import outputs
 from beam_sketches.jobs.observer import Observer, observing, stage
-from beam_sketches.jobs.report import in_process
+from beam_sketches.jobs.report import in_process, storing
 from beam_sketches.jobs.report.after_reading import check_whole, give_notices
 from beam_sketches.jobs.report.dated_forgets import dated_forget_warning
 from beam_sketches.jobs.report.exact import with_truth
 from beam_sketches.jobs.report.first_run import compile_side_by_side
 from beam_sketches.jobs.report.intake import write_bad_rows
 from beam_sketches.jobs.report.outcome import Outcome
-from beam_sketches.jobs.report.resumed import survey
 from beam_sketches.jobs.report.scratch import scratch_in
-from beam_sketches.jobs.report.task import Inputs, Task, prepare
+from beam_sketches.jobs.report.start import start_of_run
+from beam_sketches.jobs.report.storing import Counted
+from beam_sketches.jobs.report.task import Inputs, Task
 from beam_sketches.jobs.spec import ReportSpec
 from beam_sketches.model.arrays import single
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.notices import warn
-from beam_sketches.model.times.spans import Calendar
 from beam_sketches.results.figures import Figures
 from beam_sketches.results.findings import Findings, Stream
 from beam_sketches.results.held import Results
 from beam_sketches.sketches.many import sets
 from beam_sketches.store.description import Description
-from beam_sketches.store.files import load
 from beam_sketches.store.records import sketches_of
-from beam_sketches.store.saved import SavedSketches
 
 
 def report(spec: ReportSpec, observer: Observer) -> Figures:
     """Read the spec's events into sketches, and answer from them. A `SampleSpec` draws items."""
     with observing(observer):
         _check(spec)
-        resumed = survey(load(spec.resume) if spec.resume else SavedSketches())
-        with located(spec.files) as files:
+        with located(spec.files) as files, located(spec.forget) as lists:
             outputs.check_overwriting(spec, [file.path for file in files if file.path], spec.resume)
-            task = prepare(spec, files, resumed)
-            listed = read_requests(spec.forget, spec.forget_column, task.layout)
-            requests = Requests(listed, task.layout.counting.normalize, task.ids_are_binary)
-            inputs = Inputs(files, resumed, requests)
-            outcome = _count(spec, task, inputs, observer)
-            if spec.exact:
-                with stage(observer, "counting exactly", inputs.size):
-                    outcome.results = with_truth(outcome.results, task, inputs, observer)
-            dated_forget = dated_forget_warning(task, files, outcome.pieces)
-        give_notices(spec, task, outcome, dated_forget)
-        findings = _findings(spec, task, inputs, outcome)
-        receipts = _receipts(inputs, outcome) if spec.forget else []
-        return outputs.deliver(spec, findings, outcome.to_save, receipts, observer)
+            count = partial(_counted, spec, files, lists, observer)
+            counted = count()
+            receipts = _receipts(counted.inputs, counted.outcome) if spec.forget else []
+            save = partial(storing.save, spec, counted, count, observer)
+            return outputs.deliver(spec, counted.findings, receipts, save, observer)
 
 
 def _check(spec: ReportSpec) -> None:
     """Refuse what is wrong whatever the files hold."""
     if [*spec.files, *spec.forget].count(STANDARD_INPUT) > 1:
         raise UsageError("standard input can be read only once")
-    if spec.exact and spec.resume:
-        raise UsageError("--exact needs all the events, and those before --resume are gone")
+    if spec.exact and spec.continuing_flag:
+        raise UsageError(f"--exact needs all the events, and those before {spec.continuing_flag} are gone")
     storage.use_options(spec.beam)
     outputs.check_writable(spec)
 
 
+def _counted(spec: ReportSpec, files: list[Piece], lists: list[Piece], observer: Observer) -> Counted:
+    """Count the events into the saved sketches as they are now, and give the notices."""
+    start = start_of_run(spec, files)
+    task = start.task
+    listed = read_lists(lists, spec.forget_column, task.layout, task.form)
+    requests = Requests(listed, task.layout.counting.normalize, task.form)
+    knows_erasures = bool(
+        start.target and start.target.ids is not None and start.target.snapshot.history.erasures
+    )
+    inputs = Inputs(start.files, start.resumed, requests, knows_erasures)
+    outcome = _count(spec, task, inputs, observer)
+    if spec.exact:
+        with stage(observer, "counting exactly", inputs.size):
+            outcome.results = with_truth(outcome.results, task, inputs, observer)
+    give_notices(spec, task, outcome, dated_forget_warning(task, inputs.files, outcome.pieces))
+    return Counted(start, inputs, outcome, _findings(spec, task, inputs, outcome))
+
+
 def _count(spec: ReportSpec, task: Task, inputs: Inputs, observer: Observer) -> Outcome:
     """Build the sketches and ask them, on Beam if the spec has any of its options."""
-    if spec.beam:
+    if spec.beam and inputs.files:
         # Only now is Beam loaded, so that a mistake is reported without waiting for it.
         from beam_sketches.jobs.report import beam_runner, on_beam
 
@@ -79,7 +87,7 @@ def _count(spec: ReportSpec, task: Task, inputs: Inputs, observer: Observer) -> 
         execute = partial(on_beam.execute, runner)
         scratch_parent = runner.temp_location
     else:
-        if not spec.resume:
+        if not inputs.resumed.saved:
             compile_side_by_side(task.plan.templates)
         execute = partial(in_process.execute)
         scratch_parent = None
@@ -102,8 +110,9 @@ def _findings(spec: ReportSpec, task: Task, inputs: Inputs, outcome: Outcome) ->
         left_out["skipped"] = sum(piece.skipped for piece in outcome.pieces)
     if spec.bad_rows:
         left_out["bad_rows"] = sum(piece.bad_rows for piece in outcome.pieces)
-    description = _description(task, inputs)
-    if warning := inputs.resumed.saved.description.other_item(description):
+    resumed = inputs.resumed.saved.description
+    description = replace(task.description, erased=bool(inputs.requests.items) or resumed.erased)
+    if warning := resumed.other_item(description):
         warn(f"--resume: {warning}")
     return Findings(
         outcome.results,
@@ -111,29 +120,15 @@ def _findings(spec: ReportSpec, task: Task, inputs: Inputs, outcome: Outcome) ->
         task.layout.counting,
         describe=cache(partial(_with_types_that_fit, description, outcome.results)),
         names=[file.name for file in inputs.files],
-        late=late if spec.resume else None,
+        late=late if spec.continuing_flag else None,
         left_out=left_out,
-    )
-
-
-def _description(task: Task, inputs: Inputs) -> Description:
-    """The groups have the types of the resumed sketches, or else those of the first file."""
-    resumed = inputs.resumed.saved.description
-    return Description(
-        counting=task.layout.counting,
-        calendar=task.window if isinstance(task.window, Calendar) else None,
-        groups=task.layout.groups,
-        types=resumed.types if inputs.resumed.saved else task.group_types,
-        typed_keys=resumed.typed_keys,
-        item=task.layout.parts or ("item",),
-        erased=bool(inputs.requests.listed) or resumed.erased,
     )
 
 
 def _with_types_that_fit(description: Description, results: Results) -> Description:
     """A group column is text unless its type can hold the groups of all results."""
-    if len(description.types) != len(description.groups):
-        return replace(description, types=())
+    if not description.types:
+        return description
     types = fitting(description.types, (single(batch["group"]) for batch in results.batches()))
     return replace(description, types=() if set(types) <= {TEXT} else types)
 

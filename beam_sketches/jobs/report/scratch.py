@@ -1,7 +1,6 @@
 """A private directory for what a run sets aside, or what workers send back."""
 
 import json
-import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -10,6 +9,7 @@ from typing import Any, BinaryIO, TypeVar
 import msgspec
 
 from beam_sketches.formats import storage
+from beam_sketches.formats.temporary import private_folder
 
 T = TypeVar("T")
 
@@ -26,8 +26,8 @@ class Scratch:
 
     def records(self, kind: str, record_type: type[T]) -> Iterator[T]:
         """The records of all files of this kind, in the order of the files' names."""
-        for path, _size in storage.match_in(self._path, f"{kind}-*.jsonl"):
-            with storage.open_file(path) as file:
+        for found in storage.match_in(self._path, f"{kind}-*.jsonl"):
+            with storage.open_file(found.path) as file:
                 for line in file:
                     if line.strip():
                         yield msgspec.convert(json.loads(line), record_type, str_keys=True)
@@ -46,12 +46,13 @@ def _as_plain_value(value: Any) -> Any:
 @contextmanager
 def scratch_in(directory: str | None) -> Iterator[Scratch]:
     """A new directory in this one, or among the system's temporary files, removed at the end."""
-    if directory and storage.is_remote(directory):
-        prefix = f"{directory.rstrip('/')}/beam-sketches"
-        storage.check_writable(prefix)
-        path = f"{prefix}-{uuid.uuid4().hex}"
-    else:
-        path = tempfile.mkdtemp(prefix="beam-sketches-", dir=directory)
+    if not directory or not storage.is_remote(directory):
+        with private_folder(directory) as path:
+            yield Scratch(path)
+        return
+    prefix = f"{directory.rstrip('/')}/beam-sketches"
+    storage.check_writable(prefix)
+    path = f"{prefix}-{uuid.uuid4().hex}"
     try:
         yield Scratch(path)
     finally:

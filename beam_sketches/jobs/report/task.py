@@ -7,20 +7,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from beam_sketches.erasure.occurrences import has_binary_ids
+from beam_sketches.erasure.forms import ItemForm, form_of_saved
 from beam_sketches.erasure.requests import Requests
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.probe import probe
+from beam_sketches.formats.probe import Probed, probe
 from beam_sketches.ingest.groups import earlier_spellings
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.jobs.report import resuming
 from beam_sketches.jobs.report.resumed import Resumed
+from beam_sketches.jobs.report.row_filter import RowFilter
 from beam_sketches.jobs.spec import ReportSpec, SampleSpec, flag_name
+from beam_sketches.jobs.values import SKETCHES
 from beam_sketches.lanes.plan import Plan, check_ageing, check_combining
 from beam_sketches.model.counting import counting_settings
 from beam_sketches.model.errors import UsageError
 from beam_sketches.model.notices import Level, Notice
-from beam_sketches.model.times.spans import WEEK, Step, length_of, step_of
+from beam_sketches.model.times.spans import WEEK, Calendar, Step, length_of, step_of
 from beam_sketches.results.questions import Questions
 from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch
@@ -28,7 +30,9 @@ from beam_sketches.sketches.heavy_hitters import HeavyHitters
 from beam_sketches.sketches.level_sets import LevelSets
 from beam_sketches.sketches.sampler import LpSampler
 from beam_sketches.sketches.summary import Summary
+from beam_sketches.store.description import Description
 from beam_sketches.store.saved import SavedSketches
+from beam_sketches.store.selection import TimeRange
 
 _WAYS_TO_WRITE_A_TAB = ("tab", "\\t")
 
@@ -47,10 +51,10 @@ class Task:
     questions: Questions
     keep_bad_rows: bool
     keep_sketches: bool
-    #: Whether the items may be bytes that are not text.
-    ids_are_binary: bool
-    #: The types of the group's columns in the first file.
-    group_types: tuple[str, ...]
+    form: ItemForm
+    #: The groups have the types of the resumed sketches, or else those of the first file.
+    description: Description
+    rows: RowFilter
     #: What the user should know of how the spec and the files were understood.
     notices: list[Notice]
 
@@ -61,6 +65,8 @@ class Inputs(NamedTuple):
     files: list[Piece]
     resumed: Resumed
     requests: Requests
+    #: Whether the resumed sketches are those of a store whose history says when it was erased from.
+    knows_erasures: bool = False
 
     @property
     def size(self) -> int:
@@ -81,6 +87,7 @@ def prepare(spec: ReportSpec, files: Sequence[Piece], earlier: Resumed) -> Task:
     else:
         templates = _new_sketches(spec)
     _check_options_together(spec, layout)
+    _check_questions(spec, templates)
     plan = _plan(spec, templates, every, retain, continued=bool(resumed))
     if reason := _flag_that_needs_times(spec, window, templates):
         if layout.time == "":
@@ -90,21 +97,44 @@ def prepare(spec: ReportSpec, files: Sequence[Piece], earlier: Resumed) -> Task:
     layout = probed.layout
     if resumed and probed.timed is not None:
         resuming.check_group_columns(spec, layout, resumed)
-    ids_are_binary = probed.binary or (
-        bool(spec.forget or spec.count) and has_binary_ids(resumed.each_opened())
-    )
+    form = _form_of_items(spec, probed, resumed)
+    times = TimeRange(spec.selection, zone).bounds if spec.selection.limits_time else None
     return Task(
         layout=layout,
         timed=probed.timed,
         plan=plan,
         window=window,
         retain=retain,
-        questions=spec.questions(len(layout.parts), layout.counting, ids_are_binary),
+        questions=spec.questions(layout.counting, form),
         keep_bad_rows=bool(spec.bad_rows),
         keep_sketches=bool(spec.save),
-        ids_are_binary=ids_are_binary,
-        group_types=probed.group_types,
+        form=form,
+        description=_description(probed, window, resumed),
+        rows=RowFilter(times),
         notices=[*_notes_on_spans(spec, zone), *probed.notices],
+    )
+
+
+def _form_of_items(spec: ReportSpec, probed: Probed, resumed: SavedSketches) -> ItemForm:
+    """Binary ids among either the events or the resumed sketches are looked for in both."""
+    parts = probed.layout.parts
+    form = ItemForm(len(parts) if len(parts) > 1 else probed.parts, probed.binary)
+    if not resumed or not (spec.forget or spec.count):
+        return form
+    of_resumed = form_of_saved(parts or resumed.description.item, resumed.each_opened())
+    return ItemForm(form.parts or of_resumed.parts, form.is_binary or of_resumed.is_binary)
+
+
+def _description(probed: Probed, window: Step | None, resumed: SavedSketches) -> Description:
+    layout = probed.layout
+    types = resumed.description.types if resumed else probed.group_types
+    return Description(
+        counting=layout.counting,
+        calendar=window if isinstance(window, Calendar) else None,
+        groups=layout.groups,
+        types=types if len(types) == len(layout.groups) else (),
+        typed_keys=resumed.description.typed_keys,
+        item=layout.parts or ("item",),
     )
 
 
@@ -154,14 +184,15 @@ def _new_sketches(spec: ReportSpec) -> list[Sketch]:
         if isinstance(spec, SampleSpec):
             return [LpSampler(**parameters)]
         sums = LevelSets(**parameters) if spec.history else Summary(**parameters)
-        return [sums, HeavyHitters(**parameters)]
+        by_name = dict(zip(SKETCHES, [sums, HeavyHitters(**parameters)], strict=True))
+        return [by_name[name] for name in spec.sketches or SKETCHES]
     except ValueError as error:
         raise UsageError(str(error)) from error
 
 
 def _check_options_together(spec: ReportSpec, layout: Layout) -> None:
     """Refuse --retain with --resume, and subtractions with a way of counting that cannot take them."""
-    if spec.retain and spec.resume:
+    if spec.retain and spec.continuing_flag:
         raise UsageError(
             "--retain cannot continue from saved sketches, which do not say when their insertions were"
         )
@@ -180,6 +211,23 @@ def _check_options_together(spec: ReportSpec, layout: Layout) -> None:
     else:
         return
     raise UsageError(f"{refusing} takes no subtractions, so it cannot go with {subtracting}")
+
+
+def _check_questions(spec: ReportSpec, templates: list[Sketch]) -> None:
+    """Refuse now a question for a sketch that --sketches leaves out."""
+    if isinstance(spec, SampleSpec):
+        return
+    methods = {
+        "top": "top",
+        "count": "count",
+        "heavy": "heavy",
+        "moments": "moment",
+        "histogram": "histogram",
+    }
+    for field, method in methods.items():
+        if getattr(spec, field) and not any(hasattr(sketch, method) for sketch in templates):
+            sketches = " and ".join(map(engine.description, templates))
+            raise UsageError(f"{sketches} cannot answer {flag_name(field)}; --sketches chooses the sketches")
 
 
 def _plan(
@@ -207,7 +255,7 @@ def _flag_that_needs_times(spec: ReportSpec, window: Step | None, templates: lis
     """The first such flag. The window and the history may be those of resumed sketches."""
     if window:
         return "--window"
-    for name in ("every", "retain", "halve_every"):
+    for name in ("every", "retain", "halve_every", "since", "until"):
         if getattr(spec, name):
             return flag_name(name)
     if any(map(engine.keeps_times, templates)):

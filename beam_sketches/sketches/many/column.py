@@ -108,6 +108,11 @@ class ExactColumn:
         names = None if self.names is None else self.names.take(rows)
         return ExactColumn(self.template, totals, bounds, self.keys[rows], self.counts[rows], names)
 
+    def has_any(self, erasures: Erasures) -> bool:
+        """Whether any sketch has a row for one of the items."""
+        rows, _ = erasures.find(self.keys, self.template.empty.seed, self.template.code.bits)
+        return bool(len(rows))
+
     def erased(self, erasures: Erasures) -> tuple["ExactColumn", np.ndarray]:
         """The sketches as `Sketch.erase` leaves them, and the numbers of the erasures that any had."""
         rows, found = erasures.find(self.keys, self.template.empty.seed, self.template.code.bits)

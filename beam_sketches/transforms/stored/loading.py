@@ -11,6 +11,7 @@ from apache_beam.pvalue import PBegin, PCollection
 from apache_beam.typehints.typehints import normalize
 from apache_beam.utils.windowed_value import WindowedValue
 
+from beam_sketches.formats import storage
 from beam_sketches.formats.group_types import typed_key
 from beam_sketches.lanes.chunks import Span
 from beam_sketches.lanes.plan import GLOBAL
@@ -21,11 +22,12 @@ from beam_sketches.model.times.zones import time_text
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.many import sets
 from beam_sketches.store.description import Description, require_alike
-from beam_sketches.store.files import files_in, find_saved, is_table, reading
-from beam_sketches.store.folder import SketchFile
+from beam_sketches.store.files import files_in, find_saved, is_table
+from beam_sketches.store.folder import Store
 from beam_sketches.store.records import sketches_of
 from beam_sketches.store.scopes import Scope, overlapping, scopes_in
 from beam_sketches.store.selection import Selection, selection_of
+from beam_sketches.store.sketch_file import SketchFile, reading
 from beam_sketches.transforms.calendar_windows import windows_of
 from beam_sketches.transforms.common.beam_internals import with_windowing
 from beam_sketches.transforms.common.windows import just_before, window_of
@@ -70,22 +72,37 @@ def _placed_in(span: Span) -> WindowedValue:
 class ReadSketchFile(beam.DoFn):
     """Takes a file with the path that it was found under, and gives its selected records as elements."""
 
-    def __init__(self, first: _FirstRecord, selection: Selection, paths: list[str]) -> None:
+    def __init__(
+        self, first: _FirstRecord, selection: Selection, sources: Sequence[tuple[str, SketchFile]]
+    ) -> None:
         self.description = first.description
         self._first = first
         self._selection = selection
-        self._paths = paths
+        self._paths = list(dict.fromkeys(path for path, _ in sources))
+        self._ids = {file.path: file.id for _, file in sources}
         self._log = Log("ReadSketches")
         #: Whether windows of several files may overlap. Each record's window then goes to `_SPANS` too.
-        self.gives_spans = len(paths) > 1 and first.scope.start is not None
+        self.gives_spans = len(self._paths) > 1 and first.scope.start is not None
 
     def leaves_out_of(self, path: str) -> bool:
         """Whether writing what this step reads to the path would lose records that it does not select."""
-        # A table keeps the windows that a write does not have, but not their other groups.
+        if ids := self.ids_in(path):
+            # A store keeps the windows that a write does not have, but not their other groups.
+            return self._selection.only is not None or not Store(path).snapshot().can_take_back(ids)
         loses_windows = self._selection.limits_time and not is_table(path)
         if self._selection.only is None and not loses_windows:
             return False
-        return os.path.realpath(path) in map(os.path.realpath, self._paths)
+        return storage.resolved(path) in map(storage.resolved, self._paths)
+
+    def ids_in(self, store: str) -> dict[str, str | None]:
+        """By their names, the ids of those files of a store that this step reads."""
+        folder = storage.resolved(store)
+        ids = {}
+        for path, file_id in self._ids.items():
+            parent, name = os.path.split(path)
+            if storage.resolved(parent or ".") == folder:
+                ids[name] = SketchFile(path).footer().id if file_id is None else file_id
+        return ids
 
     def process(self, source: tuple[str, SketchFile]) -> Iterator[Any]:
         path, file = source
@@ -181,7 +198,7 @@ class ReadSketches(beam.PTransform):
         selection = selection_of(self._since, self._until, self._only)
         sources = [(path, file) for path in paths for file in files_in(path, selection)]
         first = _first_record(sources)
-        step = ReadSketchFile(first, selection, paths)
+        step = ReadSketchFile(first, selection, sources)
         files = begin | beam.Create(sources).with_output_types(Any)
         if step.gives_spans:
             sketches, spans = files | "Read" >> beam.ParDo(step).with_outputs(_SPANS, main="sketches")
