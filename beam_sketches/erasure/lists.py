@@ -70,10 +70,11 @@ def _sha256_of_lines(requests: Sequence[Request]) -> str:
 
 
 def _may_be_table(requests: Sequence[Request], reader: Reader) -> bool:
-    """Whether the lines of a text file were read whole, and a delimiter would split them evenly."""
+    """Whether a text file's lines were read whole, though they have even delimiters or quotes."""
     if reader.opening.text_format != "text":
         return False
-    return bool(even_delimiters([f"{item_text(request.item)}\n" for request in requests[:_SAMPLE_LINES]]))
+    lines = [f"{item_text(request.item)}\n" for request in requests[:_SAMPLE_LINES]]
+    return bool(even_delimiters(lines)) or any(line.startswith('"') for line in lines)
 
 
 def _read(

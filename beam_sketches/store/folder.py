@@ -107,10 +107,15 @@ class Store:
 
     def _commits(self) -> int:
         """How many commits the history in the folder has."""
-        file = SketchFile(f"{self.path}/{HISTORY}")
-        with suppress(FileNotFoundError, NotADirectoryError), naming(file.path), file.open() as stream:
-            return read_commits(stream)
-        return 0
+        path = f"{self.path}/{HISTORY}"
+        while True:
+            try:
+                stream = storage.open_file(path, seeks=True)
+            except (FileNotFoundError, NotADirectoryError):
+                return 0
+            # In a bucket, a file that is replaced while it is being read is no longer found.
+            with suppress(FileNotFoundError), naming(path), stream:
+                return read_commits(stream)
 
     def _journals(self) -> list[Journal]:
         found = []

@@ -39,12 +39,12 @@ class SketchFile(NamedTuple):
 
     def footer(self) -> table.SketchTable:
         """The id, schema and description of a store's file. Its records cannot be read from the result."""
-        with naming(self.path), _expecting(self.path), self.open() as file:
+        with naming(self.path), expecting(self.path), self.open() as file:
             return table.SketchTable(file)
 
     def header(self) -> Header:
         """The header of a store's file."""
-        with naming(self.path), _expecting(self.path), self.open() as file:
+        with naming(self.path), expecting(self.path), self.open() as file:
             return header_of(table.SketchTable(file))
 
     def identified(self) -> "SketchFile":
@@ -58,7 +58,7 @@ def reading(
 ) -> Iterator[tuple[Description, Iterator[pa.Table]]]:
     """A file's description and tables of its selected `RECORDS`. It may be one sketch's `to_bytes()`."""
     is_listed = file.id is not None
-    with naming(file.path), _expecting(file.path) if is_listed else nullcontext(), file.open() as stream:
+    with naming(file.path), expecting(file.path) if is_listed else nullcontext(), file.open() as stream:
         head = stream.read(len(table.MAGIC))
         if head == table.MAGIC:
             sketch_table = table.SketchTable(stream)
@@ -73,7 +73,7 @@ def reading(
 
 
 @contextmanager
-def _expecting(path: str) -> Iterator[None]:
+def expecting(path: str) -> Iterator[None]:
     """A file of a store that has gone since it was listed was taken away by a write."""
     try:
         yield

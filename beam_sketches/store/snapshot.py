@@ -8,7 +8,7 @@ from beam_sketches.store.header import Header
 from beam_sketches.store.history import History, read_history
 from beam_sketches.store.names import EMPTY, is_window, window_of
 from beam_sketches.store.selection import Selection, TimeRange
-from beam_sketches.store.sketch_file import SketchFile
+from beam_sketches.store.sketch_file import SketchFile, expecting
 
 
 class Snapshot:
@@ -27,10 +27,11 @@ class Snapshot:
     def history(self) -> History:
         """The history, which is read at first need."""
         if self.history_file and self._history.commits != self.commits:
-            with naming(self.history_file.path), self.history_file.open() as file:
+            path = self.history_file.path
+            with naming(path), expecting(path), self.history_file.open() as file:
                 self._history = read_history(file)
             if self._history.commits != self.commits:
-                raise overtaken_at(self.history_file.path)
+                raise overtaken_at(path)
         return self._history
 
     @property

@@ -133,31 +133,104 @@ KILLED = """
 import os, signal, sys
 from beam_sketches.cli.main import main
 from beam_sketches.formats import storage
-rename, left = storage.rename, int(sys.argv.pop(1))
-def dying(*paths):
+step, left = sys.argv.pop(1), int(sys.argv.pop(1))
+function = getattr(storage, step)
+def dying(*arguments):
     global left
     if not left:
         os.kill(os.getpid(), signal.SIGKILL)
     left -= 1
-    rename(*paths)
-storage.rename = dying
+    return function(*arguments)
+setattr(storage, step, dying)
 main(sys.argv[1:])
 """
 
 
 @pytest.mark.parametrize(
-    ("name", "renames", "total"), [("days.avro", 0, 15), ("days.parquet", 3, 15), ("days.parquet", 5, 30)]
+    ("name", "step", "total"),
+    [("days.avro", "rename 0", 15), ("days.parquet", "create_new 0", 15), ("days.parquet", "rename 1", 30)],
 )
-def test_a_save_that_is_killed_leaves_the_old_sketches_or_the_new(cli, bucket, name, renames, total):
-    """A store of three days takes three renames to stage them, one for its journal and three to move them."""
+def test_a_save_that_is_killed_leaves_the_old_sketches_or_the_new(cli, bucket, name, step, total):
+    """A store is killed before its journal, and after the first of its files has been moved."""
     Path("days.csv").write_text("time,item,value\n2024-03-01,a,4\n2024-03-02,b,5\n2024-03-03,c,6\n")
     flags = ["--window=1d", f"--save={bucket}/{name}"]
     assert cli("report days.csv", *flags).code == 0
-    command = [sys.executable, "-c", KILLED, str(renames), "report", "days.csv", "./days.csv", *flags]
+    command = [sys.executable, "-c", KILLED, *step.split(), "report", "days.csv", "./days.csv", *flags]
     assert subprocess.run(command, capture_output=True).returncode == -signal.SIGKILL
     assert cli(f"query {bucket}/{name} --union time --json").result["total"]["value"] == total
     assert cli("report days.csv", *flags).code == 0
     assert cli(f"query {bucket}/{name} --union time --json").result["total"]["value"] == 15
+
+
+def test_a_nightly_append_an_erasure_and_a_backfill(cli, bucket):
+    store = f"{bucket}/days.parquet"
+    flags = f"--window day --save {store}"
+    put(f"{bucket}/logs/1.csv", LATER)
+    for _ in range(2):
+        assert cli(f"report {bucket}/logs {flags} --mode append").code == 0
+        put(f"{bucket}/logs/2.csv", "time,item\n2024-03-05T14:00:00Z,a\n")
+    assert bs.erase(store, forget=["secret"], remember=True)["matched"].to_pylist() == ["yes"]
+    assert (
+        cli(f"report {bucket}/logs/1.csv {flags} --mode overwrite --since 2024-03-04 --until 2024-03-05").code
+        == 0
+    )
+    assert counts(cli(f"query {store} --union time --json").result) == {"a": 2}
+    assert len(cli(f"describe {store} --json").result["history"]) == 4
+
+
+def test_conditional_requests(bucket):
+    path = f"{bucket}/file"
+    assert [storage.create_new(path, data) for data in (b"first", b"second")] == [True, False]
+    version = storage.version_of(path)
+    put(path, "third")
+    storage.remove_version(path, version)
+    if path.startswith("s3:"):  # the stand-in for Cloud Storage deletes whatever the condition
+        assert get(path) == b"third"
+    with suppress(FileNotFoundError):
+        storage.remove_version(path, storage.version_of(path))
+    assert contents(bucket) == {}
+
+
+def test_a_rename_that_keeps_failing_leaves_the_old_file(cli, bucket, monkeypatch):
+    def refusing(*_):
+        raise OSError(429, "slow down")
+
+    cli(f"report events.csv --save {bucket}/all.avro")
+    before = contents(bucket)
+    monkeypatch.setattr(type(remote.files_at(bucket)), "_copy", refusing)
+    assert cli(f"report events.csv events.csv --save {bucket}/all.avro").code == 1
+    assert contents(bucket) == before
+
+
+def test_one_group_is_fetched_without_the_others_through_one_client(cli, bucket, monkeypatch):
+    sites = np.arange(400_000) % 20
+    pyarrow.parquet.write_table(
+        pyarrow.table({"site": sites + 10, "item": np.arange(len(sites))}), "in.parquet"
+    )
+    cli("report in.parquet --group site --save s.parquet")
+    size = len(get(put(f"{bucket}/s.parquet", Path("s.parquet").read_bytes())))
+    files = remote.files_at(bucket)
+    fetched = []
+    fetch = files._fetch
+    monkeypatch.setattr(files, "_fetch", lambda *given: fetched.append(fetch(*given)) or fetched[-1])
+    assert cli(f"query {bucket}/s.parquet --only 17 --json").result["distinct"]["value"] == 20_000
+    assert 0 < sum(map(len, fetched)) < size / 3
+
+
+def test_a_bucket_that_cannot_be_reached(cli, cloud, monkeypatch):
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    closed = f"--s3_endpoint_url=http://127.0.0.1:{free_port()}"
+    try:
+        for command in ("query", "describe", "erase --forget events.csv", "report events.csv --save"):
+            cli(f"{command} s3://bucket/s.parquet {closed}").refused(1, "s3://bucket/s.parquet", "connect")
+    finally:
+        remote.use_options([])
+
+
+@pytest.mark.parametrize("bucket", ["s3"], indirect=True)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SIMULATION_SEEDS", "2"))))
+def test_the_stores_simulation(bucket, seed):
+    simulate(seed, bucket, partial(on_bucket, kind=type(remote.files_at(bucket))))
 
 
 @FORMS

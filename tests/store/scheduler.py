@@ -14,6 +14,8 @@ from tests.formats.bucket import Bucket
 
 #: Before a step: the process dies, the step fails, or a signal comes. After it: the answer is lost, or it dies.
 FAULTS = ("dies", "fails", "is stopped", "is done but fails", "is done and dies")
+#: Races are likeliest to do harm just before these steps.
+_CHANCES_TO_WAIT = {"create_new": 0.9, "link": 0.9, "_copy": 0.3, "replace": 0.3, "remove": 0.2}
 
 
 class Death(BaseException):
@@ -27,6 +29,8 @@ class Job:
     fault_at: int | None = None
     fault: str = ""
     steps: int = 0
+    #: The chance that it loses its turn before its next step.
+    chance_to_wait: float = 0
     is_dead: bool = False
     result: object = None
     error: BaseException | None = None
@@ -70,6 +74,8 @@ class Scheduler:
                 if job.ended is not None:
                     running.remove(job)
                     break
+                if self._random.random() < job.chance_to_wait:
+                    break
 
     def _live(self, job):
         self._local.job = job
@@ -95,6 +101,7 @@ class Scheduler:
                 return function(*arguments, **options)
             if job.is_dead:
                 raise Death
+            job.chance_to_wait = _CHANCES_TO_WAIT.get(function.__name__, 0)
             self.pause()
             fault = job.fault if job.steps == job.fault_at else ""
             job.steps += 1

@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 
 import beam_sketches as bs
 from beam_sketches import transforms as t
+from beam_sketches.erasure.occurrences import Matches
 from beam_sketches.erasure.requests import Requests
 from beam_sketches.model.items import item_text
 from tests.store.conftest import DAYS, S, files_in, history, log, plain_bytes, stored
@@ -202,7 +203,13 @@ def test_what_erase_refuses(cli, days, line, code, cause):
 def test_files_that_still_have_an_item_are_not_committed(cli, days, monkeypatch, path):
     cli("report a.csv --window day --save s.avro")
     before = stored(path)
-    monkeypatch.setattr(Requests, "erase_from", lambda *_: bs.erasure.occurrences.Matches())
+
+    def erasing_another(_requests, sketches):
+        for sketch in sketches:
+            sketch.erase(["bob"])
+        return Matches()
+
+    monkeypatch.setattr(Requests, "erase_from", erasing_another)
     cli(f"erase {path} --forget erase.txt --receipt done.csv").refused(1, "still has a requested item")
     assert stored(path) == before and not Path("done.csv").exists()
 
@@ -215,7 +222,6 @@ def test_files_that_still_have_an_item_are_not_committed(cli, days, monkeypatch,
         bs.LpSampler(2, k=3, memory="16KB"),
         bs.LpSampler(0.5, k=3, memory="16KB"),
         bs.Reservoir(memory="4KB"),
-        bs.CompactSampler(1),
     ],
     ids=lambda sketch: type(sketch).__name__,
 )

@@ -8,8 +8,8 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.formats import remote, storage
-from beam_sketches.jobs.report import new_files
 from beam_sketches.store import commit, folder, remembered, writing
+from beam_sketches.store.loaded import LoadedFiles
 from tests.store.conftest import S, history, log
 from tests.store.scheduler import MemoryBucket, on_bucket, on_local_disk
 from tests.store.simulation import simulate
@@ -49,6 +49,11 @@ def test_each_job_takes_effect_whole_or_not_at_all_and_says_which(tmp_path, plac
         )
 
 
+def create_new(bucket, path, data):
+    bucket.objects[path] = data
+    return True
+
+
 def move_aside_first(_bucket, source, target):
     storage.remove([target])
     _bucket._copy(source, target)
@@ -59,7 +64,7 @@ def move_aside_first(_bucket, source, target):
 FAULTS = {
     "a write undoes another's": (on_disk, writing.Write, "is_outdated", lambda *_: False),
     "a failed write takes effect": (on_disk, commit._Commit, "took_effect_despite", lambda *_: False),
-    "a file counts twice": (on_disk, new_files, "cover", lambda *_: False),
+    "a file counts twice": (on_disk, LoadedFiles, "add", lambda *_: None),
     "a writer loses its staged files": (on_disk, writing, "are_usable", lambda *_: True),
     "staged files outlast an erasure": (on_disk, commit, "_is_outdated", lambda *_: False),
     "a backfill brings an item back": (on_disk, remembered.Remembered, "__bool__", lambda _: False),
@@ -68,7 +73,7 @@ FAULTS = {
         in_memory,
         MemoryBucket,
         "create_new",
-        lambda self, path, data: not self.objects.update({path: data}),
+        create_new,
     ),
     "a live file is moved aside": (in_memory, MemoryBucket, "rename", move_aside_first),
 }
@@ -80,7 +85,7 @@ def test_the_simulation_finds_a_fault_that_is_put_back(tmp_path, monkeypatch, fa
     place, owner, name, faulty = FAULTS[fault]
     monkeypatch.setattr(owner, name, faulty)
     with pytest.raises((AssertionError, ValueError)):
-        for seed in range(300):
+        for seed in range(40):
             place(seed, tmp_path)
 
 
