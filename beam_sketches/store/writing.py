@@ -191,7 +191,7 @@ def _erasure_warnings(snapshot: Snapshot, names: Sequence[str], zone: str | None
     text = (
         f"{snapshot.path}: this write is for a time before the erasure of "
         f"{time_text(last - last % MICROS, zone)}, "
-        "so it may bring erased items back; `erase --remember` erases them again, and keeps them out"
+        "so it may bring erased items back; `erase` with --remember erases them again, and keeps them out"
     )
     return [Notice(Level.WARNING, text)]
 

@@ -2,21 +2,28 @@
 
 import gzip
 import io
+import os
 import signal
 import subprocess
 import sys
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import apache_beam as beam
+import numpy as np
 import pyarrow.csv
 import pyarrow.parquet
 import pytest
 
 import beam_sketches as bs
 from beam_sketches import transforms
-from beam_sketches.formats import storage
+from beam_sketches.formats import remote, storage
 from beam_sketches.store.files import load
 from tests.cli.conftest import EVENTS, counts
+from tests.portable.servers import free_port
+from tests.store.scheduler import on_bucket
+from tests.store.simulation import simulate
 
 pytestmark = pytest.mark.portable
 
