@@ -4,6 +4,7 @@ Each step is a whole process, and is measured in CPU time. DuckDB keeps a row fo
 """
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -30,6 +31,7 @@ with beam.Pipeline("FnApiRunner", argv=[]) as pipeline:
     pipeline | ReadSketches(store) | EraseFromSketches(open(requests).read().split()) | WriteSketches(out)
 """
 REQUESTS = 1000
+REMEMBERED = 1_000_000
 _DAY_MICROS = 86_400_000_000
 
 
@@ -110,7 +112,63 @@ def _figures_sql(counts: str, keys: str, out: Path) -> str:
     ) TO '{out}'"""
 
 
-def _store_steps(folder: Path, workload: Workload, with_pipeline: bool) -> dict[str, Any]:
+def _command(*words: object) -> Command:
+    return [sys.executable, "-m", "beam_sketches", *words]
+
+
+def _rolling_sql(exact: Path, out: Path) -> str:
+    """Only the distinct count, in a way that is fast for that alone: a visit counts until the next one."""
+    return f"""COPY (
+        WITH visits AS (SELECT DISTINCT day, item FROM '{exact}'),
+        spans AS (
+            SELECT day, least(lead(day) OVER (PARTITION BY item ORDER BY day), day + 28) AS stop FROM visits
+        ),
+        changes AS (
+            SELECT day, count(*) AS change FROM spans GROUP BY day
+            UNION ALL SELECT stop, -count(*) FROM spans GROUP BY stop
+        )
+        SELECT day, sum(sum(change)) OVER (ORDER BY day) AS items FROM changes GROUP BY day
+    ) TO '{out}'"""
+
+
+def _night(folder: Path, workload: Workload, store: Path, flags: list[Any]) -> dict[str, Any]:
+    """Seconds to append a day that has an hour of the day before: to no store, and to this one.
+
+    The store has that day. It then remembers a million requests that came after both days began.
+    """
+    night = folder / "night.parquet"
+    shift = f"to_hours({24 * workload.days - 1})"
+    one_day = workload.scaled(0).sql()
+    duckdb.sql(f"COPY (SELECT * REPLACE (time + {shift} AS time) FROM ({one_day})) TO '{night}'")
+    requests = folder / "million.txt"
+    requests.write_text("".join(f"user-{number * 7 + 3}\n" for number in range(REMEMBERED)))
+
+    def seconds_to_append(source: Path | None) -> float:
+        times = []
+        for _ in range(3):
+            target = folder / "nightly.parquet"
+            if source:
+                shutil.copytree(source, target, copy_function=os.link)
+            append = report(night, *flags, "--save", target, "--mode=append")
+            times.append(_measure(append)[0])
+            shutil.rmtree(target)
+        return round(min(times), 2)
+
+    figures = {"to no store": seconds_to_append(None), "to this store": seconds_to_append(store)}
+    # Erasing so many from full sketches takes long, so only the day that the append reads is kept for it.
+    for file in sorted(store.glob("2*"))[:-1]:
+        file.unlink()
+    figures["to its last day"] = seconds_to_append(store)
+    figures["erasing a million from that"] = round(
+        _measure(_command("erase", store, "--forget", requests, "--remember"))[0], 1
+    )
+    figures["with those remembered"] = seconds_to_append(store)
+    return figures
+
+
+def _store_steps(
+    folder: Path, workload: Workload, with_pipeline: bool, with_night: bool = False
+) -> dict[str, Any]:
     """DuckDB answers only where it adds up. Where it builds or erases, it writes its table and no more."""
     events = folder / "events.parquet"
     store = folder / "store.parquet"
@@ -120,7 +178,7 @@ def _store_steps(folder: Path, workload: Workload, with_pipeline: bool) -> dict[
     duckdb.sql(f"COPY ({workload.sql()}) TO '{events}'")
     requests.write_text("".join(f"user-{number * 1999 + 5}\n" for number in range(REQUESTS)))
     groups = ",".join(workload.groups)
-    query = [sys.executable, "-m", "beam_sketches", "query", store, "--output", out]
+    query = _command("query", store, "--output", out)
     flags = ["--group", groups, "--window", "day", "--memory", workload.memory, "--output", out]
 
     counted = f"SELECT time::date AS day, {groups}, item, count(*) AS n FROM '{events}' GROUP BY ALL"
@@ -133,6 +191,15 @@ def _store_steps(folder: Path, workload: Workload, with_pipeline: bool) -> dict[
         [*query, "--union", "time"],
         _figures_sql(f"SELECT {groups}, item, sum(n) AS n FROM '{exact}' GROUP BY ALL", groups, out),
     )
+    by_month = (
+        f"SELECT date_trunc('month', day) AS month, site, item, sum(n) AS n FROM '{exact}' GROUP BY ALL"
+    )
+    figures["monthly users by site"] = _compare(
+        [*query, "--group", "site", "--window", "month"], _figures_sql(by_month, "month, site", out)
+    )
+    figures["rolling 28-day users"] = _compare(
+        [*query, "--group", "", "--every", "day", "--retain", "28d"], _rolling_sql(exact, out)
+    )
     if with_pipeline:
         seconds, megabytes = _measure(
             [sys.executable, "-c", _PIPELINE, store, requests, folder / "copy.parquet"]
@@ -142,14 +209,17 @@ def _store_steps(folder: Path, workload: Workload, with_pipeline: bool) -> dict[
             "megabytes": megabytes,
         }
     listed = f"SELECT item FROM read_csv('{requests}', columns={{'item': 'VARCHAR'}}, header=false)"
-    figures["erase"] = _compare(
-        [*query, "--forget", requests, "--save", store],
-        f"COPY (FROM '{exact}' WHERE item NOT IN ({listed})) TO '{folder / 'erased.parquet'}'",
-    )
+    without_listed = f"COPY (FROM '{exact}' WHERE item NOT IN ({listed})) TO '{folder / 'erased.parquet'}'"
+    twin = shutil.copytree(store, folder / "twin.parquet")
+    figures["erase"] = _compare(_command("erase", twin, "--forget", requests), without_listed)
+    figures["erase and answer"] = _compare([*query, "--forget", requests, "--save", store], without_listed)
+    shutil.rmtree(twin)
     figures["megabytes on disk"] = [
         sum(file.stat().st_size for file in store.iterdir()) >> 20,
         exact.stat().st_size >> 20,
     ]
+    if with_night:
+        figures["a night's append"] = _night(folder, workload, store, flags)
     shutil.rmtree(store)
     return figures
 
@@ -185,8 +255,10 @@ def run(share: float = 1) -> dict[str, Any]:
         _store_steps(folder, BUSY_MONTH._replace(events=1_000_000, days=2), with_pipeline=False)
         _small_groups(folder, 300_000)
         return {
-            "year": _store_steps(folder, YEAR.scaled(share), with_pipeline=True),
-            "busy month": _store_steps(folder, BUSY_MONTH.scaled(share), with_pipeline=False),
+            "year": _store_steps(folder, YEAR.scaled(share), with_pipeline=True, with_night=True),
+            "busy month": _store_steps(
+                folder, BUSY_MONTH.scaled(share), with_pipeline=False, with_night=True
+            ),
             "a million groups": _small_groups(folder, round(1_000_000 * share)),
         }
 

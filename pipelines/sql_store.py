@@ -15,23 +15,20 @@ from apache_beam.options.pipeline_options import PipelineOptions
 import beam_sketches as bs
 from beam_sketches import transforms
 
-# Each row of `days` has a day's `start` and its `summary`. The union of a month's rows counts each user once.
+# Each row of `days` has a day's `summary`, and its `local_start` by the clocks of the store's own time zone.
+# The union of a month's rows counts each user once.
 MONTHLY_USERS = """
-    SELECT strftime(start, '%Y-%m') AS month, bs_distinct(bs_union(list(summary))) AS users
+    SELECT strftime(local_start, '%Y-%m') AS month, bs_distinct(bs_union(list(summary))) AS users
     FROM days GROUP BY month ORDER BY month
 """
-# The share of last week's users who came back this week. The number of users who came in both weeks is the
-# sum of the two weeks' numbers, less the number who came in either.
+# How many of last week's users came back this week.
 RETENTION = """
     WITH weeks AS (
-        SELECT date_trunc('week', start) AS week, bs_union(list(summary)) AS users FROM days GROUP BY week
-    ),
-    sizes AS (
-        SELECT this.week, bs_distinct(last.users).value AS before, bs_distinct(this.users).value AS now,
-            bs_distinct(bs_union([last.users, this.users])).value AS either
-        FROM weeks this JOIN weeks last ON this.week = last.week + INTERVAL 7 DAY
+        SELECT date_trunc('week', local_start) AS week, bs_union(list(summary)) AS users
+        FROM days GROUP BY week
     )
-    SELECT strftime(week, '%Y-%m-%d'), (before + now - either) / greatest(before, 1) FROM sizes ORDER BY week
+    SELECT strftime(this.week, '%Y-%m-%d') AS week, bs_overlap(last.users, this.users)['both'] AS came_back
+    FROM weeks this JOIN weeks last ON this.week = last.week + INTERVAL 7 DAY ORDER BY week
 """
 
 
@@ -42,7 +39,7 @@ def build_store(clicks: str, store: str, options: PipelineOptions) -> None:
             pipeline
             | transforms.ReadEvents(clicks, window="day")
             | transforms.BuildSketch.Globally(bs.Summary(memory="64KB"))
-            | transforms.WriteSketches(store)
+            | transforms.WriteSketches(store, mode="overwrite")
         )
 
 
@@ -61,13 +58,11 @@ def erase_from_store(requests: str, store: str, options: PipelineOptions) -> Non
 def print_answers(store: str) -> None:
     """Ask the store for each month's users and each week's retention, in SQL and without Beam."""
     with duckdb.connect() as database:
-        bs.register_sql(database)  # adds the functions bs_union and bs_distinct, among others
-        database.execute("SET TimeZone = 'UTC'")  # the zone of the stored days
-        database.read_parquet(f"{store}/*.parquet").create_view("days")
+        bs.register_sql(database, days=store)  # adds the view, and functions such as bs_union
         for month, users in database.execute(MONTHLY_USERS).fetchall():
             print(f"users in {month}: {bs.Estimate(**users)}")
-        for week, share in database.execute(RETENTION).fetchall():
-            print(f"came back in the week of {week}: {share:.1%}")
+        for week, came_back in database.execute(RETENTION).fetchall():
+            print(f"came back in the week of {week}: {bs.Estimate(**came_back)}")
 
 
 def main(argv: list[str] | None = None) -> None:

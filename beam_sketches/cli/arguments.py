@@ -49,12 +49,9 @@ _EXAMPLES = {
         ),
     ],
     "query": [
-        ("the top 20 of sketches that --save wrote", "query days.avro --top 20"),
-        (
-            "one quarter, added up from its days",
-            "query days.avro --since 2025-01-01 --until 2025-04-01 --union time",
-        ),
-        ("the answers without some users", "query days.avro --forget erase.txt"),
+        ("monthly users by country", "query days.parquet --group country --window month"),
+        ("rolling 28-day users", "query days.parquet --group '' --every day --retain 28d"),
+        ("weekly retention", "query days.parquet --where country=NO,SE --group '' --window week --cohorts"),
     ],
     "erase": [
         (

@@ -55,6 +55,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--item", metavar="COL", help="the thing counted, or its parts: user,site (default: item)")
     add("--value", metavar="COL", help="the count or the operation's argument (default: value, if present)")
     add("--unit", metavar="U", help="values are multiples of this, such as 0.01 for money")
+    add("--where", action="append", metavar="COL=A,B", help="keep the rows with these values, or != others")
     add("--negatives", choices=("subtract",), help="a negative value subtracts, down to 0")
     add("--skip-empty", action="store_true", help="leave out the rows that have no item")
     add(
@@ -213,11 +214,20 @@ def add_query_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files", nargs="+", metavar="FILE", help="files and stores written by --save, or globs"
     )
-    add = _group(parser, "choosing and adding up")
+    add = _group(parser, "choosing")
     add("--since", metavar="T", help="keep the windows that start at this time or later")
     add("--until", metavar="T", help="keep the windows that end at this time or earlier")
-    add("--only", action="append", metavar="GROUP", help="keep this group; may be repeated")
-    add("--union", choices=UNIONS, help="add up over time, over groups, or over both")
+    add("--where", action="append", metavar="COL=A,B", help="keep the groups with these values, or != others")
+    add("--only", action="append", metavar="GROUP", help="keep this whole group; may be repeated")
+    add = _group(
+        parser, "adding up", "A span is day, week, month, quarter or year, or a length such as 6h or 7d."
+    )
+    add("--group", metavar="COL", help="keep these group columns, and add up over the rest; '' keeps none")
+    add("--window", metavar="SPAN", help="add up into longer windows")
+    add("--every", metavar="SPAN", help="a running result at the end of each span")
+    add("--retain", metavar="SPAN", help="with --every, cover only the last windows, of this span")
+    add("--cohorts", action="store_true", help="the items first seen in each window, and how many return")
+    add("--union", choices=UNIONS, help="add up over all time, over all groups, or over both")
     add("--keep-last", action="store_true", help="where files cover the same time, use the one named last")
     add("--memory", metavar="SIZE", help="thin each union to this size (default: keep all)")
     parser.add_argument(

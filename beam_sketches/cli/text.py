@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 
 from beam_sketches.jobs.observer import Observer
-from beam_sketches.results import tables, words
+from beam_sketches.results import cohorts, tables, words
 from beam_sketches.results.answers import Result
 from beam_sketches.results.findings import Findings, cached_time_text
 from beam_sketches.results.tables import TextTable
@@ -33,6 +33,8 @@ def as_tables(findings: Findings, observer: Observer) -> Iterator[str]:
     """Each result in full; or one row for each, if there are several and no details were asked for."""
     if not findings:
         yield "No events."
+    elif "retained" in next(iter(findings)):
+        yield from _cohorts(findings)
     elif len(findings) > 1 and not _needs_details(findings):
         yield from _overview(findings, observer)
     else:
@@ -44,6 +46,25 @@ def as_tables(findings: Findings, observer: Observer) -> Iterator[str]:
     if footnotes := words.footnotes(findings):
         yield ""
         yield from footnotes
+
+
+def _cohorts(findings: Findings) -> Iterator[str]:
+    has_estimates = False
+    for number, (group, results) in enumerate(cohorts.by_group(findings).items()):
+        if number > 0:
+            yield ""
+        if group is not None:
+            yield f"Group {words.item_label(group)}"
+        yield from aligned_lines(cohorts.cohort_table(results, findings.zone))
+        figures = (figure for result in results for figure in result["retained"])
+        has_estimates = has_estimates or not all(figure["exact"] for figure in figures)
+    if has_estimates:
+        yield _margin_footnote(findings)
+
+
+def _margin_footnote(findings: Findings) -> str:
+    confidence = words.percent(findings.questions.confidence)
+    return f"\n+/- is the wider side of the {confidence} interval; the rest is exact."
 
 
 def _needs_details(findings: Findings) -> bool:
@@ -60,8 +81,7 @@ def _overview(findings: Findings, observer: Observer) -> Iterator[str]:
     table = overview.table()
     yield from aligned_lines(table._replace(rows=map(reporting_progress, table.rows)))
     if overview.has_estimates:
-        confidence = words.percent(findings.questions.confidence)
-        yield f"\n+/- is the wider side of the {confidence} interval; the rest is exact."
+        yield _margin_footnote(findings)
 
 
 def _in_full(result: Result, confidence: float, zone: str | None) -> str:

@@ -17,7 +17,7 @@ from beam_sketches.formats.read_ahead import ahead
 from beam_sketches.ingest.columns import Column, as_words
 from beam_sketches.ingest.conventions import FILES
 from beam_sketches.ingest.events import SKIPPED, Ingest
-from beam_sketches.ingest.groups import read_groups
+from beam_sketches.ingest.groups import read_groups, rows_meeting
 from beam_sketches.ingest.layout import FEEDS, ROLES, Layout, find
 from beam_sketches.ingest.names import change_log_advice, erasing_word, fold
 from beam_sketches.model.arrays import Rejects, accepted, as_array
@@ -264,13 +264,16 @@ class Reader:
         left_out = dict(cells.rejects)
         batch = self._events(cells, left_out)
         groups = read_groups(cells.columns, self._group_spellings, left_out)
+        unwanted = self._unwanted_rows(cells, batch)
+        if len(unwanted) and left_out:  # a row that is not wanted need not be an event
+            left_out = {row: left_out[row] for row in np.setdiff1d(list(left_out), unwanted).tolist()}
         bad = {row: cause for row, cause in left_out.items() if cause is not SKIPPED}
         bad_forgets = sum(self._may_erase(cells, batch, row) for row in bad)
         if bad and not keep_going:
             raise self._bad_row_error(cells, bad, bad_forgets)
         kept_rows = None
-        if left_out:
-            kept_rows = accepted(len(batch), left_out)
+        if left_out or len(unwanted):
+            kept_rows = np.setdiff1d(accepted(len(batch), left_out), unwanted, assume_unique=True)
             batch = batch[kept_rows]
             groups = None if groups is None else groups.take(kept_rows)
         self._review_columns(cells)
@@ -286,6 +289,14 @@ class Reader:
             ingest=self._ingest,
             kept_rows=kept_rows,
         )
+
+    def _unwanted_rows(self, cells: Cells, batch: Batch) -> np.ndarray:
+        """The rows that fail a condition. Of one that could not be split into cells, that is not known."""
+        if not self.layout.where:
+            return np.zeros(0, np.int64)
+        is_wanted = rows_meeting(self.layout.where, cells.columns, is_forget=batch.op == Op.FORGET)
+        is_wanted[list(cells.rejects)] = True
+        return np.flatnonzero(~is_wanted)
 
     def _events(self, cells: Cells, rejects: Rejects) -> Batch:
         """An event with its `seq` for each row. Rows whose event means nothing are added to `rejects`."""

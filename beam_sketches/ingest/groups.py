@@ -1,7 +1,7 @@
 """A group is text. Values that are equal get the same text, however a file stores them."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import timezone
 from decimal import Decimal
@@ -13,8 +13,18 @@ import pyarrow.compute as pc
 from dateutil.parser import isoparse
 
 from beam_sketches.ingest.columns import Column, as_words
+from beam_sketches.ingest.conditions import Condition
 from beam_sketches.ingest.layout import parts_of
-from beam_sketches.model.arrays import Rejects, as_array, is_binary, is_text, numbers_of, plain
+from beam_sketches.model.arrays import (
+    Rejects,
+    as_array,
+    flags,
+    is_binary,
+    is_text,
+    numbers_of,
+    plain,
+    text_of,
+)
 from beam_sketches.model.items import csv_cell, csv_cells
 
 #: Matches a number as Python or Arrow prints it: "-1.50" or "1e+20".
@@ -74,8 +84,46 @@ def read_groups(
     different groups, though the result's dictionary may have a text twice.
     """
     parts = [_coded_texts(column, spellings, rejects) for column in parts_of(columns, "group")]
-    if not parts:
-        return None
+    return _as_rows(parts) if parts else None
+
+
+def joined_groups(columns: Sequence[pa.Array]) -> pa.DictionaryArray:
+    """The inverse of `columns_of`."""
+    return _as_rows([column.cast(pa.string()).dictionary_encode() for column in columns])
+
+
+def texts_for(condition: Condition, is_typed: bool) -> set[str]:
+    """The texts that a condition's values have as groups. In a column of numbers, 007 is 7."""
+    if is_typed:
+        return {*condition.values, *map(canonical, condition.values)}
+    return set(condition.values)
+
+
+def meeting(condition: Condition, texts: pa.Array, is_typed: bool) -> np.ndarray:
+    """Which of a column's groups meet a condition."""
+    texts = plain(texts)
+    is_listed = flags(pc.is_in(texts, text_of(texts_for(condition, is_typed)).cast(texts.type)))
+    return is_listed != condition.is_negated
+
+
+def rows_meeting(
+    conditions: Sequence[Condition], columns: Mapping[str, Column], is_forget: np.ndarray
+) -> np.ndarray:
+    """Which rows meet all the conditions. A forget meets one if its cell is empty."""
+    meets_all = np.ones(len(is_forget), bool)
+    for condition, column in zip(conditions, parts_of(columns, "where"), strict=True):
+        coded = _coded_texts(column, {}, {})
+        if isinstance(column, list):
+            is_typed = not all(isinstance(cell, str | None) for cell in column)
+        else:
+            is_typed = not is_text(plain(column))
+        rows = numbers_of(coded.indices)
+        is_empty = flags(pc.equal(coded.dictionary, ""))[rows]
+        meets_all &= meeting(condition, coded.dictionary, is_typed)[rows] | (is_forget & is_empty)
+    return meets_all
+
+
+def _as_rows(parts: Sequence[pa.DictionaryArray]) -> pa.DictionaryArray:
     if len(parts) == 1:
         return parts[0]
     return reduce(_joined, map(_as_csv_cells, parts))

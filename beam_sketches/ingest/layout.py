@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 from beam_sketches.ingest.columns import Column
+from beam_sketches.ingest.conditions import Condition
 from beam_sketches.ingest.names import fold
 from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.errors import InputError, MissingColumnError
@@ -50,6 +51,11 @@ def is_group(role: str) -> bool:
     return role.startswith("group")
 
 
+def is_label(role: str) -> bool:
+    """Whether a role's column only sorts events: it is part of the group, or that of a condition."""
+    return role.startswith(("group", "where"))
+
+
 def parts_of(columns: Mapping[str, Column], role: str) -> list[Column]:
     """A role's columns in order, such as those of "item", "item 2" and "item 3"."""
     parts = [part for part in columns if part.split()[0] == role]
@@ -81,6 +87,8 @@ class Layout:
     value: str | None = None
     time: str | tuple[str, ...] | None = None
     group: str | tuple[str, ...] | None = None
+    #: The conditions that a row must meet. Their columns have the roles "where", "where 2" and so on.
+    where: tuple[Condition, ...] = ()
     #: The words in the op column that mean forget, and those that mean subtract. Other words then insert.
     forget_when: tuple[str, ...] = ()
     retract_when: tuple[str, ...] = ()
@@ -196,7 +204,7 @@ class Layout:
     def in_rows(self) -> dict[str, str]:
         """The columns of a change feed's rows, by role: the item's parts, then the group, then the value."""
         items = {role: name for role, name in self.wanted.items() if is_item(role)}
-        groups = {role: name for role, name in self.named.items() if is_group(role)}
+        groups = {role: name for role, name in self.named.items() if is_label(role)}
         value = {"value": self.named["value"]} if self.value else {}
         return items | groups | value
 
@@ -246,8 +254,10 @@ class Layout:
     def named(self) -> dict[str, str]:
         """The columns that the user named, by role. Further parts have roles such as "item 2"."""
         named = {}
-        for role in (*STANDARD_COLUMNS, "group"):
+        for role in (*STANDARD_COLUMNS, "group", "where"):
             given = getattr(self, role)
+            if role == "where":
+                given = [condition.column for condition in self.where]
             if role == "op" and not given:
                 given = self.forget_if
             if not given:
@@ -266,7 +276,7 @@ class Layout:
     @cached_property
     def wanted(self) -> dict[str, str]:
         """The columns to look for, by role. With `--item value`, that column is not also the value."""
-        taken = {fold(name) for role, name in self.named.items() if not is_group(role)}
+        taken = {fold(name) for role, name in self.named.items() if not is_label(role)}
         wanted = {"item": "item"}
         for role in STANDARD_COLUMNS:
             if getattr(self, role) is None and role not in taken:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -28,7 +29,7 @@ from beam_sketches.sketches.many.unions import unions
 from beam_sketches.sketches.stored import FormatError
 from beam_sketches.sketches.union import HELD_BYTES
 from beam_sketches.store.records import exact_records, sketches_of, with_sketches
-from beam_sketches.store.scopes import bounds_of_equal, column_of, scopes_in
+from beam_sketches.store.scopes import SCOPES, bounds_of_equal, column_of, scopes_in
 
 _MOST_PATHS_NAMED = 5
 
@@ -45,6 +46,13 @@ class Answered:
     warnings: list[Notice] = field(default_factory=list)
 
 
+class Sums(NamedTuple):
+    """Some sets of sketches, and a table that has their `SCOPES` and the numbers of their files."""
+
+    scopes: pa.Table
+    opened: sets.Opened
+
+
 class Answering:
     """The work of one job. The batches are those of its `records`."""
 
@@ -58,15 +66,19 @@ class Answering:
 
     def answer(self, batch: pa.Table) -> Answered:
         """Answer for each record; or with a union for each of those, from what `in_whole_unions` gives."""
+        if self._spec.adds_up:
+            return self.answer_sums(self.sums_of(batch))
+        found = Occurrences()
+        answered = self.answer_sums(Sums(batch, self._erased(batch, found)))
+        answered.found.add(found)
+        return answered
+
+    def answer_sums(self, sums: Sums) -> Answered:
+        """Answer for each of some sets of sketches."""
         answered = Answered()
         with collecting() as warnings:
-            if self._spec.union:
-                scopes, opened = self._added_up(batch)
-            else:
-                scopes = batch
-                opened = self._erased(batch, answered.found)
-            self._answer_exact(scopes, opened.exact, answered)
-            self._answer_others(scopes, opened, answered)
+            self._answer_exact(sums.scopes, sums.opened.exact, answered)
+            self._answer_others(sums.scopes, sums.opened, answered)
         answered.warnings += warnings
         return answered
 
@@ -82,7 +94,9 @@ class Answering:
     def _answer_others(self, all_scopes: pa.Table, opened: sets.Opened, answered: Answered) -> None:
         if not opened.others:
             return
-        scopes = all_scopes.drop_columns("sketches").take(arrays.as_array(np.array(list(opened.others))))
+        scopes = all_scopes.select([*SCOPES.names, "file"]).take(
+            arrays.as_array(np.array(list(opened.others)))
+        )
         results = []
         stored = []
         for scope, open_sketches in zip(scopes_in(scopes), opened.others.values(), strict=True):
@@ -130,7 +144,7 @@ class Answering:
                 batch = batch[last_union_start:]
             waiting.append(batch)
             if sum(table.nbytes for table in waiting) - first_part_bytes > max(HELD_BYTES, first_part_bytes):
-                scopes, opened = self._added_up(pa.concat_tables(waiting).combine_chunks())
+                scopes, opened = self._added_up(pa.concat_tables(waiting).combine_chunks(), only_asked=False)
                 waiting = [with_stored(scopes, sets.stored_again(opened))]
                 first_part_bytes = waiting[0].nbytes
         if waiting:
@@ -150,17 +164,21 @@ class Answering:
                 found.add(found_in_batch)
                 yield batch
 
-    def _added_up(self, batch: pa.Table) -> tuple[pa.Table, sets.Opened]:
-        """A row for each of the batch's unions, which has its scope; and their sketches."""
+    def sums_of(self, batch: pa.Table) -> Sums:
+        """The unions of a batch that `in_whole_unions` has given."""
+        needs_columns = bool(self._spec.every) or len(batch) >= sets.FEWEST
+        return self._added_up(batch, only_asked=needs_columns and not self._spec.save)
+
+    def _added_up(self, batch: pa.Table, only_asked: bool) -> Sums:
         bounds = bounds_of_equal(batch, self._records.union_keys)
-        exact, others = unions(sketches_of(batch), bounds, self._spec.memory)
+        exact, others = unions(sketches_of(batch), bounds, self._spec.memory, only_asked)
 
         def union_at(place: int) -> list[Sketch]:
             with self._naming_files(batch[bounds[place] : bounds[place + 1]]):
                 return others[place]()
 
         opened = sets.Opened(exact, {place: partial(union_at, place) for place in others})
-        return self._records.rows_of_unions(batch, bounds), opened
+        return Sums(self._records.rows_of_unions(batch, bounds), opened)
 
     @contextmanager
     def _naming_files(self, parts: pa.Table) -> Iterator[None]:

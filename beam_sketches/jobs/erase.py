@@ -77,7 +77,7 @@ def _check(spec: EraseSpec, paths: Sequence[str]) -> None:
 def _erase_from(path: str, spec: EraseSpec, lists: Sequence[Piece], observer: Observer) -> list[Receipt]:
     def eraser_for(description: Description, records: Iterable[Sequence[Sketch]]) -> Eraser:
         if spec.group is not None:
-            return group_eraser(lists, spec.forget_column, spec.group, description)
+            return group_eraser(path, lists, spec.forget_column, spec.group, description)
         return item_eraser(lists, spec.forget_column, item_columns(description), description, records)
 
     with staged_erasure(path, eraser_for, observer, spec.remember, keeps_form=True) as erasure:

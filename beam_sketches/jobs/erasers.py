@@ -14,9 +14,8 @@ from beam_sketches.erasure.requests import Requests
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.group_types import TEXT
 from beam_sketches.ingest.groups import canonical, columns_of
-from beam_sketches.ingest.layout import Layout, find
+from beam_sketches.ingest.layout import Layout
 from beam_sketches.model import arrays
-from beam_sketches.model.errors import UsageError
 from beam_sketches.model.items import item_text
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.many import sets
@@ -135,13 +134,10 @@ def item_eraser(
 
 
 def group_eraser(
-    lists: Sequence[Piece], column: str | None, group: str, description: Description
+    path: str, lists: Sequence[Piece], column: str | None, group: str, description: Description
 ) -> GroupEraser:
     """The eraser of the rows whose column `group` has a value in some lists."""
-    place = find(group, description.groups)
-    if place is None:
-        have = f"they have {', '.join(description.groups)}" if description.groups else "they have no groups"
-        raise UsageError(f"--group takes a column of the saved groups, not {group!r:.80}; {have}")
+    (place,) = description.places_of([group], "--group", path)
     form = ItemForm(parts=1, is_binary=False)
     listed = read_lists(lists, column, Layout(description.groups[place]), form)
     if description.group_types[place] != TEXT:  # 007 is the group 7 where groups are numbers

@@ -30,7 +30,7 @@ SpecT = TypeVar("SpecT", bound=JobSpec)
 #: The fields of a spec that are no keywords.
 _NOT_KEYWORDS = ("files", "beam", "warn_of_bad_rows")
 #: The fields that hold a list of text. The values of any other keyword are joined by commas.
-_LISTS = ("count", "normalize", "forget_when", "retract_when")
+_LISTS = ("count", "normalize", "forget_when", "retract_when", "where")
 _REQUESTS = "the requests"
 #: From the collector, past `run` and a function such as `bs.report`, to its caller.
 _CALLER = 4
@@ -86,6 +86,8 @@ def _spec(kind: type[SpecT], files: list[Any], keywords: dict[str, Any]) -> Spec
             given[name] = flag(value, name)
         elif name == "only":
             given[name] = _as_list(value)  # an empty list selects no group, as in `bs.load`
+        elif name == "group" and _as_list(value) == []:
+            given[name] = ""
         elif texts := [_as_text(part) for part in _as_list(value)]:
             given[name] = texts if name in _LISTS else _read(name, ",".join(texts))
     if keywords.get("forget") is not None:

@@ -23,6 +23,7 @@ class Saving:
 
     def __init__(self, spec: QuerySpec, paths: Sequence[str]) -> None:
         self._spec = spec
+        self._takes_part = spec.only is not None or bool(spec.where) or spec.adds_up
         self._basis = None
         if spec.save and files.is_store(spec.save):
             self._basis = files.until_not_overtaken(partial(self._basis_in, Store(spec.save), paths))
@@ -32,7 +33,7 @@ class Saving:
         names = snapshot.names_among(paths)
         if not names:
             return None
-        if self._spec.only is not None or self._spec.union or not snapshot.can_take_back(names):
+        if self._takes_part or not snapshot.can_take_back(names):
             raise UsageError(f"--save {store.path} would overwrite an input")
         return Basis({name: snapshot.id_of(name) for name in names})
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 from beam_sketches.erasure.forms import ItemForm
@@ -10,7 +11,7 @@ from beam_sketches.model.counting import CountingSettings
 from beam_sketches.model.errors import UsageError
 from beam_sketches.results.questions import Questions, readings_of
 from beam_sketches.store.history import APPEND, MODES
-from beam_sketches.store.selection import Selection
+from beam_sketches.store.selection import Selection, selection_of
 
 UNIONS = ("time", "groups", "all")
 
@@ -80,6 +81,13 @@ class Spec(_WithRequests):
     #: Times as the user wrote them, since those with no offset are in a zone that is not known yet.
     since: str | None = None
     until: str | None = None
+    where: Sequence[str] = ()
+
+    # Groups and time. A span is a length, or the name of one of the calendar's.
+    group: str | None = None
+    window: int | str | None = None
+    every: int | str | None = None
+    retain: int | str | None = None
 
     # Questions.
     moments: tuple[float, ...] | None = None
@@ -97,6 +105,8 @@ class Spec(_WithRequests):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.window and self.every:
+            raise UsageError("argument --every: not allowed with argument --window")
         if self.mode not in (None, *MODES):
             raise UsageError(f"--mode takes {' or '.join(MODES)}, not {self.mode!r:.80}")
         if self.mode and not self.save:
@@ -140,13 +150,9 @@ class ReportSpec(Spec):
     #: Each entry has one rule, or several with commas between them. So do those of the two `_when` fields.
     normalize: Sequence[str] | None = None
 
-    # Groups and time. A span is a length, or the name of one of the calendar's.
-    group: str | None = None
+    # Time.
     time: str | None = None
     time_zone: str | None = None
-    window: int | str | None = None
-    every: int | str | None = None
-    retain: int | str | None = None
     halve_every: int | None = None
 
     # Operations among the events.
@@ -178,8 +184,6 @@ class ReportSpec(Spec):
     write_id: str | None = None
 
     def __post_init__(self) -> None:
-        if self.window and self.every:
-            raise UsageError("argument --every: not allowed with argument --window")
         super().__post_init__()
         if self.write_id is not None and (self.mode != APPEND or not self.write_id):
             raise UsageError("--write-id takes a name for a write with --mode append")
@@ -239,6 +243,31 @@ class QuerySpec(Spec):
     only: Sequence[Any] | None = None
     union: str | None = None
     keep_last: bool = False
+    cohorts: bool = False
+
+    @cached_property
+    def selection(self) -> Selection:
+        """The records that are chosen."""
+        return selection_of(self.since, self.until, self.only, self.where)
+
+    @property
+    def kept_groups(self) -> list[str] | None:
+        """The names of the group's columns that the results keep, or None for all."""
+        if self.union in ("groups", "all"):
+            return []
+        if self.group is None:
+            return None
+        return list(dict.fromkeys(name.strip() for name in self.group.split(",") if name.strip()))
+
+    @property
+    def adds_all_times(self) -> bool:
+        """Whether each result covers all the selected windows."""
+        return self.union in ("time", "all")
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether a result may be that of several records."""
+        return bool(self.union or self.window or self.every or self.cohorts) or self.group is not None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -246,5 +275,20 @@ class QuerySpec(Spec):
             raise UsageError(f"--union takes one of {', '.join(UNIONS)}, not {self.union!r:.80}")
         if self.mode == APPEND:
             raise UsageError("query has no events to append; it takes only --mode overwrite")
-        if self.memory and not self.union:
-            raise UsageError("--memory is the size of the sketches that --union makes")
+        if self.memory and not self.adds_up:
+            raise UsageError(
+                "--memory is the size of the sketches that --union makes, or --group or --window"
+            )
+        if self.retain and not self.every:
+            raise UsageError("--retain must be a multiple of --every, which it needs")
+        self._refuse_together(f"--union {self.union}", self.union in ("groups", "all"), ["group"])
+        self._refuse_together(f"--union {self.union}", self.adds_all_times, ["window", "every", "cohorts"])
+        self._refuse_together("--every", bool(self.every), ["save", "cohorts"])
+        self._refuse_together(
+            "--cohorts", self.cohorts, ["save", "moments", "top", "count", "heavy", "histogram"]
+        )
+
+    def _refuse_together(self, flag: str, is_given: bool, others: Sequence[str]) -> None:
+        for name in others:
+            if is_given and getattr(self, name):
+                raise UsageError(f"{flag} cannot go with {flag_name(name)}")

@@ -154,14 +154,7 @@ class Plan:
 
     def retained_since(self, tick: int) -> int:
         """With `retain`, the earliest time that a tick's result covers."""
-        retain = self.retain or 0
-        if not isinstance(self.every, Calendar):
-            return tick - retain
-        # A calendar's steps differ in length, so go back one at a time.
-        since = tick
-        for _ in range(retain // length_of(self.every)):
-            since = start_of(self.every, since - 1)
-        return since
+        return retained_since(tick, self.every, self.retain or 0)
 
     def round_up(self, time: int) -> int:
         """The first end of a period from this time on, or else the time itself. It is never after `END`."""
@@ -204,6 +197,17 @@ class Plan:
         if span == GLOBAL:
             return bounds_from(self.every, first, last + 1)
         return chain(bounds_from(self.every, first, end), [end])
+
+
+def retained_since(tick: int, every: Step | None, retain: int) -> int:
+    """The earliest time that a tick's result covers, if it retains a time of this usual length."""
+    if not isinstance(every, Calendar):
+        return tick - retain
+    # A calendar's steps differ in length, so go back one at a time.
+    since = tick
+    for _ in range(retain // length_of(every)):
+        since = start_of(every, since - 1)
+    return since
 
 
 def check_combining(
@@ -254,7 +258,7 @@ def _check_retention(
     templates: list[Sketch], every: Step | None, retain: Step, spell: Callable[[str], str]
 ) -> None:
     """Refuse a `retain` that is no whole number of ticks, or sketches that cannot be kept tick by tick."""
-    ticks = _times_contained(every, retain) if every else 0
+    ticks = ticks_retained(every, retain) if every else 0
     if not ticks:
         raise ValueError(f"{spell('retain')} must be a multiple of {spell('every')}, which it needs")
     try:
@@ -265,7 +269,7 @@ def _check_retention(
         raise ValueError(f"{what}, but {error}") from error
 
 
-def _times_contained(step: Step, whole: Step) -> int:
+def ticks_retained(step: Step, whole: Step) -> int:
     """How many steps make the whole, or 0 if no whole number does. Months go only into months."""
     if _is_in_months(step) != _is_in_months(whole):
         return 0

@@ -52,6 +52,8 @@ def _labelled_figures(result: Result) -> Iterator[tuple[str, str | None, int | N
                 yield "count", figure["item"], None, figure
             else:
                 yield name, figure["item"], rank, figure
+    for later, figure in enumerate(result.get("retained", ())):
+        yield "retained", None, later, figure
     for band in result.get("histogram", ()):
         yield "histogram", f"{band['least']} to {band['most']}", None, band
 

@@ -5,9 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from html import escape
 from importlib.resources import files
+from itertools import islice
 
 from beam_sketches.model.quantities import MICROS
-from beam_sketches.results import charts, tables, words
+from beam_sketches.results import charts, cohorts, tables, words
 from beam_sketches.results.answers import Figure, Result
 from beam_sketches.results.findings import Findings
 from beam_sketches.results.tables import TextTable
@@ -56,6 +57,9 @@ def _body(findings: Findings) -> Iterator[str]:
     if not groups:
         yield "<p>No events.</p>"
         return
+    if "retained" in groups[0][0]:
+        yield from _heat_maps(findings)
+        return
     sections: list[str] = []
     for results in groups[:_MOST_GROUPS]:
         sections += _section(results[-1], findings.questions.confidence, findings.zone)
@@ -66,6 +70,33 @@ def _body(findings: Findings) -> Iterator[str]:
         opening = "<details open>" if len(groups) > _MOST_GROUPS or not plots else "<details>"
         overview = _card(_table(tables.Overview(findings).table()))
         yield f"{opening}<summary>All {len(findings):,} results</summary>{overview}</details>"
+
+
+def _heat_maps(findings: Findings) -> Iterator[str]:
+    """The cohorts of the largest groups."""
+    groups = cohorts.by_group(findings)
+    yield "<p>Each row is the items first seen in one window, and the share of them in each later one."
+    if len(groups) > _MOST_GROUPS:
+        yield f" These are the {_MOST_GROUPS} of {len(groups):,} groups with the most events."
+    yield "</p>"
+    for group, results in islice(groups.items(), _MOST_GROUPS):
+        yield f"<h2>{'Cohorts' if group is None else escape(words.scope_text({'group': group}, None))}</h2>"
+        table = cohorts.cohort_table(results, findings.zone)
+        rows = map(_heat_row, results, table.rows)
+        head = _row(table, table.head, "th")
+        yield _card(f'<table class="heat"><thead>{head}</thead>\n<tbody>{"".join(rows)}</tbody></table>')
+
+
+def _heat_row(result: Result, cells: list[str]) -> str:
+    """The colours follow the square root of the shares, since most are small."""
+    label, new, *_ = cells
+    parts = [f'<td class="words">{escape(label)}</td><td>{new}</td>']
+    for figure in result["retained"][1:]:
+        share = cohorts.share_retained(result, figure)
+        title = f"{words.estimate(figure)} ({words.interval(figure)})"
+        sign = "" if figure["exact"] else "~"
+        parts.append(f'<td style="--heat:{share**0.5:.2f}" title="{title}">{sign}{share:.0%}</td>')
+    return f"<tr>{''.join(parts)}</tr>\n"
 
 
 def _by_group(findings: Findings) -> list[list[Result]]:

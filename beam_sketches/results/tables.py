@@ -131,16 +131,16 @@ class Overview:
         if "moments" in result:
             figures += result["moments"].values()
         for figure in figures:
-            row.append(_with_margin(figure))
+            row.append(with_margin(figure))
             if not figure["exact"]:
                 self.has_estimates = True
         if self._has_top:
             top = result.get("top")
-            row.append(f"{words.item_label(top[0]['item'])} ({_with_margin(top[0])})" if top else "")
+            row.append(f"{words.item_label(top[0]['item'])} ({with_margin(top[0])})" if top else "")
         return row
 
 
-def _with_margin(figure: Figure) -> str:
+def with_margin(figure: Figure) -> str:
     """The value, and the wider side of its interval if it has one."""
     if figure["exact"]:
         return words.number(figure["value"])

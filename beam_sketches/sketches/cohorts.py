@@ -5,7 +5,7 @@ condition is applied to the sample at the lowest rate, and the number that meet 
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,13 +46,76 @@ def distinct_where(condition: Callable[..., Any], *sketches: Sketch, confidence:
         doubt += sum(sample.doubt for sample in samples)
 
     meets_condition = _evaluate(condition, np.concatenate(count_tables, axis=1))
-    chosen_weights = np.concatenate(weights)[meets_condition]
-    if largest_weight == 1 and not doubt:
-        return exactly(len(chosen_weights))
-    variance = float(chosen_weights @ (chosen_weights - 1)) + doubt
-    reach = Spread(variance, jump=largest_weight - 1).reach(z)
-    least = 0 if doubt else len(chosen_weights)
-    return bounded(float(chosen_weights.sum()), reach, least)
+    chosen = np.concatenate(weights)[meets_condition]
+    return _Sampled(
+        len(chosen), float(chosen.sum()), float(chosen @ (chosen - 1)), largest_weight, doubt
+    ).estimate(z)
+
+
+class _Sampled(NamedTuple):
+    """The sampled items that meet a condition: their number, the sum of their weights and its variance."""
+
+    items: Any
+    value: Any
+    variance: Any
+    largest_weight: Any
+    doubt: Any
+
+    def estimate(self, z: float) -> Estimate:
+        """Of all the items that meet it."""
+        if self.largest_weight == 1 and not self.doubt:
+            return exactly(self.items)
+        reach = Spread(self.variance + self.doubt, jump=self.largest_weight - 1).reach(z)
+        return bounded(self.value, reach, 0 if self.doubt else self.items)
+
+
+def retained(sketches: Sequence[Sketch], confidence: float) -> list[list[Estimate]]:
+    """For each sketch, how many of the items that no earlier one has are in itself, and in each later one.
+
+    Each figure is what `distinct_where` gives for the sketches up to the first of the two, and the second.
+    """
+    z = z_score(confidence)
+    _require_comparable(retained, sketches)
+    count = len(sketches)
+    shape = (count, count)
+    total = _Sampled(
+        np.zeros(shape, np.int64), np.zeros(shape), np.zeros(shape), np.ones(shape), np.zeros(shape)
+    )
+    for samples in samples_by_shard(sketches):
+        items, weights = _retained_in_shard(samples)
+        doubts = np.array([sample.doubt for sample in samples])
+        total.items[:] += items
+        total.value[:] += items * weights
+        total.variance[:] += items * weights * (weights - 1)
+        np.maximum(total.largest_weight, weights, out=total.largest_weight)
+        total.doubt[:] += np.cumsum(doubts)[:, None] + doubts * (1 - np.eye(count))
+    return [
+        [
+            _Sampled(*cell).estimate(z)
+            for cell in zip(*(field[first, first:].tolist() for field in total), strict=True)
+        ]
+        for first in range(count)
+    ]
+
+
+def _retained_in_shard(samples: list[Presence]) -> tuple[np.ndarray, np.ndarray]:
+    """By the sample that first has them and by one that has them too: the sampled items, and their weight.
+
+    An item is known to be new only if all the earlier samples would have had it.
+    """
+    count = len(samples)
+    bits = common_rate(samples).bits
+    thetas = np.array([sample.theta >> (sample.bits - bits) for sample in samples])
+    lowest_so_far = np.minimum.accumulate(thetas)
+    keys_by_sample = [np.unique(sample.keys[sample.counts > 0] >> (sample.bits - bits)) for sample in samples]
+    keys = np.concatenate(keys_by_sample)
+    owners = np.repeat(np.arange(count), list(map(len, keys_by_sample)))
+    _, first_rows, key_numbers = np.unique(keys, return_index=True, return_inverse=True)
+    cohorts = owners[first_rows][key_numbers]
+    is_sampled = (keys < lowest_so_far[cohorts]) & (keys < thetas[owners])
+    items = np.bincount((cohorts * count + owners)[is_sampled], minlength=count * count)
+    common_thetas = np.minimum(lowest_so_far[:, None], thetas)
+    return items.reshape(count, count), 2.0**bits / np.maximum(common_thetas, 1)
 
 
 def _require_comparable(condition: object, sketches: Sequence[Any]) -> None:

@@ -12,9 +12,8 @@ from beam_sketches.store.folder import Store
 from beam_sketches.store.history import History
 from beam_sketches.store.names import Window, window_of
 from beam_sketches.store.records import sketches_of
-from beam_sketches.store.scopes import scopes_in
 from beam_sketches.store.selection import EVERYTHING
-from beam_sketches.store.sketch_file import SketchFile, batches_in, reading
+from beam_sketches.store.sketch_file import SketchFile, batches_in, reading, windows_in
 from beam_sketches.store.table import columns_for, schema_for
 
 
@@ -61,13 +60,8 @@ def _of_store(path: str) -> Contents:
 
 def _of_file(file: SketchFile) -> Contents:
     description, stored = _first_record(file)
-    windows = set()
-    rows = 0
-    for records in batches_in(file):
-        rows += len(records)
-        for scope in scopes_in(records):
-            if scope.start is not None and scope.end is not None:
-                windows.add(Window(scope.start, scope.end))
+    windows = windows_in(file)
+    rows = sum(map(len, batches_in(file)))
     columns = {field.name: str(field.type) for field in schema_for(description, columns_for(stored))}
     return Contents(
         description, columns, _parameters(file, stored), windows, rows, 1, _size_of(file), History()

@@ -1,15 +1,16 @@
 """What a saved file says of all its sketches, and whether two files can be taken together."""
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
 from beam_sketches.formats.group_types import TEXT, typed_column
+from beam_sketches.ingest.layout import find
 from beam_sketches.ingest.names import fold
 from beam_sketches.model.counting import CountingSettings, counting_settings
-from beam_sketches.model.errors import InputError
+from beam_sketches.model.errors import InputError, UsageError
 from beam_sketches.model.notices import warn
 from beam_sketches.model.times.spans import Calendar
 from beam_sketches.sketches.stored import FormatError
@@ -42,6 +43,15 @@ class Description:
     def text_types(self) -> tuple[str, ...]:
         """The type of text, once for each of the group's columns."""
         return (TEXT,) * len(self.groups)
+
+    def places_of(self, names: Sequence[str], flag: str, path: str) -> list[int]:
+        """The places of some of the group's columns, which a user has named with a flag for a saved path."""
+        places = [find(name, self.groups) for name in names]
+        for name, place in zip(names, places, strict=True):
+            if place is None:
+                have = f"those are {', '.join(self.groups)}" if self.groups else "it names none"
+                raise UsageError(f"{flag} takes the group columns of {path}, not {name!r:.80}; {have}")
+        return [place for place in places if place is not None]
 
     def group_fields(self, other_columns: Collection[str]) -> dict[str, pa.DataType]:
         """The names and types of the group's columns, in a table that has other columns too.

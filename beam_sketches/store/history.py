@@ -38,6 +38,8 @@ class LoadedFile(msgspec.Struct, frozen=True, array_like=True):
     #: The rows from the first of these times to before the second were counted.
     since: int
     until: int
+    #: A hash of the conditions of --where that those rows met, if there were any.
+    where: bytes = b""
 
 
 class Entry(msgspec.Struct, frozen=True, omit_defaults=True, kw_only=True):

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 from beam_sketches.formats import folders, storage
 from beam_sketches.formats.files import Piece, sha256_of
+from beam_sketches.ingest.conditions import Condition
 from beam_sketches.ingest.names import fold
 from beam_sketches.store.history import History, LoadedFile
 from beam_sketches.store.names import Window
@@ -25,10 +26,11 @@ class LoadedFiles:
     `columns` are the names of those that the run reads, which folders may supply.
     """
 
-    def __init__(self, history: History, columns: Collection[str] = ()) -> None:
+    def __init__(self, history: History, columns: Collection[str], where: Sequence[Condition]) -> None:
+        self._where = _hash_of(sorted(where)) if where else b""
         self._columns = set(map(fold, columns))
         self._last_by_path: dict[bytes, LoadedFile] = {}
-        self._times_by_digest: dict[bytes, list[Window]] = defaultdict(list)
+        self._by_digest: dict[bytes, list[LoadedFile]] = defaultdict(list)
         for entry in history.entries:
             self.add(entry.files)
 
@@ -36,7 +38,7 @@ class LoadedFiles:
         """Take in more files."""
         for file in files:
             self._last_by_path[file.path_hash] = file
-            self._times_by_digest[file.digest].append(Window(file.since, file.until))
+            self._by_digest[file.digest].append(file)
 
     def identify(self, piece: Piece, may_read: bool = True) -> LoadedFile:
         """A file as a history has it, with all its rows. It is read only if its path, size or time is new.
@@ -52,7 +54,7 @@ class LoadedFiles:
             digest = self._digest_of(piece)
         else:
             digest = _hash_of(path_hash.hex(), piece.size, piece.modified)
-        return LoadedFile(path_hash, piece.size, piece.modified, digest, *ALL_TIMES)
+        return LoadedFile(path_hash, piece.size, piece.modified, digest, *ALL_TIMES, self._where)
 
     def _digest_of(self, piece: Piece) -> bytes:
         """The same bytes are other events under `site=a/` than under `site=b/`, if the run reads `site`."""
@@ -61,8 +63,13 @@ class LoadedFiles:
         return _hash_of(sha256_of(piece), sorted(used.items()))
 
     def counted_times(self, file: LoadedFile) -> Sequence[Window]:
-        """The times of the rows that were counted of this content, under any name."""
-        return tuple(self._times_by_digest.get(file.digest, ()))
+        """The times in which this content's rows that meet the run's conditions were counted."""
+        same = (other for other in self._by_digest.get(file.digest, ()) if other.where in (b"", file.where))
+        return [Window(other.since, other.until) for other in same]
+
+    def knows_content(self, file: LoadedFile) -> bool:
+        """Whether any rows of this content were counted."""
+        return file.digest in self._by_digest
 
     def knows_path(self, file: LoadedFile) -> bool:
         """Whether any content was loaded from the file's path."""

@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketches.formats.group_types import key_as_group
-from beam_sketches.ingest.groups import cells_of
+from beam_sketches.formats.group_types import TEXT, key_as_group
+from beam_sketches.ingest.conditions import Condition, conditions_of
+from beam_sketches.ingest.groups import cells_of, columns_of, meeting, texts_for
 from beam_sketches.ingest.times import parse_time
 from beam_sketches.model import arrays
 from beam_sketches.model.errors import UsageError
@@ -16,6 +17,7 @@ from beam_sketches.model.notices import note
 from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.model.runs import run_bounds
 from beam_sketches.model.times.zones import time_text
+from beam_sketches.store.description import Description
 from beam_sketches.store.names import Window
 from beam_sketches.store.scopes import column_of
 
@@ -29,6 +31,8 @@ class Selection(NamedTuple):
     since: Any = None
     until: Any = None
     only: frozenset[str] | None = None
+    #: The conditions that a record's group must also meet.
+    where: tuple[Condition, ...] = ()
 
     @property
     def limits_time(self) -> bool:
@@ -63,22 +67,27 @@ class TimeRange:
         return self.bounds.start <= start and end <= self.bounds.end
 
 
-def selection_of(since: Any, until: Any, only: Iterable[Any] | None) -> Selection:
+def selection_of(since: Any, until: Any, only: Iterable[Any] | None, where: Iterable[str] = ()) -> Selection:
     """The selection that a user's arguments give, checked. `only` has keys of any type."""
     if isinstance(only, str | bytes):
         raise TypeError(f"only takes a list of groups, such as [{only!r:.80}]")
     groups = None
     if only is not None:
         groups = frozenset(group for group, _types in map(key_as_group, only))
-    selection = Selection(since, until, groups)
+    selection = Selection(since, until, groups, conditions_of(where))
     TimeRange(selection, zone=None)  # which refuses times that make no range
     return selection
 
 
 class ScopeFilter:
-    """A selection as it applies to the file at `path`, whose times are in `zone`."""
+    """A selection as it applies to the file at `path`, which has a description."""
 
-    def __init__(self, selection: Selection, path: str, zone: str | None) -> None:
+    def __init__(self, selection: Selection, path: str, description: Description) -> None:
+        zone = description.counting.time_zone
+        self._width = len(description.groups)
+        self._is_typed = [kind != TEXT for kind in description.group_types]
+        places = description.places_of([condition.column for condition in selection.where], "--where", path)
+        self._conditions = list(zip(places, selection.where, strict=True))
         self._only = selection.only
         self._path = path
         self._zone = zone
@@ -86,12 +95,17 @@ class ScopeFilter:
 
     def cells(self, columns: int) -> dict[int, set[str]]:
         """By its place among so many group columns, the only texts that a selected record can have there."""
+        cells_by_place = {
+            place: texts_for(condition, self._is_typed[place])
+            for place, condition in self._conditions
+            if not condition.is_negated
+        }
         if self._only is None:
-            return {}
+            return cells_by_place
         rows = [
             cells for cells in (cells_of(group, columns) for group in self._only) if len(cells) == columns
         ]
-        return {place: {cells[place] for cells in rows} for place in range(columns)}
+        return {place: {cells[place] for cells in rows} for place in range(columns)} | cells_by_place
 
     def places_in(self, scopes: pa.Table) -> np.ndarray:
         """The places of the selected scopes. A window that the times cut is left out, with a note."""
@@ -101,7 +115,11 @@ class ScopeFilter:
                 raise UsageError(f"--only chooses groups, and {self._path} was saved without --group")
             wanted_groups = arrays.text_of(self._only)
             places = np.flatnonzero(arrays.flags(pc.is_in(arrays.single(scopes["group"]), wanted_groups)))
-        if self._range is None:
+        if self._conditions:
+            columns = columns_of(arrays.single(scopes["group"]), self._width)
+            for place, condition in self._conditions:
+                places = places[meeting(condition, columns[place], self._is_typed[place])[places]]
+        if self._range is None or not len(places):
             return places
         starts = column_of(scopes, "start")[places]
         ends = column_of(scopes, "end")[places]

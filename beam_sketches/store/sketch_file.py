@@ -8,12 +8,14 @@ import pyarrow as pa
 
 from beam_sketches.formats import storage
 from beam_sketches.model.arrays import as_array
+from beam_sketches.model.quantities import NO_TIME
 from beam_sketches.sketches.base import Sketch, from_bytes
 from beam_sketches.store import table
 from beam_sketches.store.avro import read_avro_file
 from beam_sketches.store.checks import naming, overtaken_at
 from beam_sketches.store.description import Description
 from beam_sketches.store.header import Header, header_of
+from beam_sketches.store.names import Window
 from beam_sketches.store.records import records_in, table_of_records
 from beam_sketches.store.scopes import Record
 from beam_sketches.store.selection import EVERYTHING, ScopeFilter, Selection
@@ -64,11 +66,11 @@ def reading(
             sketch_table = table.SketchTable(stream)
             if file.id not in (None, sketch_table.id):
                 raise overtaken_at(file.path)
-            wanted = ScopeFilter(selection, file.path, sketch_table.description.counting.time_zone)
+            wanted = ScopeFilter(selection, file.path, sketch_table.description)
             yield sketch_table.description, sketch_table.batches(wanted)
         else:
             description, records = read_avro_file(head, stream)
-            wanted = ScopeFilter(selection, file.path, description.counting.time_zone)
+            wanted = ScopeFilter(selection, file.path, description)
             yield description, _selected(records, wanted)
 
 
@@ -85,6 +87,14 @@ def batches_in(file: SketchFile) -> Iterator[pa.Table]:
     """All of a file's records, in tables of `RECORDS`."""
     with reading(file) as (_description, batches):
         yield from batches
+
+
+def windows_in(file: SketchFile) -> set[Window]:
+    """The windows of a file's records."""
+    windows: set[Window] = set()
+    for records in batches_in(file):
+        windows.update(map(Window, records["start"].to_pylist(), records["end"].to_pylist()))
+    return windows - {Window(NO_TIME, NO_TIME)}
 
 
 def each_opened(files: Iterable[SketchFile]) -> Iterator[list[Sketch]]:

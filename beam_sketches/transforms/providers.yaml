@@ -7,3 +7,7 @@
     EstimateMoment: beam_sketches.transforms.rows.estimate_moment
     FindHeavyHitters: beam_sketches.transforms.rows.find_heavy_hitters
     SampleLp: beam_sketches.transforms.rows.sample_lp
+    BuildSketch: beam_sketches.transforms.sketch_rows.build_sketch
+    ReadSketches: beam_sketches.transforms.sketch_rows.read_sketches
+    UnionSketches: beam_sketches.transforms.sketch_rows.union_sketches
+    WriteSketches: beam_sketches.transforms.sketch_rows.write_sketches

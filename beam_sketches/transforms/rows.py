@@ -116,6 +116,14 @@ def _error_tag(error_handling: Mapping[str, str] | None) -> str | None:
     return error_handling["output"]
 
 
+def key_fields(rows: PCollection, groups: Sequence[str]) -> FieldTypes:
+    """The `group_by` fields, with the types that they have in these rows."""
+    types = dict(named_fields_from_element_type(rows.element_type))
+    if missing := [name for name in groups if name not in types]:
+        raise ValueError(f"group_by names {missing}, but the rows have {list(types)}")
+    return {name: types[name] for name in groups}
+
+
 class _OverRows(beam.PTransform):
     """A question whose results are rows: the `group_by` fields, `time` and then the answer's `fields`.
 
@@ -154,25 +162,18 @@ class _OverRows(beam.PTransform):
             return transform.with_exception_handling(dead_letter_tag=self._error_tag)
         return transform
 
-    def _key_fields(self, rows: PCollection) -> FieldTypes:
-        """The `group_by` fields, with the types that they have in these rows."""
-        types = dict(named_fields_from_element_type(rows.element_type))
-        if missing := [name for name in self._groups if name not in types]:
-            raise ValueError(f"group_by names {missing}, but the rows have {list(types)}")
-        return {name: types[name] for name in self._groups}
-
     def expand(self, inputs: Any) -> PCollection:
         rows, erasures = _events_and_erasures(inputs)
         groups = self._groups
         keyed = bool(groups)
-        key_fields: FieldTypes = {}
+        keys: FieldTypes = {}
         if keyed:
-            key_fields = self._key_fields(rows)
+            keys = key_fields(rows, groups)
             add_key = beam.Map(lambda row: (tuple(getattr(row, name) for name in groups), row))
             rows = rows | "Key" >> add_key.with_output_types(beam.typehints.KV[Any, Any])
 
         outputs = rows | self._question(erasures)
-        to_result_rows = _to_rows(key_fields | self._fields, partial(_result_rows, keyed, self._answer_rows))
+        to_result_rows = _to_rows(keys | self._fields, partial(_result_rows, keyed, self._answer_rows))
         if not self._error_tag and not self._divert:
             return outputs | "Rows" >> to_result_rows
 
@@ -181,7 +182,7 @@ class _OverRows(beam.PTransform):
             to_bad_rows = _to_rows(_BAD_FIELDS, partial(_bad_rows, keyed))
             by_tag[self._error_tag] = outputs[self._error_tag] | "BadRows" >> to_bad_rows
         if self._divert:
-            to_late_rows = _to_rows(key_fields | _LATE_FIELDS, partial(_late_rows, keyed))
+            to_late_rows = _to_rows(keys | _LATE_FIELDS, partial(_late_rows, keyed))
             by_tag[LATE] = outputs[LATE] | "LateRows" >> to_late_rows
         return by_tag
 

@@ -6,15 +6,21 @@ from typing import Any, ClassVar
 import apache_beam as beam
 import numpy as np
 from apache_beam.pvalue import PCollection
+from apache_beam.transforms.window import FixedWindows, SlidingWindows, WindowFn
 
+from beam_sketches.model.notices import warn
 from beam_sketches.model.quantities import format_memory, parse_memory
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.many import sets
 from beam_sketches.sketches.many.unions import unions
 from beam_sketches.sketches.union import HELD_BYTES
 from beam_sketches.transforms.base import TwoForms
+from beam_sketches.transforms.calendar_windows import CalendarWindows
+from beam_sketches.transforms.common.beam_internals import steps_before
 from beam_sketches.transforms.common.surroundings import description_of_sketches
+from beam_sketches.transforms.common.windows import just_before
 from beam_sketches.transforms.stored.elements import sketches_in
+from beam_sketches.transforms.stored.loading import ReadSketchFile
 
 #: For each element, whether it is a list, and the bytes of its sketches. These must stay plain tuples.
 _Parts = list[tuple[bool, list[bytes]]]
@@ -80,6 +86,24 @@ def _is_time_to_add(parts: _Parts) -> bool:
     return sum(other_sizes) > max(HELD_BYTES, first_size)
 
 
+def _warn_of_cut_windows(label: str, sketches: PCollection) -> None:
+    """A saved sketch goes whole to the windows of its last moment, though its events may begin before."""
+    windows = sketches.windowing.windowfn
+    steps = steps_before(sketches)
+    is_windowed_anew = any(isinstance(step, beam.WindowInto.WindowIntoFn) for step in steps)
+    if not is_windowed_anew or not isinstance(windows, FixedWindows | SlidingWindows | CalendarWindows):
+        return
+    for read in (step for step in steps if isinstance(step, ReadSketchFile)):
+        for stored in read.windows():
+            assigned = windows.assign(WindowFn.AssignContext(just_before(stored.end)))
+            if any(window.start.micros > stored.start for window in assigned):
+                warn(
+                    f"{label}: the saved window from {stored.text(read.description.counting.time_zone)} lies "
+                    "in more than one of these windows, and is counted whole in the last"
+                )
+                return
+
+
 class _Union(beam.PTransform):
     _keyed: ClassVar[bool] = False
 
@@ -95,6 +119,7 @@ class _Union(beam.PTransform):
 
     def expand(self, sketches: PCollection) -> PCollection:
         description_of_sketches(self.label, sketches)  # This raises if the sketches were not counted alike.
+        _warn_of_cut_windows(self.label, sketches)
         add = _Add(self._memory)
         combine = beam.CombinePerKey(add) if self._keyed else beam.CombineGlobally(add).without_defaults()
         return sketches | "Add" >> combine

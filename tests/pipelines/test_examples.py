@@ -202,8 +202,8 @@ def test_sql_store_gives_monthly_users_and_retention(tmp_path, capsys):
     assert capsys.readouterr().out.splitlines() == [
         "users in 2025-01: 3 (exact)",
         "users in 2025-02: 2 (exact)",
-        "came back in the week of 2025-01-27: 33.3%",
-        "came back in the week of 2025-02-03: 100.0%",
+        "came back in the week of 2025-01-27: 1 (exact)",
+        "came back in the week of 2025-02-03: 2 (exact)",
     ]
 
 

@@ -12,7 +12,7 @@ from apache_beam.io.filesystem import FileMetadata
 from beam_sketches.formats import locks, remote, storage
 from tests.formats.bucket import Bucket
 
-#: Before a step: the process dies, the step fails, or a signal comes. After it: the answer is lost, or it dies.
+#: Before a step: the process dies, the step fails, or a signal comes. After it: no answer, or it dies.
 FAULTS = ("dies", "fails", "is stopped", "is done but fails", "is done and dies")
 #: Races are likeliest to do harm just before these steps.
 _CHANCES_TO_WAIT = {"create_new": 0.9, "link": 0.9, "_copy": 0.3, "replace": 0.3, "remove": 0.2}

@@ -277,7 +277,7 @@ def _may_be_repeated(job):
 
 
 def _check_no_text(folder, jobs):
-    """A job that met a fault while an erasure ran may leave a file that it staged after the erasure looked."""
+    """A job that met a fault while an erasure ran may leave a file that the erasure did not see."""
     for erasure in jobs:
         if erasure.kind != "erase" or not erasure.remember or erasure.error:
             continue

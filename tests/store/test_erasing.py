@@ -144,7 +144,7 @@ def test_groups_are_erased_and_remembered(cli):
     requests(" ann\n")
     for command in (f"query {S}", f"erase {S}"):
         assert "erase --group user" in cli(f"{command} --forget erase.txt").err
-    cli(f"erase {S} --forget erase.txt --group plan").refused(2, "they have user, site")
+    cli(f"erase {S} --forget erase.txt --group plan").refused(2, "those are user, site")
     assert (
         "1 of 1 erasure requests matched a group"
         in cli(f"erase {S} --forget erase.txt --group user --remember").err

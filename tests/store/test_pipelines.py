@@ -118,7 +118,8 @@ def test_the_rows_of_group_by(cli):
     ]
     assert (
         cli(
-            f"report {log('a.csv', '03-01 d x 7', head='time,item,site,shop')} --group site,shop {DAYS} --mode append"
+            f"report {log('a.csv', '03-01 d x 7', head='time,item,site,shop')} --group site,shop {DAYS} "
+            "--mode append"
         ).code
         == 0
     )

@@ -333,7 +333,8 @@ def test_the_stored_history_knows_its_files_and_its_erasure(cli):
 def test_describe(cli, monkeypatch):
     log("a.csv", "03-01 a x 1.50", "03-03 b y 2", head=f"{SITES},value")
     cli(
-        f"report a.csv --group site --unit 0.01 --time-zone Europe/Oslo --normalize case --memory 8KB {APPEND}"
+        "report a.csv --group site --unit 0.01 --time-zone Europe/Oslo --normalize case --memory 8KB "
+        f"{APPEND}"
     )
     monkeypatch.setattr(bs.Summary, "_new_state", None)
     found = cli(f"describe {S} --json").result
@@ -449,8 +450,8 @@ def test_a_mount_point_whose_surroundings_do_not_last(cli):
     for night in (1, 2):
         log(f"in/{night}.csv", f"03-01 u{night}")
         Path(f"{night}/{S}").mkdir(parents=True)
-        command = f"{sys.executable} -m beam_sketches report in --window day --save {night}/{S} --mode append --json"
-        script = f"mount --bind volume {night}/{S} && chmod 500 {night} && {command}"
+        command = f"{sys.executable} -m beam_sketches report in --json --window day --mode append"
+        script = f"mount --bind volume {night}/{S} && chmod 500 {night} && {command} --save {night}/{S}"
         done = subprocess.run(
             ["unshare", "--mount", "--map-root-user", "sh", "-c", script], capture_output=True
         )

@@ -116,3 +116,38 @@ def test_own_fields_and_a_second_input_of_erasures(caplog):
         yaml_transform.expand_pipeline(pipeline, text, pipeline_path=str(ROOT / "pipeline.yaml"))
     logged = [json.loads(message) for message in caplog.messages if message.startswith('{"shop"')]
     assert sorted((row["shop"], row["item"]) for row in logged) == [("n", "bob"), ("s", "bob")]
+
+
+def run_chain(*transforms):
+    path = ROOT / "pipelines/nightly.yaml"
+    spec = {
+        "pipeline": {"type": "chain", "transforms": list(transforms)},
+        "providers": [{"include": "../beam_sketches/transforms/providers.yaml"}],
+    }
+    with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner"])) as pipeline:
+        yaml_transform.expand_pipeline(pipeline, json.dumps(spec), pipeline_path=str(path))
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*already has the write")
+def test_a_nightly_job_and_its_roll_up(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("clicks.csv").write_text("time,region,item\n2025-03-01,x,a\n2025-03-02,x,b\n2025-03-02,y,a\n")
+    path = ROOT / "pipelines/nightly.yaml"
+    for night in "112":
+        text = yaml_transform.expand_jinja(path.read_text(), {"clicks": "clicks.csv", "night": night})
+        with beam.Pipeline(options=PipelineOptions(["--runner=FnApiRunner"])) as pipeline:
+            yaml_transform.expand_pipeline(pipeline, text, pipeline_path=str(path))
+    run_chain(
+        {"type": "ReadSketches", "config": {"path": "days.parquet"}},
+        {"type": "UnionSketches", "config": {"group_by": "region", "window": "month"}},
+        {"type": "WriteSketches", "config": {"path": "months.parquet", "mode": "overwrite"}},
+    )
+    assert bs.query("months.parquet") == bs.query("days.parquet", window="month")
+    assert [record.sketches[0].total().value for record in bs.load("months.parquet")] == [4, 2]
+
+
+def test_sketches_of_rows_are_rows():
+    ((first, second),) = run_yaml("BuildSketch", {"group_by": "shop", "sketches": "summary"})
+    totals = {row["shop"]: bs.from_bytes(row["summary"]).total().value for row in (first, second)}
+    assert (totals, list(first)) == ({"north": 4, "south": 4}, ["shop", "summary"])

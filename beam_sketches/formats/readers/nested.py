@@ -13,7 +13,7 @@ from beam_sketches.formats.cells import Cells, RowText
 from beam_sketches.ingest.columns import Column, as_words, compact, concatenated
 from beam_sketches.ingest.fields import field_column, may_have
 from beam_sketches.ingest.items import checked_items
-from beam_sketches.ingest.layout import Layout, is_group, is_item
+from beam_sketches.ingest.layout import Layout, is_item, is_label
 from beam_sketches.model.arrays import Rejects, try_cast
 from beam_sketches.model.items import item_text
 
@@ -115,7 +115,7 @@ class FieldPicker:
             may_come_later = {"op", "value"}
             # A group named "a,b" that no record has is a list of names, which must show before any row does.
             if not self._layout.parted("group"):
-                may_come_later.update(filter(is_group, self._layout.named))
+                may_come_later.update(filter(is_label, self._layout.named))
             self._layout.require(self._found_roles | may_come_later, self.names)
         nulls = {role: pa.nulls(len(rows), pa.string()) for role in self._found_roles | self._layout.required}
         return Cells(nulls | columns, rows, text, names=self.names)

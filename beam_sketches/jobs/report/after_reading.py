@@ -52,6 +52,8 @@ def give_notices(spec: ReportSpec, task: Task, outcome: Outcome, dated_forget: s
             "in --forget FILE, here or in `query --save`"
         )
     _warn_of_rows_left_out(spec, outcome)
+    if spec.where and pieces and not outcome.events_read:
+        warn("no event meets --where")
     if outside := sum(piece.outside for piece in pieces):
         note(f"{plural(outside, 'row')} outside --since and --until left out")
 

@@ -7,10 +7,11 @@ from msgspec.structs import replace
 
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece
+from beam_sketches.ingest.conditions import conditions_of
 from beam_sketches.ingest.layout import STANDARD_COLUMNS
 from beam_sketches.jobs.spec import ReportSpec
 from beam_sketches.model.errors import InputError
-from beam_sketches.model.notices import note
+from beam_sketches.model.notices import note, warn
 from beam_sketches.model.printable import plural
 from beam_sketches.store.history import History, LoadedFile
 from beam_sketches.store.loaded import LoadedFiles, cover
@@ -53,7 +54,9 @@ class NewFiles:
 def _known(spec: ReportSpec, history: History) -> LoadedFiles:
     named = [spec.item, spec.op, spec.value, spec.time, spec.group, spec.forget_if]
     columns = [part.strip() for name in named if name for part in name.split(",")]
-    return LoadedFiles(history, [*STANDARD_COLUMNS, *columns])
+    where = conditions_of(spec.where)
+    columns += [condition.column for condition in where]
+    return LoadedFiles(history, [*STANDARD_COLUMNS, *columns], where)
 
 
 def all_files(spec: ReportSpec, files: Sequence[Piece], history: History, had_sketches: bool) -> NewFiles:
@@ -66,7 +69,7 @@ def all_files(spec: ReportSpec, files: Sequence[Piece], history: History, had_sk
             continue
         file = known.identify(piece, may_read=bool(spec.mode) or not spec.beam)
         inputs.identities[piece.number] = file
-        is_corrected = known.knows_path(file) and not known.counted_times(file)
+        is_corrected = known.knows_path(file) and not known.knows_content(file)
         if is_corrected or not knows_all_files:
             inputs.counted_outside.add(piece.number)
     return inputs
@@ -104,7 +107,14 @@ def _take(inputs: NewFiles, piece: Piece, known: LoadedFiles, times: Window, spe
     """Add a file to the `inputs`, unless the store or an earlier file has its rows. Returns whether it is."""
     file = known.identify(piece)
     counted = known.counted_times(file)
-    if not counted and known.knows_path(file):
+    if not counted and known.knows_content(file):
+        text = f"{piece.name} was loaded into {spec.save} with another --where"
+        if not spec.where:
+            raise InputError(
+                f"{text}, so some rows would count twice; name the others, or use --mode overwrite"
+            )
+        warn(f"{text}, so any row that meets both counts twice")
+    elif not counted and known.knows_path(file):
         raise InputError(
             f"{piece.name} has changed since it was loaded into {spec.save}, so appending it could count "
             "events twice; build its windows again with --mode overwrite, from all the files that have them"

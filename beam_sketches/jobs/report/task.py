@@ -11,6 +11,7 @@ from beam_sketches.erasure.forms import ItemForm, form_of_saved
 from beam_sketches.erasure.requests import Requests
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.probe import Probed, probe
+from beam_sketches.ingest.conditions import conditions_of
 from beam_sketches.ingest.groups import earlier_spellings
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.jobs.report import resuming
@@ -154,6 +155,7 @@ def _layout(spec: ReportSpec, resumed: SavedSketches) -> Layout:
             value=spec.value,
             time=spec.time,
             group=spec.group,
+            where=conditions_of(spec.where),
             forget_when=_split_at_commas(spec.forget_when),
             retract_when=_split_at_commas(spec.retract_when),
             forget_if=spec.forget_if,

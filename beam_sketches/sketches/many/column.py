@@ -103,6 +103,21 @@ class ExactColumn:
             return taken
         return replace(taken, source=self.source.take(arrays.as_array(numbers)))
 
+    @staticmethod
+    def concat(parts: Sequence["ExactColumn"]) -> "ExactColumn":
+        """One or more columns of one template, end to end."""
+        first = parts[0]
+        if len(parts) == 1:
+            return first
+        return ExactColumn(
+            first.template,
+            np.concatenate([part.totals for part in parts]),
+            bounds_of(np.concatenate([part.sizes for part in parts])),
+            np.concatenate([part.keys for part in parts]),
+            np.concatenate([part.counts for part in parts]),
+            Names.concat([part.names for part in parts if part.names]) if first.names else None,
+        )
+
     def with_rows(self, rows: np.ndarray, bounds: np.ndarray, totals: np.ndarray) -> "ExactColumn":
         """Other sketches, which are made of the rows with these numbers."""
         names = None if self.names is None else self.names.take(rows)

@@ -18,7 +18,7 @@ from beam_sketches.sketches import engine
 from beam_sketches.sketches.base import Sketch, from_bytes
 from beam_sketches.sketches.erasing import Erasures
 from beam_sketches.sketches.many.column import ExactColumn
-from beam_sketches.sketches.many.decoding import decode
+from beam_sketches.sketches.many.decoding import MOST_TOTAL, decode
 from beam_sketches.sketches.many.encoding import encode
 from beam_sketches.sketches.many.template import Template, template_of
 from beam_sketches.sketches.stored import FormatError
@@ -51,9 +51,9 @@ class Opened(NamedTuple):
     others: dict[int, Callable[[], list[Sketch]]]
 
 
-def opened(stored: pa.LargeListArray) -> Opened:
-    """The sets, as columns where that can be."""
-    exact = exact_among(stored, _templates_in(stored)) if len(stored) >= FEWEST else NO_SETS
+def opened(stored: pa.LargeListArray, however_few: bool = False) -> Opened:
+    """The sets, as columns where that can be. Unless it is to be `however_few`, a few are left as objects."""
+    exact = exact_among(stored, _templates_in(stored)) if however_few or len(stored) >= FEWEST else NO_SETS
     other_places = np.delete(np.arange(len(stored)), exact.places).tolist()
     return Opened(exact, {place: partial(objects_at, stored, place) for place in other_places})
 
@@ -100,6 +100,18 @@ def exact_among(stored: pa.LargeListArray, templates: Sequence[Template]) -> Exa
     if not len(in_all):
         return NO_SETS
     return ExactSets(places[in_all], [part.column.take(part.places.searchsorted(in_all)) for part in decoded])
+
+
+def can_be_added(columns: Sequence[ExactColumn], others: Sequence[ExactColumn]) -> bool:
+    """Whether two lists of columns have sketches of the same kinds and keys, whose sums cannot overflow."""
+    if len(columns) != len(others):
+        return False
+    for column, other in zip(columns, others, strict=True):
+        if column.template.empty != other.template.empty or column.template.code != other.template.code:
+            return False
+        if column.totals["weight"].sum(dtype=float) + other.totals["weight"].sum(dtype=float) >= MOST_TOTAL:
+            return False
+    return True
 
 
 def erased(columns: Sequence[ExactColumn], erasures: Erasures) -> tuple[list[ExactColumn], np.ndarray]:

@@ -25,12 +25,15 @@ _BUDGET_DIVISOR = 2
 _MOST_ZERO_FIELDS = 3
 
 
-def unions(stored: pa.LargeListArray, bounds: np.ndarray, memory: int | None) -> Opened:
+def unions(
+    stored: pa.LargeListArray, bounds: np.ndarray, memory: int | None, only_asked: bool = False
+) -> Opened:
     """The union of the sets between each two bounds, of which there is at least one.
 
-    All of a union's parts are in memory at once, so the caller must bound their bytes.
+    All of a union's parts are in memory at once, so the caller must bound their bytes. Sums that are
+    `only_asked`, and never stored, stay columns even where they outgrow their memory.
     """
-    parts = sets.opened(stored).exact
+    parts = sets.opened(stored, however_few=only_asked).exact
     if any(map(_totals_may_overflow, parts.columns)):
         parts = NO_SETS
     is_exact = np.zeros(len(stored), bool)
@@ -42,8 +45,9 @@ def unions(stored: pa.LargeListArray, bounds: np.ndarray, memory: int | None) ->
         columns=[added_up(column, run_bounds(owners_of(bounds)[parts.places])) for column in parts.columns],
     )
     is_whole = exact_counts[sums.places] == np.diff(bounds)[sums.places]
-    for column in sums.columns:
-        is_whole &= _is_own_union(column, exact_counts[sums.places], memory)
+    if memory is not None or not only_asked:
+        for column in sums.columns:
+            is_whole &= _is_own_union(column, exact_counts[sums.places], memory)
     whole = sums.take(np.flatnonzero(is_whole)) if is_whole.any() else NO_SETS
 
     def union_at(place: int) -> list[Sketch]:
@@ -58,6 +62,11 @@ def unions(stored: pa.LargeListArray, bounds: np.ndarray, memory: int | None) ->
 
     other_places = np.delete(np.arange(len(bounds) - 1), whole.places).tolist()
     return Opened(whole, {place: partial(union_at, place) for place in other_places})
+
+
+def as_objects(sums: Sequence[ExactColumn], number: int) -> list[Sketch]:
+    """One set of some sums, in as much memory as it needs."""
+    return union_each(_as_parts(sums, number, part_count=2))
 
 
 def _totals_may_overflow(column: ExactColumn) -> bool:

@@ -17,17 +17,19 @@ from beam_sketches.lanes.chunks import Span
 from beam_sketches.lanes.plan import GLOBAL
 from beam_sketches.model.arrays import as_array
 from beam_sketches.model.errors import InputError
-from beam_sketches.model.notices import Log, listening
+from beam_sketches.model.notices import Log, collecting, listening
 from beam_sketches.model.times.zones import time_text
 from beam_sketches.sketches.base import Sketch
 from beam_sketches.sketches.many import sets
 from beam_sketches.store.description import Description, require_alike
 from beam_sketches.store.files import files_in, find_saved, is_table
 from beam_sketches.store.folder import Store
+from beam_sketches.store.names import Window
+from beam_sketches.store.names import window_of as window_of_name
 from beam_sketches.store.records import sketches_of
 from beam_sketches.store.scopes import Scope, overlapping, scopes_in
-from beam_sketches.store.selection import Selection, selection_of
-from beam_sketches.store.sketch_file import SketchFile, reading
+from beam_sketches.store.selection import Selection, TimeRange, selection_of
+from beam_sketches.store.sketch_file import SketchFile, reading, windows_in
 from beam_sketches.transforms.calendar_windows import windows_of
 from beam_sketches.transforms.common.beam_internals import with_windowing
 from beam_sketches.transforms.common.windows import just_before, window_of
@@ -93,6 +95,15 @@ class ReadSketchFile(beam.DoFn):
         if self._selection.only is None and not loses_windows:
             return False
         return storage.resolved(path) in map(storage.resolved, self._paths)
+
+    def windows(self) -> Iterator[Window]:
+        """The windows that this step reads. A file is opened only if its name does not tell."""
+        times = TimeRange(self._selection, self.description.counting.time_zone)
+        for path in self._ids:
+            window = window_of_name(os.path.basename(path))
+            with collecting():
+                windows = {window} if window else windows_in(SketchFile(path))
+            yield from (window for window in sorted(windows) if times.contains(*window))
 
     def ids_in(self, store: str) -> dict[str, str | None]:
         """By their names, the ids of those files of a store that this step reads."""
