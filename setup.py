@@ -31,6 +31,7 @@ setup(
         "numpy>=1.26",
         "pyarrow>=16",
         "python-dateutil>=2.8",
+        "threadpoolctl>=3.1",
         "tqdm>=4.66",
         "typing-extensions>=4.1",
         "tzdata",  # for systems that have no database of time zones

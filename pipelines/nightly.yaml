@@ -5,11 +5,13 @@
 pipeline:
   type: chain
   transforms:
-    - type: BuildSketch
+    - type: ReadEvents
       config:
         path: "{{ clicks }}"
         group_by: region
         window: day
+    - type: BuildSketch
+      config:
         memory: 64KB
     - type: WriteSketches
       config:

@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NoReturn
 
+from threadpoolctl import threadpool_limits
+
 from beam_sketches.cli.arguments import MISUSED, parse
 from beam_sketches.cli.commands import COMMANDS
 from beam_sketches.cli.terminal import say, silence_output
@@ -93,6 +95,8 @@ def run() -> NoReturn:
         stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     gc.set_threshold(*_GC_THRESHOLDS)
     _keep_freed_memory()
+    # Our matrices are small, and the threads of NumPy's linear algebra would only spin beside our own.
+    threadpool_limits(1)
     # Beam's file systems log a traceback for each error that they then raise.
     logging.root.addFilter(lambda record: record.module != "s3io")
     if not any(word.startswith("--runner") for word in sys.argv):

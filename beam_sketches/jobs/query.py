@@ -108,7 +108,9 @@ def _selected(
 
 def _note_files_unchanged(paths: Sequence[str], is_whole_file: bool) -> None:
     subject = f"{paths[0]} is" if len(paths) == 1 else "the files are"
-    remedy = f"add --save {paths[0]}" if is_whole_file else "run `beam-sketches erase` on each"
+    remedy = f"add --save {paths[0]}" if is_whole_file else "run `beam-sketches erase`"
+    if len(paths) > 1:
+        remedy += " on each"
     note(f"{subject} unchanged; {remedy} to erase the items there too")
 
 

@@ -8,6 +8,7 @@
     FindHeavyHitters: beam_sketches.transforms.rows.find_heavy_hitters
     SampleLp: beam_sketches.transforms.rows.sample_lp
     BuildSketch: beam_sketches.transforms.sketch_rows.build_sketch
+    ReadEvents: beam_sketches.transforms.sketch_rows.read_events
     ReadSketches: beam_sketches.transforms.sketch_rows.read_sketches
     UnionSketches: beam_sketches.transforms.sketch_rows.union_sketches
     WriteSketches: beam_sketches.transforms.sketch_rows.write_sketches

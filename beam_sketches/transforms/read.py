@@ -86,6 +86,7 @@ class ReadPiece(EventSource):
         self._keep_going = keep_going
         self._files = files
         self.timed = timed
+        self.groups = layout.groups
         self.description = Description(layout.counting, item=layout.parts or ("item",))
 
     def process(self, piece: Piece) -> Iterator[Any]:

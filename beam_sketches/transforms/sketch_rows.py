@@ -23,8 +23,9 @@ from beam_sketches.store.sketch_file import each_opened
 from beam_sketches.store.table import columns_for
 from beam_sketches.transforms.build import BuildSketch
 from beam_sketches.transforms.calendar_windows import CalendarWindows
+from beam_sketches.transforms.common.beam_internals import steps_before
 from beam_sketches.transforms.common.surroundings import description_of_sketches
-from beam_sketches.transforms.read import ReadEvents
+from beam_sketches.transforms.read import ReadEvents, ReadPiece
 from beam_sketches.transforms.rows import FieldTypes, key_fields
 from beam_sketches.transforms.stored.elements import sketches_in
 from beam_sketches.transforms.stored.loading import ReadSketches
@@ -70,31 +71,30 @@ def _keyed(rows: PCollection, groups: Sequence[str], value_of: Any) -> PCollecti
     return rows | "Key" >> add_key.with_output_types(beam.typehints.KV[Any, Any])
 
 
+def read_events(*, path: Files, group_by: Names = (), **options: Any) -> beam.PTransform:
+    """The events of files, which only `BuildSketch` can take. The `options` are those of `ReadEvents`."""
+    return ReadEvents(path, group=_names(group_by) or None, **options)
+
+
 @ptransform_fn
 def _build(
-    inputs: Any,
-    path: Files | None,
-    groups: list[str],
-    names: list[str],
-    parameters: dict[str, Any],
-    **options: Any,
+    events: PCollection, groups: list[str], names: list[str], parameters: dict[str, Any], **options: Any
 ) -> PCollection:
-    sketches = [_FAMILIES[name](**parameters) for name in names]
-    form = BuildSketch.PerKey if groups else BuildSketch.Globally
-    if path is None:
-        keys = key_fields(inputs, groups)
-        built = _keyed(inputs, groups, lambda row: row) | form(sketches, **options)
+    source, *_ = steps_before(events)
+    if not isinstance(source, ReadPiece):
+        keys = key_fields(events, groups)
+        events = _keyed(events, groups, lambda row: row)
+    elif groups:
+        raise ValueError("the events of ReadEvents have their groups already, so give group_by there")
     else:
-        keys = dict.fromkeys(groups, str)
-        combine = options.pop("combine", False)
-        events = inputs | ReadEvents(path, group=groups or None, **options)
-        built = events | form(sketches, combine=combine)
-    return _as_rows(built, keys, names)
+        keys = dict.fromkeys(source.groups, str)
+    form = BuildSketch.PerKey if keys else BuildSketch.Globally
+    sketches = [_FAMILIES[name](**parameters) for name in names]
+    return _as_rows(events | form(sketches, **options), keys, names)
 
 
 def build_sketch(
     *,
-    path: Files | None = None,
     group_by: Names = (),
     sketches: Names = tuple(_FAMILIES),
     memory: int | str = "1MB",
@@ -102,15 +102,12 @@ def build_sketch(
     shards: int = 1,
     **options: Any,
 ) -> beam.PTransform:
-    """A row of sketches for each group and window: of the input's rows, or of the files at `path`.
-
-    The `options` are those of `BuildSketch` for rows, and those of `ReadEvents` for files.
-    """
+    """A row of sketches for each group and window of some rows, or of what `ReadEvents` gives."""
     names = _names(sketches)
     if not names or not set(names) <= _FAMILIES.keys():
         raise ValueError(f"sketches takes {' or '.join(_FAMILIES)}, or both, not {sketches!r:.80}")
     parameters = {"memory": memory, "seed": seed, "shards": shards}
-    return _build(path, _names(group_by), names, parameters, **options)
+    return _build(_names(group_by), names, parameters, **options)
 
 
 @ptransform_fn
