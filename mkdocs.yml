@@ -31,9 +31,11 @@ nav:
       - logs.md
       - object-stores.md
       - everyday.md
-      - erasure-requests.md
       - change-feeds.md
+  - A store:
       - store.md
+      - asking.md
+      - erasure-requests.md
   - In a pipeline:
       - beam.md
       - rows-and-erasures.md

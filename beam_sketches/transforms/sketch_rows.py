@@ -80,7 +80,7 @@ def read_events(*, path: Files, group_by: Names = (), **options: Any) -> beam.PT
 def _build(
     events: PCollection, groups: list[str], names: list[str], parameters: dict[str, Any], **options: Any
 ) -> PCollection:
-    source, *_ = steps_before(events)
+    source, *_ = (step for step in steps_before(events) if not isinstance(step, beam.WindowInto.WindowIntoFn))
     if not isinstance(source, ReadPiece):
         keys = key_fields(events, groups)
         events = _keyed(events, groups, lambda row: row)

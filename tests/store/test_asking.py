@@ -271,14 +271,18 @@ def test_cohorts_are_those_of_distinct_where(family):
             assert estimate.high == pytest.approx(expected.high, rel=0.02)
 
 
+def counts_in(days):
+    return Counter(np.concatenate(days).tolist())
+
+
 def busy_days(seed, sizes):
-    """Events of some days and two sites, with the counts of each day."""
+    """Events of some days and two sites, with the items of each day."""
     random = np.random.default_rng(seed)
     by_day = [np.floor(200_000 ** random.random(size)).astype(np.int64) for size in sizes]
     days = np.repeat(np.arange(len(sizes)), sizes)
     times = pa.array(days.astype(np.int32) + 20_094).cast(pa.date32())  # from a Monday
     events = pa.table({"time": times, "site": np.arange(len(days)) % 2, "item": np.concatenate(by_day)})
-    return events, [Counter(items.tolist()) for items in by_day]
+    return events, by_day
 
 
 def test_a_rolling_result_takes_a_few_unions_however_long_it_is(cli, monkeypatch):
@@ -295,7 +299,7 @@ def test_a_rolling_result_takes_a_few_unions_however_long_it_is(cli, monkeypatch
         results = cli(f"query {S} --every day {flags} --confidence 0.9999 --json").results
         assert sum(parts) <= 6 * 60
         for day, result in enumerate(results):
-            counts = sum(by_day[max(day + 1 - length, 0) : day + 1], Counter())
+            counts = counts_in(by_day[max(day + 1 - length, 0) : day + 1])
             assert (result["events"], result["distinct"]["exact"]) == (counts.total(), day < 5)
             assert result["distinct"]["low"] <= len(counts) <= result["distinct"]["high"]
 
@@ -313,12 +317,12 @@ def test_the_intervals_of_full_sketches_cover(cli, seeds):
         events, by_day = busy_days(seed, [6000] * 21)
         shutil.rmtree(S, ignore_errors=True)
         bs.report(events, group="site", window="day", memory="4KB", seed=seed, sketches="summary", save=S)
-        weeks = [sum(by_day[day : day + 7], Counter()) for day in (0, 7, 14)]
+        weeks = [counts_in(by_day[day : day + 7]) for day in (0, 7, 14)]
         checks = []
         for name, flags, counts in [
             ("week", {"window": "week"}, weeks[-1]),
-            ("rolling", {"every": "day", "retain": "12d"}, sum(by_day[-12:], Counter())),
-            ("running", {"every": "day"}, sum(by_day, Counter())),
+            ("rolling", {"every": "day", "retain": "12d"}, counts_in(by_day[-12:])),
+            ("running", {"every": "day"}, counts_in(by_day)),
         ]:
             last = {row["measure"]: row for row in bs.query(S, group="", **flags).to_pylist()}
             truths = {
