@@ -27,3 +27,11 @@ class HashIndex:
         nearest = self._sorted.searchsorted(hashes[rows]).clip(max=len(self._sorted) - 1)
         is_found = self._sorted[nearest] == hashes[rows]
         return rows[is_found], self._order[nearest[is_found]]
+
+
+def are_among(hashes: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """As `np.isin`, in a fraction of its time."""
+    is_among = np.zeros(len(hashes), bool)
+    rows, _ = HashIndex(others).find(hashes)
+    is_among[rows] = True
+    return is_among

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from beam_sketches.model.batch import Batch, constant
-from beam_sketches.model.hash_index import HashIndex
+from beam_sketches.model.hash_index import HashIndex, are_among
 from beam_sketches.model.hashing import key_of, split_by_shard
 from beam_sketches.sketches.shard import State, route
 from beam_sketches.sketches.sharded import Sharded
@@ -120,5 +120,5 @@ def _membership_in_shard(sketch: Sharded, state: State, hashes: np.ndarray) -> M
     except ValueError:  # this family keeps no sample of its items
         return Membership(present, absent=np.zeros(len(hashes), bool))
     keys = key_of(hashes, sample.bits)
-    present = present | np.isin(keys, sample.keys)
+    present = present | are_among(keys, sample.keys)
     return Membership(present, absent=(keys < sample.theta) & ~present)

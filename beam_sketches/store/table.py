@@ -92,10 +92,7 @@ def schema_for(description: Description, sketch_columns: Sequence[str]) -> pa.Sc
 
 def binary_columns(schema: pa.Schema) -> list[str]:
     """The names of the columns that can hold sketches."""
-    empty = schema.empty_table()
-    return [
-        name for name, column in zip(schema.names, empty.columns, strict=True) if arrays.is_binary(column)
-    ]
+    return [field.name for field in schema if arrays.is_binary(pa.nulls(0, field.type))]
 
 
 def write_table(

@@ -285,6 +285,17 @@ def busy_days(seed, sizes):
     return events, by_day
 
 
+def test_exact_days_give_exact_running_results_beyond_their_memory(cli, monkeypatch):
+    events, by_day = busy_days(0, [60] * 40)
+    bs.report(events, group="site", window="day", memory="4KB", save=S)
+    monkeypatch.setattr(sorting, "BATCH_BYTES", 5000)
+    monkeypatch.setattr(rolling, "union_each", None)
+    last = cli(f"query {S} --group= --every day --retain 30d --json").results[-1]
+    counts = counts_in(by_day[-30:])
+    assert last["distinct"] == vars(bs.Estimate(len(counts), len(counts), len(counts), True))
+    assert [top["value"] for top in last["top"]] == [count for _, count in counts.most_common(10)]
+
+
 def test_a_rolling_result_takes_a_few_unions_however_long_it_is(cli, monkeypatch):
     """The first days are exact, so the group leaves the columns on its way."""
     events, by_day = busy_days(0, [40] * 5 + [3000] * 55)

@@ -6,6 +6,7 @@ prefilter knows of it.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -109,7 +110,6 @@ class AddedCounters(Sum):
         self._theta = min([limit, *(table["theta"] for table in self._overflowed)])
         self._timeline = timeline.joined([table.timeline for table in tables])
         self._contents = self._add_contents(combine_extra_mass)
-        self.needs = self._least_budget()
 
     def _add_contents(self, combine_extra_mass: np.ufunc) -> Contents:
         """The sum's rows, text and checkpoints."""
@@ -176,7 +176,7 @@ class AddedCounters(Sum):
         return points[order], chain_lengths
 
     def _without_rows(self, budget: int) -> Counters:
-        """A table of that budget which has the sum's scalars, timeline and prefilter, but no rows yet."""
+        """A table of that budget with the sum's scalars and timeline, but no rows and no masses yet."""
         spec = self._spec_for(budget)
         table_class = type(self._tables[0])
         table = table_class(spec, shape_for(spec, self._width))
@@ -196,19 +196,22 @@ class AddedCounters(Sum):
             scalars["lost"] = lost
             scalars["lost_early"] = lost
         if self._overflowed:
-            # An item with no row may have stayed just below the threshold in every part.
-            threshold = math.fsum(2**part.prefilter.log_threshold for part in self._overflowed)
-            table.prefilter.fill(self._masses, math.log2(threshold))
+            table.prefilter.open()
         table.set_budget()
         return table
 
     def whole(self, budget: int) -> Counters:
         """All the rows in a table of that budget, which may be too full."""
         table = self._without_rows(budget)
+        if self._overflowed:
+            # An item with no row may have stayed just below the threshold in every part.
+            threshold = math.fsum(2**part.prefilter.log_threshold for part in self._overflowed)
+            table.prefilter.fill(self._masses, math.log2(threshold))
         table.take_in(self._contents)
         return table
 
-    def _least_budget(self) -> int:
+    @cached_property
+    def needs(self) -> int:  # type: ignore[override]
         """About the fewest bytes that hold all the rows. Only the bits of their keys depend on the budget."""
         row_count = len(self._contents.rows)
         budget = _FIRST_BUDGET

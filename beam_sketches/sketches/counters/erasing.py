@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from beam_sketches.model.hash_index import are_among
 from beam_sketches.model.hashing import key_of
 from beam_sketches.sketches.common.scrubbing import randomness, scrub
 from beam_sketches.sketches.counters import ageing
@@ -25,7 +26,7 @@ def remove_traces(table: BudgetedRows, hashes: np.ndarray, clock: int) -> None:
     keys = np.unique(key_of(hashes, KEY_BITS))
     # A key below theta has left no trace, and one from the limit up was never counted.
     keys = keys[(keys >= table["theta"]) & (keys < table["limit"])]
-    is_erased = np.isin(table.column("key"), keys)
+    is_erased = are_among(table.column("key"), keys)
     if is_erased.any():
         table.delete(is_erased)
         table.tidy()

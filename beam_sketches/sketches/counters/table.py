@@ -6,6 +6,7 @@ import numpy as np
 
 from beam_sketches.jit import frozen
 from beam_sketches.model.contractions import Contraction, contracted, look_up
+from beam_sketches.model.hash_index import are_among
 from beam_sketches.model.hashing import key_of
 from beam_sketches.model.items import Item, decode_item
 from beam_sketches.model.operations import Op
@@ -69,7 +70,7 @@ class Counters(BudgetedRows, State):
     def holds(self, hashes: np.ndarray) -> np.ndarray:
         """Which of these items have been counted since they were last forgotten."""
         counted_keys = self.column("key")[self.column("low") > 0]
-        return np.isin(key_of(hashes, layout.KEY_BITS), counted_keys)
+        return are_among(key_of(hashes, layout.KEY_BITS), counted_keys)
 
     def exact_keys(self) -> ExactKeys | None:
         # Only a table that keeps a sample of its items can be sure that it lacks one.

@@ -21,6 +21,7 @@ from beam_sketches.sketches.many.ranking import largest_rows
 
 #: For each sketch, a list of items as text, with their counts.
 COUNTED_ITEMS = pa.large_list(pa.struct({"item": pa.large_string(), "count": pa.int64()}))
+_WORD_BITS = 63
 
 
 class _Frequencies(NamedTuple):
@@ -90,19 +91,19 @@ class Sums:
 
     @cached_property
     def _frequencies(self) -> _Frequencies:
-        """Most counts are 1, so those are counted, and only the others are sorted."""
+        """Where a sketch's number and a count fit one word, those words are sorted, which is much faster."""
         column = self._column
-        is_one = column.counts == 1
-        ones = sums_of(is_one, column.bounds)
-        with_ones = np.flatnonzero(ones)
-        owners = np.concatenate([with_ones, column.owners[~is_one]])
-        counts = np.concatenate([np.ones(len(with_ones), np.int64), column.counts[~is_one]])
-        items = np.concatenate([ones[with_ones], np.ones(len(counts) - len(with_ones), np.int64)])
-        order = np.lexsort((counts, owners))
-        runs = run_bounds(owners[order], counts[order])
-        firsts = order[runs[:-1]]
-        bounds = bounds_of(np.bincount(owners[firsts], minlength=len(column)))
-        return _Frequencies(counts[firsts], sums_of(items[order], runs), bounds)
+        count_bits = int(column.counts.max(initial=0)).bit_length()
+        if count_bits + len(column).bit_length() < _WORD_BITS:
+            words = np.sort(column.owners << count_bits | column.counts)
+            runs = run_bounds(words)
+            owners, counts = np.divmod(words[runs[:-1]], 1 << count_bits)
+        else:
+            counts = column.counts[np.lexsort((column.counts, column.owners))]
+            runs = run_bounds(column.owners, counts)
+            owners = column.owners[runs[:-1]]
+            counts = counts[runs[:-1]]
+        return _Frequencies(counts, np.diff(runs), bounds_of(np.bincount(owners, minlength=len(column))))
 
 
 def as_arrow(numbers: np.ndarray) -> pa.Array:

@@ -107,7 +107,7 @@ def can_be_added(columns: Sequence[ExactColumn], others: Sequence[ExactColumn]) 
     if len(columns) != len(others):
         return False
     for column, other in zip(columns, others, strict=True):
-        if column.template.empty != other.template.empty or column.template.code != other.template.code:
+        if column.template != other.template:
             return False
         if column.totals["weight"].sum(dtype=float) + other.totals["weight"].sum(dtype=float) >= MOST_TOTAL:
             return False
