@@ -30,7 +30,7 @@ ON_ANY_PYTHON := tests/released tests/test_private_parts.py tests/model tests/jo
 # The oldest Beam and PyArrow differ from the latest in much more.
 ON_OLDEST := $(ON_ANY_PYTHON) tests/ingest tests/cli/test_many.py tests/formats/test_sorting.py \
 	tests/transforms/test_store.py tests/transforms/test_questions.py tests/streams/test_updates.py \
-	tests/combining/test_combine_fn.py
+	tests/combining/test_combine_fn.py tests/store/test_erasing.py tests/store/test_asking.py
 
 test-oldest: | $(UV)
 	UV=$(UV) TESTS="$(ON_OLDEST)" scripts/test-on 3.10 --constraint scripts/oldest.txt

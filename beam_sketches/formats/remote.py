@@ -119,6 +119,8 @@ class RemoteFiles:
 
     def open(self, path: str, buffer_bytes: int) -> BinaryIO:
         """A file to read. Where it can be arranged, a small read fetches `buffer_bytes`."""
+        if not self._system.exists(path):  # each file system says so in a way of its own
+            raise FileNotFoundError(path)
         return self._system.open(path, compression_type="uncompressed")
 
     def create(self, path: str) -> BinaryIO:

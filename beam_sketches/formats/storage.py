@@ -310,12 +310,10 @@ def draft_of(path: str) -> str:
 
 def drafts_of(path: str) -> list[str]:
     """The drafts that lie beside a path, such as a killed run leaves."""
-    folder, name = os.path.split(resolved(path))
-    drafts = []
-    for other in names_in(folder):
-        if other.startswith(name) and _DRAFT_ENDING.fullmatch(other, len(name)):
-            drafts.append(f"{folder}/{other}")
-    return drafts
+    path = resolved(path)
+    literal = path if is_remote(path) else glob.escape(path)
+    found = (file.path for file in match(f"{literal}.*.part"))
+    return [draft for draft in found if _DRAFT_ENDING.fullmatch(draft, len(path))]
 
 
 def resolved(path: str) -> str:

@@ -23,7 +23,7 @@ from beam_sketches.store.commit import Change, commit
 from beam_sketches.store.description import Description
 from beam_sketches.store.folder import Store
 from beam_sketches.store.header import Header
-from beam_sketches.store.history import ERASE, Entry
+from beam_sketches.store.history import ERASE, Entry, stored_hashes
 from beam_sketches.store.names import EMPTY
 from beam_sketches.store.saved import SavedSketches
 from beam_sketches.store.selection import EVERYTHING
@@ -266,7 +266,7 @@ class _OfStore:
         hashes = {}
         if self._remember and requests.items:
             seeds = {remembered.SEED}.union(*(done.seeds for done in self._rewritten.values()))
-            hashes = {seed: remembered.as_stored(requests.hashes(seed)) for seed in sorted(seeds)}
+            hashes = {seed: stored_hashes(requests.hashes(seed)) for seed in sorted(seeds)}
         return Entry(
             action=ERASE,
             requests=len(requests.listed.requests),

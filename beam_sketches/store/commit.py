@@ -86,8 +86,9 @@ def _report_unmoved(store: Store, is_erasure: bool, error: BaseException) -> Non
             f"{store.path}: the erasure took effect for beam-sketches, but the old files are still there "
             f"for other readers ({cause}); run it again"
         ) from error
+    outcome = "the erasure took effect" if is_erasure else "the write took effect, so do not repeat it"
     warn(
-        f"{store.path}: the write took effect, so do not repeat it, but its files may not all be in place "
+        f"{store.path}: {outcome}, but its files may not all be in place "
         f"({cause}); until the next write moves them, DuckDB and other readers may see old windows"
     )
     if not isinstance(error, Exception):

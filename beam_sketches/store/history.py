@@ -13,7 +13,9 @@ from collections.abc import Sequence
 from typing import BinaryIO, NamedTuple
 
 import msgspec
+import numpy as np
 
+from beam_sketches.model.hash_index import are_among
 from beam_sketches.model.quantities import MICROS
 from beam_sketches.sketches.stored import FormatError
 from beam_sketches.store import table
@@ -25,6 +27,7 @@ APPEND = "append"
 OVERWRITE = "overwrite"
 ERASE = "erase"
 MODES = (APPEND, OVERWRITE)
+_HASH_TYPE = "<i8"
 _KEY = b"beam_sketches.history"
 
 
@@ -67,6 +70,10 @@ class Entry(msgspec.Struct, frozen=True, omit_defaults=True, kw_only=True):
     #: The rules of --normalize that the hashed items have been through.
     normalize: tuple[str, ...] = ()
 
+    def hashes_under(self, seed: int) -> np.ndarray:
+        """The remembered hashes for one of its seeds."""
+        return np.frombuffer(self.hashes[seed], _HASH_TYPE).astype(np.int64, copy=False)
+
 
 class History(msgspec.Struct, frozen=True):
     """The entries, from the first. A commit adds one, or two if it both writes and erases."""
@@ -97,7 +104,26 @@ class History(msgspec.Struct, frozen=True):
     def with_commit(self, entries: Sequence[Entry], had_sketches: bool) -> "History":
         """The history after one more commit, to a store that `had_sketches` before it or had none."""
         begins_late = self.begins_late if self.commits else had_sketches
-        return History(self.commits + 1, (*self.entries, *entries), begins_late)
+        earlier = self.entries
+        for entry in entries:
+            earlier = tuple(_without_hashes_of(entry, old) for old in earlier)
+        return History(self.commits + 1, (*earlier, *entries), begins_late)
+
+
+def _without_hashes_of(later: Entry, entry: Entry) -> Entry:
+    """A request that is remembered again needs only its later entry, so a list that grows is kept once."""
+    if not later.hashes or not entry.hashes or later.group != entry.group:
+        return entry
+    hashes = dict(entry.hashes)
+    for seed in hashes.keys() & later.hashes.keys():
+        own = entry.hashes_under(seed)
+        hashes[seed] = stored_hashes(own[~are_among(own, later.hashes_under(seed))])
+    return msgspec.structs.replace(entry, hashes=hashes)
+
+
+def stored_hashes(hashes: np.ndarray) -> bytes:
+    """Hashes as an entry has them. They are sorted, so that their order says nothing of the list."""
+    return np.sort(hashes).astype(_HASH_TYPE).tobytes()
 
 
 def now() -> int:

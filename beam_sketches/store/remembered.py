@@ -24,28 +24,15 @@ from beam_sketches.store.scopes import column_of
 
 #: Every entry has its hashes under this seed, whichever others it has for the store's sketches.
 SEED = 0
-_STORED_TYPE = "<i8"
-
-
-def as_stored(hashes: np.ndarray) -> bytes:
-    """Hashes as an entry has them. They are sorted, so that their order says nothing of the list."""
-    return np.unique(hashes).astype(_STORED_TYPE).tobytes()
-
-
-def _hashes_in(entry: Entry, seed: int) -> np.ndarray:
-    return np.frombuffer(entry.hashes[seed], _STORED_TYPE).astype(np.int64, copy=False)
 
 
 class _TimedHashes:
-    """The hashes of some entries, each with the time of the last entry that has it."""
+    """The hashes of some entries, each with its entry's time. A history has each hash once."""
 
     def __init__(self, entries: Sequence[Entry]) -> None:
-        latest_first = sorted(entries, key=lambda entry: -entry.time)
-        parts = [_hashes_in(entry, SEED) for entry in latest_first]
-        times = np.repeat([entry.time for entry in latest_first], list(map(len, parts)))
-        hashes, firsts = np.unique(np.concatenate(parts), return_index=True)
-        self._index = HashIndex(hashes)
-        self._times = times[firsts]
+        parts = [entry.hashes_under(SEED) for entry in entries]
+        self._index = HashIndex(np.concatenate(parts))
+        self._times = np.repeat([entry.time for entry in entries], list(map(len, parts)))
 
     def erased(self, hashes: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The places of the hashes that were erased after their windows' `starts`."""
@@ -130,7 +117,7 @@ class Remembered:
                     f"{self._path} remembers erasures by their hashes, and has none for sketches with "
                     f"seed={seed}; build them with the store's seed"
                 )
-            hashes = np.unique(np.concatenate([_hashes_in(entry, seed) for entry in entries]))
+            hashes = np.concatenate([entry.hashes_under(seed) for entry in entries])
             self._erasures[len(entries), seed] = Erasures(_forgets_of(hashes, seed))
         return self._erasures[len(entries), seed]
 

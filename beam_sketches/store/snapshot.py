@@ -12,13 +12,16 @@ from beam_sketches.store.sketch_file import SketchFile, expecting
 
 
 class Snapshot:
-    """The store's `files` by name and in order, after so many `commits`. The history is not among them."""
+    """The store's `files` by name, the newest window last, after so many `commits`.
+
+    The history's file is not among them.
+    """
 
     def __init__(
         self, path: str, files: dict[str, SketchFile], history_file: SketchFile | None, commits: int
     ) -> None:
         self.path = path
-        self.files = dict(sorted(files.items()))
+        self.files = {name: files[name] for name in sorted(files, key=lambda name: (is_window(name), name))}
         self.history_file = history_file
         self.commits = commits
         self._history = History()
@@ -46,7 +49,7 @@ class Snapshot:
 
     @property
     def newest(self) -> SketchFile | None:
-        """The last file by its name; or the history's, if that alone is left to tell the store's columns."""
+        """The last file; or the history's, if that alone is left to tell the store's columns."""
         return next(reversed(self.files.values()), self.history_file)
 
     def header(self) -> Header | None:

@@ -144,6 +144,10 @@ def change_for(
     files = {part.name: part.file for part in staged}
     new = files.keys() | (write.basis.unchanged if write.basis else set())
     staying = write.extent.staying(snapshot, new)
+    if write.basis and write.basis.is_complete:
+        staying = [name for name in snapshot.names if name not in new]
+    elif write.basis and not snapshot.has_windows and write.basis.ids.keys() - {EMPTY} != set(snapshot.names):
+        raise outdated_error(store.path)  # it would remove a file of groups that have come since
     notices = write.extent.check(snapshot, header, new) if new else []
     removed = snapshot.files.keys() - new - set(staying)
     if not new and staying:

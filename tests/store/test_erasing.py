@@ -127,6 +127,16 @@ def test_what_is_remembered_stays_out_of_full_sketches(cli, flags, way):
     assert not any(b"secret" in plain_bytes(file) for file in Path(S).iterdir())
 
 
+def test_a_list_that_is_remembered_again_is_kept_once(cli, days):
+    sizes = []
+    for count in (1000, 1001):
+        bs.erase(S, forget=["ann-secret", *map("u{}".format, range(count))], remember=True)
+        sizes.append(Path(S, "_history.parquet").stat().st_size)
+    cli(f"report a.csv {DAYS}")
+    assert sizes[1] - sizes[0] < 1000 and stored() == ERASED
+    assert [entry.get("remembered") for entry in history(cli)] == [None, True, True, None]
+
+
 def test_writes_that_could_not_be_erased_from_are_refused(cli, days):
     cli(f"erase {S} --forget erase.txt --remember")
     before = files_in()

@@ -36,8 +36,8 @@ PLACES = pytest.mark.parametrize("place", [on_disk, in_memory])
     "seeds",
     [
         range(8),
-        pytest.param(range(8, 48), marks=pytest.mark.long),
-        pytest.param(range(48, 1000), marks=pytest.mark.slow),
+        pytest.param(range(8, 36), marks=pytest.mark.long),
+        pytest.param(range(36, 1000), marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -96,7 +96,7 @@ def _append_all(names, barrier):
 
 
 @pytest.mark.parametrize(
-    "rounds", [pytest.param(5, marks=pytest.mark.long), pytest.param(100, marks=pytest.mark.slow)]
+    "rounds", [pytest.param(3, marks=pytest.mark.long), pytest.param(100, marks=pytest.mark.slow)]
 )
 def test_eight_processes_append_to_the_same_days_at_once(cli, rounds):
     def rows(process, turn):

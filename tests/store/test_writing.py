@@ -19,6 +19,7 @@ from hypothesis import strategies as st
 import beam_sketches as bs
 from beam_sketches.jobs.report import new_files, run
 from beam_sketches.store import folder
+from tests.formats.bucket import Bucket
 from tests.store.conftest import DAYS, S, files_in, history, log, stored
 
 APPEND = f"{DAYS} --mode append"
@@ -458,3 +459,27 @@ def test_a_mount_point_whose_surroundings_do_not_last(cli):
         assert json.loads(done.stdout)["total"]["value"] == night, done.stderr
         assert os.listdir(str(night)) == [S]
     assert others_see("volume") == {1}
+
+
+def test_a_resumed_run_keeps_the_groups_that_came_meanwhile(cli, monkeypatch):
+    """With no windows, a new group may be in a file that the run does not have."""
+    flags = {"group": "site", "save": S}
+    bs.report(pa.table({"item": ["a"], "site": ["x"]}), mode="append", write_id="1", **flags)
+    count = run._count
+
+    def while_another_appends(*arguments):
+        monkeypatch.setattr(run, "_count", count)
+        bs.report(pa.table({"item": ["b"], "site": ["y"]}), mode="append", write_id="2", **flags)
+        return count(*arguments)
+
+    monkeypatch.setattr(run, "_count", while_another_appends)
+    bs.report(pa.table({"item": ["c"], "site": ["x"]}), resume=S, **flags)
+    assert stored() == {"x": {"a": 1, "c": 1}, "y": {"b": 1}}
+
+
+def test_a_file_system_with_no_conditional_requests(cli, monkeypatch):
+    monkeypatch.setattr(Bucket, "files", {})
+    for name in ("a", "b", "b"):
+        cli(f"report {log(f'{name}.csv', f'03-01 {name}')} --window day --save bucket://b/{S} --mode append")
+    bs.erase(f"bucket://b/{S}", forget=["a"])
+    assert stored(f"bucket://b/{S}") == {"03-01": {"b": 1}} and len(Bucket.files) == 2

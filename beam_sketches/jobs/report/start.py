@@ -116,12 +116,13 @@ def _appending(spec: ReportSpec, files: list[Piece]) -> Start:
 
 
 def _first_record(snapshot: Snapshot) -> SavedSketches:
-    """The first record of the newest file, if there is any."""
+    """The first record of the newest file that has any."""
     saved = SavedSketches(snapshot.path)
-    for name in snapshot.names[-1:]:
+    for name in reversed(snapshot.names):
         with reading(snapshot.files[name].identified()) as (saved.description, batches):
             if records := next(batches, None):
                 saved.put_all(records.slice(0, 1))
+                break
     return saved
 
 
