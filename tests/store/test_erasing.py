@@ -219,8 +219,9 @@ def test_files_that_still_have_an_item_are_not_committed(cli, days, monkeypatch,
             sketch.erase(["bob"])
         return Matches()
 
-    monkeypatch.setattr(Requests, "erase_from", erasing_another)
-    cli(f"erase {path} --forget erase.txt --receipt done.csv").refused(1, "still has a requested item")
+    with monkeypatch.context() as patch:
+        patch.setattr(Requests, "erase_from", erasing_another)
+        cli(f"erase {path} --forget erase.txt --receipt done.csv").refused(1, "still has a requested item")
     assert stored(path) == before and not Path("done.csv").exists()
 
 
