@@ -145,10 +145,19 @@ class RemoteFiles:
         system = self._system
         if not system.exists(source):
             raise FileNotFoundError(source)
-        if system.scheme() != "hdfs" or not system.exists(target):
+        try:
             system.rename([source], [target])
-            return
-        # HDFS cannot rename onto a file. So the old one is moved away first, and moved back on a failure.
+        except OSError:
+            if not (system.exists(target) and system.exists(source)):
+                raise
+            self._replace_in_two_steps(source, target)
+
+    def _replace_in_two_steps(self, source: str, target: str) -> None:
+        """For HDFS and other systems that cannot rename onto a file.
+
+        The old file is moved away first, and moved back on a failure.
+        """
+        system = self._system
         backup = f"{source}.old"
         system.rename([target], [backup])
         try:

@@ -145,7 +145,7 @@ def test_composite_items(cli, listed):
     for command in ("report in.csv", "query s.avro"):
         assert counts(cli(f"{command} --item user,site --json --forget list").result) == {'a,"b,c"': 2}
     Path("list").write_text("a\n")
-    cli("report in.csv --item user,site --forget list").refused(1, "--forget")
+    cli("report in.csv --item user,site --forget list").refused(1, "list, line 1", "part of an item")
     assert counts(report(cli, '"user,site",user,site\nwhole,a,b\n', "--item user,site").result) == {
         "whole": 1
     }
@@ -186,7 +186,8 @@ def test_saving_over_a_file_where_a_rename_will_not(cli, monkeypatch):
 
     monkeypatch.setattr(Bucket, "files", {"bucket://s.avro": bs.Summary().to_bytes()})
     monkeypatch.setattr(Bucket, "rename", rename)
-    assert cli("report events.csv --save bucket://s.avro").code == 0
+    saved = cli("report events.csv --save bucket://s.avro")
+    assert saved.code == 0, saved.err
     assert (
         list(Bucket.files) == ["bucket://s.avro"]
         and cli("query bucket://s.avro --json").result["events"] == 7

@@ -12,7 +12,6 @@ import beam_sketches as bs
 from beam_sketches.cli import terminal
 from beam_sketches.cli.text import aligned
 from beam_sketches.jobs.observer import stage
-from beam_sketches.jobs.spec import ReportSpec
 from beam_sketches.results.tables import TextTable
 from beam_sketches.store.scopes import Scope
 from tests.formats.saving import save
@@ -107,7 +106,7 @@ class Terminal(io.StringIO):
 def test_the_progress_bar_fills_and_is_erased(monkeypatch):
     monkeypatch.setattr("sys.stderr", screen := Terminal())
     monkeypatch.setattr(terminal, "DELAY", 0)
-    observer = terminal.Terminal(ReportSpec(files=[]), as_json=False)
+    observer = terminal.Terminal()
     with stage(observer, "reading", 200):
         observer.advance(100)
         observer.count_results(2000)

@@ -151,7 +151,7 @@ def test_a_question_reads_only_its_days_and_groups(cli, monkeypatch):
         ("01", "s5", "kim"),
         ("02", "s5", "kim"),
     ]
-    assert read == [2, 2]
+    assert read == [2, 2] * 2  # in each of two files: the row group's scopes, and then its sketches
     assert "no saved window" in cli("query s.parquet --until 2025-05-03 --only nowhere").err
     cli("query s.parquet").refused(1, "2025-05-03T000000Z_", "damaged")
 

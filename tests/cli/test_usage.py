@@ -1,6 +1,7 @@
 """Mistakes on the command line, and the command as a process."""
 
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -74,7 +75,7 @@ def test_help_and_version(cli):
     assert cli("--version").out == f"beam-sketches {bs.__version__}\n"
     manual = "".join(
         (ROOT / f"docs/{page}.md").read_text()
-        for page in ("command-line", "files", "erasure-requests", "unions")
+        for page in ("command-line", "files", "erasure-requests", "unions", "store", "asking")
     )
     for command in ("report", "sample", "query", "size", "demo"):
         flags = {word.strip("[],") for word in cli(f"{command} --help").out.split() if word.startswith("--")}
@@ -86,10 +87,10 @@ def test_the_help_opens_with_three_examples_that_run(cli, command):
     Path("log.csv").write_text("time,user,country\n2025-01-31,kim,NO\n")
     Path("sales.csv").write_text("customer,amount\nkim,1.25\n")
     Path("erase.txt").write_text("kim\n")
-    cli("report log.csv --item user --window day --save days.avro")
+    cli("report log.csv --item user --group country --window day --save days.parquet")
     opening = cli(f"{command} --help").out.partition("positional arguments")[0]
     examples = [line.partition("  beam-sketches ")[2] for line in opening.splitlines()]
-    assert [cli(example).code for example in examples if example] == [0, 0, 0]
+    assert [cli("", *shlex.split(example)).code for example in examples if example] == [0, 0, 0]
 
 
 def python(*arguments, **options):

@@ -136,8 +136,9 @@ def test_a_frame_needs_no_temporary_file(temporary_files, make, combine):
 
 def test_a_stream_is_held_on_disk_and_not_in_memory(temporary_files):
     table = bs.report(duckdb.sql("SELECT range % 3 AS item FROM range(10)"))
-    assert figure(table, "distinct") == [3] and len(temporary_files) == 1
-    assert not temporary_files[0].exists()
+    assert figure(table, "distinct") == [3]
+    assert len(set(temporary_files)) == 1
+    assert not any(path.exists() for path in temporary_files)
 
 
 def test_a_frame_is_not_read_as_a_change_feed():

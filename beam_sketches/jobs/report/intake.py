@@ -114,7 +114,8 @@ class Intake:
             if feed.starts_anew and self._is_resumed:
                 raise InputError(
                     f"{reader.piece.name}: the table is truncated or snapshotted anew, which would miss what "
-                    "the saved sketches hold; count all of the feed in one run"
+                    "the saved sketches hold; count all of the feed in one run, "
+                    "without --resume or --mode append"
                 )
             summary.tables = feed.tables.taken
         summary.notices = reader.notices
