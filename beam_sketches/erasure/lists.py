@@ -52,13 +52,14 @@ def read_lists(files: Sequence[Piece], column: str | None, events: Layout, form:
     requests: list[Request] = []
     digests = []
     doubtful = []
+    parts = form.parts or max(len(events.parts), 1)
     for file in files:
         if column is None:
-            own, reader = _in_any_column(file, events, form.parts or max(len(events.parts), 1))
+            own, reader = _in_any_column(file, events, parts)
             if _may_be_table(own, reader):
                 doubtful.append(file.name)
         else:
-            own = _in_named_column(file, column, events)
+            own = _in_named_column(file, column, events, parts)
         requests += own
         digests.append(sha256_of(file) if file.table is None else _sha256_of_lines(own))
     return Listed(requests, tuple(digests), tuple(doubtful))
@@ -98,10 +99,10 @@ def _requests_in(file_name: str, batch: Batch) -> Iterator[Request]:
     return map(Request, repeat(file_name), lines, batch.items())
 
 
-def _in_named_column(file: Piece, column: str, events: Layout) -> list[Request]:
+def _in_named_column(file: Piece, column: str, events: Layout, parts: int) -> list[Request]:
     """One column may hold all of a composite item, as a struct or with commas between its parts."""
     requests, reader = _read(file, column, events, is_guess=False)
-    if events.parts and requests and len(reader.layout.parts) != len(events.parts):
+    if events.parts and requests and len(reader.layout.parts) not in (len(events.parts), parts):
         first = requests[0].item
         if len(reader.layout.parts) > 1 or (parts_in(first) == 1 and "," not in item_text(first)):
             raise UsageError(

@@ -43,7 +43,8 @@ class Requests:
         #: Each different request. Its place here is its number.
         self.different: list[Item] = list(dict.fromkeys(request.item for request in listed.requests))
         spellings, owners = self._spellings(form)
-        self._require_whole_items(spellings, owners, form.parts)
+        if form.parts is not None and form.parts > 1:
+            spellings, owners = self._whole_items(spellings, owners, form.parts)
         if rules:
             spellings = [normalized(spelling, rules) for spelling in spellings]
         encoded = encode_plain(spellings) or encode_items(spellings)
@@ -74,11 +75,16 @@ class Requests:
                 owners.append(number)
         return spellings, np.array(owners, np.int64)
 
-    def _require_whole_items(self, spellings: Sequence[Item], owners: np.ndarray, parts: int | None) -> None:
-        if parts is None or parts == 1:
-            return
+    def _whole_items(
+        self, spellings: Sequence[Item], owners: np.ndarray, parts: int
+    ) -> tuple[list[Item], np.ndarray]:
+        """The spellings that have so many `parts`, with their owners. Each request must have one.
+
+        The others can be no item, and erasing them could disturb a sketch that has overflowed.
+        """
+        kept = [place for place, spelling in enumerate(spellings) if parts_in(spelling) == parts]
         is_whole = np.zeros(len(self.different), bool)
-        is_whole[owners[[parts_in(spelling) == parts for spelling in spellings]]] = True
+        is_whole[owners[kept]] = True
         if not is_whole.all():
             item = self.different[int(is_whole.argmin())]
             request = next(request for request in self.listed.requests if request.item == item)
@@ -86,6 +92,7 @@ class Requests:
                 f"{request.file}, line {request.line}: an item has {parts} parts, and this request does not; "
                 "part of an item cannot be erased"
             )
+        return [spellings[place] for place in kept], owners[kept]
 
     def hashes(self, seed: int) -> np.ndarray:
         """The hash of each of the `items`."""

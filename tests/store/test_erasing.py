@@ -368,6 +368,24 @@ def test_digits_are_not_taken_for_the_hex_of_another_user(cli):
     assert bs.load(S)[0].sketches[0].distinct().value == 1
 
 
+@pytest.mark.parametrize("listed", [("ann", 7), "ann,7", "ann, 7"])
+def test_an_item_from_a_struct_is_erased_by_its_parts(cli, listed):
+    events = pa.table({"who": [{"user": "ann", "shop": 7}, {"user": "ann", "shop": 8}]})
+    bs.report(events, item="who", save="s.avro")
+    assert bs.erase("s.avro", forget=[listed])["matched"].to_pylist() == ["yes"]
+    assert bs.load("s.avro")[0].sketches[0].distinct().value == 1
+
+
+def test_a_space_after_each_comma_is_padding_in_a_file_and_may_be_text_elsewhere(cli):
+    events = pa.table({"user": ["ann", "ann"], "shop": ["x", " x"]})
+    for name in ("file.avro", "text.avro"):
+        bs.report(events, item="user,shop", save=name)
+    done = cli(f"erase file.avro --forget {requests('ann, x')}")
+    bs.erase("text.avro", forget=["ann, x"])
+    assert "also occurs in another spelling" in done.err
+    assert [bs.load(name)[0].sketches[0].distinct().value for name in ("file.avro", "text.avro")] == [1, 0]
+
+
 def binary_id(number):
     return b"\xff" + hashlib.md5(str(number).encode()).digest()[1:]
 
@@ -387,7 +405,7 @@ KINDS = {
     "composite": (
         "",
         lambda number: {"user": f"u{number}", "shop": number % 3},
-        [lambda item: item_text(tuple(item.values())), "{0[user]}, {0[shop]}".format],
+        [lambda item: item_text(tuple(item.values())), "{0[user]} ,{0[shop]}".format],
     ),
 }
 
