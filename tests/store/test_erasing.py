@@ -370,7 +370,9 @@ def test_digits_are_not_taken_for_the_hex_of_another_user(cli):
 
 @pytest.mark.parametrize("listed", [("ann", 7), "ann,7", "ann, 7"])
 def test_an_item_from_a_struct_is_erased_by_its_parts(cli, listed):
-    events = pa.table({"who": [{"user": "ann", "shop": 7}, {"user": "ann", "shop": 8}]})
+    # Some releases of Arrow sort the fields of a struct whose type they must infer.
+    who = pa.struct([("user", pa.string()), ("shop", pa.int64())])
+    events = pa.table({"who": pa.array([("ann", 7), ("ann", 8)], who)})
     bs.report(events, item="who", save="s.avro")
     assert bs.erase("s.avro", forget=[listed])["matched"].to_pylist() == ["yes"]
     assert bs.load("s.avro")[0].sketches[0].distinct().value == 1
