@@ -23,8 +23,10 @@ setup(
     install_requires=[
         "apache-beam>=2.65,<3",
         "cloudpickle>=2.2.1",
+        "cryptography>=39",
         "fastavro[codecs]>=1.9",
-        "kafka-python>=2.2",
+        "javaproperties>=0.8",
+        "kafka-python[lz4,snappy,zstd]>=3",
         "mmh3>=5",
         "msgspec>=0.18.6",
         "numba>=0.60",

@@ -8,20 +8,25 @@ with --remember, a late insertion is dropped if its item was erased since.
 
 import argparse
 import json
+from bisect import bisect_right
 from dataclasses import asdict
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.io.kafka import ReadFromKafka, WriteToKafka
 from apache_beam.options.pipeline_options import PipelineOptions, PortableOptions
 from apache_beam.utils.timestamp import Timestamp
 
 import beam_sketches as bs
 from beam_sketches import transforms
-from beam_sketches.transforms.kafka import ReadTopic
+from beam_sketches.transforms.kafka import Properties, ReadTopic, connector, read_properties
 
 EVENT_FIELDS = ("item", "op", "value", "seq")
 DAY = 86_400  # seconds
+#: The largest message that Kafka takes by default, and that Pub/Sub takes.
+KAFKA_BYTES = connector.largest_value(Properties())
+PUBSUB_BYTES = 9_000_000
+#: A dead letter's error is cut to so many characters.
+ERROR_CHARACTERS = 500
 
 
 # From messages to results. This part is the same for Kafka and Pub/Sub.
@@ -30,10 +35,38 @@ DAY = 86_400  # seconds
 def parse(message: bytes) -> Any:
     """A JSON message as a `beam.Row` of those fields of an event that it has."""
     fields = json.loads(message)
-    return beam.Row(**{name: fields[name] for name in EVENT_FIELDS if name in fields})
+    if not isinstance(fields, dict):
+        raise ValueError("a message must be a JSON object")
+    event = {name: fields[name] for name in EVENT_FIELDS if name in fields}
+    for name, value in event.items():
+        if isinstance(value, dict | list):  # Beam would fail on one that is nested too deeply to pickle.
+            raise ValueError(f"the field {name!r} must be text or a number")
+    return beam.Row(**event)
 
 
-def result_json(sketches: list, top: int, timestamp: Timestamp = beam.DoFn.TimestampParam) -> bytes:
+def largest_message(args: argparse.Namespace) -> int:
+    """The most bytes that the sinks take. One message of more would make the job fail again and again."""
+    return connector.largest_value(args.kafka_config) if args.topic else PUBSUB_BYTES
+
+
+def cut_to_fit(fields: dict, name: str, most_bytes: int) -> bytes:
+    """The fields as JSON. If that is too long, the list or text `name` loses its end, and "cut" says so."""
+    message = json.dumps(fields).encode()
+    if len(message) <= most_bytes:
+        return message
+    whole = fields[name]
+
+    def with_length(length: int) -> bytes:
+        return json.dumps(fields | {name: whole[:length], "cut": len(whole) - length}).encode()
+
+    lengths = range(1, min(len(whole), most_bytes))
+    longest = bisect_right(lengths, most_bytes, key=lambda length: len(with_length(length)))
+    return with_length(longest)
+
+
+def result_json(
+    sketches: list, top: int, timestamp: Timestamp = beam.DoFn.TimestampParam, most_bytes: int = KAFKA_BYTES
+) -> bytes:
     """The message for one result, from a `Summary` and a `HeavyHitters`. Each estimate has its interval."""
     summary, hitters = sketches
     result = {
@@ -44,14 +77,14 @@ def result_json(sketches: list, top: int, timestamp: Timestamp = beam.DoFn.Times
         "entropy": asdict(summary.entropy()),
         "top": [{"item": item} | asdict(count) for item, count in hitters.top(top)],
     }
-    return json.dumps(result).encode()
+    return cut_to_fit(result, "top", most_bytes)
 
 
-def fault_json(element: Any, error: tuple) -> bytes:
+def fault_json(element: Any, error: tuple, most_bytes: int = KAFKA_BYTES) -> bytes:
     """The dead letter for an element and its error, as `with_exception_handling` gives them."""
     _error_type, error_text, _traceback = error
     text = element.decode(errors="backslashreplace") if isinstance(element, bytes) else repr(element)
-    return json.dumps({"message": text, "error": error_text}).encode()
+    return cut_to_fit({"message": text, "error": error_text[:ERROR_CHARACTERS]}, "message", most_bytes)
 
 
 def event_parser(args: argparse.Namespace) -> beam.PTransform:
@@ -69,7 +102,10 @@ def event_parser(args: argparse.Namespace) -> beam.PTransform:
 
 
 def statistics(
-    messages: beam.PCollection, args: argparse.Namespace, requests: beam.PCollection | None = None
+    messages: beam.PCollection,
+    args: argparse.Namespace,
+    requests: beam.PCollection | None = None,
+    most_bytes: int = KAFKA_BYTES,
 ) -> tuple[beam.PCollection, beam.PCollection]:
     """The results and the dead letters, both as JSON, for messages of events and of erasure `requests`."""
     # With exception handling, a step hands over the elements that it cannot take, and the job goes on.
@@ -95,8 +131,8 @@ def statistics(
     sketches, refused_events = events | build_sketches.with_exception_handling()
     faults.append(refused_events)
 
-    dead_letters = tuple(faults) | beam.Flatten() | beam.MapTuple(fault_json)
-    results = sketches | beam.Map(result_json, args.top)
+    dead_letters = tuple(faults) | beam.Flatten() | beam.MapTuple(fault_json, most_bytes=most_bytes)
+    results = sketches | beam.Map(result_json, args.top, most_bytes=most_bytes)
     return results, dead_letters
 
 
@@ -117,11 +153,12 @@ def with_key(message: bytes) -> tuple[bytes, bytes]:
 @beam.ptransform_fn
 def FromKafka(begin: Any, topic: str, args: argparse.Namespace) -> Any:
     """Reads the bytes of a topic's messages, with Beam's own watermark."""
-    source = ReadFromKafka(
-        consumer_config={"bootstrap.servers": args.bootstrap_servers, "auto.offset.reset": "earliest"},
-        topics=[topic],
+    source = connector.Source(
+        args.bootstrap_servers,
+        topic,
+        args.kafka_config,
         # Under this policy an idle partition follows the clock, once it has had a record.
-        timestamp_policy=ReadFromKafka.create_time_policy,
+        timestamp_policy=connector.timestamp_policy(args.bootstrap_servers, topic, args.kafka_config),
         expansion_service=args.expansion_service,
     )
     return begin | "Read" >> source | beam.FlatMap(payload)
@@ -130,10 +167,8 @@ def FromKafka(begin: Any, topic: str, args: argparse.Namespace) -> Any:
 @beam.ptransform_fn
 def ToKafka(messages: Any, topic: str, args: argparse.Namespace) -> Any:
     """Publishes bytes to a topic."""
-    sink = WriteToKafka(
-        producer_config={"bootstrap.servers": args.bootstrap_servers},
-        topic=topic,
-        expansion_service=args.expansion_service,
+    sink = connector.Sink(
+        args.bootstrap_servers, topic, args.kafka_config, expansion_service=args.expansion_service
     )
     return messages | beam.Map(with_key) | "Write" >> sink
 
@@ -144,7 +179,7 @@ def read(name: str, args: argparse.Namespace) -> beam.PTransform:
         return beam.io.ReadFromPubSub(subscription=name, timestamp_attribute=args.timestamp_attribute)
     if args.drainable:
         return FromKafka(name, args)
-    return ReadTopic(args.bootstrap_servers, name, args.expansion_service)
+    return ReadTopic(args.bootstrap_servers, name, args.expansion_service, args.kafka_config)
 
 
 def write(topic: str, args: argparse.Namespace) -> beam.PTransform:
@@ -170,13 +205,16 @@ def add_topic_flags(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--bootstrap-servers", help="Kafka's HOST:PORT,...")
     parser.add_argument(
+        "--kafka-config", metavar="FILE", help="the properties of Kafka's Java client, as for SASL and SSL"
+    )
+    parser.add_argument(
         "--expansion-service", help="HOST:PORT of Beam's service for Kafka (default: download it)"
     )
     parser.add_argument(
         "--drainable",
         action="store_true",
         help="take Kafka's watermark from Beam: the job can be drained, but an empty partition stalls it, "
-        "and Flink's stop with a savepoint loses its state",
+        "an added one is never read, and Flink's stop with a savepoint loses its state",
     )
 
 
@@ -211,6 +249,13 @@ def parse_arguments(argv: list[str] | None) -> tuple[argparse.Namespace, list[st
     add_sketch_flags(parser)
     parser.add_argument("--runner", required=True, help="such as FlinkRunner or DataflowRunner")
     args, beam_options = parser.parse_known_args(argv)
+    if args.kafka_config and not args.topic:
+        parser.error("--kafka-config is for --topic")
+    try:
+        args.kafka_config = read_properties(args.kafka_config) if args.kafka_config else Properties()
+    except (OSError, ValueError) as error:
+        parser.error(f"--kafka-config: {error}")
+    args.bootstrap_servers = args.bootstrap_servers or args.kafka_config.get("bootstrap.servers")
     if bool(args.topic) != bool(args.bootstrap_servers):
         parser.error("--topic and --bootstrap-servers go together")
     if not args.debezium and (args.value or args.table or args.deletes != "forget"):
@@ -233,7 +278,7 @@ def build(argv: list[str] | None = None) -> beam.Pipeline:
     if args.erasures:
         requests = pipeline | "Erasures" >> read(args.erasures, args)
 
-    results, dead_letters = statistics(messages, args, requests)
+    results, dead_letters = statistics(messages, args, requests, largest_message(args))
     results | "Results" >> write(args.results, args)
     dead_letters | "DeadLetters" >> write(args.dead_letters, args)
     return pipeline

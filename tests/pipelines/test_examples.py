@@ -139,6 +139,24 @@ def test_streaming_job_gives_results_and_dead_letters():
     assert "needs a field named 'item'" in nameless["error"]
 
 
+def test_streaming_job_cuts_a_message_that_its_sink_would_refuse():
+    heavy = [json.dumps({"item": letter * 900, "value": 5}).encode() for letter in "abc"]
+    odd = [b"\xff" * 100_000, b'{"item": ' + b"[" * 500 + b"]" * 500 + b"}", b'["item"]']
+    steps = [[TimestampedValue(message, 1) for message in heavy + odd]]
+    args, _ = streaming_job.parse_arguments(JOB)
+    outcome = run(
+        lambda pipeline: streaming_job.statistics(pipeline | script(steps), args, most_bytes=2500),
+        "BundleBasedDirectRunner",
+        ["--streaming"],
+    )
+    result = json.loads(outcome.only)
+    assert (result["total"]["value"], len(result["top"]), result["cut"]) == (15, 2, 1)
+    longest, *others = sorted(outcome.values(1), key=len, reverse=True)
+    assert 2490 < len(longest) <= 2500 and len(outcome.only) <= 2500
+    assert len(json.loads(longest)["message"]) + json.loads(longest)["cut"] == 400_000
+    assert [json.loads(fault)["message"].encode() for fault in others] == odd[1:]
+
+
 def test_streaming_job_takes_debeziums_messages_and_erasures():
     ann, bob, cy = ({"id": name} for name in ("ann", "bob", "cy"))
     changes = [

@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 
+from tests.portable import secured
 from tests.portable.cluster import standalone
 from tests.portable.servers import (
     KAFKA_PORT,
@@ -28,15 +29,22 @@ def flink(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def broker(tmp_path_factory):
-    jars, directory = installed("KAFKA_JARS", "test-kafka"), tmp_path_factory.mktemp("kafka")
+def broker_folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("kafka")
+
+
+@pytest.fixture(scope="session")
+def broker(broker_folder):
+    """The address of the listener that demands nothing."""
+    jars, directory = installed("KAFKA_JARS", "test-kafka"), broker_folder
     port, controller = KAFKA_PORT, free_port()
-    settings = {
+    settings = secured.prepare(directory) | {
         "process.roles": "broker,controller",
         "node.id": 1,
         "controller.quorum.voters": f"1@127.0.0.1:{controller}",
         "controller.listener.names": "CONTROLLER",
-        "listeners": f"PLAINTEXT://127.0.0.1:{port},CONTROLLER://127.0.0.1:{controller}",
+        "listeners": f"PLAINTEXT://127.0.0.1:{port},SASL_SSL://{secured.ADDRESS},"
+        f"CONTROLLER://127.0.0.1:{controller}",
         "log.dirs": directory / "data",
         "num.partitions": PARTITIONS,
         "log.retention.ms": -1,
@@ -47,7 +55,7 @@ def broker(tmp_path_factory):
     config = directory / "server.properties"
     config.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
     format_ = java(jars, directory, "kafka.tools.StorageTool", "format", "-t", "A" * 21 + "Q", "-c", config)
-    subprocess.run(format_, check=True, capture_output=True)
+    subprocess.run([*format_, "--add-scram", secured.SCRAM_USER], check=True, capture_output=True)
     with serving(java(jars, directory, "kafka.Kafka", config), port, directory / "kafka.log") as endpoint:
         yield endpoint
 

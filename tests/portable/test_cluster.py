@@ -8,9 +8,11 @@ from functools import partial
 from itertools import count
 from typing import Any
 
+import kafka
 import mmh3
 import pytest
 
+from pipelines import streaming_job
 from tests.portable import savepoints
 from tests.portable.cases import check_keys, wait_for_tick, with_cases
 from tests.portable.runbook import Runbook
@@ -74,6 +76,8 @@ def test_results_are_the_local_ones_across_savepoints_edits_and_a_killed_worker(
             submit(3, idle)
             wait_for(int(time.time()) // EVERY * EVERY + EVERY)
             under_way = cluster.stop()
+            topics.add_partitions("erasures", 4)
+            topics.erase("item-3", int(time.time()) + 5, partition=3)
             submit(2, under_way, CASES | {"edited": EDITS}, ["--erasures=more-erasures", "--remember=3600"])
             wait_for(topics.erase("item-2", int(time.time()) + 5, "more-erasures"))
             cluster.wait_for_checkpoint()
@@ -118,15 +122,47 @@ def test_a_savepoint_of_9050d9f_is_refused_as_it_is_and_resumes_once_upgraded(
     with pytest.raises(AssertionError, match="no transform labelled Mistyped"):
         upgrade("Mistyped")
 
-    with closing(Topics(broker, savepoints.NAME)) as topics:
+    name = savepoints.NAMES["9050d9f"]
+    with closing(Topics(broker, name)) as topics:
         given = savepoints.send_first_part(topics, start)
         topics.erase("item-4", start + savepoints.AHEAD + 6)
         last = topics.send(start + savepoints.AHEAD + 5, 5, seed=2, size=200)
         with pytest.raises(AssertionError, match="Cannot map checkpoint/savepoint state"):
-            cluster.submit(savepoints.builder(broker, expansion), 2, saved)
-        cluster.submit(savepoints.builder(broker, expansion, flags), 3)
+            cluster.submit(savepoints.builder(broker, expansion, name), 2, saved)
+        cluster.submit(savepoints.builder(broker, expansion, name, flags), 3)
         wait_for_tick(topics, cluster, last, savepoints.CASES)
+    check_resumed(topics, start, given, last)
 
+
+def test_a_savepoint_of_b2d7c57_resumes_and_leaves_out_aborted_records(cluster, broker, expansion):
+    (saved,) = (savepoints.FOLDER / "b2d7c57").iterdir()
+    start, name = int(saved.name), savepoints.NAMES["b2d7c57"]
+    later = start + savepoints.AHEAD
+    with closing(Topics(broker, name)) as topics:
+        given = savepoints.send_first_part(topics, start)
+        topics.abort(["aborted"], later + 5)
+        topics.erase("item-4", later + 6)
+        last = topics.send(later + 5, 5, seed=2, size=200)
+        cluster.submit(savepoints.builder(broker, expansion, name), 3, saved)
+        wait_for_tick(topics, cluster, last, savepoints.CASES)
+    check_resumed(topics, start, given, last)
+
+
+def test_a_drainable_job_reads_a_topic_that_the_broker_stamps(cluster, broker, expansion):
+    with closing(kafka.KafkaAdminClient(bootstrap_servers=broker)) as admin:
+        admin.create_topics({"stamped-events": {"configs": {"message.timestamp.type": "LogAppendTime"}}})
+    with closing(Topics(broker, "stamped-")) as topics:
+        flags = [*job_flags(broker, expansion, "stamped-"), "--drainable"]
+        for partition in range(3):
+            topics.put("events", b'{"item": %d}' % partition, 1, partition)
+        cluster.submit(lambda beams: streaming_job.build(flags + beams), 2)
+        results = topics.results[""]
+        topics.wait_for(lambda: results and results[max(results)][0]["events"] == 3, cluster.is_running)
+    assert min(results) > time.time() - 3600
+
+
+def check_resumed(topics, start, given, last):
+    """The results of a job that went on from a fixture, whose own had been `given` up to a tick."""
     ticks = range(start + savepoints.AHEAD, last + 1, EVERY)
     for results in topics.results.values():
         assert min(results) > given, "it started again from the first event"

@@ -1,6 +1,7 @@
 """The streaming job between real Kafka topics, on Flink with checkpoints: `make test-kafka`."""
 
 import json
+import logging
 import time
 from contextlib import closing
 from pathlib import Path
@@ -11,9 +12,13 @@ import pytest
 
 import beam_sketches as bs
 from beam_sketches.ingest.iterables import batches
-from beam_sketches.transforms.kafka import Broker
+from beam_sketches.transforms.kafka import Broker, Properties, connector, read_properties
+from beam_sketches.transforms.kafka.broker import Rest
 from pipelines import streaming_job
 from tests.formats.feeds import START, numbered, orders
+from tests.portable import secured
+from tests.portable.cluster import until
+from tests.portable.servers import PARTITIONS
 from tests.portable.topics import EVERY, Topics, job_flags
 
 pytestmark = [
@@ -21,21 +26,33 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning"),
 ]
 
-MALFORMED = [b"\xff{", b'{"user": "x"}', b'{"item": "x", "op": "explode"}', b'{"item": 2.5}']
+MALFORMED = [
+    *(
+        b"\xff{",
+        b'{"user": "x"}',
+        b'{"item": "x", "op": "explode"}',
+        b'{"item": 2.5}',
+        b'{"item": "\\ud800"}',
+    ),
+    *(b"\xff" * (256 << 10), b'{"item": ' + b"[" * 800 + b"]" * 800 + b"}"),
+]
 _result_json = streaming_job.result_json
 
 
 def test_kafka_to_flink_gives_the_local_answers_across_a_worker_failure(
-    broker, expansion, flink, tmp_path, monkeypatch
+    broker, broker_folder, expansion, flink, tmp_path, tmp_path_factory, monkeypatch, caplog
 ):
-    """One partition of events is empty throughout, and the erasures' topic until after a long silence."""
+    """The job has only the listener that demands SASL over SSL.
+
+    One partition of events is empty throughout, and the erasures' topic until after a long silence.
+    """
     order, failure = str(tmp_path / "fail"), str(tmp_path / "failed")
 
-    def failing_once(sketches, top, timestamp=beam.DoFn.TimestampParam):
+    def failing_once(sketches, top, timestamp=beam.DoFn.TimestampParam, **limit):
         if Path(order).exists() and not Path(failure).exists():
             Path(failure).touch()
             raise RuntimeError("the worker fails, as the test asked")
-        return _result_json(sketches, top, timestamp)
+        return _result_json(sketches, top, timestamp, **limit)
 
     def wait_for(condition):
         topics.wait_for(condition, lambda: job.state not in ("FAILED", "DONE"))
@@ -44,30 +61,36 @@ def test_kafka_to_flink_gives_the_local_answers_across_a_worker_failure(
     topics, checkpoints = Topics(broker, "kafka-"), tmp_path / "checkpoints"
     results, start = topics.results[""], int(time.time()) // EVERY * EVERY - 60
     last = topics.send(start, 15, seed=0)
-    for message in [*MALFORMED, None]:
-        topics.put("events", message, last - 1)
-    job = streaming_job.build(
+    for message in MALFORMED:
+        topics.put("events", message, last - 1, key=None, headers=[("empty", b"")])
+    topics.put("events", None, last - 1)
+    topics.abort(["aborted-1", "aborted-2", "aborted-3"], start + 1)
+    caplog.set_level(logging.DEBUG, "kafka")
+    pipeline = streaming_job.build(
         [
-            *(
-                *job_flags(broker, expansion, "kafka-"),
-                "--erasures=kafka-erasures",
-                "--remember=3600",
-                *flink,
-            ),
+            *job_flags(secured.ADDRESS, expansion, "kafka-"),
+            f"--kafka-config={broker_folder}/client.properties",
+            *("--erasures=kafka-erasures", "--remember=3600", *flink),
             *("--checkpointing_interval=1000", "--number_of_execution_retries=1"),
             *("--execution_retry_delay=100", "--state_backend=filesystem"),
             f"--state_backend_storage_path=file://{checkpoints}",
         ]
-    ).run()
+    )
+    job = pipeline.run()
     try:
         wait_for(lambda: last in results)
-        silent_until = time.time() + 4 * EVERY
-        wait_for(lambda: time.time() > silent_until)
-        last = topics.erase("item-1", int(time.time()) + 3)
+        # Were the watermark to pass it, this item would be missing from some ticks.
+        with topics.transaction(["committed"], int(time.time()) + 3, partition=1):
+            silent_until = time.time() + 4 * EVERY
+            wait_for(lambda: time.time() > silent_until)
+        topics.add_partitions("erasures", PARTITIONS + 1)
+        topics.add_partitions("events", 2 * PARTITIONS + 1)
+        topics.abort(["aborted-4"], int(time.time()) + 3, partition=PARTITIONS)
+        last = topics.erase("item-1", int(time.time()) + 3, partition=PARTITIONS)
         topics.put("erasures", b"no JSON", last - 1, partition=1)
         wait_for(lambda: last in results)
         topics.put("events", b'{"item": "item-1", "value": 1000}', start)  # late, and erased since
-        last, before = topics.send(int(time.time()) + 10, 10, seed=1), newest(checkpoints)
+        last, before = topics.send(int(time.time()) + 10, 10, seed=1, partitions=7), newest(checkpoints)
         topics.erase("item-2", last - EVERY - 1)
         wait_for(lambda: newest(checkpoints) >= before + 2)
         Path(order).touch()
@@ -81,6 +104,13 @@ def test_kafka_to_flink_gives_the_local_answers_across_a_worker_failure(
     assert Path(failure).exists() and len(results[start + EVERY]) == 1, "it did not resume from a checkpoint"
     topics.check_job(range(start + EVERY, last + 1, EVERY))
     assert len({fault["message"] for fault in topics.faults}) == len(MALFORMED) + 1
+    assert {fault["message"][:8] for fault in topics.faults if "cut" in fault} == {"\\xff\\xff"}
+
+    steps = pipeline.to_runner_api().components.transforms.values()
+    shown = b"".join(item.payload for step in steps for item in step.display_data)
+    logs = b"".join(log.read_bytes() for log in tmp_path_factory.getbasetemp().glob("*/*.log"))
+    assert b"read_committed" in shown and b"ConsumerConfig values" in logs
+    assert b"hunter2" not in shown + logs + caplog.text.encode()
 
 
 def test_a_change_feed_gives_the_local_answers_at_every_tick(broker, expansion, flink, tmp_path):
@@ -110,17 +140,52 @@ def test_a_change_feed_gives_the_local_answers_at_every_tick(broker, expansion, 
     assert ["REPLICA IDENTITY" in fault["error"] for fault in topics.faults] == [True]
 
 
-def test_the_end_of_a_transaction_is_no_record_to_wait_for(broker):
-    with closing(kafka.KafkaProducer(bootstrap_servers=broker, transactional_id="test")) as producer:
-        producer.init_transactions()
-        producer.begin_transaction()
-        producer.send("transactions", b"value", partition=0)
-        producer.commit_transaction()
-    with closing(Broker(broker, "transactions")) as topic:
-        deadline = time.monotonic() + 30
-        while topic.end(0) < 2:  # the broker writes the marker after it has answered
-            assert time.monotonic() < deadline
-        assert [topic.has_more(0, 0), topic.has_more(0, 1), topic.has_more(1, 0)] == [True, False, False]
+def test_only_an_open_transaction_is_waited_for(broker):
+    def read(offset=0, most=10):
+        records, offset, rest = topic.read(0, offset, most)
+        return [json.loads(value)["item"] for _, _, value in records], offset, rest
+
+    with closing(Topics(broker, "transactions-")) as topics:
+        topic = Broker(broker, "transactions-events")
+        with topics.transaction(["a", "b"], 1):
+            assert read() == ([], 0, Rest.OPEN_TRANSACTION)
+        topics.abort(["c"], 2)
+        until(lambda: read() == (["a", "b"], 5, Rest.NOTHING), 30)  # The broker writes its markers later.
+        assert read(most=1) == (["a"], 1, Rest.MORE_RECORDS)
+        assert read(2) == read(5) == ([], 5, Rest.NOTHING)
+        assert read(99) == read(), "a topic that was made anew is read from its start"
+        with topics.transaction(["d"], 3):
+            assert read(1) == (["b"], 5, Rest.OPEN_TRANSACTION)
+    with closing(kafka.KafkaAdminClient(bootstrap_servers=broker)) as admin, closing(topic):
+        until(lambda: read(5) == (["d"], 7, Rest.NOTHING), 30)
+        admin.delete_records({kafka.TopicPartition("transactions-events", 0): 7})
+        assert read() == ([], 7, Rest.NOTHING)
+
+
+def test_a_plain_login_works_and_a_wrong_password_does_not(broker, broker_folder, monkeypatch):
+    def login(password):
+        jaas = f"{secured.PLAIN_LOGIN} username='job' password='{password}';"
+        changes = {"sasl.mechanism": "PLAIN", "sasl.jaas.config": jaas}
+        return Properties(read_properties(broker_folder / "client.properties") | changes)
+
+    Topics(broker, "plain-").close()
+    with closing(Broker(secured.ADDRESS, "plain-events", login(secured.PASSWORD))) as topic:
+        assert topic.partition_count() == PARTITIONS
+    monkeypatch.setattr("beam_sketches.transforms.kafka.broker._REQUEST_TIMEOUT_MS", 2000)
+    with pytest.raises(ConnectionError, match="or refuses the login"):
+        Broker(secured.ADDRESS, "plain-events", login("wrong"))
+
+
+def test_a_drainable_job_takes_its_topics_kind_of_time(broker, caplog):
+    with closing(kafka.KafkaAdminClient(bootstrap_servers=broker)) as admin:
+        admin.create_topics(
+            {"stamped": {"configs": {"message.timestamp.type": "LogAppendTime"}}, "usual": {}}
+        )
+    until(lambda: connector.timestamp_policy(broker, "stamped", Properties()) == "LogAppendTime", 30)
+    caplog.clear()
+    assert connector.timestamp_policy(broker, "usual", Properties()) == "CreateTime" and not caplog.text
+    assert connector.timestamp_policy(broker, "missing", Properties()) == "CreateTime"
+    assert "could not be asked" in caplog.text
 
 
 def newest(checkpoints):

@@ -3,11 +3,13 @@
 import json
 import time
 from collections import defaultdict
+from contextlib import closing, contextmanager
 
 import kafka
 
 import beam_sketches as bs
 from pipelines.streaming_job import result_json
+from tests.portable.cluster import until
 from tests.portable.servers import PARTITIONS
 from tests.transforms.harness import history
 
@@ -29,7 +31,8 @@ class Topics:
     """The last partition of the events stays empty. `results` are by case and tick; the job's case is ""."""
 
     def __init__(self, broker, name=""):
-        self._name, self._producer = name, kafka.KafkaProducer(bootstrap_servers=broker)
+        self._name, self._broker, self._former_producers = name, broker, []
+        self._producer = kafka.KafkaProducer(bootstrap_servers=broker)
         for topic in ("events", "erasures", "more-erasures", "results", "faults"):
             assert len(self._producer.partitions_for(name + topic)) == PARTITIONS
         self._consumer = kafka.KafkaConsumer(
@@ -53,10 +56,44 @@ class Topics:
         self.requests[topic].append(bs.forget(item, time=time, seq=LAST))
         return self._flushed(time)
 
-    def put(self, topic, message, seconds, partition=0):
-        self._producer.send(
-            self._name + topic, message, b"key", partition=partition, timestamp_ms=round(seconds * 1000)
-        )
+    def put(self, topic, message, seconds, partition=0, **more):
+        milliseconds = round(seconds * 1000)
+        record = {"key": b"key", "partition": partition, "timestamp_ms": milliseconds} | more
+        self._producer.send(self._name + topic, message, **record)
+
+    def add_partitions(self, topic, count):
+        """Give the topic this many partitions in all. From here on, records are compressed."""
+        with closing(kafka.KafkaAdminClient(bootstrap_servers=self._broker)) as admin:
+            admin.create_partitions({self._name + topic: count})
+            until(lambda: len(admin.describe_topics([self._name + topic])[0]["partitions"]) == count)
+        self._producer.flush()
+        self._former_producers.append(self._producer)  # Another thread may still be using it.
+        self._producer = kafka.KafkaProducer(bootstrap_servers=self._broker, compression_type="snappy")
+
+    @contextmanager
+    def transaction(self, items, seconds, partition=0, commit=True):
+        """A transaction that inserts the items, and is open while the block runs."""
+        producer = kafka.KafkaProducer(bootstrap_servers=self._broker, transactional_id=self._name + items[0])
+        with closing(producer):
+            producer.init_transactions()
+            producer.begin_transaction()
+            for item in items:
+                message = json.dumps({"item": item, "value": 10_000}).encode()
+                producer.send(
+                    self._name + "events", message, partition=partition, timestamp_ms=seconds * 1000
+                )
+            producer.flush()
+            yield
+            if commit:
+                producer.commit_transaction()
+                self.events += [bs.insert(item, 10_000, time=seconds, seq=0) for item in items]
+            else:
+                producer.abort_transaction()
+
+    def abort(self, items, seconds, partition=0):
+        """Insertions that must never count."""
+        with self.transaction(items, seconds, partition, commit=False):
+            pass
 
     def _flushed(self, time):
         self._producer.flush()
@@ -74,8 +111,8 @@ class Topics:
                     self.results[value.pop("case", "")][value["time"]].append(value)
 
     def close(self):
-        self._producer.close()
-        self._consumer.close()
+        for client in (*self._former_producers, self._producer, self._consumer):
+            client.close()
 
     def in_order(self, topic):
         """The events, with the requests of a topic."""

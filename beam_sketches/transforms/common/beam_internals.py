@@ -1,12 +1,13 @@
 """Every use of Beam's private parts. `setup.py` bounds Beam's version, and each function has a test."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.options import pipeline_options
 from apache_beam.pipeline import AppliedPTransform, ComponentIdMap
+from apache_beam.portability.api import beam_runner_api_pb2
 from apache_beam.pvalue import PCollection
 from apache_beam.transforms.userstate import get_dofn_specs
 from apache_beam.typehints import schemas
@@ -50,6 +51,15 @@ def steps_before(elements: PCollection, until: Callable[[object], bool] = lambda
         if not until(function):
             to_search.extend(step.inputs)
     return list(functions.values())
+
+
+def drop_display_data(expanded: beam.ExternalTransform, keys: Container[str]) -> None:
+    """Remove the items with these keys from all steps of a transform that another language has expanded."""
+    payload_of = beam_runner_api_pb2.LabelledPayload.FromString
+    for step in (expanded._expanded_transform, *expanded._expanded_components.transforms.values()):
+        kept = [item for item in step.display_data if payload_of(item.payload).key not in keys]
+        del step.display_data[:]
+        step.display_data.extend(kept)
 
 
 class _ChosenIds(ComponentIdMap):

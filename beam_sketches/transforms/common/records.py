@@ -15,7 +15,7 @@ from beam_sketches.lanes.chunks import Address, Chunk, Saved
 from beam_sketches.sketches.stored import FormatError
 from beam_sketches.streaming import messages
 
-VERSION = 3
+VERSION = 4
 
 #: The type of an (address, record) pair.
 ADDRESSED = typehints.KV[bytes, bytes]
@@ -54,6 +54,12 @@ class Partition(NamedTuple):
     watermark: int = 0
     #: When the job found it.
     opened_at: int = 0
+    #: Whether its records come from Beam's source. A source from before version 4 gives aborted ones too.
+    is_from_source: bool = False
+    #: How many partitions the topic had when the job began, or 0 if that is not yet known.
+    stride: int = 0
+    #: The `offset` of each partition that was added since, and whose number is a multiple of `stride` higher.
+    added_offsets: tuple[int, ...] = ()
 
 
 class _Layout(NamedTuple):
@@ -89,7 +95,7 @@ _LAYOUTS: dict[type, _Layout] = {
     messages.Passing: _Layout(b"G", {3: [_BYTES, _INT, _BYTES, _INT, _INT, _BYTES]}),
     messages.Delayed: _Layout(b"D", {3: [_INT, _INT, _BYTES, _BYTES]}),
     messages.Erased: _Layout(b"X", {3: [_BYTES]}),
-    Partition: _Layout(b"K", {3: [_INT, _INT, _INT, _INT, _INT]}),
+    Partition: _Layout(b"K", {3: [_INT, _INT, _INT, _INT, _INT], 4: [_BOOL, _INT, _INT_TUPLE]}),
     messages.Fresh: _Layout(b"H", {3: [_BOOL]}),
     messages.RosterCursor: _Layout(b"T", {3: [_INT, _INT, _INT, _INT, _INT, _INT, _BOOL, _INT, _INT_TUPLE]}),
     messages.Announced: _Layout(b"N", {3: [_INT, _tuples_of(_SPAN, _INT, _BOOL)]}),
