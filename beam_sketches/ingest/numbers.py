@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from contextlib import suppress
-from decimal import Decimal, InvalidOperation
+from decimal import Context, Decimal, InvalidOperation
 from fractions import Fraction
 from functools import partial
 from typing import Any, NamedTuple
@@ -30,6 +30,15 @@ from beam_sketches.model.items import WHOLE_FLOATS
 
 #: Floats tell apart all numbers of up to this many digits.
 _FLOAT_DIGITS = 15
+#: A fraction of at least so many digits may be a multiple of the unit with the error of float arithmetic.
+_COMPUTED_DIGITS = 12
+#: That error, in units, may be the first of these. In a large amount it may be the second's share of the
+#: amount, up to the third.
+_ERROR_IN_ANY_AMOUNT = Fraction(1, 10**6)
+_RELATIVE_ERROR = Fraction(1, 10**14)
+_LARGEST_ERROR = Fraction(1, 10**3)
+#: The shortest digits of any float are at most so many.
+_MOST_SHORTEST_DIGITS = 17
 #: The least number that has more than 19 digits.
 _TOO_LARGE = 10**19
 _INT64_LIMIT = 2.0**63
@@ -100,14 +109,30 @@ def _check_numbers(quantity: Quantity, column: pa.Array, rejects: Rejects) -> np
 
 
 def in_units(number: float | Decimal, unit: Decimal) -> int:
-    """How many units make the number. A float stands for its shortest digits, so 0.1 is exactly a tenth."""
+    """How many units make the number. A float stands for its shortest digits, so 0.1 is exactly a tenth.
+
+    A computed one, such as 0.30000000000000004, stands for the multiple of the unit that it just misses.
+    """
     amount = Decimal(str(number))
     if not amount.is_finite():
         raise ValueError(f"the value {number} is not an amount")
     count = Fraction(amount) / Fraction(unit)
-    if count.denominator > 1:
+    if count.denominator > 1 and not _is_float_error(amount, count):
         raise ValueError(f"the value {number} is finer than --unit {unit}")
-    return int(count)
+    return round(count)
+
+
+def _is_float_error(amount: Decimal, count: Fraction) -> bool:
+    """Whether an amount, which is `count` units, misses a whole number of them as computed floats do."""
+    _sign, digits, exponent = amount.normalize(EXACT).as_tuple()
+    if len(digits) < _COMPUTED_DIGITS or int(exponent) >= 0:
+        return False
+    if len(digits) > _MOST_SHORTEST_DIGITS:
+        digits_of_float = Context(prec=len(digits)).create_decimal(float(amount))
+        if digits_of_float != amount:
+            return False
+    error = abs(count - round(count))
+    return error <= max(_ERROR_IN_ANY_AMOUNT, min(abs(count) * _RELATIVE_ERROR, _LARGEST_ERROR))
 
 
 def _read_amounts(
@@ -133,6 +158,29 @@ def _read_amounts(
         sure &= counts >= quantity.least
         np.copyto(out, counts, casting="unsafe", where=sure)
         doubtful &= ~sure
+    read_rest = partial(_read_computed_amounts, quantity, scale, step, decimal)
+    read_rows(column, doubtful, read_rest, out, rejects)
+    return out
+
+
+def _read_computed_amounts(
+    quantity: Quantity, scale: float, step: float, decimal: str | None, column: pa.Array, rejects: Rejects
+) -> np.ndarray:
+    """Amounts in the unit `step / scale`. Those well within `_RELATIVE_ERROR` of a multiple go together."""
+    out = np.full(len(column), quantity.absent)
+    doubtful = np.ones(len(column), bool)
+    parsed = _parsed_at_once(column, quantity.role, decimal) if is_text(column) else column
+    if parsed is not None and parsed.type == pa.float64():
+        with np.errstate(all="ignore"):
+            units = numbers_of(parsed) * (scale / step)
+            counts = np.rint(units)
+            sure = np.abs(units - counts) < np.abs(counts) * float(_RELATIVE_ERROR / 2)
+            sure &= np.abs(counts) * step < float(_LARGEST_ERROR / _RELATIVE_ERROR)
+        sure &= counts >= quantity.least
+        if is_text(column):
+            sure &= numbers_of(pc.binary_length(column)) <= _MOST_SHORTEST_DIGITS + len(".")
+        np.copyto(out, counts, casting="unsafe", where=sure)
+        doubtful = ~sure
     read_rows(column, doubtful, partial(_read_each_amount, quantity, decimal), out, rejects)
     return out
 
