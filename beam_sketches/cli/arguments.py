@@ -1,11 +1,15 @@
 """Parsing a command line, in which our flags and Beam's pipeline options may stand side by side."""
 
 import argparse
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
+from itertools import takewhile
+from shlex import quote
 from typing import Any, NoReturn
 
 from beam_sketches.cli import flags
+from beam_sketches.cli.terminal import say
 from beam_sketches.model.printable import printable
 from beam_sketches.model.release import RELEASE
 
@@ -23,6 +27,9 @@ _RUN_PIPELINES = ("report", "sample")
 _READ_FILES = (*_RUN_PIPELINES, "query", "erase", "describe")
 #: How like one of our flags an unknown one must be, from 0 to 1, to be taken for a mistyping of it.
 _LEAST_LIKENESS = 0.75
+#: These take a list with commas. The others name one column or table.
+_FLAGS_OF_LISTS = ("--item", "--group", "--time", "--forget-column", "--moments", "--sketches")
+_FLAGS_OF_NAMES = ("--value", "--op", "--forget-if", "--table")
 MISUSED = 2
 #: For each command, some purposes and the command lines for them.
 _EXAMPLES = {
@@ -118,7 +125,27 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     options = parser.parse_args(ours) if "--" in ours else parser.parse_intermixed_args(ours)
     options.command = command
     options.beam = beams
+    for warning in _repetitions(ours):
+        say(f"warning: {warning}")
     return options
+
+
+def _repetitions(words: Sequence[str]) -> Iterator[str]:
+    """A warning for each flag that is given with several values, where one may expect all to be used."""
+    values_by_flag: dict[str, list[str]] = defaultdict(list)
+    remaining = takewhile(lambda word: word != "--", words)
+    for word in remaining:
+        flag, equals_sign, value = word.partition("=")
+        if flag in (*_FLAGS_OF_LISTS, *_FLAGS_OF_NAMES):
+            values_by_flag[flag].append(value if equals_sign else next(remaining, ""))
+    for flag, values in values_by_flag.items():
+        different = list(dict.fromkeys(values))
+        if len(different) == 1:
+            continue
+        warning = f"{flag} is given more than once, and only the last, {quote(values[-1])}, is used"
+        if flag in _FLAGS_OF_LISTS and all(different):
+            warning += f"; {flag} {quote(','.join(different))} takes them together"
+        yield warning
 
 
 def _ours_and_beams(argv: Sequence[str], command: str, parser: _Parser) -> tuple[list[str], list[str]]:
