@@ -75,6 +75,11 @@ def tally(sketch: Sketch) -> Tally:
     return sketch._input_tally
 
 
+def inserted_weight(sketch: Sketch) -> int:
+    """The sum of all counts that were inserted, whatever has become of them."""
+    return sketch._weight
+
+
 def last_time(sketches: Sequence[Sketch]) -> int:
     """The latest time that an event was given, in microseconds; `NO_TIME` if none had one."""
     return max(sketch._last_time for sketch in sketches)

@@ -19,6 +19,7 @@ from beam_sketches.formats.request import Columns, Files, request
 from beam_sketches.ingest.groups import group_key
 from beam_sketches.ingest.layout import FEEDS, Layout
 from beam_sketches.lanes.windows import Rows, partition
+from beam_sketches.model.operations import SUBTRACT
 from beam_sketches.model.times.spans import Step
 from beam_sketches.store.description import Description
 from beam_sketches.transforms.calendar_windows import windows_of
@@ -29,6 +30,9 @@ __all__ = ["ReadEvents"]
 
 _LOGGER = logging.getLogger(__name__)
 _BAD = "bad"
+_NOT_BELOW_ZERO = (
+    "negative values subtract, but no count goes below 0, so a total may be higher than the sum of the values"
+)
 
 
 class Pieces(beam.PTransform):
@@ -96,6 +100,8 @@ class ReadPiece(EventSource):
             for row in chunk.bad_rows:
                 yield beam.TaggedOutput(_BAD, beam.Row(**row._asdict()))
             metrics.count("skipped_rows", chunk.skipped)
+            if self._layout.negatives and SUBTRACT in chunk.batch.op:
+                reader.note(_NOT_BELOW_ZERO)
             table = chunk.table()
             for group, start, rows in partition(chunk, self._window):
                 key = None if group is None else group_key(group, group_columns)

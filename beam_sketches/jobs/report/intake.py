@@ -100,6 +100,8 @@ class Intake:
         summary.bad_rows += len(chunk.bad_rows)
         summary.bad_forgets += chunk.bad_forgets
         self._matcher.look_at(batch, summary.found)
+        if self._task.layout.negatives:
+            summary.subtractions.add(batch)
         if len(chunk.dated):
             summary.has_dated_forgets = True
         if self._task.timed and not summary.has_times_of_day:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from beam_sketches.erasure.occurrences import Matches, Occurrences
 from beam_sketches.erasure.requests import Requests
+from beam_sketches.jobs.report.below_zero import Subtractions, taken_by_contractions
 from beam_sketches.jobs.report.task import Task
 from beam_sketches.model.notices import Notice, collecting
 from beam_sketches.results.answers import Result, answer
@@ -46,6 +47,8 @@ class PieceSummary:
     #: The tables that were taken from a change feed.
     tables: list[str] = field(default_factory=list)
     found: Occurrences = field(default_factory=Occurrences)
+    #: These are followed only where negative values subtract.
+    subtractions: Subtractions = field(default_factory=Subtractions)
     notices: list[Notice] = field(default_factory=list)
     #: A warning, if the times look like numbers of another kind.
     early_times: str | None = None
@@ -60,6 +63,8 @@ class Answer(NamedTuple):
     matches: Matches
     #: How many events the sketches had taken.
     events: int
+    #: Where negative values subtract, how much the counts have lost by that, if it is known.
+    taken: int | None = None
 
 
 class Answered(NamedTuple):
@@ -76,7 +81,8 @@ def answered(
     sketches, matches = without_requested(built, requests, already_erased)
     with collecting() as notices:
         result = answer(scope, sketches, task.questions)
-    return Answered(sketches, Answer(scope, result, list(notices), matches, built[0].events))
+    taken = taken_by_contractions(built) if task.layout.negatives else None
+    return Answered(sketches, Answer(scope, result, list(notices), matches, built[0].events, taken))
 
 
 def without_requested(
@@ -99,6 +105,9 @@ class Outcome:
         #: The different notices that did not come from reading a piece, in order.
         self.notices: dict[Notice, None] = {}
         self.found = Occurrences()
+        #: The `taken` of each stream's latest answer, where negative values subtract.
+        self.taken_by_stream: dict[Stream, int | None] = {}
+        self._subtracts = bool(task.layout.negatives)
         self._events_of_exact = 0
         self._events_by_stream: dict[Stream, int] = {}
         self._is_running = bool(task.plan.every)
@@ -112,6 +121,8 @@ class Outcome:
         self.notices.update(dict.fromkeys(answer.notices))
         self.found.add_matches(answer.matches)
         stream = (scope.group, scope.start)
+        if self._subtracts and answer.events >= self._events_by_stream.get(stream, 0):
+            self.taken_by_stream[stream] = answer.taken
         self._events_by_stream[stream] = max(self._events_by_stream.get(stream, 0), answer.events)
 
     def add_exact(self, records: ExactRecords) -> None:

@@ -15,6 +15,7 @@ from beam_sketches.jobs import outputs
 from beam_sketches.jobs.observer import Observer, observing, stage
 from beam_sketches.jobs.report import in_process, storing
 from beam_sketches.jobs.report.after_reading import check_whole, give_notices
+from beam_sketches.jobs.report.below_zero import tell_of_below_zero
 from beam_sketches.jobs.report.dated_forgets import dated_forget_warning
 from beam_sketches.jobs.report.exact import with_truth
 from beam_sketches.jobs.report.first_run import compile_side_by_side
@@ -74,6 +75,8 @@ def _counted(spec: ReportSpec, files: list[Piece], lists: list[Piece], observer:
         with stage(observer, "counting exactly", inputs.size):
             outcome.results = with_truth(outcome.results, task, inputs, observer)
     give_notices(spec, task, outcome, dated_forget_warning(task, inputs.files, outcome.pieces))
+    subtractions = [piece.subtractions for piece in outcome.pieces]
+    tell_of_below_zero(task, inputs, subtractions, outcome.taken_by_stream.values())
     return Counted(start, inputs, outcome, _findings(spec, task, inputs, outcome))
 
 
