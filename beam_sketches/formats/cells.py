@@ -40,6 +40,8 @@ class Cells:
     seq: np.ndarray | None = None
     #: By role, the columns that the format takes by default although they do not have the standard names.
     defaults: dict[str, str] = field(default_factory=dict)
+    #: Whether later rows may have fields that these lack, as the records of JSON may.
+    may_gain_fields: bool = False
 
 
 def validate(column: pa.Array) -> None:

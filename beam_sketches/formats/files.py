@@ -51,11 +51,12 @@ def sha256_of(piece: Piece) -> str:
     return digest.hexdigest()
 
 
-def find_files(patterns: Iterable[str], alone: bool = True) -> list[Piece]:
+def find_files(patterns: Iterable[str], alone: bool = True, with_hidden: bool = False) -> list[Piece]:
     """The files in the order given; those of one glob or directory in the natural order of their names.
 
     A file inside a table such as Delta's is refused, unless it is given by its own name and is the only
-    input. `alone` is False if the run has other inputs than these patterns.
+    input. `alone` is False if the run has other inputs than these patterns. A wildcard passes over
+    what Spark and Hadoop leave beside their data, unless `with_hidden`.
     """
     patterns = list(patterns)
     is_only_input = alone and len(patterns) == 1
@@ -68,6 +69,8 @@ def find_files(patterns: Iterable[str], alone: bool = True) -> list[Piece]:
         paths = [file.path for file in found]
         if not (is_only_input and paths == [pattern]):
             folders.refuse_tables(pattern, paths)
+        if not with_hidden:
+            found = folders.without_hidden(pattern, found)
         found.sort(key=lambda file: folders.natural_sort_key(file.path))
         for file in found:
             files.append(

@@ -3,11 +3,15 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 from urllib.parse import unquote
 
 from beam_sketches.formats import storage
+from beam_sketches.ingest.names import fold
 from beam_sketches.model.errors import InputError
+from beam_sketches.model.notices import note
+from beam_sketches.model.printable import plural
 
 
 class _TableFormat(NamedTuple):
@@ -33,6 +37,11 @@ _TEXT_THEN_DIGITS = re.compile(r"(\D*)(\d*)", re.ASCII)
 _MOST_DIGITS = 100
 #: Hive's name for the folder of the rows whose value is null.
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+#: Matches "_SUCCESS", "_common_metadata", "_committed_123" and ".part-0.crc", and a folder's empty name.
+_MARKER = re.compile(r"_(SUCCESS|(common_)?metadata|(committed|started)_\w+)|\..*|")
+_SEPARATOR = re.compile(r"[/\\]")
+#: Matches "6" and "06".
+_DIGITS = re.compile(r"\d+", re.ASCII)
 
 
 def natural_sort_key(path: str) -> tuple[list[tuple[str, int]], str]:
@@ -55,13 +64,55 @@ def is_first_load(path: str) -> bool:
 
 def columns_in(path: str) -> dict[str, str | None]:
     """The names and values of the columns that folders named like `day=2025-01-31` stand for."""
-    *folders, _file_name = re.split(r"[/\\]", path)
+    *folders, _file_name = _SEPARATOR.split(path)
     columns = {}
     for folder in folders:
         name, equals_sign, value = folder.partition("=")
         if name and equals_sign:
             columns[unquote(name)] = None if value == _HIVE_NULL else unquote(value)
     return columns
+
+
+def two_spellings(paths: Sequence[str], column: str) -> tuple[str, str] | None:
+    """The names of two folders that give a column one number in different ways, as `h=06` and `h=6` do."""
+    spelling_by_number: dict[str, str] = {}
+    for path in paths:
+        for name, value in columns_in(path).items():
+            if value is None or fold(name) != fold(column) or not _DIGITS.fullmatch(value):
+                continue
+            earlier = spelling_by_number.setdefault(value.lstrip("0"), value)
+            if earlier != value:
+                return f"{name}={earlier}", f"{name}={value}"
+    return None
+
+
+def without_hidden(pattern: str, files: Sequence[storage.FoundFile]) -> list[storage.FoundFile]:
+    """The files that a pattern matched, but for markers such as _SUCCESS and those in hidden folders.
+
+    A pattern gets those too where it spells out the first character of their names.
+    """
+    spelled_out = [part for part in _SEPARATOR.split(pattern) if part.startswith(storage.HIDDEN_MARKS)]
+
+    def is_asked_for(name: str) -> bool:
+        return any(name == part or fnmatchcase(name, part) for part in spelled_out)
+
+    kept = []
+    hidden_folders = []
+    for file in files:
+        *folders, name = _SEPARATOR.split(file.path)
+        hidden = [folder for folder in filter(storage.is_hidden_folder, folders) if not is_asked_for(folder)]
+        if hidden:
+            hidden_folders.append(hidden[0])
+        elif is_asked_for(name) or not _MARKER.fullmatch(name):
+            kept.append(file)
+    if not kept:
+        raise InputError(f"{pattern}: it matches only hidden files, such as {files[0].path}")
+    if hidden_folders:
+        note(
+            f"{pattern}: {plural(len(hidden_folders), 'file')} in hidden folders such as "
+            f"{hidden_folders[0]} left out; a glob that names such a folder reads it"
+        )
+    return kept
 
 
 def refuse_tables(pattern: str, paths: Sequence[str]) -> None:

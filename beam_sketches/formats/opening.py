@@ -23,7 +23,7 @@ from beam_sketches.formats.readers.json_lines import read_json_lines
 from beam_sketches.formats.readers.lines import first_lines, read_lines
 from beam_sketches.formats.readers.logs.access import access_log_of, read_access_log
 from beam_sketches.formats.readers.logs.headed import read_w3c, read_zeek
-from beam_sketches.formats.readers.logs.words import read_words
+from beam_sketches.formats.readers.logs.words import comment_mark, read_words
 from beam_sketches.formats.readers.parquet import read_parquet
 from beam_sketches.formats.readers.text_blocks import Block, LongLineError, read_blocks
 from beam_sketches.ingest.layout import FEEDS, Layout, find
@@ -46,6 +46,9 @@ class Opening:
         if folders.is_first_load(piece.path):
             supplied_roles.add("op")
         self._layout = replace(layout, supplied=frozenset(supplied_roles))
+        #: The roles that the rows so far have had a column for, and those of them that folders stood for.
+        self.found_roles: set[str] = set()
+        self.folder_roles: set[str] = set()
         #: What a row's number counts: "row" or "line".
         self.unit = "row"
         #: The format that a text file has turned out to have.
@@ -59,7 +62,20 @@ class Opening:
         """The cells of the whole file, or of some row groups of a Parquet file."""
         for cells in self._read(file, row_groups):
             self._add_folder_columns(cells)
+            self.found_roles.update(cells.columns)
+            for role in self._layout.optional.difference(cells.columns):
+                cells.columns[role] = pa.nulls(len(cells.rows), pa.string())
             yield cells
+        if self.found_roles:
+            self._note_absent_columns()
+
+    def _note_absent_columns(self) -> None:
+        for role in sorted(self._layout.optional - self.found_roles):
+            name = self._layout.wanted[role]
+            text = f"the column {name!r} is in other files but not here, so its cells are taken as empty"
+            if role == "value" and not self._layout.counting.unit:
+                text += ", and each row counts 1"
+            self._note(text)
 
     def _add_folder_columns(self, cells: Cells) -> None:
         """Fill the roles that the file has no column for from folders named like `day=2025-01-31`."""
@@ -72,6 +88,7 @@ class Opening:
             )
         for role, value in self._folder_values.items():
             if role not in cells.columns:
+                self.folder_roles.add(role)
                 cells.columns[role] = pa.repeat(pa.scalar(value, pa.string()), len(cells.rows))
         if self._folder_columns:
             further_names = [name for name in self._folder_columns if name not in cells.names]
@@ -133,7 +150,7 @@ class Opening:
             return iter(())
         if file_format == "jsonl":
             return self._read_json(lines, blocks)
-        return self._read_by_line(file_format, lines, blocks)
+        return self._read_by_line(file_format, suffix, lines, blocks)
 
     def _read_json(self, lines: list[str], blocks: Iterator[Block]) -> Iterator[Cells]:
         """Reads JSON Lines or a JSON document, whichever the first `lines` show."""
@@ -145,18 +162,20 @@ class Opening:
         self.unit = "line"
         return read_json_lines(blocks, self._layout)
 
-    def _read_by_line(self, file_format: str, lines: list[str], blocks: Iterator[Block]) -> Iterator[Cells]:
+    def _read_by_line(
+        self, file_format: str, suffix: str, lines: list[str], blocks: Iterator[Block]
+    ) -> Iterator[Cells]:
         """Reads a log, a CSV or TSV file, or plain text. `lines` are the first ones of `blocks`."""
         layout = self._layout
         self.unit = "line"
         if log := access_log_of(lines, file_format):
-            return read_access_log(blocks, log, layout)
+            return read_access_log(blocks, log, layout, self._note)
         if file_format == "w3c":
             return read_w3c(blocks, layout)
         if file_format == "zeek":
             return read_zeek(blocks, lines, layout)
         if file_format == "spaces":
-            return read_words(blocks, lines, layout, self._note)
+            return read_words(blocks, lines, layout, self._note, comment_mark(suffix))
         if file_format == "text":
             layout.require({"item"}, ["item"])
             return read_lines(blocks)

@@ -1,19 +1,22 @@
 """A look at the first rows of a run's files, which settles what their times are, and shows faults early."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import pyarrow as pa
 
+from beam_sketches.formats import folders
 from beam_sketches.formats.cells import Cells
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.group_types import type_of
+from beam_sketches.formats.optional_columns import find_optional_columns
 from beam_sketches.formats.reading import Reader
 from beam_sketches.ingest.columns import as_arrow
-from beam_sketches.ingest.layout import FEEDS, Layout, find, parts_of
-from beam_sketches.ingest.times import Clock, joined_times
+from beam_sketches.ingest.layout import FEEDS, Layout, find, is_group, is_item, is_label, parts_of
+from beam_sketches.ingest.time_parts import joined_times
+from beam_sketches.ingest.times import Clock
 from beam_sketches.model.arrays import is_text
 from beam_sketches.model.errors import InputError, RowError
 from beam_sketches.model.items import is_binary_id
@@ -39,7 +42,7 @@ class Probed(NamedTuple):
     notices: list[Notice]
     #: Whether the first items are bytes that are not text.
     binary: bool = False
-    #: The types of the group's columns in the first file.
+    #: The types of the group's columns, each from a file that has it.
     group_types: tuple[str, ...] = ()
     #: How many parts the first items have, if all have as many.
     parts: int | None = None
@@ -49,12 +52,16 @@ def probe(files: Sequence[Piece], layout: Layout, keep_going: bool) -> Probed:
     """Settles the layout by the first file that has rows, and then reads by it up to the first events."""
     notices: list[Notice] = []
     group_types: tuple[str, ...] = ()
+    layout, known_types = find_optional_columns(files, layout)
     for file in files:
         reader = Reader(file, layout, files=files)
         cells = reader.first_cells()
         if cells is not None:
             layout = _settle_times(file, reader.layout, cells, notices)
-            group_types = tuple(map(type_of, parts_of(cells.columns, "group")))
+            group_roles = [role for role in layout.named if is_group(role) and role in cells.columns]
+            group_types = tuple(known_types.get(role) or type_of(cells.columns[role]) for role in group_roles)
+            own_roles = reader.opening.found_roles - reader.opening.folder_roles
+            notices += _notes_on_folders(files, layout, own_roles)
             break
     for file in files:
         for chunk in Reader(file, layout, keep_going=keep_going, files=files):
@@ -65,6 +72,21 @@ def probe(files: Sequence[Piece], layout: Layout, keep_going: bool) -> Probed:
                 parts = lengths.pop() if len(lengths) == 1 else None
                 return Probed(layout, timed, notices, any(map(is_binary_id, items)), group_types, parts)
     return Probed(layout, timed=None, notices=notices)
+
+
+def _notes_on_folders(files: Sequence[Piece], layout: Layout, own_roles: set[str]) -> Iterator[Notice]:
+    """A note on each column whose folders spell a number in two ways. The files hold `own_roles` inside."""
+    paths = [file.path for file in files if "=" in file.path]
+    for role, name in layout.wanted.items():
+        is_compared_as_text = is_item(role) or is_label(role)
+        if not is_compared_as_text or role in own_roles:
+            continue
+        if spellings := folders.two_spellings(paths, name):
+            text = (
+                f"the folders {' and '.join(spellings)} give {name!r} different values, since their names "
+                "are read as text; rename one of them if they mean the same"
+            )
+            yield Notice(Level.NOTE, text)
 
 
 class _TimeColumn(NamedTuple):
@@ -151,7 +173,7 @@ def _has_times(cells: Cells | None, layout: Layout) -> bool:
         return False
     parts = [part[:_SAMPLE_TIMES] for part in parts_of(cells.columns, "time")]
     try:
-        times = Clock(layout.time_format).read("time", joined_times(parts, {}), {})
+        times = Clock(layout.time_format).read("time", joined_times(parts, layout, {}), {})
     except RowError:  # they are times, whose order of day and month the whole file may yet show
         return True
     except InputError:

@@ -185,7 +185,7 @@ class Reader:
 
     def note(self, text: str) -> None:
         """Add a note on this file to `notices`, once."""
-        notice = Notice(Level.NOTE, f"{self.piece.name}: {text}")
+        notice = Notice(Level.NOTE, f"{self.piece.name}: {text}", topic=text)
         if notice not in self.notices:
             self.notices.append(notice)
 
@@ -195,12 +195,16 @@ class Reader:
 
     def first_cells(self) -> Cells | None:
         """The file's first rows, not yet interpreted. `layout` is then as the file's columns resolve it."""
-        with closing(self._resolving_columns(self._all_cells)) as all_cells:
-            return next((cells for cells in all_cells if len(cells.rows)), None)
+        with closing(self.all_cells()) as all_cells:
+            return next(all_cells, None)
 
-    def _all_cells(self) -> Iterator[Cells]:
+    def all_cells(self) -> Generator[Cells, None, None]:
+        """All of the file's rows, not yet interpreted."""
+        return self._resolving_columns(self._filled_cells)
+
+    def _filled_cells(self) -> Iterator[Cells]:
         with open_piece(self.piece) as file:
-            yield from self.opening.cells(file)
+            yield from (cells for cells in self.opening.cells(file) if len(cells.rows))
 
     def _resolving_columns(self, read: Callable[[], Iterator[T]]) -> Generator[T, None, None]:
         """Yields from `read()`, and starts again if a name such as "user,site" proves to be a list."""
@@ -359,7 +363,7 @@ class Reader:
             self.note("the column 'op' is not used, since --forget-if takes its place")
         covered_roles = list(cells.columns)
         lacks_op = "op" not in cells.columns and layout.op != ""
-        advice = change_log_advice(cells.names) if lacks_op else None
+        advice = change_log_advice(cells.names) if lacks_op and not self.opening.looks_like else None
         if advice:
             self.note(advice)
             covered_roles.append("op")

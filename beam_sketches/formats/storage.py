@@ -19,10 +19,10 @@ from beam_sketches.model.errors import InputError
 if TYPE_CHECKING:
     from beam_sketches.formats.remote import RemoteFiles
 
+#: What the names of hidden files and folders begin with.
+HIDDEN_MARKS = ("_", ".")
 #: Matches "gs://" or "s3://", but not the drive in "C://".
 _SCHEME = re.compile(r"[A-Za-z][-A-Za-z0-9+.]+://")
-#: Matches in "/_SUCCESS", "/.part-0.crc", "/_temporary/part-0" and "/folder/".
-_HIDDEN_OR_FOLDER = re.compile(r"/[_.]|/$")
 #: Matches "/dev/stdout" or "/dev/fd/63".
 _OPEN_DESCRIPTOR = re.compile(r"/dev/(std|fd/)")
 #: Matches the end of "days.avro.0a1b2c3d.part".
@@ -86,8 +86,16 @@ def _is_data(path: str, directory: str) -> bool:
     make empty objects that stand for folders.
     """
     prefix = directory.rstrip("/" + os.sep)
-    inside = path[len(prefix) :].replace(os.sep, "/")
-    return not _HIDDEN_OR_FOLDER.search(inside)
+    *folders, name = path[len(prefix) :].replace(os.sep, "/").split("/")
+    if not name or name.startswith(HIDDEN_MARKS):
+        return False
+    return not any(map(is_hidden_folder, folders))
+
+
+def is_hidden_folder(name: str) -> bool:
+    """Whether a folder is one such as "_temporary". One such as "_day=2025-01-31" is a partition."""
+    is_partition = name.startswith("_") and "=" in name
+    return name.startswith(HIDDEN_MARKS) and not is_partition
 
 
 def match(pattern: str) -> list[FoundFile]:

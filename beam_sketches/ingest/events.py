@@ -15,7 +15,8 @@ from beam_sketches.ingest.items import item_column, normalized_items, read_items
 from beam_sketches.ingest.layout import FEEDS, ROLES, Layout, parts_of
 from beam_sketches.ingest.names import fold, with_keywords
 from beam_sketches.ingest.numbers import Quantity, read_numbers
-from beam_sketches.ingest.times import Clock, joined_times
+from beam_sketches.ingest.time_parts import joined_times
+from beam_sketches.ingest.times import Clock
 from beam_sketches.ingest.values import ValueReader
 from beam_sketches.model.arrays import Rejects, reject
 from beam_sketches.model.batch import Batch, constant
@@ -149,7 +150,8 @@ class Ingest:
         ask for the column, they also say how to leave it out.
         """
         layout = self.layout
-        asked = role in layout.required or layout.format in FEEDS or self._conventions.exact_names
+        needed = layout.required | layout.optional
+        asked = role in needed or layout.format in FEEDS or self._conventions.exact_names
         way_out = "" if asked else f"; if that column is not the {ROLES[role]}, --{role} '' leaves it out"
         refused: Rejects = {}
         try:
@@ -192,7 +194,7 @@ class Ingest:
 
     def _read_times(self, parts: list[Column], rejects: Rejects) -> np.ndarray:
         """Each row's time, from the columns that hold its parts."""
-        times = self._clock.read("time", joined_times(parts, rejects), rejects)
+        times = self._clock.read("time", joined_times(parts, self.layout, rejects), rejects)
         needed = self._conventions.times_for_all or (self.layout.time and self._default == Op.INSERT)
         if needed and times.min(initial=0) == NO_TIME:
             reject(rejects, times == NO_TIME, "the row has no time")

@@ -114,6 +114,8 @@ class Layout:
     timed: bool = False
     #: The roles that a file need not have, since the names of its folders hold them.
     supplied: frozenset[str] = frozenset()
+    #: The roles that a file need not have, since other files do. Their cells are then empty.
+    optional: frozenset[str] = frozenset()
     #: The `earlier_spellings` of the groups that a run continues.
     group_spellings: tuple[tuple[str, str], ...] = ()
     #: Whether the file lists erasure requests, so that advice must name the flags that apply to those.
@@ -295,7 +297,7 @@ class Layout:
             roles.add("time")
         if self.counting.unit:
             roles.add("value")
-        return frozenset(roles) - self.supplied
+        return frozenset(roles) - self.supplied - self.optional
 
     def locate(self, names: Sequence[str], enough: Collection[str] | None = None) -> dict[str, int]:
         """Where each role's column stands among `names`.
@@ -330,6 +332,8 @@ class Layout:
         """The flag that names a role's column."""
         if self.lists_requests:
             return "--forget-column"
+        if role == "op" and self.forget_if:
+            return "--forget-if"
         return f"--{role.split()[0]}"
 
     def require(self, found: Iterable[str], names: Sequence[str]) -> None:

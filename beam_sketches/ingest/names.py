@@ -33,6 +33,8 @@ _CHANGE_LOGS = {
     "_op": "--forget-when d",  # Debezium's flattened rows
     "operationtype": "--forget-when delete",  # MongoDB
 }
+#: Matches the folded name of any other column of changes: "change_type", "meta.op_type" or "header.op".
+_KIND_OF_CHANGE = re.compile(r"(.*[_.])?(change|cdc|dml|op|operation)_?(type|kind|op)|.+\.(op|operation)")
 
 
 @lru_cache(maxsize=4096)
@@ -73,11 +75,17 @@ def change_log_advice(names: Sequence[str]) -> str | None:
     if any(name.startswith("dynamodb.") for name in names):
         flags_by_column = flags_by_column | {"eventname": "--forget-when REMOVE"}
     for name in names:
-        if flags := flags_by_column.get(fold(name)):
+        if flags := flags_by_column.get(fold(name.rpartition(".")[-1])):
             return f"the file looks like a log of changes; --op {quote(name)} {flags} applies its deletes"
     for name in names:
         if _SOFT_DELETE.fullmatch(fold(name)):
             return f"the column {name!r} marks rows as deleted; --forget-if {quote(name)} makes them forgets"
+    for name in names:
+        if _KIND_OF_CHANGE.fullmatch(fold(name)):
+            return (
+                f"the column {name!r} is not used for operations, so every row inserts; "
+                f"--op {quote(name)} applies its deletes, if --forget-when lists its words for them"
+            )
     return None
 
 

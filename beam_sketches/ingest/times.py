@@ -263,24 +263,6 @@ class Clock:
         return micros
 
 
-def joined_times(parts: list[Column], rejects: Rejects) -> Column:
-    """Columns such as a date and a time of day as one column of text."""
-    if len(parts) == 1:
-        return parts[0]
-    try:
-        texts = [_part_as_text(as_arrow(part, "time", rejects)) for part in parts]
-    except pa.ArrowException:
-        raise InputError("the parts of a time must be text, numbers, dates or times of day") from None
-    return pc.binary_join_element_wise(*map(pc.utf8_trim_whitespace, texts), " ")
-
-
-def _part_as_text(column: pa.Array) -> pa.Array:
-    """A timestamp gives only its date, since spreadsheets and pandas keep a date as its midnight."""
-    if pa.types.is_timestamp(column.type):
-        column = column.cast(pa.date32())
-    return column.cast(pa.string())
-
-
 def parse_time(text: object, zone: str | None = None) -> int:
     """One time, as a Python value or written in any way that a file may write it without a flag."""
     rejects: Rejects = {}

@@ -33,6 +33,8 @@ class Notice(NamedTuple):
 
     level: Level
     text: str
+    #: What it has in common with the notices that say the same of other files, if there may be any.
+    topic: str = ""
 
 
 Listener = Callable[[Notice], None]
@@ -81,8 +83,15 @@ def inform(text: str) -> None:
 
 
 def notify_few(notices: Iterable[Notice]) -> None:
-    """Give the first few different notices of one level, and then say how many more there are."""
+    """Give the first few different notices of one level, and then say how many more there are.
+
+    The first of each topic goes before the others, so that a remark on many files hides no other.
+    """
     different = list(dict.fromkeys(notices))
+    first_by_topic: dict[str, Notice] = {}
+    for notice in different:
+        first_by_topic.setdefault(notice.topic or notice.text, notice)
+    different = list(dict.fromkeys([*first_by_topic.values(), *different]))
     for notice in different[:_FEW]:
         notify(notice)
     if more := different[_FEW:]:

@@ -50,7 +50,8 @@ def _matching(pattern: str) -> list[str]:
     paths = [path for path in storage.directories(pattern) if is_store(path)]
     if not paths or storage.match(pattern):
         # Where nothing matches, `find_files` says so.
-        paths += [file.path for file in find_files([pattern]) if not is_pending_file(file.path)]
+        found = find_files([pattern], with_hidden=True)
+        paths += [file.path for file in found if not is_pending_file(file.path)]
     if not paths:
         raise InputError(
             f"{pattern}: these are the files of a write that is not finished; name the store itself"

@@ -203,7 +203,7 @@ def test_other_access_logs(cli, kind):
     assert counts(result) == {"192.0.2.1": 10, "2001:db8::1": 5}
     assert (result["group"], result["start"]) == ("GET,/a,200", "2025-06-10T01:00:00+02:00")
     with open("in.log", "a") as file:
-        file.write("Proxy started.\n")
+        file.write(OTHER_LOGS[kind].format("192.0.2.1")[:60] + "\n")
     cli("report in.log").refused(1, "line 4: the line is not")
 
 

@@ -7,11 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketches.formats.cells import Cells, validate
+from beam_sketches.formats.readers.json_cells import JsonCells
 from beam_sketches.formats.readers.nested import as_json
 from beam_sketches.ingest.fields import may_have
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.ingest.objects import flattened
-from beam_sketches.model.arrays import single
+from beam_sketches.model.arrays import is_text, plain, single
 
 #: A table is read so many rows at a time.
 BATCH_ROWS = 262_144
@@ -22,13 +23,20 @@ class ArrowColumns:
 
     def __init__(self, schema: pa.Schema, layout: Layout) -> None:
         self._layout = layout
+        empty = flattened(schema.empty_table(), layout)
         #: The names of all columns. A field of a struct has a name like "user.id".
-        self.names: list[str] = flattened(schema.empty_table(), layout).column_names
+        self.names: list[str] = empty.column_names
+        self.json_cells = JsonCells(layout, self.names, is_text=lambda name: is_text(plain(empty[name])))
         #: The name of each role's column.
-        self.chosen = {role: self.names[index] for role, index in layout.locate(self.names).items()}
+        self.chosen = {role: self.names[index] for role, index in self.json_cells.places.items()}
 
-    def cells(self, batches: Iterable[pa.RecordBatch], rows_before: int = 0) -> Iterator[Cells]:
-        """The batches' rows, numbered from `rows_before` + 1."""
+    def cells(self, batches: Iterable[pa.RecordBatch]) -> Iterator[Cells]:
+        """The rows of all of a table's batches, numbered from 1."""
+        yield from self.cells_of_part(batches, rows_before=0)
+        self.json_cells.finish()
+
+    def cells_of_part(self, batches: Iterable[pa.RecordBatch], rows_before: int) -> Iterator[Cells]:
+        """The rows of some of a table's batches, numbered from `rows_before` + 1."""
         for batch in batches:
             for offset in range(0, len(batch), BATCH_ROWS):
                 part = batch.slice(offset, BATCH_ROWS)
@@ -44,7 +52,7 @@ class ArrowColumns:
             return {name: _python_value(table[name][index]) for name in self.chosen.values()}
 
         rows = np.arange(first_row, first_row + len(table))
-        return Cells(columns, rows, as_json(record_at), names=self.names)
+        return self.json_cells.opened(Cells(columns, rows, as_json(record_at), names=self.names))
 
 
 def read_ipc_file(file: BinaryIO, layout: Layout) -> Iterator[Cells]:

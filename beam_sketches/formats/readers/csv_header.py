@@ -136,6 +136,8 @@ def _possible_headers(
     takes both an empty line above and a table below.
     """
     wanted = {fold(name) for name in layout.wanted.values() if not is_position(name)}
+    if not layout.may_be_lines:
+        wanted |= {name.partition(".")[0] for name in wanted if name.find(".") > 0}  # a column of JSON
     widest_above = 0
     last_line_above = 0
     rows = _rows(lines, delimiter)

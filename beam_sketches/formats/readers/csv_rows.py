@@ -1,6 +1,7 @@
 """CSV and TSV. Arrow parses each block of plain rows; a block with anything odd is taken row by row."""
 
 import codecs
+import re
 from collections.abc import Iterable, Iterator
 from inspect import GEN_CLOSED, getgeneratorstate
 from itertools import chain
@@ -14,6 +15,7 @@ import pyarrow.csv
 from beam_sketches.formats.cells import MAX_LINE, Cells, Note
 from beam_sketches.formats.readers import csv_parser
 from beam_sketches.formats.readers.csv_header import HEAD_LINES, Header, find_header
+from beam_sketches.formats.readers.json_cells import JsonCells
 from beam_sketches.formats.readers.lines import first_lines, line_at
 from beam_sketches.formats.readers.text_blocks import Block
 from beam_sketches.ingest.columns import text_column
@@ -22,6 +24,8 @@ from beam_sketches.model.arrays import Rejects, nulls_of
 from beam_sketches.model.errors import InputError
 
 _OPEN_QUOTE = "a quote opens on this line and is not closed properly"
+#: Matches an odd number of quotes in a row, which ends a quoted cell.
+_CLOSING_QUOTE = re.compile(rb'"(?<!"")(?:"")*(?!")')
 #: A shift by so many bits turns bytes into megabytes.
 _MEGABYTE_BITS = 20
 
@@ -34,13 +38,26 @@ def read_delimited(blocks: Iterator[Block], layout: Layout, note: Note, prefer_t
         return
     if not any(header.names):
         note("columns are given by number, so the first line is read as data")
-    table = _CsvTable(header, layout)
+    names = header.names if any(header.names) else [str(index + 1) for index in range(len(header.names))]
+    json_cells = JsonCells(layout, names, is_text=lambda _name: True)
+    table = _CsvTable(header, names, json_cells.places, layout.skip_empty)
     below_header = next(blocks).without_first(lines[: header.lines])
+    yield from map(json_cells.opened, _parsed_blocks(table, chain([below_header], blocks)))
+    json_cells.finish()
+
+
+def _parsed_blocks(table: "_CsvTable", blocks: Iterator[Block]) -> Iterator[Cells]:
+    """The blocks' cells. A row whose quote is open at the end of a block is parsed with the later ones."""
     unfinished = None
-    for block in chain([below_header], blocks):
+    for block in blocks:
         if unfinished:
+            closing_quote = _CLOSING_QUOTE.search(block.data)
+            still_quoted = closing_quote.start() if closing_quote else len(block.data)
+            _check_open_row(len(unfinished.data) + still_quoted, unfinished.line)
             block = Block(unfinished.data + block.data, unfinished.line)
-            unfinished = None
+            unfinished = None if closing_quote else block
+            if unfinished:
+                continue
         cells = table.at_once(block)
         if cells is None:
             cells, unfinished = table.row_by_row(block, more_may_follow=True)
@@ -53,13 +70,12 @@ def read_delimited(blocks: Iterator[Block], layout: Layout, note: Note, prefer_t
 class _CsvTable:
     """The two ways to parse a block of a file that has this header."""
 
-    def __init__(self, header: Header, layout: Layout) -> None:
+    def __init__(self, header: Header, names: list[str], indices: dict[str, int], skip_empty: bool) -> None:
         self._header = header
-        self._skip_empty = layout.skip_empty
+        self._skip_empty = skip_empty
         self._decimal = "." if header.delimiter == "," else None
-        names = header.names if any(header.names) else [str(index + 1) for index in range(len(header.names))]
         #: The index of each role's column.
-        self._indices = layout.locate(names)
+        self._indices = indices
         named_indices = [index for index, name in enumerate(names) if name]
         #: A row has so many cells, up to the last column that is named or wanted. Any others must be blank.
         self._width = max([*named_indices, *self._indices.values()]) + 1
@@ -228,8 +244,13 @@ class _CsvTable:
 def _unfinished_row(lines: list[str], first_line: int) -> Block:
     """The lines of a row whose quote is still open, as a block. Raises if the row is too long already."""
     block = Block("".join(lines).encode(errors="surrogateescape"), first_line)
-    if len(block.data) > MAX_LINE:
+    _check_open_row(len(block.data), first_line)
+    return block
+
+
+def _check_open_row(length: int, first_line: int) -> None:
+    """Refuse a row that has too many bytes before its quote is closed."""
+    if length > MAX_LINE:
         raise InputError(
             f"line {first_line} opens a quote that is not closed within {MAX_LINE >> _MEGABYTE_BITS} MB"
         )
-    return block

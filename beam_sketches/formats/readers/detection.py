@@ -7,7 +7,7 @@ from itertools import takewhile
 from beam_sketches.formats.cells import Note
 from beam_sketches.formats.readers.csv_header import even_delimiters, named_header
 from beam_sketches.formats.readers.logs.access import COMMON_LOG, access_log_of
-from beam_sketches.formats.readers.logs.words import names_its_columns
+from beam_sketches.formats.readers.logs.words import comment_mark, names_its_columns
 from beam_sketches.formats.readers.parquet import PARQUET_MAGIC
 from beam_sketches.formats.readers.text_blocks import is_unicode_text
 from beam_sketches.ingest.layout import Layout
@@ -73,6 +73,11 @@ _DUCKDB_VERSION = slice(12, 20)
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1a]")
 #: Matches the start of `{"user": 1}` and of `[{"user": 1}]`.
 _JSON_OBJECT_START = re.compile(r'\s*(\[\s*)?\{\s*"')
+#: Matches a line with words before an object of JSON, as `docker compose logs` and syslog write it.
+_PREFIXED_JSON = re.compile(r'(?P<prefix>[^{]*[^{\s,;][ |:]) *\{\s*".*\}\s*')
+#: Is found in the lines of most logs: a time of day, or the method of a request.
+_SIGN_OF_A_LOG = re.compile(r"\d\d:\d\d:\d\d|\b(GET|POST|PUT|HEAD|CONNECT) \S")
+_LEAST_WORDS_IN_A_LOG = 3
 # Text may have one control character in so many characters, and so many of them however short it is.
 _CHARACTERS_PER_CONTROL = 12
 _CONTROLS_ALWAYS_ALLOWED = 8
@@ -129,6 +134,8 @@ def text_format(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -
         return "jsonl"
     if layout.named and not layout.delimiter and _is_space_separated(filled_lines, suffix, layout, note):
         return "spaces"
+    if layout.named and not layout.delimiter and not layout.is_numbered:
+        _refuse_prefixed_json(filled_lines, layout)
     if layout.named or layout.delimiter or layout.own_words:
         return "csv"
     return _csv_or_text(lines, suffix, layout, note)
@@ -144,18 +151,47 @@ def _csv_or_text(lines: Sequence[str], suffix: str, layout: Layout, note: Note) 
         if len(header.names) > 1 or starts_with_item:
             return "csv"
     delimiters = even_delimiters(lines) if len(lines) > 1 else []
+    is_log = _looks_like_log(lines, suffix) and not layout.lists_requests
     if not delimiters:
+        if is_log:
+            note(
+                "the file looks like a log of no known format, so each whole line is read as one item; "
+                "--format spaces reads its words as columns, and --item takes a word's number"
+            )
         return "text"
     if suffix == ".txt" and "\t" not in delimiters:
         note("each whole line is read as one item; --item names a column of a table")
         return "text"
+    _refuse_prefixed_json(lines, layout)
     first_line = lines[0].strip()
     advice = f"name a column with {layout.flag_for('item')}"
+    if is_log:
+        advice += ", or a word's number with --format spaces"
     if not layout.lists_requests:
         advice += ", or read each line as one item with --format text"
     raise MissingColumnError(
         f"the file looks like a table, but its first line, {first_line!r:.200}, "
         f"has no column 'item'; {advice}"
+    )
+
+
+def _looks_like_log(lines: Sequence[str], suffix: str) -> bool:
+    """Whether most lines have several words, and either the file's name or those words suggest a log."""
+    samples = [line[:_SAMPLE_PER_LINE] for line in lines if line.strip()]
+    like_log = [line for line in samples if len(line.split()) >= _LEAST_WORDS_IN_A_LOG]
+    if suffix != ".log":
+        like_log = list(filter(_SIGN_OF_A_LOG.search, like_log))
+    return len(like_log) > len(samples) / 2
+
+
+def _refuse_prefixed_json(lines: Sequence[str], layout: Layout) -> None:
+    """Raise if most lines are JSON behind other words, and no header makes a table of them."""
+    matches = list(filter(None, map(_PREFIXED_JSON.fullmatch, lines)))
+    if len(matches) <= len(lines) / 2 or named_header(lines, layout.parted() or layout, prefer_tabs=False):
+        return
+    raise MissingColumnError(
+        f"the lines hold JSON behind a prefix, such as {matches[0]['prefix']!r:.80}, so they have no column "
+        f"{layout.wanted['item']!r}; write the log without it, or pipe it through `grep -o '{{.*'`"
     )
 
 
@@ -176,8 +212,11 @@ def _log_format(lines: Sequence[str], layout: Layout) -> str | None:
 
 def _is_space_separated(lines: Sequence[str], suffix: str, layout: Layout, note: Note) -> bool:
     """Whether the columns that the user named are words between blanks."""
+    comment = comment_mark(suffix)
     if not layout.is_numbered:
-        return names_its_columns(lines, layout) and not named_header(lines, layout, prefer_tabs=False)
+        has_header = names_its_columns(lines, layout, comment)
+        return has_header and not named_header(lines, layout, prefer_tabs=False)
+    lines = [line for line in lines if not line.startswith(comment)]
     last_column = max(map(int, layout.named.values()))
     if even_delimiters(lines):
         return False

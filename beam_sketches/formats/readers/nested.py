@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketches.formats.cells import Cells, RowText
+from beam_sketches.formats.readers.json_text import fill_fields
 from beam_sketches.ingest.columns import Column, as_words, compact, concatenated
 from beam_sketches.ingest.fields import field_column, may_have
 from beam_sketches.ingest.items import checked_items
@@ -88,13 +89,15 @@ class FieldPicker:
         offset = 0
         for records in parts:
             if not self.names:
-                self.names = _field_names(records[:_SAMPLE_RECORDS])
+                self.names = field_names(records)
             keys = set().union(*records)
             for role, name in self._layout.wanted.items():
                 if role not in segments and not may_have(keys, name):
                     continue
                 refused: Rejects = {}
                 values, rows_without_field = field_column(records, name, refused)
+                if "." in name:
+                    rows_without_field = fill_fields(values, records, rows_without_field, name, refused)
                 rejects.update({offset + row: cause for row, cause in refused.items()})
                 if role in segments:
                     segments[role].append(compact(values))
@@ -118,7 +121,7 @@ class FieldPicker:
                 may_come_later.update(filter(is_label, self._layout.named))
             self._layout.require(self._found_roles | may_come_later, self.names)
         nulls = {role: pa.nulls(len(rows), pa.string()) for role in self._found_roles | self._layout.required}
-        return Cells(nulls | columns, rows, text, names=self.names)
+        return Cells(nulls | columns, rows, text, names=self.names, may_gain_fields=True)
 
     def finish(self) -> None:
         """Refuse the file if no record had a field that the user named."""
@@ -126,9 +129,9 @@ class FieldPicker:
             self._layout.require(self._found_roles, self.names)
 
 
-def _field_names(records: list[Record]) -> list[str]:
-    """The names of the records' fields, each once, in the order in which they first appear."""
-    names = (name for record in records for name in _dotted_names(record, _MOST_LEVELS))
+def field_names(records: list[Record]) -> list[str]:
+    """The names of the first records' fields, each once, in the order in which they first appear."""
+    names = (name for record in records[:_SAMPLE_RECORDS] for name in _dotted_names(record, _MOST_LEVELS))
     return list(dict.fromkeys(names))
 
 

@@ -127,6 +127,8 @@ class AvroColumns:
                 self.names.append(path)
             if type_name in ("array", "map"):
                 self._compile_collection(definition, wanted)
+            elif type_name == "string" and any(wanted.values()):  # the text may be JSON with that field
+                raise NeedsRowsError
             else:
                 roles = [role for role, inner_name in wanted.items() if inner_name is None]
                 self._compile_scalar(definition, roles)

@@ -5,13 +5,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketches.formats.cells import Cells
+from beam_sketches.formats.cells import Cells, Note
 from beam_sketches.formats.readers.logs.columns import (
     FIELD,
     LAST_FIELD,
+    OtherLines,
     element_at,
     field_text,
     log_cells,
@@ -21,7 +23,7 @@ from beam_sketches.formats.readers.logs.columns import (
 from beam_sketches.formats.readers.text_blocks import Block
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.ingest.times import Clock
-from beam_sketches.model.arrays import Rejects, as_array, nulls_of, numbers_of, reject
+from beam_sketches.model.arrays import Rejects, as_array, flags, nulls_of, numbers_of, reject
 from beam_sketches.model.quantities import NO_TIME
 
 _MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
@@ -33,6 +35,14 @@ _DAY_MONTH_YEAR_TIME = r"^(\d\d)/(...)/(\d{4}):(\S+) ?"
 _GROUP_NAME = re.compile(r"\?P<(?P<name>\w+)>")
 #: The kind of a log is told from so many characters of each of its first lines.
 _SAMPLE_PER_LINE = 4096
+#: Matches the start of a message that only HAProxy writes: behind its name, or as on standard output.
+_HAPROXY_MESSAGE = r"(.*\s)?haproxy(\[\d+\])?: +[A-Za-z]+ |\[[A-Z]+\] +\(\d+\) : |Proxy \S+ started\."
+#: Matches the start of any other line of its log that is no request: a message that begins with a word,
+#: behind any program's name or with none, or a connection that failed, as in "web/1: SSL handshake failure".
+_BESIDE_HAPROXY_REQUESTS = (
+    r".*\w\[\d+\]: +(\[[A-Z]+\]|[A-Za-z][\w.-]*:? )|(Proxy|Server|Stopping|Pausing|Health|backend) "
+    rf"|.*\S:\d+ \[{_DAY_AND_TIME}\.\d+\] \S+/\S+: "
+)
 
 
 class _Source(NamedTuple):
@@ -68,6 +78,9 @@ class AccessLog(NamedTuple):
     default_item: str
     #: A regular expression for the fields after `line_pattern`, which may be missing or cut short.
     tail_pattern: str = ""
+    #: What the lines that are no requests are called, and a regular expression for their start.
+    other_lines: str = "comments"
+    other_pattern: str = "#"
 
 
 # 10.0.0.1 - ann [03/Apr/2024:10:00:00 +0000] "GET / HTTP/1.1" 200 512 "https://example.com/" "curl/8.5"
@@ -112,7 +125,7 @@ _LOAD_BALANCER_LOG = AccessLog(
 _HAPROXY_LOG = AccessLog(
     format="haproxy",
     description="one of HAProxy's HTTP log",
-    signature=rf".*\S:\d+ \[{_DAY_AND_TIME}\.\d+\] \S+ \S+/\S+ (\+?-?\d+/){{4}}",
+    signature=rf".*\S:\d+ \[{_DAY_AND_TIME}\.\d+\] \S+ \S+/\S+ (\+?-?\d+/){{4}}|{_HAPROXY_MESSAGE}",
     line_pattern=(
         rf"(?:^|\s)(?P<client>\S+):(?P<port>\d+) \[(?P<time>{_DAY_AND_TIME}\.\d+)\] (?P<frontend>\S+) "
         rf"(?P<backend>[^\s/]+)/(?P<server>\S+) \S+/\S+ (?P<status>-?\d+) \+?(?P<bytes>\d+) "
@@ -120,16 +133,18 @@ _HAPROXY_LOG = AccessLog(
     ),
     names="client port time frontend backend server status bytes method path protocol request",
     default_item="client",
+    other_lines="comments and messages that are no requests",
+    other_pattern=f"#|{_HAPROXY_MESSAGE}|{_BESIDE_HAPROXY_REQUESTS}",
 )
 _ACCESS_LOGS = (COMMON_LOG, _VIRTUAL_HOST_LOG, _LOAD_BALANCER_LOG, _HAPROXY_LOG)
 
 
 def access_log_of(lines: Sequence[str], format: str | None = None) -> AccessLog | None:
-    """The kind of access log that most of these lines are of, or None.
+    """The kind of access log that most of these lines are of, or None. Comments do not count.
 
     With a `format`, only the kinds of that format are tried, and its first is taken if none fits.
     """
-    samples = [line[:_SAMPLE_PER_LINE] for line in lines if line.strip()]
+    samples = [line[:_SAMPLE_PER_LINE] for line in lines if line.strip() and not line.startswith("#")]
     logs = [log for log in _ACCESS_LOGS if format in (None, log.format)]
     for log in logs:
         matching = list(filter(re.compile(log.signature).match, samples))
@@ -138,7 +153,7 @@ def access_log_of(lines: Sequence[str], format: str | None = None) -> AccessLog 
     return logs[0] if format and logs else None
 
 
-def read_access_log(blocks: Iterator[Block], log: AccessLog, layout: Layout) -> Iterator[Cells]:
+def read_access_log(blocks: Iterator[Block], log: AccessLog, layout: Layout, note: Note) -> Iterator[Cells]:
     """The requests. The item is the client's address, unless another is named."""
     names = log.names.split()
     defaults = {}
@@ -149,15 +164,28 @@ def read_access_log(blocks: Iterator[Block], log: AccessLog, layout: Layout) -> 
     sources = {role: _WORDS_OF_FIELDS.get(name, _Source(name)) for role, name in chosen.items()}
     pattern = _pattern_for(log, {log.default_item, *(source.field for source in sources.values())})
     has_month_names = chosen.get("time") == "time" and log.format != "elb"
+    other_lines = OtherLines(log.other_lines)
     for block in blocks:
         lines, indices = trimmed_lines(block)
         fields = pc.extract_regex(lines.view(pa.binary()), pattern)
+        fields, indices = other_lines.without(_are_no_requests(lines, fields, log), fields, indices, block)
         rejects: Rejects = {}
         reject(rejects, nulls_of(fields), f"the line is not {log.description}")
         columns = {role: _column(fields, source, role) for role, source in sources.items()}
         if has_month_names:
             columns["time"] = _timestamps(columns["time"], rejects, has_offsets=log.format == "clf")
         yield replace(log_cells(block, indices, columns, rejects, names), defaults=defaults)
+    other_lines.tell(note)
+
+
+def _are_no_requests(lines: pa.Array, fields: pa.StructArray, log: AccessLog) -> np.ndarray:
+    """Which lines are comments, or else have no `fields` and are of a kind that the log is known to have."""
+    is_other = flags(pc.starts_with(lines, "#")).copy()
+    if fields.null_count:
+        is_unread = nulls_of(fields)
+        unread = lines.view(pa.binary()).filter(is_unread)
+        is_other[is_unread] = flags(pc.match_substring_regex(unread, f"^(?:{log.other_pattern})"))
+    return is_other
 
 
 def _pattern_for(log: AccessLog, fields: set[str]) -> str:

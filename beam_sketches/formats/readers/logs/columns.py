@@ -6,11 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from beam_sketches.formats.cells import MAX_LINE, Cells, validate
+from beam_sketches.formats.cells import MAX_LINE, Cells, Note, validate
 from beam_sketches.formats.readers.lines import line_at
 from beam_sketches.formats.readers.text_blocks import Block
 from beam_sketches.ingest.columns import text_column
 from beam_sketches.model.arrays import Rejects, flags, numbers_of
+from beam_sketches.model.printable import plural
 
 #: Matches an opening quote and the text after it, in which a backslash escapes the next character.
 _OPEN_QUOTE_AND_TEXT = r'"(?:[^"\\\r\n]|\\.)*'
@@ -36,6 +37,31 @@ def trimmed_lines(
     if not is_kept.all():
         lines = lines.filter(is_kept)
     return lines, np.flatnonzero(is_kept)
+
+
+class OtherLines:
+    """Leaves out the lines of a log that are no events, and says so. They are `what`, such as "comments"."""
+
+    def __init__(self, what: str) -> None:
+        self._what = what
+        self._count = 0
+        self._first_line = 0
+
+    def without(
+        self, is_other: np.ndarray, lines: pa.Array, indices: np.ndarray, block: Block
+    ) -> tuple[pa.Array, np.ndarray]:
+        """The rest of some `trimmed_lines` of a block, or of what was found in them, and their indices."""
+        if not is_other.any():
+            return lines, indices
+        if not self._count:
+            self._first_line = block.line + int(indices[is_other.argmax()])
+        self._count += int(np.count_nonzero(is_other))
+        return lines.filter(~is_other), indices[~is_other]
+
+    def tell(self, note: Note) -> None:
+        """Give a note, if any line was left out."""
+        if self._count:
+            note(f"{self._what} are left out: {plural(self._count, 'line')}, from line {self._first_line}")
 
 
 def list_sizes(lists: pa.ListArray) -> np.ndarray:
