@@ -15,7 +15,7 @@ OP_LOOKALIKES = frozenset({"operation", "action", "event", "event_type", "type",
 #: Matches the values that advice gives to flags: '', 0.01, Europe/Oslo, dmy, a fixed word, or "space,case".
 _FLAG_VALUE = (
     r"''|\d+(?:\.\d+)?|[A-Z]\w+/[\w/+-]+|[dmy]{3}"
-    rf"|subtract|retract|append|overwrite|utc|excel|(?:,?(?:{'|'.join(RULES)}))+"
+    rf"|subtract|retract|append|overwrite|utc|excel|spaces|(?:,?(?:{'|'.join(RULES)}))+"
 )
 #: Matches a flag in a message, with its value if it has one: "--skip-empty" or "--unit 0.01".
 _FLAG = re.compile(rf"(?<![\w'\"-])--(?P<name>[a-z][a-z-]*)(?: (?P<value>{_FLAG_VALUE})(?!\w))?")
