@@ -58,7 +58,7 @@ def year_first(column: pa.Array, order: str | None) -> tuple[pa.Array, str | Non
     if not is_local.any():
         return column, order
     if order is None:
-        orders = _orders_that_fit(found.filter(is_local))
+        orders = _orders_that_fit(found.filter(pa.array(is_local)))
         if len(orders) != 1:
             raise _ambiguity(column, int(is_local.argmax()), orders)
         (order,) = orders

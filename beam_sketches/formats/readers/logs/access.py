@@ -183,7 +183,7 @@ def _are_no_requests(lines: pa.Array, fields: pa.StructArray, log: AccessLog) ->
     is_other = flags(pc.starts_with(lines, "#")).copy()
     if fields.null_count:
         is_unread = nulls_of(fields)
-        unread = lines.view(pa.binary()).filter(is_unread)
+        unread = lines.view(pa.binary()).filter(pa.array(is_unread))
         is_other[is_unread] = flags(pc.match_substring_regex(unread, f"^(?:{log.other_pattern})"))
     return is_other
 

@@ -35,7 +35,7 @@ def trimmed_lines(
     if comment:
         is_kept &= ~flags(pc.starts_with(lines, comment))
     if not is_kept.all():
-        lines = lines.filter(is_kept)
+        lines = lines.filter(pa.array(is_kept))
     return lines, np.flatnonzero(is_kept)
 
 
@@ -56,7 +56,7 @@ class OtherLines:
         if not self._count:
             self._first_line = block.line + int(indices[is_other.argmax()])
         self._count += int(np.count_nonzero(is_other))
-        return lines.filter(~is_other), indices[~is_other]
+        return lines.filter(pa.array(~is_other)), indices[~is_other]
 
     def tell(self, note: Note) -> None:
         """Give a note, if any line was left out."""
