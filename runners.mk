@@ -6,6 +6,8 @@ FLINK_BEAM := 2.77.0
 KAFKA := 3.9.1
 PRISM_BEAM := 2.78.0
 DEBEZIUM := 3.7.1.Final
+# For MySQL and MongoDB.
+OTHER_DEBEZIUM := 3.6.1.Final
 # Debian keeps PostgreSQL's server off the PATH.
 POSTGRES_BIN ?= $(dir $(lastword $(sort $(wildcard /usr/lib/postgresql/*/bin/initdb))))
 
@@ -14,14 +16,18 @@ KAFKA_HOME := $(TOOLS)/kafka-$(KAFKA)-flink-$(FLINK)-beam-$(FLINK_BEAM)
 PRISM := $(TOOLS)/prism-$(PRISM_BEAM)/prism
 CLOUD := $(TOOLS)/cloud
 DEBEZIUM_HOME := $(TOOLS)/debezium-$(DEBEZIUM)
+CONNECTORS := $(TOOLS)/connectors-$(OTHER_DEBEZIUM)
+DATABASES := $(TOOLS)/databases
 
-.PHONY: flink cloud test-flink test-kafka test-cluster test-servers bench-cluster test-debezium test-prism test-staging test-cloud
+.PHONY: flink cloud test-flink test-kafka test-cluster test-servers bench-cluster test-debezium test-connectors test-prism test-staging test-cloud
 
 $(KAFKA_HOME)/broker/.complete: scripts/kafka/broker.xml
 $(KAFKA_HOME)/flink/.complete: scripts/kafka/connector.xml
 $(DEBEZIUM_HOME)/.complete: scripts/debezium/pom.xml
+$(CONNECTORS)/.complete: scripts/debezium/others.xml
+$(CONNECTORS)/.complete: DEBEZIUM := $(OTHER_DEBEZIUM)
 
-$(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete $(DEBEZIUM_HOME)/.complete:
+$(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete $(DEBEZIUM_HOME)/.complete $(CONNECTORS)/.complete:
 	rm -rf $(@D)
 	mvn --batch-mode --quiet --file $^ -Dflink=$(FLINK) -Dbeam=$(FLINK_BEAM) -Dkafka=$(KAFKA) -Ddebezium=$(DEBEZIUM) \
 		dependency:copy-dependencies -DoutputDirectory=$(abspath $(@D))
@@ -64,6 +70,14 @@ test-flink test-kafka test-cluster test-servers bench-cluster: flink
 test-debezium: setup $(DEBEZIUM_HOME)/.complete
 	DEBEZIUM_JARS=$(abspath $(DEBEZIUM_HOME)) PATH="$$PATH:$(POSTGRES_BIN)" scripts/on-loopback \
 		$(BIN)/pytest -m portable tests/portable/test_debezium.py
+
+$(DATABASES)/bin/mongod:
+	micromamba create --yes --quiet --prefix $(abspath $(DATABASES)) --channel conda-forge mongodb mysql-server mysql-client
+
+# It needs micromamba too, for the two servers.
+test-connectors: setup $(CONNECTORS)/.complete $(DATABASES)/bin/mongod
+	DEBEZIUM_JARS=$(abspath $(CONNECTORS)) PATH="$$PATH:$(abspath $(DATABASES))/bin" scripts/on-loopback \
+		$(BIN)/pytest -m portable tests/portable/test_mysql.py tests/portable/test_mongodb.py
 
 test-prism: setup $(PRISM)
 	PRISM=$(abspath $(PRISM)) scripts/on-loopback $(BIN)/pytest -m portable -k prism tests/portable/test_runners.py

@@ -76,7 +76,17 @@ def read_avro() -> None:
         bs.Summary().update(bs.read(folder))
 
 
+def read_feed() -> None:
+    """Read a change feed, whose order comes from a loop too."""
+    import beam_sketches as bs
+
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "feed.json").write_text('{"op": "c", "after": {"id": 1}}')
+        bs.Summary().update(bs.read(folder, format="debezium", item="id"))
+
+
 if __name__ == "__main__":
     round_modification_times()
     use_every_sketch()
     read_avro()
+    read_feed()

@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 from beam_sketches.ingest.columns import Column
@@ -118,6 +118,8 @@ class Layout:
     optional: frozenset[str] = frozenset()
     #: The `earlier_spellings` of the groups that a run continues.
     group_spellings: tuple[tuple[str, str], ...] = ()
+    #: The bytes of the `SeenChanges` of a feed that the run continues.
+    seen_changes: bytes = field(default=b"", repr=False)
     #: Whether the file lists erasure requests, so that advice must name the flags that apply to those.
     lists_requests: bool = False
     #: Whether the file may as well have one item a line, so that a line is not lightly taken for a header.

@@ -51,7 +51,7 @@ class Saving:
         if not spec.mode and not files.saves_to_store(spec.save, not files.lacks_windows(sketches)):
             return partial(files.save, spec.save, sketches)
         times = TimeRange(spec.selection, findings.zone) if spec.mode and spec.selection.limits_time else None
-        entry = Entry(action=OVERWRITE)
+        entry = Entry(action=OVERWRITE, seen_changes=sketches.description.seen_changes)
         if self._basis and spec.forget:
             entry = Entry(action=ERASE, requests=len(listed.requests), sha256=listed.sha256)
         write = Write(Extent(spec.mode, times), [entry], self._basis, lists=listed.sha256)

@@ -63,7 +63,7 @@ def sketch(lists: pa.Array, family: pa.Scalar, memory: pa.Scalar, seed: pa.Scala
     if not is_short.any():
         return None
     rejects: arrays.Rejects = {}
-    short_items = item_column([items.filter(np.repeat(is_short, sizes))], None, rejects)
+    short_items = item_column([items.filter(pa.array(np.repeat(is_short, sizes)))], None, rejects)
     events = read_items(short_items, rejects)
     if rejects:
         return None

@@ -11,7 +11,7 @@ import fastavro
 from beam_sketches.model.release import RELEASE
 from beam_sketches.sketches.stored import FormatError, unseal
 from beam_sketches.store.checks import RELEASE_KEY, require_version
-from beam_sketches.store.description import Description
+from beam_sketches.store.description import SEEN_CHANGES_KEY, Description
 from beam_sketches.store.scopes import Record, Scope
 
 #: Version 2 has a `Description`. A file that needs none is still written as version 1.
@@ -63,6 +63,7 @@ def write_avro(file: BinaryIO, saved: Iterable[Record], description: Description
         VERSION_KEY: str(VERSION if text else _VERSION_WITHOUT_DESCRIPTION),
         _CHECKSUM_KEY: _checksum(records, text),
         RELEASE_KEY: RELEASE,
+        **description.seen_changes_entry(),
     }
     if text:
         metadata[_DESCRIPTION_KEY] = text
@@ -78,10 +79,10 @@ def write_avro(file: BinaryIO, saved: Iterable[Record], description: Description
 def read_avro_file(head: bytes, rest: BinaryIO) -> tuple[Description, list[Record]]:
     """The file that begins with the four bytes `head`. It may also be one sketch's `to_bytes()`."""
     if is_sketch(head):
-        text = ""
+        description = Description()
         records = [(Scope(), [head + rest.read()])]
     elif head == MAGIC:
-        text, records = _read_container(head + rest.read())
+        description, records = _read_container(head + rest.read())
     elif MAGIC.startswith(head):
         raise FormatError("the file is cut short")
     else:
@@ -89,12 +90,10 @@ def read_avro_file(head: bytes, rest: BinaryIO) -> tuple[Description, list[Recor
     for _, sketches in records:
         for sketch in sketches:
             unseal(sketch)  # which refuses damaged bytes
-    description = Description.from_text(text) if text else Description()
     return description, records
 
 
-def _read_container(data: bytes) -> tuple[str, list[Record]]:
-    """The text of the file's description, which may be empty, and its records."""
+def _read_container(data: bytes) -> tuple[Description, list[Record]]:
     try:
         reader: Any = fastavro.reader(io.BytesIO(data))
         metadata = reader.metadata
@@ -104,8 +103,8 @@ def _read_container(data: bytes) -> tuple[str, list[Record]]:
         records = [
             (Scope(row["group"], row["start_micros"], row["end_micros"]), row["sketches"]) for row in reader
         ]
-        description = "" if version == _VERSION_WITHOUT_DESCRIPTION else metadata[_DESCRIPTION_KEY]
-        is_intact = metadata[_CHECKSUM_KEY] == _checksum(records, description)
+        text = "" if version == _VERSION_WITHOUT_DESCRIPTION else metadata[_DESCRIPTION_KEY]
+        is_intact = metadata[_CHECKSUM_KEY] == _checksum(records, text)
     except FormatError:
         raise
     except Exception as error:  # fastavro raises a dozen kinds
@@ -114,4 +113,5 @@ def _read_container(data: bytes) -> tuple[str, list[Record]]:
         ) from error
     if not is_intact:
         raise FormatError("the file is damaged or cut short: its checksum does not match")
-    return description, records
+    description = Description.from_text(text) if text else Description()
+    return description.with_seen_changes(metadata.get(SEEN_CHANGES_KEY, "")), records

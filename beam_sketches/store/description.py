@@ -1,11 +1,13 @@
 """What a saved file says of all its sketches, and whether two files can be taken together."""
 
 import json
+from base64 import b64decode, b64encode
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
+from beam_sketches.formats.feeds import seen
 from beam_sketches.formats.group_types import TEXT, typed_column
 from beam_sketches.ingest.layout import find
 from beam_sketches.ingest.names import fold
@@ -14,6 +16,9 @@ from beam_sketches.model.errors import InputError, UsageError
 from beam_sketches.model.notices import warn
 from beam_sketches.model.times.spans import Calendar
 from beam_sketches.sketches.stored import FormatError
+
+#: The entry of a file's metadata that has its `seen_changes`, in base64.
+SEEN_CHANGES_KEY = "beam_sketches.seen_changes"
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class Description:
     item: tuple[str, ...] = ()
     #: Whether erasure requests were applied, which the sketches themselves do not show.
     erased: bool = False
+    #: The bytes of the `SeenChanges` of a feed. A file keeps them apart, and a store in its history.
+    seen_changes: bytes = field(default=b"", compare=False, repr=False)
 
     @property
     def group_types(self) -> tuple[str, ...]:
@@ -87,6 +94,19 @@ class Description:
         theirs = ",".join(other.item)
         return f"sketches of the column {ours!r} are put together with those of the column {theirs!r}"
 
+    def seen_changes_entry(self) -> dict[str, str]:
+        """The entry for a file's metadata, if any changes were seen."""
+        if not self.seen_changes:
+            return {}
+        return {SEEN_CHANGES_KEY: b64encode(self.seen_changes).decode()}
+
+    def with_seen_changes(self, entry: str | bytes) -> "Description":
+        """The description with the value of a `seen_changes_entry`."""
+        try:
+            return replace(self, seen_changes=b64decode(entry, validate=True))
+        except ValueError as error:
+            raise FormatError("the file's list of a feed's changes is damaged") from error
+
     def to_text(self) -> str:
         """The JSON that a file stores."""
         stored = {
@@ -137,4 +157,8 @@ def require_alike(by_path: Mapping[str, Description]) -> Description:
             warn(f"{first_path} and {path}: {warning}")
         if shared.group_types != description.group_types:
             shared = replace(shared, types=(), typed_keys=False)
-    return replace(shared, erased=any(description.erased for description in by_path.values()))
+    return replace(
+        shared,
+        erased=any(description.erased for description in by_path.values()),
+        seen_changes=seen.joined(description.seen_changes for description in by_path.values()),
+    )

@@ -187,7 +187,8 @@ def write_file(file: BinaryIO, path: str, saved: SavedSketches) -> None:
     """Write all the sketches as one file, in the form that the name of `path` stands for."""
     if is_table(path):
         header = header_of_saved(saved)
-        table.write_table(file, saved.batches(), header.description, header.columns)
+        more = {key.encode(): text for key, text in saved.description.seen_changes_entry().items()}
+        table.write_table(file, saved.batches(), header.description, header.columns, more=more)
     else:
         write_avro(file, saved.records(), saved.description)
 

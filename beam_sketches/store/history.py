@@ -15,6 +15,7 @@ from typing import BinaryIO, NamedTuple
 import msgspec
 import numpy as np
 
+from beam_sketches.formats.feeds import seen
 from beam_sketches.model.hash_index import are_among
 from beam_sketches.model.quantities import MICROS
 from beam_sketches.sketches.stored import FormatError
@@ -59,6 +60,8 @@ class Entry(msgspec.Struct, frozen=True, omit_defaults=True, kw_only=True):
 
     write_id: str | None = None
     files: tuple[LoadedFile, ...] = ()
+    #: The bytes of the `SeenChanges` of a feed. A commit moves them into the history's own.
+    seen_changes: bytes = b""
 
     #: How many requests an erasure had, where that is known, and the digest of each list of them.
     requests: int | None = None
@@ -82,6 +85,8 @@ class History(msgspec.Struct, frozen=True):
     entries: tuple[Entry, ...] = ()
     #: Whether the store had sketches before it had a history, so that it does not know all its files.
     begins_late: bool = False
+    #: The bytes of the `SeenChanges` of all writes of a feed.
+    seen_changes: bytes = b""
 
     def has_commit(self, commit: str) -> bool:
         """Whether the commit with this id has taken effect."""
@@ -107,7 +112,9 @@ class History(msgspec.Struct, frozen=True):
         earlier = self.entries
         for entry in entries:
             earlier = tuple(_without_hashes_of(entry, old) for old in earlier)
-        return History(self.commits + 1, (*earlier, *entries), begins_late)
+        seen_changes = seen.joined([self.seen_changes, *(entry.seen_changes for entry in entries)])
+        added = [msgspec.structs.replace(entry, seen_changes=b"") for entry in entries]
+        return History(self.commits + 1, (*earlier, *added), begins_late, seen_changes)
 
 
 def _without_hashes_of(later: Entry, entry: Entry) -> Entry:

@@ -26,7 +26,7 @@ from beam_sketches.model.runs import bounds_of
 from beam_sketches.sketches.many.sets import side_by_side, stored_sizes
 from beam_sketches.sketches.stored import FAMILY_BYTES, FormatError, family_of
 from beam_sketches.store.checks import RELEASE_KEY, require_version
-from beam_sketches.store.description import Description
+from beam_sketches.store.description import SEEN_CHANGES_KEY, Description
 from beam_sketches.store.records import set_sizes, sketches_of, with_sketches
 from beam_sketches.store.scopes import column_of, table_of_columns
 from beam_sketches.store.selection import ScopeFilter
@@ -177,7 +177,8 @@ class SketchTable:
             name for name in self.schema.names if name not in (*self.sketch_columns, *_BOUNDS)
         ]
         if self.has_our_footer:
-            self.description = _description_in(footer)
+            seen_changes = footer.get(SEEN_CHANGES_KEY.encode(), b"")
+            self.description = _description_in(footer).with_seen_changes(seen_changes)
         elif self.sketch_columns:
             empty = self.schema.empty_table()
             types = tuple(type_of(arrays.single(empty[name])) for name in self._group_columns)

@@ -16,10 +16,20 @@ from apache_beam.transforms.window import BoundedWindow
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-from beam_sketches.formats.feeds.change import TRUNCATE, Change
-from beam_sketches.formats.feeds.effects import Effect, Effects, feed_clock
+from beam_sketches.formats.feeds.change import (
+    OF_A_ROW,
+    TRUNCATE,
+    UNREPORTED,
+    Change,
+    as_floats,
+    identities,
+    marks_of,
+    seqs_of,
+    unreported_text,
+)
+from beam_sketches.formats.feeds.effects import Interpreter, feed_clock
 from beam_sketches.formats.feeds.messages import Parser
-from beam_sketches.formats.feeds.replays import Snapshots
+from beam_sketches.formats.feeds.snapshots import Snapshots
 from beam_sketches.formats.feeds.tables import Tables, matches
 from beam_sketches.formats.readers.json_lines import LINES_AT_ONCE
 from beam_sketches.formats.request import Columns, layout_from
@@ -56,11 +66,10 @@ Outputs = Iterator[WindowedValue | TaggedOutput]
 
 
 class _Found(NamedTuple):
-    """A change and its effects. `message` is the place of its message among those that are held."""
+    """A change of a row. `message` is the place of its message among those that are held."""
 
     message: int
     change: Change
-    effects: list[Effect]
 
 
 class _Parse(EventSource):
@@ -83,8 +92,8 @@ class _Parse(EventSource):
         self._clock = feed_clock(layout)
         self._parser = Parser(str(layout.format))
         self._tables = Tables(layout)
-        self._effects = Effects(layout, self._warn)
-        self._snapshots = Snapshots()
+        self._interpreter = Interpreter(layout, self._warn)
+        self._snapshots = Snapshots(self._warn)
 
     def _warn(self, text: str) -> None:
         """Log a warning, with keywords in place of the command's flags."""
@@ -116,7 +125,7 @@ class _Parse(EventSource):
             yield self._dead_letter(held[place], faults[place])
 
     def _changes_in(self, element: object, place: int, faults: Rejects) -> Iterator[_Found]:
-        """The changes to the wanted tables in one message. An error goes into `faults` under `place`."""
+        """One message's changes to the wanted rows. An error goes into `faults` under `place`."""
         key = None
         message = element
         if isinstance(element, tuple) and len(element) == PAIR_LENGTH:
@@ -128,7 +137,9 @@ class _Parse(EventSource):
         for change in changes:
             try:
                 if self._tables.take(change):
-                    yield _Found(place, change, self._effects_of(change))
+                    self._require_applicable(change)
+                    if change.what in OF_A_ROW:
+                        yield _Found(place, change)
                 elif matches(change.table, self._layout.table):
                     # A stream has no end at which to find that no table had the column.
                     columns = list(change.row or change.old or ())
@@ -138,55 +149,60 @@ class _Parse(EventSource):
             except ValueError as error:
                 faults.setdefault(place, error)
 
-    def _effects_of(self, change: Change) -> list[Effect]:
-        """What a change adds and takes away. Raises for one that a stream cannot apply."""
-        if change.what == TRUNCATE:
-            if not self._tables.may_hold(change.table):
-                return []
+    def _require_applicable(self, change: Change) -> None:
+        """Raise for a change that ends rows which a stream cannot find."""
+        if change.what == UNREPORTED:
+            self._warn(unreported_text(change))
+        elif change.what in OF_A_ROW or change.snapshot:
+            if self._interpreter.retracts and self._snapshots.is_repeated(change):
+                raise ValueError("the table is snapshotted again, which would count its rows twice")
+        elif change.table in self._tables.taken or (
+            change.what == TRUNCATE and self._tables.may_hold(change.table)
+        ):
             raise ValueError("a stream cannot look back for the rows of a truncation; start the job afresh")
-        if self._effects.retracts and self._snapshots.is_repeated(change):
-            raise ValueError("the table is snapshotted again, which would count its rows twice")
-        return self._effects.of(change)
 
     def _outputs(self, found: list[_Found], held: list[WindowedValue], faults: Rejects) -> Outputs:
         """The changes' events, each in its message's window. Errors are added to `faults`."""
+        changes = [entry.change for entry in found]
         messages = [held[entry.message] for entry in found]
         message_times = as_times(np.array([message.timestamp_micros for message in messages], np.int64))
-        change_times = self._clock.read("time", [entry.change.time for entry in found], {})
+        change_times = self._clock.read("time", [change.time for change in changes], {})
+        marks = marks_of(changes)
         if self._replays_within:
             is_too_late = (change_times != NO_TIME) & (message_times > change_times + self._replays_within)
             if is_too_late.any():
                 self._warn(
                     "some changes arrive later than replays_within, and would count twice if they are replays"
                 )
+            if any(mark is None and not change.snapshot for mark, change in zip(marks, changes, strict=True)):
+                self._warn("some changes have no position in the log, so a replay of them would count twice")
 
-        for index, events in self._events_by_change(found, faults).items():
-            change = found[index].change
+        faults_of_changes: Rejects = {}
+        change_identities = identities(changes, marks).tolist()
+        for index, events in self._events_by_change(changes, faults_of_changes).items():
             envelope = messages[index]
             if message_times[index] == NO_TIME and change_times[index] != NO_TIME:
                 envelope = WindowedValue(None, Timestamp(micros=int(change_times[index])), envelope.windows)
-            if self._replays_within and change.position is not None:
-                yield TaggedOutput(_POSITIONED, envelope.with_value((change.identity(), events)))
+            if self._replays_within and marks[index] is not None:
+                yield TaggedOutput(_POSITIONED, envelope.with_value((change_identities[index], events)))
             else:
                 yield from map(envelope.with_value, events)
+        for index, fault in sorted(faults_of_changes.items()):
+            faults.setdefault(found[index].message, fault)
 
-    def _events_by_change(self, found: list[_Found], faults: Rejects) -> dict[int, list[object]]:
-        """The events, or (group, event) pairs, by their change's index in `found`.
+    def _events_by_change(self, changes: list[Change], faults: Rejects) -> dict[int, list[object]]:
+        """The events, or (group, event) pairs, by their change's index. Errors are added to `faults`.
 
-        Each effect is read as one row of a table. The error of a bad row is added to `faults`.
+        Each effect is read as one row of a table.
         """
-        effects = []
-        change_indices = []
-        seqs = []
-        for index, entry in enumerate(found):
-            for effect in entry.effects:
-                effects.append(effect)
-                change_indices.append(index)
-                seqs.append(entry.change.seq(0, effect.op == INSERT) or 0)
+        effects = self._interpreter.effects(changes, faults)
+        positions = as_floats([change.position for change in changes])[effects.changes]
+        zeros = np.zeros(len(positions), np.int64)
+        seqs = seqs_of(positions, steps=zeros, adds=effects.ops == INSERT, otherwise=zeros)
 
-        columns = self._effects.columns(effects)
+        columns = self._interpreter.columns(effects)
         rejects: Rejects = {}
-        batch = replace(self._ingest.events(columns, rejects), seq=np.array(seqs, np.int64))
+        batch = replace(self._ingest.events(columns, rejects), seq=seqs)
         group_texts = read_groups(columns, {}, rejects)
         groups = None
         if group_texts is not None:
@@ -194,11 +210,11 @@ class _Parse(EventSource):
             groups = [group_key(text, group_columns) for text in group_texts.to_pylist()]
 
         events: dict[int, list[object]] = defaultdict(list)
-        for row, index in enumerate(change_indices):
+        for row, index in enumerate(effects.changes.tolist()):
             if rejects.get(row) is SKIPPED:
                 metrics.count("skipped_rows")
             elif row in rejects:
-                faults.setdefault(found[index].message, rejects[row])
+                faults.setdefault(index, rejects[row])
             else:
                 event = batch.event(row)
                 events[index].append(event if groups is None else (groups[row], event))

@@ -1,4 +1,5 @@
 // Prints a connector's messages, one a line, until it is stopped. The arguments are its settings, as NAME=VALUE.
+// With print.key=true, each follows its key and a tab, as Kafka's console consumer prints them.
 
 import io.debezium.engine.DebeziumEngine;
 import io.debezium.engine.format.Json;
@@ -16,6 +17,11 @@ public class Capture {
       settings.setProperty(parts[0], parts[1]);
     }
     var out = new PrintStream(new FileOutputStream(FileDescriptor.out), true, StandardCharsets.UTF_8);
-    DebeziumEngine.create(Json.class).using(settings).notifying(record -> out.println(record.value())).build().run();
+    boolean printsKeys = Boolean.parseBoolean(settings.getProperty("print.key"));
+    DebeziumEngine.create(Json.class)
+        .using(settings)
+        .notifying(record -> out.println(printsKeys ? record.key() + "\t" + record.value() : record.value()))
+        .build()
+        .run();
   }
 }

@@ -1,16 +1,15 @@
-"""A real PostgreSQL, and Debezium's connector writing its changes to a file."""
+"""A real PostgreSQL."""
 
 import json
 import subprocess
 import time
 from contextlib import contextmanager
-from pathlib import Path
 
-from tests.portable.servers import free_port, installed, java, serving
+from tests.portable.capture import Captured
+from tests.portable.servers import free_port, serving
 
 # PostgreSQL refuses to run as root, which everybody is in the tests' own network.
 _AS_A_USER = ["unshare", "--user", "--map-user=1000"]
-_CAPTURE = Path(__file__).parents[2] / "scripts" / "debezium" / "Capture.java"
 
 
 @contextmanager
@@ -29,9 +28,10 @@ def postgres(directory):
         yield Database(port, directory)
 
 
-class Database:
+class Database(Captured):
     def __init__(self, port, directory):
-        self._port, self._directory, self._marks = port, directory, 0
+        super().__init__(directory)
+        self._port = port
         self.run("CREATE TABLE marks (mark text PRIMARY KEY)")
 
     def run(self, script):
@@ -53,14 +53,8 @@ class Database:
     def rows(self, query):
         return json.loads(self.run(f"SELECT coalesce(json_agg(found), '[]') FROM ({query}) found"))
 
-    @contextmanager
-    def capturing(self, feed, **more):
-        """Adds to the file `feed` all changes up to the end of the block. The connector is then killed.
-
-        The next capture into that file goes on from the last offset that was saved.
-        """
-        settings = {
-            "name": feed.stem,
+    def settings(self, feed):
+        return {
             "connector.class": "io.debezium.connector.postgresql.PostgresConnector",
             "plugin.name": "pgoutput",
             "database.hostname": "127.0.0.1",
@@ -68,35 +62,7 @@ class Database:
             "database.user": "postgres",
             "database.dbname": "postgres",
             "slot.name": feed.stem,
-            "topic.prefix": "shop",
-            "skipped.operations": "none",
-            "offset.storage.file.filename": feed.with_suffix(".offsets"),
-            "offset.flush.interval.ms": 0,
-        } | {name.replace("_", "."): value for name, value in more.items()}
-        jars, log = installed("DEBEZIUM_JARS", "test-debezium"), feed.with_suffix(".log")
-        command = java(
-            jars, self._directory, _CAPTURE, *(f"{name}={value}" for name, value in settings.items())
-        )
-        with (
-            feed.open("ab") as out,
-            log.open("ab") as errors,
-            subprocess.Popen(command, stdout=out, stderr=errors) as connector,
-        ):
-            self._capture = feed, connector, log
-            try:
-                self.catch_up()
-                yield
-                self.catch_up()
-            finally:
-                connector.kill()
+        }
 
-    def catch_up(self):
-        """Wait until the feed ends with a new mark as a change, which a snapshot's row is not."""
-        (feed, connector, log), deadline = self._capture, time.monotonic() + 180
-        while True:
-            self._marks += 1
-            self.run(f"INSERT INTO marks VALUES ('{(mark := f'mark {self._marks}.')}')")
-            time.sleep(1.5)
-            if any(mark in line and '"op":"c"' in line for line in feed.read_text().splitlines()[-3:]):
-                return
-            assert connector.poll() is None and time.monotonic() < deadline, log.read_text()[-5000:]
+    def write_mark(self, mark):
+        self.run(f"INSERT INTO marks VALUES ('{mark}')")

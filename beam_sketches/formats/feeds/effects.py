@@ -7,21 +7,25 @@ and a delete subtracts it, and an update does both. Either way the old row must 
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from msgspec import Struct
 
 from beam_sketches.formats.cells import Note
-from beam_sketches.formats.feeds.change import CREATE, DELETE, Change, Row
+from beam_sketches.formats.feeds.change import CREATE, DELETE, UPDATE, Change, Row
 from beam_sketches.formats.feeds.history import History
+from beam_sketches.formats.feeds.lookups import POST_IMAGES, Lookups
 from beam_sketches.formats.feeds.padding import WHOLE_OLD_ROWS, Padding
-from beam_sketches.formats.feeds.values import UNAVAILABLE_VALUES, ColumnType, column_types
+from beam_sketches.formats.feeds.values import column_types, unavailable_among
 from beam_sketches.ingest.columns import Column, compact
 from beam_sketches.ingest.fields import ABSENT, look_up
 from beam_sketches.ingest.layout import Layout, is_item
+from beam_sketches.ingest.normalize import normalized
 from beam_sketches.ingest.times import Clock
+from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.operations import FORGET, INSERT, SUBTRACT, Op
 
@@ -35,29 +39,34 @@ _HUGE_EXPONENT = 1000
 _NOT_IN_NEW_ROW = "the message leaves out the row's {column!r}, as it does a long value that did not change"
 _NOT_IN_DELETE = "the delete does not say what the row's {column!r} was, so it would erase nothing"
 _NOT_IN_UPDATE = "the update does not say what the row's {column!r} was, so that cannot be taken back"
+_LOOKED_UP_LATE = "a document's {column!r} was looked up after a later update, and so would be miscounted"
 
-#: A row's values in the wanted columns: the item's parts, then the group's and the value if they are named.
-#: `ABSENT` stands for a value that the message does not tell.
-Values = list[object]
+#: Some rows' values, as an array of objects for each wanted column: the item's parts, then the group's and
+#: the value if they are named. `ABSENT` stands for a value that the message does not tell.
+Values = list[np.ndarray]
 
 
-class Effect(Struct, gc=False):
-    """An operation, and the values that it is for."""
+class Effects(NamedTuple):
+    """Some operations in order. Of a change's two, the one that takes away comes first."""
 
-    op: int
+    #: The index of each one's change.
+    changes: np.ndarray
+    ops: np.ndarray
     values: Values
 
+    def only(self, is_kept: np.ndarray) -> "Effects":
+        """Those of a mask."""
+        return Effects(self.changes[is_kept], self.ops[is_kept], [column[is_kept] for column in self.values])
 
-class Effects:
-    """Turns a feed's changes into effects. A stream has no `history`.
 
-    A change that cannot be applied raises an `InputError`, and one with a bad value a `ValueError`.
-    """
+class Interpreter:
+    """Turns a feed's changes into effects. A stream has no `history`."""
 
     def __init__(self, layout: Layout, note: Note, history: History | None = None) -> None:
         self._note = note
         self._roles = list(layout.in_rows)
         self._names = tuple(layout.in_rows.values())
+        self._rules = layout.counting.normalize
         #: Whether a delete subtracts its row's value. Else it forgets the item.
         self.retracts = layout.deletes == "retract"
         #: How many of a row's first values are the item's.
@@ -66,160 +75,208 @@ class Effects:
         self.key_width = sum(1 for role in self._roles if role != "value")
         needed_of_old_rows = self._names if self.retracts else self._names[: self.key_width]
         self._padding = Padding(needed_of_old_rows, self._names[: self._item_width], note, history)
+        self._lookups = Lookups(needed_of_old_rows, in_order=history is not None)
         self._has_seen_create = False
 
-    def of(self, change: Change) -> list[Effect]:
-        """The effects of a create, an update or a delete. One that takes away comes before one that adds."""
-        if change.what == CREATE:
-            return self._of_create(change)
-        old = self._old_values(change)
-        if change.what == DELETE:
-            return self._of_delete(change, old)
-        new = self._updated_values(change, old)
+    def effects(self, changes: Sequence[Change], faults: Rejects) -> Effects:
+        """The effects of some creates, updates and deletes.
+
+        A change that has none because of an error is added to `faults`: with an `InputError` if it cannot be
+        applied, and with another `ValueError` if it has a bad value.
+        """
+        kinds = np.array([change.what for change in changes], np.int8)
+        is_update = kinds == UPDATE
+        is_delete = kinds == DELETE
+        is_document = np.array([change.documents for change in changes], bool)
+        old = self._old_values(changes, is_delete, is_document)
+        sent = self._wanted_values([change.row for change in changes], is_document | (kinds == CREATE))
+        # A column that an update leaves out has its old value.
+        new = _filled(sent, old, where=is_update)
+        self._find_absences(changes, kinds, old, new, faults)
+        self._find_late_lookups(changes, np.flatnonzero(is_document), faults)
+        self._note_encoded_decimals(changes, kinds, new)
+
         if self.retracts:
-            return self._of_retracting_update(change, old, new)
-        return self._of_forgetting_update(change, old, new)
-
-    def _of_create(self, change: Change) -> list[Effect]:
-        values = self._wanted_values(change.row or {}, if_missing=None)
-        if ABSENT in values:  # a new key is reported as a create, whose long values did not change
-            raise self._absence_error(values, _NOT_IN_NEW_ROW)
-        if not self._has_seen_create:
-            self._has_seen_create = True
-            self._note_encoded_decimals(values, change)
-        values = self._decoded(values, change)
-        return [Effect(INSERT, values)] if self._is_counted(values) else []
-
-    def _of_delete(self, change: Change, old: Values) -> list[Effect]:
-        if ABSENT in old:
-            raise self._absence_error(old, _NOT_IN_DELETE)
-        if None in old[: self._item_width]:  # the row was never counted
-            return []
-        op = SUBTRACT if self.retracts else FORGET
-        return [Effect(op, self._decoded(old, change))]
-
-    def _of_retracting_update(self, change: Change, old: Values, new: Values) -> list[Effect]:
-        """Subtracts the old row, and inserts the new one."""
-        if ABSENT in old:
-            raise self._absence_error(old, _NOT_IN_UPDATE)
-        subtraction = Effect(SUBTRACT, self._decoded(old, change))
-        insertion = Effect(INSERT, self._decoded(new, change))
-        return [effect for effect in (subtraction, insertion) if self._is_counted(effect.values)]
-
-    def _of_forgetting_update(self, change: Change, old: Values, new: Values) -> list[Effect]:
-        """Inserts the new row. If its item or its group has changed, the former one is forgotten first."""
-        if ABSENT in old[: self.key_width]:
-            name = self._names[old.index(ABSENT)]
-            self._note(
-                f"updates lack their old rows, so if one changes {name!r}, the former value is still "
-                f"counted; unless that column is of the key, {WHOLE_OLD_ROWS}"
-            )
-        # A column whose old value is unknown is taken to be unchanged.
-        former = [now if before is ABSENT else before for before, now in zip(old, new, strict=True)]
-        insertion = Effect(INSERT, self._decoded(new, change))
-        has_same_key = former[: self.key_width] == new[: self.key_width]
-        if has_same_key or None in former[: self._item_width]:
-            return [insertion]
-        return [Effect(FORGET, self._decoded(former, change)), insertion]
-
-    def row_left_by(self, change: Change) -> Values | None:
-        """The values of the row that a create or an update leaves, or None if that row was not counted."""
-        new = self._wanted_values(change.row or {}, if_missing=ABSENT)
-        old = self._wanted_values(change.old or {}, if_missing=ABSENT)
-        values: Values = []
-        for now, before in zip(new, old, strict=True):
-            value = before if now is ABSENT else now
-            values.append(None if value is ABSENT else value)
-        if None in values[: self._item_width]:
-            return None
-        try:
-            return self._decoded(values, change)
-        except ValueError:  # it was a bad row
-            return None
-
-    def _old_values(self, change: Change) -> Values:
-        """The values of the row before an update or a delete, with `ABSENT` for each that is not known."""
-        if change.old is None:
-            values = [ABSENT] * len(self._names)
+            takes = (is_update | is_delete) & self._has_item(old)
+            adds = ~is_delete & self._has_item(new)
+            if (~is_delete & ~adds).any() or (is_update & ~takes).any():
+                self._note("rows whose item is null are left out, as SQL's COUNT(DISTINCT) leaves them out")
         else:
-            values = self._wanted_values(change.old, if_missing=None if change.documents else ABSENT)
-        if change.what == DELETE and not self.retracts and "value" in self._roles:
-            values[self.key_width] = None  # a forget has no value, so none need be known
-        for index in self._padding.padded_indices(change):
-            values[index] = ABSENT
-        return values
+            self._note_unknown_keys(old, is_update)
+            # A column whose old value is unknown is taken to be unchanged.
+            old = _filled(old, new, where=is_update)
+            takes = (is_delete | self._has_new_key(old, new, is_update)) & self._has_item(old)
+            adds = ~is_delete
 
-    def _updated_values(self, change: Change, old: Values) -> Values:
-        """The values of the row after an update. A column that the message leaves out has its `old` value."""
-        if change.row is None:
-            raise InputError(
-                "the update does not have the new row; with MongoDB, set capture.mode to "
-                "change_streams_update_full_with_pre_image"
-            )
-        sent = self._wanted_values(change.row, if_missing=None if change.documents else ABSENT)
-        new = [before if now is ABSENT else now for now, before in zip(sent, old, strict=True)]
-        if ABSENT in new:
-            raise self._absence_error(new, _NOT_IN_NEW_ROW)
-        return new
+        places = np.flatnonzero(_interleaved(takes, adds))
+        indices, is_adding = np.divmod(places, 2)
+        ops = np.where(is_adding, INSERT, SUBTRACT if self.retracts else FORGET).astype(np.int8)
+        values = [_interleaved(before, after)[places] for before, after in zip(old, new, strict=True)]
+        return self._decoded(Effects(indices, ops, values), changes, faults)
 
-    def _wanted_values(self, row: Row, if_missing: object) -> Values:
-        """The row's values, with `if_missing` for a column that it lacks, and `ABSENT` for a stand-in."""
+    def forgets_of_rows(self, changes: Sequence[Change]) -> Effects:
+        """A forget for the row that each create or update leaves, unless that row was not counted."""
+        nowhere = np.zeros(len(changes), bool)
+        sent = self._wanted_values([change.row for change in changes], null_if_missing=nowhere)
+        old = self._wanted_values([change.old for change in changes], null_if_missing=nowhere)
+        values = _filled(sent, old, where=~nowhere)
+        for column in values:
+            column[_is(column, ABSENT)] = None
+        forgets = Effects(np.arange(len(changes)), np.full(len(changes), FORGET, np.int8), values)
+        is_write = np.array([change.what in (CREATE, UPDATE) for change in changes], bool)
+        # One with a bad value was a bad row.
+        return self._decoded(forgets.only(is_write & self._has_item(values)), changes, faults={})
+
+    def _wanted_values(self, rows: Sequence[Row | None], null_if_missing: np.ndarray) -> Values:
+        """The rows' values. A stand-in is `ABSENT`, and so is a missing one but in the rows of the mask."""
+        has_row = np.array([row is not None for row in rows], bool)
+        places = np.flatnonzero(has_row)
+        present = [row for row in rows if row is not None]
         values = []
         for name in self._names:
-            value = row[name] if name in row else look_up(row, name)
-            if value is ABSENT:
-                value = if_missing
-            elif value in UNAVAILABLE_VALUES:
-                value = ABSENT
-            values.append(value)
+            found = [row[name] if name in row else look_up(row, name) for row in present]
+            column = np.full(len(rows), ABSENT, object)
+            column[places] = np.fromiter(found, object, len(found))
+            column[_is(column, ABSENT) & has_row & null_if_missing] = None
+            column[places[unavailable_among(found)]] = ABSENT
+            values.append(column)
         return values
 
-    def _decoded(self, values: Values, change: Change) -> Values:
-        """The values, decoded by the change's schema. With no schema, only those that are dicts need it."""
-        if change.schema or dict in map(type, values):
-            types = column_types(change.schema, self._names)
-            return list(map(ColumnType.read, types, values))
+    def _old_values(
+        self, changes: Sequence[Change], is_delete: np.ndarray, is_document: np.ndarray
+    ) -> Values:
+        """The values of the rows before their changes."""
+        values = self._wanted_values([change.old for change in changes], null_if_missing=is_document)
+        if not self.retracts and "value" in self._roles:
+            values[self.key_width][is_delete] = None  # a forget has no value, so none need be known
+        for index, column in self._padding.padded_cells(changes):
+            values[column][index] = ABSENT
         return values
 
-    def _absence_error(self, values: Values, template: str) -> InputError:
-        """The error for the first value that is `ABSENT`, whose column's name goes into the template."""
-        cause = template.format(column=self._names[values.index(ABSENT)])
-        return InputError(f"{cause}; {WHOLE_OLD_ROWS}, or choose another column or table")
+    def _find_absences(
+        self, changes: Sequence[Change], kinds: np.ndarray, old: Values, new: Values, faults: Rejects
+    ) -> None:
+        """Add an error for each change that does not tell a value which is needed."""
+        for index in np.flatnonzero(kinds == UPDATE).tolist():
+            if changes[index].row is None:
+                faults.setdefault(index, InputError(f"the update does not have the new row; {POST_IMAGES}"))
+        # A new key is reported as a create, whose long values did not change.
+        needs = [(new, kinds != DELETE, _NOT_IN_NEW_ROW), (old, kinds == DELETE, _NOT_IN_DELETE)]
+        if self.retracts:
+            needs.append((old, kinds == UPDATE, _NOT_IN_UPDATE))
+        for values, is_needed, template in needs:
+            for name, column in zip(self._names, values, strict=True):
+                indices = np.flatnonzero(is_needed)
+                for index in indices[_is(column[indices], ABSENT)].tolist():
+                    cause = template.format(column=name)
+                    error = InputError(f"{cause}; {WHOLE_OLD_ROWS}, or choose another column or table")
+                    faults.setdefault(index, error)
 
-    def _is_counted(self, values: Values) -> bool:
-        """False, with a note, for a row whose item is null if deletes retract. Else `Ingest` judges it."""
-        if self.retracts and None in values[: self._item_width]:
-            self._note("rows whose item is null are left out, as SQL's COUNT(DISTINCT) leaves them out")
-            return False
-        return True
+    def _find_late_lookups(self, changes: Sequence[Change], documents: np.ndarray, faults: Rejects) -> None:
+        for index in documents.tolist():
+            if name := self._lookups.late_column(changes[index]):
+                faults.setdefault(index, InputError(f"{_LOOKED_UP_LATE.format(column=name)}; {POST_IMAGES}"))
 
-    def _note_encoded_decimals(self, values: Values, change: Change) -> None:
-        """Give a note on each value that looks like one of Debezium's decimals, where no schema can tell."""
-        may_be_encoded = change.padded and not change.schema  # only Debezium's rows of tables are padded
-        if not may_be_encoded:
+    def _has_item(self, values: Values) -> np.ndarray:
+        """A mask of the rows in which no part of the item is null."""
+        return ~np.any([_is(column, None) for column in values[: self._item_width]], axis=0)
+
+    def _has_new_key(self, old: Values, new: Values, is_update: np.ndarray) -> np.ndarray:
+        """A mask of the updates that change the item or the group. Another spelling of an item does not."""
+        has_new_key = np.zeros(len(is_update), bool)
+        for place in range(self.key_width):
+            differs = is_update & (old[place] != new[place])
+            if self._rules and place < self._item_width:
+                for index in np.flatnonzero(differs).tolist():
+                    differs[index] = self._as_counted(old[place][index]) != self._as_counted(
+                        new[place][index]
+                    )
+            has_new_key |= differs
+        return has_new_key
+
+    def _as_counted(self, item: object) -> object:
+        """A part of an item under the rules of --normalize."""
+        if isinstance(item, Decimal):
+            item = f"{_fraction_as_text(item)}"
+        if isinstance(item, str | bytes):
+            with suppress(UnicodeError):
+                return normalized(item, self._rules)
+        return item
+
+    def _decoded(self, effects: Effects, changes: Sequence[Change], faults: Rejects) -> Effects:
+        """The effects of the changes that are not in `faults`, with their values decoded.
+
+        With no schema, only the values that are dicts need that.
+        """
+        schemas = [change.schema for change in changes]
+        types = {schema: column_types(schema, self._names) for schema in set(schemas)}
+        indices = effects.changes.tolist()
+        for place, column in enumerate(effects.values):
+            is_encoded = any(of_schema[place].decode for of_schema in types.values())
+            if not is_encoded and dict not in set(map(type, column)):
+                continue
+            for row, index in enumerate(indices):
+                try:
+                    column[row] = types[schemas[index]][place].read(column[row])
+                except ValueError as error:
+                    faults.setdefault(index, error)
+        if faults:
+            return effects.only(~np.isin(effects.changes, list(faults)))
+        return effects
+
+    def _note_unknown_keys(self, old: Values, is_update: np.ndarray) -> None:
+        for name, column in zip(self._names[: self.key_width], old, strict=False):
+            if _is(column[is_update], ABSENT).any():
+                self._note(
+                    f"updates lack their old rows, so if one changes {name!r}, the former value is still "
+                    f"counted; unless that column is of the key, {WHOLE_OLD_ROWS}"
+                )
+                return
+
+    def _note_encoded_decimals(self, changes: Sequence[Change], kinds: np.ndarray, new: Values) -> None:
+        """Give a note on each value of the first new row that looks like one of Debezium's decimals."""
+        if self._has_seen_create or CREATE not in kinds:
             return
-        for name, value in zip(self._names, values, strict=True):
+        self._has_seen_create = True
+        first = int(np.argmax(kinds == CREATE))
+        if not changes[first].padded or changes[first].schema:  # only Debezium's rows of tables are padded
+            return
+        for name, column in zip(self._names, new, strict=True):
+            value = column[first]
             if isinstance(value, str) and _SHORT_BASE64.fullmatch(value):
                 self._note(
                     f"{name!r} holds text such as {value!r}, which may be a decimal in base64; to have it "
                     "read as a number, keep the messages' schemas or set decimal.handling.mode=string"
                 )
 
-    def columns(self, effects: Sequence[Effect]) -> dict[str, Column]:
+    def columns(self, effects: Effects) -> dict[str, Column]:
         """The effects as columns by role, for `Ingest`."""
-        ops = np.array([effect.op for effect in effects], np.int8)
         op_words = [op.name.lower() for op in Op]
-        columns: dict[str, Column] = {"op": pa.DictionaryArray.from_arrays(ops, op_words)}
-        for index, role in enumerate(self._roles):
-            values = [effect.values[index] for effect in effects]
-            if role == "value":
+        columns: dict[str, Column] = {"op": pa.DictionaryArray.from_arrays(effects.ops, op_words)}
+        for role, column in zip(self._roles, effects.values, strict=True):
+            values = column.tolist()
+            if role == "value" and None in values:
                 values = [0 if value is None else value for value in values]
-            elif is_item(role) and Decimal in map(type, values):
+            elif is_item(role) and Decimal in set(map(type, values)):
                 values = list(map(_fraction_as_text, values))
             columns[role] = compact(values)
         if self.retracts and "value" not in columns:
-            columns["value"] = pa.array(np.ones(len(effects), np.int64))
+            columns["value"] = pa.array(np.ones(len(effects.ops), np.int64))
         return columns
+
+
+def _is(column: np.ndarray, special: object) -> np.ndarray:
+    """A mask of the values that are `ABSENT`, or of those that are None."""
+    return np.equal(column, np.array(special, object), dtype=bool)
+
+
+def _filled(values: Values, others: Values, where: np.ndarray) -> Values:
+    """The values, with the other's in place of each that is `ABSENT` in the rows of the mask."""
+    return [np.where(where & _is(own, ABSENT), other, own) for own, other in zip(values, others, strict=True)]
+
+
+def _interleaved(even: np.ndarray, odd: np.ndarray) -> np.ndarray:
+    return np.stack([even, odd], axis=1).ravel()
 
 
 def feed_clock(layout: Layout) -> Clock:

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import chain
 
 from msgspec import Struct
@@ -50,7 +51,9 @@ class History:
         self._files = {file.number: file for file in (*files, piece)}
         self._layout = layout
         self._parser = Parser(str(layout.format))
-        self._latest_by_file: dict[int, Change | None] = {}
+        self._last_changes: list[Change] = []
+        self._file_of_last_changes: int | None = None
+        self.file_count = len(self._files)
         #: The number of the file that is being read.
         self.current_file = piece.number
 
@@ -64,18 +67,24 @@ class History:
         batches = chain.from_iterable(map(self.batches, numbers))
         return chain.from_iterable(batches)
 
-    def latest_near_end(self, file: int) -> Change | None:
-        """The change with the highest position in a file's last batch of messages, or None if none has one.
-
-        Of several at that position, it is the last. The earlier batches are not parsed.
-        """
-        if file not in self._latest_by_file:
+    def last_changes(self, file: int) -> list[Change]:
+        """The changes in a file's last batch of messages. The earlier batches are not parsed."""
+        if file != self._file_of_last_changes:
             last_batches = deque(self._messages(file), maxlen=1)
-            last_changes = self._changes_in(last_batches.pop(), file) if last_batches else []
-            positioned = [located.change for located in last_changes if located.change.position is not None]
-            latest = max(reversed(positioned), key=lambda change: change.position or 0, default=None)
-            self._latest_by_file[file] = latest
-        return self._latest_by_file[file]
+            located = self._changes_in(last_batches.pop(), file) if last_batches else []
+            self._last_changes = [entry.change for entry in located]
+            self._file_of_last_changes = file
+        return self._last_changes
+
+    @cached_property
+    def first_writes(self) -> dict[str, LocatedChange]:
+        """For each table that has rows in any file, the one of its writes that came first."""
+        first: dict[str, LocatedChange] = {}
+        for located in self.changes():
+            table = located.change.table
+            if located.change.row is not None and (table not in first or located.precedes(first[table])):
+                first[table] = located
+        return first
 
     def _messages(self, file: int) -> Iterator[MessageBatch]:
         """A file's messages. Its notes are dropped, since they are given when it is read for its events."""

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from beam_sketches.formats import storage
 from beam_sketches.formats.cells import Note, RowText
 from beam_sketches.formats.compression import codec_of, decompressed
-from beam_sketches.formats.feeds.change import CREATE, Change
+from beam_sketches.formats.feeds.change import Change
 from beam_sketches.formats.feeds.dialects import DIALECTS
 from beam_sketches.formats.readers.avro import avro_records
 from beam_sketches.formats.readers.csv_header import HEAD_LINES
@@ -27,6 +27,7 @@ from beam_sketches.model.errors import InputError
 
 #: What decoding a message, or finding its changes, raises if it is not one of its feed.
 _MALFORMED = (msgspec.MsgspecError, ArithmeticError, LookupError, RecursionError, TypeError, ValueError)
+_TEXT_TYPES = (bytes, str)
 #: One of these fields shows that a `payload` or a `value` is that of a Kafka record.
 _KAFKA_FIELDS = frozenset({"key", "offset", "topic"})
 
@@ -104,9 +105,9 @@ class Parser:
 
         `key` is that of its Kafka record.
         """
-        if key is None and isinstance(message, bytes | str):
+        if key is None and isinstance(message, _TEXT_TYPES):
             try:  # most messages are bare JSON, which decodes straight to the feed's type
-                return _checked(self._decode(message).changes(key=None))
+                return self._decode(message).changes(None)
             except _MALFORMED:
                 pass
         try:
@@ -128,15 +129,7 @@ class Parser:
         if isinstance(key, dict) and key.keys() == {"schema", "payload"}:
             key = key["payload"]
         key_columns = key if isinstance(key, dict) else None
-        return _checked(msgspec.convert(message, self._message_type).changes(key_columns))
-
-
-def _checked(changes: Sequence[Change]) -> Sequence[Change]:
-    """Returns the changes, unless one creates a row and does not have it."""
-    for change in changes:
-        if change.what == CREATE and change.row is None:
-            raise ValueError("a new row is missing")
-    return changes
+        return msgspec.convert(message, self._message_type).changes(key_columns)
 
 
 def _is_tombstone_or_heartbeat(message: object) -> bool:

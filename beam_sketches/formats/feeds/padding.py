@@ -5,11 +5,11 @@ defaults. A whole row may truly hold those too, so a doubtful value is checked a
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice, takewhile
 
 from beam_sketches.formats.cells import Note
-from beam_sketches.formats.feeds.change import DELETE, UPDATE, Change, Row, fingerprint
+from beam_sketches.formats.feeds.change import CREATE, DELETE, UPDATE, Change, Row, fingerprint
 from beam_sketches.formats.feeds.history import History
 from beam_sketches.formats.feeds.values import column_types
 from beam_sketches.ingest.fields import ABSENT, look_up
@@ -45,11 +45,22 @@ class Padding:
         #: The tables that have had an update with no old row, which shows that they send only keys.
         self._key_only_tables: set[str] = set()
 
-    def padded_indices(self, change: Change) -> list[int]:
+    def padded_cells(self, changes: Sequence[Change]) -> Iterator[tuple[int, int]]:
+        """The index of a change, and that of a column among `names`, for each old value that is padding."""
+        for index, change in enumerate(changes):
+            if change.what == CREATE or change.table in self._trusted_tables:
+                continue
+            columns = self._padded_columns(change)
+            for column in columns:
+                yield index, column
+            if columns and change.what == DELETE and self._history:
+                return  # The reading stops there, and each further check would read the files again.
+
+    def _padded_columns(self, change: Change) -> list[int]:
         """The indices, among `names`, of the columns whose value in the change's old row is padding."""
         if change.what == UPDATE and change.old is None:
             self._key_only_tables.add(change.table)
-        if not change.padded or change.old is None or change.table in self._trusted_tables:
+        if not change.padded or change.old is None:
             return []
         confirmations = self._confirmations[change.table]
         types = column_types(change.schema, self._names)

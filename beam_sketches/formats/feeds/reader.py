@@ -1,61 +1,63 @@
 """A file of a change feed as cells: each change once, in the database's order.
 
-A truncation forgets every row that was written before it, and those are found by reading the feed again.
+It takes a batch of messages at a time, and each step works on the whole batch.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import islice
-from typing import BinaryIO
+from itertools import compress, islice, pairwise
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-from msgspec import Struct
 
 from beam_sketches.formats.cells import ROW_BITS, Cells, Note
-from beam_sketches.formats.feeds.change import CREATE, STEP_BITS, TRUNCATE, UPDATE, Change, fingerprint
-from beam_sketches.formats.feeds.effects import Effect, Effects, feed_clock
+from beam_sketches.formats.feeds import seen
+from beam_sketches.formats.feeds.change import (
+    CREATE,
+    FIRST_OF_A_SNAPSHOT,
+    OF_A_ROW,
+    STEP_BITS,
+    TRUNCATE,
+    UNREPORTED,
+    Change,
+    fingerprint,
+    fingerprints,
+    unreported_text,
+)
+from beam_sketches.formats.feeds.effects import Effects, Interpreter, feed_clock
+from beam_sketches.formats.feeds.events import BadMessage, Events, as_cells
 from beam_sketches.formats.feeds.history import History, LocatedChange, Location
 from beam_sketches.formats.feeds.messages import MessageBatch, Parser, messages_in
-from beam_sketches.formats.feeds.order import Order
-from beam_sketches.formats.feeds.replays import Replays, Snapshots
+from beam_sketches.formats.feeds.order import NO_ROWS, Order, Touched
+from beam_sketches.formats.feeds.replays import Replays
+from beam_sketches.formats.feeds.snapshots import ADVICE, Snapshots
 from beam_sketches.formats.feeds.tables import Tables
+from beam_sketches.formats.feeds.truncations import Truncations
 from beam_sketches.formats.files import Piece
-from beam_sketches.formats.readers.nested import RECORDS_AT_ONCE, with_text_items
+from beam_sketches.formats.readers.nested import RECORDS_AT_ONCE
 from beam_sketches.ingest.layout import Layout
 from beam_sketches.model.arrays import Rejects
 from beam_sketches.model.errors import InputError
 from beam_sketches.model.operations import FORGET, INSERT
 from beam_sketches.model.quantities import NO_TIME
 
-#: Debezium's words for the first row of a snapshot, and for the first of each further table in it.
-_FIRST_OF_A_SNAPSHOT = ("first", "first_in_data_collection")
 
+class _Changes(NamedTuple):
+    """Some changes of a batch of messages, in order."""
 
-class _TakenChange(Struct, gc=False):
-    """A change of a table that is counted."""
+    changes: list[Change]
+    #: The index of each one's message in the batch, and its own index in that message.
+    messages: np.ndarray
+    indices: np.ndarray
 
-    #: Its message's index in the batch, and its own index in that message.
-    message: int
-    index: int
-    change: Change
+    def only(self, is_kept: np.ndarray) -> "_Changes":
+        """Those of a mask."""
+        if is_kept.all():
+            return self
+        return _Changes(list(compress(self.changes, is_kept)), self.messages[is_kept], self.indices[is_kept])
 
-
-class _Event(Struct, gc=False):
-    """An effect that has its place in the order. `message` is its message's index in the batch."""
-
-    message: int
-    effect: Effect
-    time: int
-    seq: int
-
-
-@dataclass
-class _Pending:
-    """The events that will become the next cells. Those in `rejects` stand for bad messages."""
-
-    events: list[_Event] = field(default_factory=list)
-    rejects: Rejects = field(default_factory=dict)
+    def part(self, places: slice) -> "_Changes":
+        """Those of a range."""
+        return _Changes(self.changes[places], self.messages[places], self.indices[places])
 
 
 class Feed:
@@ -67,20 +69,25 @@ class Feed:
         self._note = note
         self._history = History(piece, files, layout)
         self._parser = Parser(str(layout.format))
-        self._effects = Effects(layout, note, self._history)
-        self._replays = Replays(self._history)
-        self._snapshots = Snapshots()
+        self._interpreter = Interpreter(layout, note, self._history)
+        #: A change is known as counted only to a run that would count the same of it.
+        self._salt = fingerprint((layout.in_rows, layout.where))
+        saved = seen.SeenChanges.from_bytes(layout.seen_changes).salted(self._salt)
+        self._replays = Replays(self._history, saved)
+        self._snapshots = Snapshots(note, self._history)
+        self._truncations = Truncations(self._history, layout)
         self._order = Order(piece.number)
         self._clock = feed_clock(layout)
         #: Whether the events get times. Unless the layout leaves them out, the first changes decide.
         self._timed: bool | None = None if layout.time is None else False
-        #: Each table's last truncation in this file.
-        self._truncations: dict[str, LocatedChange] = {}
         self._replayed_changes = 0
+        self._doubtful_changes = 0
         self._has_forgets = False
+        #: The tables whose earlier rows were all ended.
+        self._emptied_tables: set[str] = set()
+        #: Whether the file has rows of a snapshot that does not say where it begins.
+        self.may_start_anew = False
         self.tables = Tables(layout)
-        #: Whether the file ends all rows that came before it, which a saved sketch would still hold.
-        self.starts_anew = False
         #: What the number of a message counts: "line" or "row".
         self.unit = "line"
 
@@ -92,11 +99,33 @@ class Feed:
         self.tables.finish(self._note)
         if self._replayed_changes:
             self._note(f"{self._replayed_changes:,} of the changes were sent twice, and count once")
+        if self._doubtful_changes:
+            self._note(
+                f"at least {self._doubtful_changes:,} of the changes equal earlier ones, and count again: "
+                "the feed has no positions to tell whether a connector that restarted has sent them twice"
+            )
+        if self._order.has_lost_positions and not self._timed:
+            self._note(
+                "some changes have no position, and with no times they apply before all that have one; "
+                "the counts are wrong unless they came first"
+            )
         if self._has_forgets and self._order.has_duplicate_rows:
             self._note(
                 "several rows have the same item, and a delete of one forgets the item for all; "
                 "to count the table's live rows, give --deletes retract"
             )
+
+    @property
+    def starts_anew(self) -> bool:
+        """Whether the file ends all rows that came before it, which a saved sketch would still hold."""
+        return any(map(self.tables.may_hold, self._emptied_tables))
+
+    def seen_changes(self) -> bytes:
+        """The last changes that were read, as `Layout.seen_changes` takes them in a later run."""
+        most = seen.MOST_OF_A_FILE
+        if self._piece.number < self._history.file_count - 1:
+            most //= self._history.file_count - 1
+        return self._replays.seen(most).salted(self._salt).to_bytes()
 
     def place(self, seq: int) -> str:
         """Where in the file the event with this `seq` is, for a message."""
@@ -109,167 +138,160 @@ class Feed:
 
         A change with a bad value becomes a bad row. One that cannot be applied at all ends the reading.
         """
-        pending = _Pending()
-        taken_changes = self._take_changes(batch, pending)
-        changes = [taken.change for taken in taken_changes]
-        replayed = self._replays.among(changes)
-        self._replayed_changes += len(replayed)
+        bad: list[BadMessage] = []
+        found = self._new_changes(batch, bad)
         bad_times: Rejects = {}
-        times = self._times(changes, bad_times)
-        for index, taken in enumerate(taken_changes):
-            if index in replayed:
+        times = self._times(found.changes, bad_times)
+        if bad_times:
+            bad += _bad_changes(found, bad_times)
+            has_time = ~np.isin(np.arange(len(times)), list(bad_times))
+            found = found.only(has_time)
+            times = times[has_time]
+
+        bounds = [*self._places_that_empty(batch, found), len(times)]
+        yield self._apply(batch, found.part(slice(bounds[0])), times[: bounds[0]], bad)
+        for start, end in pairwise(bounds):
+            part = found.part(slice(start, end))
+            yield from self._empty_table(batch, part, int(times[start]))
+            yield self._apply(batch, part, times[start:end], bad=[])
+
+    def _new_changes(self, batch: MessageBatch, bad: list[BadMessage]) -> _Changes:
+        """The batch's changes of the tables that are counted, but for replays. Adds to the `bad` messages."""
+        changes: list[Change] = []
+        counts = []
+        for index, of_message in enumerate(map(self._parser.changes, batch.messages)):
+            if isinstance(of_message, ValueError):
+                bad.append(BadMessage(index, of_message, INSERT))
+                of_message = ()
+            changes += of_message
+            counts.append(len(of_message))
+        messages = np.repeat(np.arange(len(counts)), counts)
+        first_of_message = np.searchsorted(messages, messages)
+        found = _Changes(changes, messages, np.arange(len(changes)) - first_of_message)
+        if not self.tables.are_taken({change.table for change in changes}):
+            found = found.only(np.array(list(map(self.tables.take, changes)), bool))
+        repeats = self._replays.among(found.changes)
+        self._replayed_changes += int(np.count_nonzero(repeats.is_replay))
+        self._doubtful_changes += repeats.doubtful
+        return found.only(~repeats.is_replay)
+
+    def _places_that_empty(self, batch: MessageBatch, found: _Changes) -> list[int]:
+        """The places of the changes before which all rows of their table end."""
+        retracts = self._interpreter.retracts
+        settled = self._snapshots.settled
+        places = []
+        for place, change in enumerate(found.changes):
+            is_usual = not retracts or (change.table in settled and not change.snapshot)
+            if is_usual and change.what in OF_A_ROW:
                 continue
-            change = taken.change
             try:
-                if index in bad_times:
-                    raise bad_times[index]
-                if change.what == TRUNCATE or (self._effects.retracts and self._replaces_table(change)):
-                    yield self._as_cells(pending, batch)
-                    pending = _Pending()
-                    yield from self._truncate(taken, times[index], batch)
-                if change.what != TRUNCATE:
-                    self._add_events(pending, taken, times[index])
+                if self._empties_table(change):
+                    places.append(place)
             except InputError as error:
-                raise InputError(f"{batch.unit} {batch.numbers[taken.message]}: {error}") from None
-            except ValueError as error:
-                self._add_bad_row(pending, taken.message, error, INSERT if change.what == CREATE else FORGET)
-        yield self._as_cells(pending, batch)
+                raise _located(error, batch, found.messages[place]) from None
+        return places
 
-    def _take_changes(self, batch: MessageBatch, pending: _Pending) -> list[_TakenChange]:
-        """The batch's changes of the tables that are counted. Each bad message is added to `pending`."""
-        taken = []
-        for message, changes in enumerate(map(self._parser.changes, batch.messages)):
-            if isinstance(changes, ValueError):
-                self._add_bad_row(pending, message, changes, INSERT)
-                continue
-            for index, change in enumerate(changes):
-                if self.tables.take(change):
-                    taken.append(_TakenChange(message, index, change))
-        return taken
-
-    def _add_events(self, pending: _Pending, taken: _TakenChange, time: int) -> None:
-        """Add an event for each effect of a create, an update or a delete."""
-        change = taken.change
-        effects = self._effects.of(change)
-        # Order matters among the changes of one row if deletes retract, and else among those of one item.
-        if self._effects.retracts:
-            rows = [fingerprint(row) for row in (change.old, change.row) if row is not None]
-        else:
-            rows = [fingerprint(effect.values[: self._effects.key_width]) for effect in effects]
-        time = self._order.advance(change, time, rows)
-        for effect in effects:
-            if effect.op == FORGET:
-                self._has_forgets = True
-            seq = self._order.next_seq(adds=effect.op == INSERT)
-            pending.events.append(_Event(taken.message, effect, time, seq))
-
-    def _add_bad_row(self, pending: _Pending, message: int, cause: Exception, op: int) -> None:
-        """Add a rejected event of nulls for a message. Its `op` shows whether the message may have erased."""
-        pending.rejects[len(pending.events)] = cause.with_traceback(None)
-        nulls = Effect(op, [None] * len(self._layout.in_rows))
-        pending.events.append(_Event(message, nulls, time=NO_TIME, seq=0))
-
-    def _replaces_table(self, change: Change) -> bool:
-        """Whether the change begins a snapshot that takes the place of rows which may be counted already.
-
-        Raises at a repeated snapshot whose first row is missing.
-        """
+    def _empties_table(self, change: Change) -> bool:
+        """Whether the change is a truncation, or begins a snapshot that takes the place of earlier rows."""
+        if change.what == UNREPORTED:
+            self._note(unreported_text(change))
+            return False
+        if change.what not in OF_A_ROW and not change.snapshot:
+            if change.what == TRUNCATE:
+                self._emptied_tables.add(change.table)
+            return True
+        if not self._interpreter.retracts:
+            return False
         is_repeated = self._snapshots.is_repeated(change)
-        if change.snapshot in _FIRST_OF_A_SNAPSHOT and change.position is not None:
-            self._snapshots.accept(change)
-            self.starts_anew = True
+        if change.snapshot and change.documents:
+            self.may_start_anew = True
+        if change.snapshot in FIRST_OF_A_SNAPSHOT or (is_repeated and change.documents):
+            self._emptied_tables.add(change.table)
+            if is_repeated:
+                self._snapshots.start_anew(change)
             has_earlier_files = self._piece.number > 0
             return is_repeated or has_earlier_files
         if is_repeated:
             raise InputError(
                 f"the table {change.table!r:.80} is snapshotted again, which would count its rows twice; "
-                "give the messages from the start of this snapshot on"
+                f"{ADVICE}"
             )
         return False
 
-    def _truncate(self, taken: _TakenChange, time: int, batch: MessageBatch) -> Iterator[Cells]:
-        """Forgets for all rows that were written to a table before its truncation or its new snapshot."""
-        change = taken.change
-        location = Location(self._piece.number, batch.numbers[taken.message], taken.index)
-        truncation = LocatedChange(location, change)
-        time = self._order.advance(change, time, rows=())
-        all_earlier = self._changes_before(truncation)
-        while earlier_changes := list(islice(all_earlier, RECORDS_AT_ONCE)):
-            # A forget must not come before the write that it undoes, even if the database's clock went back.
-            time = max(time, *self._times(earlier_changes, {}))
-            pending = _Pending()
-            for earlier in earlier_changes:
-                values = self._effects.row_left_by(earlier) if earlier.what in (CREATE, UPDATE) else None
-                if values is not None:
-                    seq = self._order.next_seq(adds=False)
-                    pending.events.append(_Event(taken.message, Effect(FORGET, values), time, seq))
-            yield self._as_cells(pending, batch)
+    def _apply(self, batch: MessageBatch, found: _Changes, times: np.ndarray, bad: list[BadMessage]) -> Cells:
+        """The cells of the creates, updates and deletes among some changes, and of some bad messages."""
+        is_of_a_row = np.array([change.what in OF_A_ROW for change in found.changes], bool)
+        found = found.only(is_of_a_row)
+        times = times[is_of_a_row]
+        faults: Rejects = {}
+        effects = self._interpreter.effects(found.changes, faults)
+        for place, error in sorted(faults.items()):
+            if isinstance(error, InputError):
+                raise _located(error, batch, found.messages[place])
+        if FORGET in effects.ops:
+            self._has_forgets = True
+        times = self._order.advance(found.changes, times, self._touched(found.changes, effects))
+        seqs = self._order.next_seqs(effects.changes, adds=effects.ops == INSERT)
+        events = Events(effects, found.messages[effects.changes], times[effects.changes], seqs)
+        return self._cells(batch, events, bad + _bad_changes(found, faults))
+
+    def _touched(self, changes: Sequence[Change], effects: Effects) -> Touched:
+        """Order matters among the changes of one row if deletes retract, and else among those of one item."""
+        if not self._interpreter.retracts:
+            key_columns = [column.tolist() for column in effects.values[: self._interpreter.key_width]]
+            return Touched(effects.changes, fingerprints(list(zip(*key_columns, strict=True))))
+        rows: list[object] = [None] * (2 * len(changes))
+        rows[0::2] = [change.old for change in changes]
+        rows[1::2] = [change.row for change in changes]
+        is_row = [row is not None for row in rows]
+        return Touched(np.flatnonzero(is_row) // 2, fingerprints(list(compress(rows, is_row))))
+
+    def _empty_table(self, batch: MessageBatch, found: _Changes, time: int) -> Iterator[Cells]:
+        """Forgets for all rows that were written to a table before the first of these changes."""
+        change = found.changes[0]
+        message = int(found.messages[0])
+        location = Location(self._piece.number, batch.numbers[message], int(found.indices[0]))
+        (time,) = self._order.advance([change], np.array([time]), NO_ROWS).tolist()
+        all_earlier = self._truncations.ended_by(LocatedChange(location, change))
+        try:
+            while earlier := list(islice(all_earlier, RECORDS_AT_ONCE)):
+                # A forget must not come before the write that it undoes, even if the clock went back.
+                time = max(time, int(self._times(earlier, {}).max()))
+                forgets = self._interpreter.forgets_of_rows(earlier)
+                zeros = np.zeros(len(forgets.ops), np.int64)
+                seqs = self._order.next_seqs(zeros, adds=zeros)
+                yield self._cells(batch, Events(forgets, zeros + message, zeros + time, seqs))
+        except InputError as error:
+            raise _located(error, batch, message) from None
         self._order.record_truncation(change, time)
-        self._truncations[change.table] = truncation
-        if self.tables.may_hold(change.table):
-            self.starts_anew = True
 
-    def _changes_before(self, truncation: LocatedChange) -> Iterator[Change]:
-        """The table's changes, in any file, that came before the truncation and after this file's last one.
-
-        A truncation that has a position also ends the changes of lower positions that stand after it in the
-        files. A snapshot ends only those that stand before it.
-        """
-        table = truncation.change.table
-        may_reach_ahead = truncation.change.position is not None and not truncation.change.snapshot
-        previous = self._truncations.get(table)
-        if previous and not previous.precedes(truncation):
-            previous = None
-        met_this_table = False
-        met_other_table = False
-        for located in self._history.changes():
-            if not may_reach_ahead and located.location >= truncation.location:
-                break
-            if not located.precedes(truncation) or (previous and located.precedes(previous)):
-                continue
-            if located.change.table == table:
-                met_this_table = True
-                yield located.change
-            else:
-                met_other_table = True
-        # Without --table, only one table is counted. With it, the history has only those that it names.
-        counts_other_table = met_other_table and self._layout.table is not None
-        if met_this_table and counts_other_table and self._effects.retracts:
-            raise InputError(
-                f"the table {table!r:.80} starts anew, and its rows cannot be taken back apart "
-                "from those of the other tables; count it alone, with --table"
-            )
-
-    def _times(self, changes: Sequence[Change], rejects: Rejects) -> list[int]:
+    def _times(self, changes: Sequence[Change], rejects: Rejects) -> np.ndarray:
         """Each change's time in microseconds, or `NO_TIME`. One that cannot be read is added to `rejects`.
 
         If the first change has no time, it gets the first that any has. `Order` fills the later gaps.
         """
         times = [change.time for change in changes]
-        if self._timed is None and times:
+        if self._timed is None and any(change.what != UNREPORTED for change in changes):
             self._timed = any(time is not None for time in times)
             if self._layout.timed and not self._timed:
                 raise InputError("the feed's messages have no times")
-        if not self._timed:
-            return [NO_TIME] * len(times)
-        micros = self._clock.read("time", times, rejects).tolist()
-        if micros and micros[0] == NO_TIME:
-            micros[0] = next((time for time in micros if time != NO_TIME), NO_TIME)
+        if not self._timed or not times:
+            return np.full(len(times), NO_TIME)
+        micros = self._clock.read("time", times, rejects).copy()
+        micros[0] = micros[np.argmax(micros != NO_TIME)]
         return micros
 
-    def _as_cells(self, pending: _Pending, batch: MessageBatch) -> Cells:
-        """A row for each pending event, with the number and the text of its message in the batch."""
-        events = pending.events
-        columns = self._effects.columns([event.effect for event in events])
-        columns = with_text_items(columns, pending.rejects)
-        if self._timed:
-            micros = np.array([event.time for event in events], np.int64)
-            columns["time"] = pa.array(micros, pa.timestamp("us", "UTC"), mask=micros == NO_TIME)
-        messages = [event.message for event in events]
-        return Cells(
-            columns,
-            rows=np.array(batch.numbers, np.int64)[messages],
-            text=lambda row: batch.text(messages[row]),
-            rejects=pending.rejects,
-            seq=np.array([event.seq for event in events], np.int64),
-        )
+    def _cells(self, batch: MessageBatch, events: Events, bad: Sequence[BadMessage] = ()) -> Cells:
+        return as_cells(events, bad, batch, self._interpreter, bool(self._timed))
+
+
+def _bad_changes(found: _Changes, faults: Rejects) -> list[BadMessage]:
+    bad = []
+    for place, cause in faults.items():
+        op = INSERT if found.changes[place].what == CREATE else FORGET
+        bad.append(BadMessage(int(found.messages[place]), cause, op))
+    return bad
+
+
+def _located(error: Exception, batch: MessageBatch, message: int) -> InputError:
+    return InputError(f"{batch.unit} {batch.numbers[message]}: {error}")

@@ -1,10 +1,10 @@
 """Which of a feed's tables are counted. Equal ids in two tables are different things, so one is chosen."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
 
 from beam_sketches.formats.cells import Note
-from beam_sketches.formats.feeds.change import DELETE, TRUNCATE, Change
+from beam_sketches.formats.feeds.change import DELETE, NEW_TABLE, TRUNCATE, UNREPORTED, Change
 from beam_sketches.ingest.fields import ABSENT, look_up
 from beam_sketches.ingest.layout import Layout, is_item
 from beam_sketches.model.errors import InputError
@@ -65,6 +65,10 @@ class Tables:
         """The names of the tables that are taken, of those that have a name."""
         return [table for table, is_taken in self._is_taken.items() if is_taken and table]
 
+    def are_taken(self, tables: Iterable[str]) -> bool:
+        """Whether all changes of these tables are known to be wanted, so that `take` need not see them."""
+        return all(map(self._is_taken.get, tables))
+
     def take(self, change: Change) -> bool:
         """Whether the change is to be applied. The first change that shows its table's columns decides.
 
@@ -74,10 +78,12 @@ class Tables:
         layout = self._layout
         if self._is_taken.get(table):
             return True
+        if change.what == UNREPORTED:  # it may concern other tables than the one that it names
+            return True
         if not matches(table, layout.table):
             self._is_taken[table] = False
             return False
-        if change.what == TRUNCATE:  # the table's rows may be in an earlier file
+        if change.what in (TRUNCATE, NEW_TABLE):  # the table's rows may be in an earlier file
             return True
 
         row = (change.old or {}) | (change.row or {})

@@ -15,7 +15,7 @@ from beam_sketches.ingest.layout import UNITS
 
 _UNAVAILABLE = "__debezium_unavailable_value"
 #: What Debezium writes in place of a long value that did not change: as text, as bytes, and in base64.
-UNAVAILABLE_VALUES = (_UNAVAILABLE, _UNAVAILABLE.encode(), b64encode(_UNAVAILABLE.encode()).decode())
+_STAND_INS = (_UNAVAILABLE, _UNAVAILABLE.encode(), b64encode(_UNAVAILABLE.encode()).decode())
 #: Matches `str(value)` for the zero of each type that Python does not take for false.
 _ZERO = re.compile(
     r"[-0.:Z]+"  # "0.00", "00:00:00Z", or a UUID of zeros
@@ -55,6 +55,13 @@ class ColumnType(NamedTuple):
             return decode(value)
         except (ArithmeticError, LookupError, TypeError, ValueError):
             raise ValueError(f"the value {value!r:.80} is not of its column's type") from None
+
+
+def unavailable_among(values: list[object]) -> list[int]:
+    """The indices of the values that stand in for a long one."""
+    if not any(stand_in in values for stand_in in _STAND_INS):
+        return []
+    return [index for index, value in enumerate(values) if value in _STAND_INS]
 
 
 def _decimal(scale: int, encoded: str | bytes | int | Decimal) -> object:

@@ -119,7 +119,15 @@ class Intake:
                     "the saved sketches hold; count all of the feed in one run, "
                     "without --resume or --mode append"
                 )
+            if feed.may_start_anew and self._is_resumed:
+                reader.note(
+                    "it has rows of a snapshot; unless that is the one which the saved sketches have begun, "
+                    "they count twice, and all of the feed must be counted in one run"
+                )
             summary.tables = feed.tables.taken
+            # A later run must be able to add the rows that --since and --until have left out.
+            if self._task.keep_sketches and not summary.outside:
+                summary.seen_changes = feed.seen_changes()
         summary.notices = reader.notices
         summary.early_times = reader.early_times
         summary.op_words = list(reader.words)

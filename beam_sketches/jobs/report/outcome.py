@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from beam_sketches.erasure.occurrences import Matches, Occurrences
 from beam_sketches.erasure.requests import Requests
+from beam_sketches.formats.feeds import seen
 from beam_sketches.jobs.report.below_zero import Subtractions, taken_by_contractions
 from beam_sketches.jobs.report.task import Task
 from beam_sketches.model.notices import Notice, collecting
@@ -46,6 +47,8 @@ class PieceSummary:
     guessed: dict[str, str] = field(default_factory=dict)
     #: The tables that were taken from a change feed.
     tables: list[str] = field(default_factory=list)
+    #: The bytes of its `SeenChanges`, if they are to be saved.
+    seen_changes: bytes = b""
     found: Occurrences = field(default_factory=Occurrences)
     #: These are followed only where negative values subtract.
     subtractions: Subtractions = field(default_factory=Subtractions)
@@ -129,6 +132,11 @@ class Outcome:
         """Ask many records the questions, and take in their answers."""
         self.results.put_all(self.results.rows_of_exact(records))
         self._events_of_exact += sum(int(counts.sum()) for counts in records.columns[0].tallies().values())
+
+    @property
+    def seen_changes(self) -> bytes:
+        """The bytes of the `SeenChanges` of all files of a feed."""
+        return seen.joined(piece.seen_changes for piece in self.pieces)
 
     @property
     def events_read(self) -> int:

@@ -8,6 +8,7 @@ from beam_sketches.erasure.lists import read_lists
 from beam_sketches.erasure.receipts import Receipt, receipts_for
 from beam_sketches.erasure.requests import Requests
 from beam_sketches.formats import storage
+from beam_sketches.formats.feeds import seen
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.group_types import TEXT, fitting
 from beam_sketches.formats.sources import STANDARD_INPUT, located
@@ -114,7 +115,11 @@ def _findings(spec: ReportSpec, task: Task, inputs: Inputs, outcome: Outcome) ->
     if spec.bad_rows:
         left_out["bad_rows"] = sum(piece.bad_rows for piece in outcome.pieces)
     resumed = inputs.resumed.saved.description
-    description = replace(task.description, erased=bool(inputs.requests.items) or resumed.erased)
+    description = replace(
+        task.description,
+        erased=bool(inputs.requests.items) or resumed.erased,
+        seen_changes=seen.joined([task.layout.seen_changes, outcome.seen_changes]),
+    )
     if warning := resumed.other_item(description):
         warn(f"--resume: {warning}")
     return Findings(

@@ -2,6 +2,7 @@
 
 import json
 import uuid
+from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, BinaryIO, TypeVar
@@ -39,7 +40,9 @@ def json_line(record: Any) -> bytes:
 
 
 def _as_plain_value(value: Any) -> Any:
-    """A set as a list, and a dataclass as a dict."""
+    """A set as a list, bytes in base64, and a dataclass as a dict."""
+    if isinstance(value, bytes):
+        return b64encode(value).decode()
     return list(value) if isinstance(value, set) else vars(value)
 
 

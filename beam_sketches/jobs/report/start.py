@@ -13,6 +13,7 @@ import numpy as np
 from beam_sketches.formats import storage
 from beam_sketches.formats.files import Piece
 from beam_sketches.formats.reading import Reader
+from beam_sketches.ingest.layout import FEEDS
 from beam_sketches.jobs.report.new_files import NewFiles, all_files, new_files
 from beam_sketches.jobs.report.resumed import Resumed, survey
 from beam_sketches.jobs.report.task import Task, prepare
@@ -73,10 +74,14 @@ def _overwriting(spec: ReportSpec, files: list[Piece]) -> Start:
             raise saved_files.missing_error(spec.resume)
         saved = saved_files.load_files(spec.resume, listed)
         ids = _ids_of(listed)
+        seen_changes = snapshot.history.seen_changes
     else:
         saved = saved_files.load(spec.resume) if spec.resume else SavedSketches()
+        seen_changes = saved.description.seen_changes
+        if spec.resume and spec.format in FEEDS and saved_files.is_store(spec.resume):
+            seen_changes = Store(spec.resume).snapshot().history.seen_changes
     resumed = survey(saved)
-    task = prepare(spec, files, resumed)
+    task = _with_seen_changes(prepare(spec, files, resumed), seen_changes)
     if store is None or not (spec.mode or saved_files.saves_to_store(store.path, bool(task.window))):
         return Start(task, files, resumed)
 
@@ -111,6 +116,7 @@ def _appending(spec: ReportSpec, files: list[Piece]) -> Start:
     resumed = survey(saved_files.load_files(store.path, listed))
     if resumed.saved:
         task = _with_counted(prepare(spec, inputs.pieces, resumed), inputs)
+    task = _with_seen_changes(task, snapshot.history.seen_changes)
     target = Target(snapshot, extent, inputs, _ids_of(listed))
     return Start(_keeping_out_erased(task, snapshot), inputs.pieces, resumed, target)
 
@@ -128,6 +134,10 @@ def _first_record(snapshot: Snapshot) -> SavedSketches:
 
 def _with_counted(task: Task, inputs: NewFiles) -> Task:
     return replace(task, rows=replace(task.rows, counted=inputs.counted))
+
+
+def _with_seen_changes(task: Task, seen_changes: bytes) -> Task:
+    return replace(task, layout=replace(task.layout, seen_changes=seen_changes))
 
 
 def _keeping_out_erased(task: Task, snapshot: Snapshot) -> Task:

@@ -76,7 +76,11 @@ def _entries(spec: ReportSpec, counted: Counted, target: Target) -> list[Entry]:
     with_rows_outside = {piece.file for piece in counted.outcome.pieces if piece.outside}
     loaded = target.inputs.as_loaded(counted.start.task.rows.times, with_rows_outside)
     action = OVERWRITE if target.ids is None else APPEND
-    entries = [Entry(action=action, write_id=spec.write_id, files=loaded)]
+    # If the run has gone on from this store, that has the earlier changes of a feed already.
+    seen_changes = counted.outcome.seen_changes
+    if target.ids is None:
+        seen_changes = counted.findings.describe().seen_changes
+    entries = [Entry(action=action, write_id=spec.write_id, files=loaded, seen_changes=seen_changes)]
     if spec.resume and spec.forget and target.ids is not None:
         listed = counted.inputs.requests.listed
         entries.append(Entry(action=ERASE, requests=len(listed.requests), sha256=listed.sha256))

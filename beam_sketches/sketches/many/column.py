@@ -53,9 +53,10 @@ class Names(NamedTuple):
         is_spelled_out = (events.kind == Kind.BYTES) | (events.kind == Kind.COMPOSITE)
         items = self.items
         if is_spelled_out.any():
-            pairs = zip(items.filter(is_spelled_out).to_pylist(), events.kind[is_spelled_out], strict=True)
+            mask = pa.array(is_spelled_out)
+            pairs = zip(items.filter(mask).to_pylist(), events.kind[is_spelled_out], strict=True)
             texts = [item_text(decode_item(data, kind)).encode() for data, kind in pairs]
-            items = pc.replace_with_mask(items, is_spelled_out, arrays.binary_of(texts))
+            items = pc.replace_with_mask(items, mask, arrays.binary_of(texts))
         return items.cast(pa.large_string())
 
 
