@@ -19,7 +19,7 @@ DEBEZIUM_HOME := $(TOOLS)/debezium-$(DEBEZIUM)
 CONNECTORS := $(TOOLS)/connectors-$(OTHER_DEBEZIUM)
 DATABASES := $(TOOLS)/databases
 
-.PHONY: flink cloud test-flink test-kafka test-cluster test-servers bench-cluster test-debezium test-connectors test-prism test-staging test-cloud
+.PHONY: flink cloud test-flink test-kafka test-cluster test-servers bench-cluster bench-keys test-debezium test-connectors test-prism test-staging test-cloud
 
 $(KAFKA_HOME)/broker/.complete: scripts/kafka/broker.xml
 $(KAFKA_HOME)/flink/.complete: scripts/kafka/connector.xml
@@ -52,7 +52,7 @@ $(CLOUD)/venv/.installed: setup.py | $(UV)
 
 ON_FLINK := tests/portable/test_runners.py
 ON_KAFKA := tests/portable/test_kafka.py
-ON_CLUSTER := tests/portable/test_spread.py tests/portable/test_runbook.py tests/portable/test_cluster.py
+ON_CLUSTER := tests/portable/test_spread.py tests/portable/test_runbook.py tests/portable/test_cluster.py tests/portable/test_many_keys.py
 test-flink: TESTS = $(ON_FLINK)
 test-kafka: TESTS = $(ON_KAFKA)
 test-cluster: TESTS = $(ON_CLUSTER)
@@ -60,10 +60,12 @@ test-cluster: TESTS = $(ON_CLUSTER)
 test-servers: TESTS = $(ON_FLINK) $(ON_KAFKA)
 bench-cluster: TESTS = -s tests/portable/test_spread.py
 bench-cluster: export BENCHMARK_ROWS ?= 16000000
+bench-keys: TESTS = -s tests/portable/test_many_keys.py
+bench-keys: export BENCHMARK_KEYS ?= 10000 100000
 
 flink: $(KAFKA_HOME)/broker/.complete $(KAFKA_HOME)/flink/.complete $(FLINK_HOME)/venv/.installed
 
-test-flink test-kafka test-cluster test-servers bench-cluster: flink
+test-flink test-kafka test-cluster test-servers bench-cluster bench-keys: flink
 	KAFKA_JARS=$(abspath $(KAFKA_HOME)/broker) FLINK_JARS=$(abspath $(KAFKA_HOME)/flink) scripts/on-loopback \
 		$(FLINK_HOME)/venv/bin/pytest -m portable -k "not prism" --durations=10 $(TESTS)
 

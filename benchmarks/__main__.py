@@ -10,6 +10,7 @@ from benchmarks import plots
 NAMES = [
     "main_job",
     "reading",
+    "feeds",
     "everyday",
     "speed",
     "accuracy",

@@ -243,7 +243,9 @@ class Reader:
         starts_in_mid_file = bool(piece.first_group)
         with open_piece(piece) as file:
             parts = self._cells_with_positions(file, row_groups)
-            with ahead(parts, depth=1) if self.threads else nullcontext(parts) as coming:
+            # A feed is read in Python, so another thread would only contend for the GIL.
+            reads_ahead = self.threads and not self.opening.feed
+            with ahead(parts, depth=1) if reads_ahead else nullcontext(parts) as coming:
                 for number, (cells, position) in enumerate(coming):
                     if number == 0 and starts_in_mid_file and _has_untyped_times(cells):
                         self._learn_from_start_of_file()

@@ -103,9 +103,13 @@ class Description:
     def with_seen_changes(self, entry: str | bytes) -> "Description":
         """The description with the value of a `seen_changes_entry`."""
         try:
-            return replace(self, seen_changes=b64decode(entry, validate=True))
+            data = b64decode(entry, validate=True)
+            seen.SeenChanges.from_bytes(data)
+        except InputError as error:
+            raise FormatError(str(error)) from error
         except ValueError as error:
-            raise FormatError("the file's list of a feed's changes is damaged") from error
+            raise FormatError(seen.DAMAGED) from error
+        return replace(self, seen_changes=data)
 
     def to_text(self) -> str:
         """The JSON that a file stores."""

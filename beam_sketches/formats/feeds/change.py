@@ -53,10 +53,10 @@ class Change(msgspec.Struct, gc=False):
     position: int | None = None
     #: The server whose log that is, where another may take over with a log of its own.
     server: object = None
-    #: Debezium's description of the columns, as JSON.
-    schema: bytes = b""
     #: What tells this change from an equal one at the same position.
     serial: object = None
+    #: Debezium's description of the columns, as JSON.
+    schema: bytes = b""
     #: When the connector sent it. This orders a snapshot's rows, which have no positions of their own.
     sent_at: object = None
     #: Whether `old` may have made-up values in the columns that the database did not send.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from msgspec import UNSET, Raw, Struct, UnsetType, field
+from msgspec import UNSET, Raw, Struct, UnsetType
 
 from beam_sketches.formats.feeds.change import (
     CREATE,
@@ -17,7 +17,13 @@ from beam_sketches.formats.feeds.change import (
     Change,
     Row,
 )
-from beam_sketches.formats.feeds.message import Message, binlog_position, checked_position, qualified_name
+from beam_sketches.formats.feeds.message import (
+    BEYOND_ANY_LOG,
+    Message,
+    binlog_position,
+    checked_position,
+    qualified_name,
+)
 from beam_sketches.formats.readers.json_lines import DECODER
 
 #: "r" is a row that a snapshot read.
@@ -38,11 +44,11 @@ _NO_SNAPSHOT = (None, False, "false")
 class _Source(Struct, gc=False):
     """Where and when a change was made. Each database fills only some of the fields."""
 
+    ts_ms: Any = None
+    snapshot: object = None
     db: str | None = None
     schema: str | None = None
     table: str | None = None
-    ts_ms: Any = None
-    snapshot: object = None
     # PostgreSQL
     lsn: object = None
     # MySQL and MariaDB
@@ -69,7 +75,7 @@ class _Source(Struct, gc=False):
     def position(self) -> int | None:
         """The change's position in its database's log, or None if the fields do not give one."""
         if isinstance(self.lsn, int):
-            return checked_position(self.lsn) if self.lsn > 0 else None
+            return self.lsn if 0 < self.lsn < BEYOND_ANY_LOG else None
         if self.file and isinstance(self.pos, int):
             return binlog_position(self.file, self.pos + (self.row or 0))
         if self.ord and self.ord > 0:
@@ -82,14 +88,9 @@ class _Source(Struct, gc=False):
             return TOO_FAR + checked_position(int(self.scn))
         return None
 
-    def serial(self) -> object:
-        """What tells equal changes at one position apart."""
-        if self.scn:
-            return self.rs_id, self.ssn, self.row_id, self.txSeq, self.lcr_position
-        return self.event_serial_no
-
 
 _NO_SOURCE = _Source()
+_NO_SCHEMA = Raw()
 
 
 class _TableChange(Struct, gc=False):
@@ -124,14 +125,14 @@ class _UpdateDescription(Struct, gc=False):
 class Debezium(Message):
     """A message of Debezium's, bare or as the `payload` of an envelope that has its `schema`."""
 
-    schema: Raw = field(default_factory=Raw)
+    schema: Raw = _NO_SCHEMA
     payload: "Debezium | None | UnsetType" = UNSET
-    op: str | None = None
     before: Row | str | None = None
     after: Row | str | None = None
     updateDescription: _UpdateDescription | None = None
     source: _Source | None = None
     table: str | None = None
+    op: str | None = None
     ts_ms: object = None
     ts_us: object = None
     ts_ns: object = None
@@ -167,11 +168,13 @@ class Debezium(Message):
             raise ValueError("a new row is missing")
         table = qualified_name(source.db, source.schema, source.table or source.collection)
         time = source.ts_ms or self.ts_ms
-        change = Change(what, table, time, row, old, source.position(), source.server_id)
-        change.serial = source.serial()
+        position = source.position()
+        change = Change(what, table, time, row, old, position, source.server_id, source.event_serial_no)
         change.sent_at = self.ts_ms
         change.padded = True
-        if schema:
+        if source.scn:
+            change.serial = (source.rs_id, source.ssn, source.row_id, source.txSeq, source.lcr_position)
+        if schema is not _NO_SCHEMA:
             change.schema = bytes(schema)
         if self.op == "r":
             self._mark_as_snapshot(change, source)

@@ -130,15 +130,16 @@ class Interpreter:
     def _wanted_values(self, rows: Sequence[Row | None], null_if_missing: np.ndarray) -> Values:
         """The rows' values. A stand-in is `ABSENT`, and so is a missing one but in the rows of the mask."""
         has_row = np.array([row is not None for row in rows], bool)
-        places = np.flatnonzero(has_row)
         present = [row for row in rows if row is not None]
         values = []
         for name in self._names:
             found = [row[name] if name in row else look_up(row, name) for row in present]
+            of_present = np.fromiter(found, object, len(found))
+            if null_if_missing.any():
+                of_present[_is(of_present, ABSENT) & null_if_missing[has_row]] = None
+            of_present[unavailable_among(found)] = ABSENT
             column = np.full(len(rows), ABSENT, object)
-            column[places] = np.fromiter(found, object, len(found))
-            column[_is(column, ABSENT) & has_row & null_if_missing] = None
-            column[places[unavailable_among(found)]] = ABSENT
+            column[has_row] = of_present
             values.append(column)
         return values
 

@@ -76,15 +76,21 @@ class History:
             self._file_of_last_changes = file
         return self._last_changes
 
+    def has_write_before(self, other: LocatedChange) -> bool:
+        """Whether any row was written to a change's table before it. All calls share one reading."""
+        return any(write.precedes(other) for write in self._first_writes.get(other.change.table, ()))
+
     @cached_property
-    def first_writes(self) -> dict[str, LocatedChange]:
-        """For each table that has rows in any file, the one of its writes that came first."""
-        first: dict[str, LocatedChange] = {}
+    def _first_writes(self) -> dict[str, list[LocatedChange]]:
+        """For each table, the write that stands first in the files, and that of the lowest position."""
+        first_writes: dict[str, list[LocatedChange]] = {}
         for located in self.changes():
-            table = located.change.table
-            if located.change.row is not None and (table not in first or located.precedes(first[table])):
-                first[table] = located
-        return first
+            change = located.change
+            if change.row is not None:
+                writes = first_writes.setdefault(change.table, [located, located])
+                if writes[-1].change.position is None or located.precedes(writes[-1]):
+                    writes[-1] = located
+        return first_writes
 
     def _messages(self, file: int) -> Iterator[MessageBatch]:
         """A file's messages. Its notes are dropped, since they are given when it is read for its events."""

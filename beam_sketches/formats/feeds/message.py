@@ -10,7 +10,7 @@ from beam_sketches.formats.feeds.change import Change, Row
 #: A position in the log of MySQL or PostgreSQL has an offset in so many low bits.
 _OFFSET_BITS = 32
 #: No database's position is as high as this. The longest, SQL Server's, have 80 bits.
-_BEYOND_ANY_LOG = 1 << 100
+BEYOND_ANY_LOG = 1 << 100
 
 
 class Message(Struct, gc=False):
@@ -32,7 +32,7 @@ def qualified_name(*names: str | None) -> str:
 
 def checked_position(position: int) -> int:
     """The position, unless no log can have it."""
-    if not 0 <= position < _BEYOND_ANY_LOG:
+    if not 0 <= position < BEYOND_ANY_LOG:
         raise ValueError("the position is not one of a log")
     return position
 

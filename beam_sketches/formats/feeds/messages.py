@@ -18,7 +18,7 @@ from beam_sketches.formats.readers.avro import avro_records
 from beam_sketches.formats.readers.csv_header import HEAD_LINES
 from beam_sketches.formats.readers.detection import HEAD_BYTES, binary_format, text_format
 from beam_sketches.formats.readers.json_arrays import is_document, top_level_values
-from beam_sketches.formats.readers.json_lines import LINES_AT_ONCE, as_text, filled_lines, parsed_line
+from beam_sketches.formats.readers.json_lines import as_text, filled_lines, parsed_line
 from beam_sketches.formats.readers.lines import first_lines
 from beam_sketches.formats.readers.nested import as_json
 from beam_sketches.formats.readers.text_blocks import Block, read_blocks
@@ -27,6 +27,8 @@ from beam_sketches.model.errors import InputError
 
 #: What decoding a message, or finding its changes, raises if it is not one of its feed.
 _MALFORMED = (msgspec.MsgspecError, ArithmeticError, LookupError, RecursionError, TypeError, ValueError)
+#: Each step of a batch has a cost that does not depend on its size.
+_MESSAGES_AT_ONCE = 8192
 _TEXT_TYPES = (bytes, str)
 #: One of these fields shows that a `payload` or a `value` is that of a Kafka record.
 _KAFKA_FIELDS = frozenset({"key", "offset", "topic"})
@@ -56,7 +58,7 @@ def messages_in(file: BinaryIO, name: str, layout: Layout, note: Note) -> Iterat
         yield from _batches_of_records(avro_records(stream))
     elif file_format == "parquet":
         seekable = pa.BufferReader(stream.read()) if codec else file
-        batches = pq.ParquetFile(seekable).iter_batches(LINES_AT_ONCE)
+        batches = pq.ParquetFile(seekable).iter_batches(_MESSAGES_AT_ONCE)
         yield from _batches_of_records(record for batch in batches for record in batch.to_pylist())
     else:
         raise InputError(
@@ -78,15 +80,15 @@ def _json_messages(stream: BinaryIO, suffix: str, layout: Layout, note: Note) ->
 
 def _batches_of_lines(blocks: Iterator[Block]) -> Iterator[MessageBatch]:
     for numbers, lines in map(filled_lines, blocks):
-        for begin in range(0, len(lines), LINES_AT_ONCE):
-            end = begin + LINES_AT_ONCE
+        for begin in range(0, len(lines), _MESSAGES_AT_ONCE):
+            end = begin + _MESSAGES_AT_ONCE
             messages = lines[begin:end]
             yield MessageBatch(numbers[begin:end].tolist(), messages, as_text(messages), unit="line")
 
 
 def _batches_of_records(records: Iterator[object]) -> Iterator[MessageBatch]:
     first_number = 1
-    while messages := list(islice(records, LINES_AT_ONCE)):
+    while messages := list(islice(records, _MESSAGES_AT_ONCE)):
         numbers = range(first_number, first_number + len(messages))
         yield MessageBatch(numbers, messages, as_json(messages.__getitem__), unit="row")
         first_number += len(messages)

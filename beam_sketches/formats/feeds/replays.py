@@ -107,7 +107,9 @@ class Replays:
         came_before = self._are_in_runs(found, positions) | self._are_recent(found)
         came_before |= self._are_ends(found, has_position)
         self._remember(found[~came_before], positions[~came_before])
-        return Repeats(came_before & has_position, int(np.count_nonzero(came_before & ~has_position)))
+        unsure = np.flatnonzero(came_before & ~has_position).tolist()
+        doubtful = sum(1 for index in unsure if not changes[index].snapshot)
+        return Repeats(came_before & has_position, doubtful)
 
     def seen(self, most: int) -> SeenChanges:
         """At most so many of the last changes that were no replays, for a later run to know."""

@@ -17,6 +17,7 @@ _MOST_ENDS = 10_000
 #: The version, a checksum of all that follows the head, and the number of `ends`.
 _HEAD = struct.Struct("<BII")
 _IDENTITY_TYPE = "<i8"
+DAMAGED = "the saved sketches' list of a feed's changes is damaged; restore the file"
 _NONE = np.zeros(0, np.int64)
 
 
@@ -57,7 +58,7 @@ class SeenChanges(NamedTuple):
         _version, checksum, end_count = _HEAD.unpack_from(data.ljust(_HEAD.size, b"\xff"))
         body = data[_HEAD.size :]
         if zlib.crc32(body) != checksum:
-            raise InputError("the saved sketches' list of a feed's changes is damaged; restore the file")
+            raise InputError(DAMAGED)
         identities = np.frombuffer(body, _IDENTITY_TYPE).astype(np.int64)
         return SeenChanges(recent=identities[end_count:], ends=identities[:end_count])
 

@@ -57,11 +57,9 @@ class Truncations:
         files. A snapshot ends only those that stand before it.
         """
         change = truncation.change
-        if not change.snapshot:
-            # A feed may create and drop many tables. One more reading serves for all that end no row.
-            first_write = self._history.first_writes.get(change.table)
-            if first_write is None or not first_write.precedes(truncation):
-                return
+        # A feed may create and drop many tables, and is not read again for each that ends no row.
+        if not change.snapshot and not self._history.has_write_before(truncation):
+            return
         may_reach_ahead = change.position is not None and not change.snapshot
         for located in self._history.changes():
             if not may_reach_ahead and located.location >= truncation.location:

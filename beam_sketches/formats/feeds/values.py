@@ -4,6 +4,7 @@ import json
 import re
 from base64 import b64decode, b64encode
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import date, datetime, timedelta, timezone
 from decimal import Decimal
 from functools import lru_cache, partial
@@ -16,6 +17,7 @@ from beam_sketches.ingest.layout import UNITS
 _UNAVAILABLE = "__debezium_unavailable_value"
 #: What Debezium writes in place of a long value that did not change: as text, as bytes, and in base64.
 _STAND_INS = (_UNAVAILABLE, _UNAVAILABLE.encode(), b64encode(_UNAVAILABLE.encode()).decode())
+_STAND_IN_SET = frozenset(_STAND_INS)
 #: Matches `str(value)` for the zero of each type that Python does not take for false.
 _ZERO = re.compile(
     r"[-0.:Z]+"  # "0.00", "00:00:00Z", or a UUID of zeros
@@ -59,8 +61,9 @@ class ColumnType(NamedTuple):
 
 def unavailable_among(values: list[object]) -> list[int]:
     """The indices of the values that stand in for a long one."""
-    if not any(stand_in in values for stand_in in _STAND_INS):
-        return []
+    with suppress(TypeError):  # which a list or a dict among them raises
+        if _STAND_IN_SET.isdisjoint(values):
+            return []
     return [index for index, value in enumerate(values) if value in _STAND_INS]
 
 
@@ -85,6 +88,13 @@ def _date(days_since_epoch: int) -> date:
     return _EPOCH.date() + timedelta(days_since_epoch)
 
 
+def _mongo_decimal(text: str) -> Decimal:
+    number = Decimal(text)
+    if number.is_snan():  # Any comparison with it would raise.
+        raise ValueError(text)
+    return number
+
+
 def _mongo_date(value: Any) -> object:
     """Decodes a "$date": text, which stays as it is, or milliseconds, bare or as {"$numberLong": "5"}."""
     if isinstance(value, str):
@@ -100,8 +110,8 @@ _MONGO_DECODERS: dict[str, _Decoder] = {
     "$date": _mongo_date,
     "$numberInt": int,
     "$numberLong": int,
-    "$numberDouble": Decimal,
-    "$numberDecimal": Decimal,
+    "$numberDouble": _mongo_decimal,
+    "$numberDecimal": _mongo_decimal,
 }
 #: By the last part of a logical type's name, such as "io.debezium.time.MicroTimestamp".
 _LOGICAL_DECODERS: dict[str, _Decoder] = {

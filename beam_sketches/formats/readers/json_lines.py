@@ -35,7 +35,10 @@ def read_json_lines(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
 
 def filled_lines(block: Block) -> tuple[np.ndarray, list[bytes]]:
     """The numbers and the bytes of the lines that are not blank."""
-    lines = block.data.splitlines()
+    if b"\r" in block.data:
+        lines = block.data.splitlines()
+    else:  # This is several times as fast.
+        lines = block.data.removesuffix(b"\n").split(b"\n")
     if all(map(bytes.strip, lines)):
         return np.arange(len(lines)) + block.line, lines
     is_filled = list(map(bool, map(bytes.strip, lines)))

@@ -1,0 +1,125 @@
+"""A keyed job with erasures and many keys on the standalone Flink, beside a plain stateful count.
+
+`make test-cluster` runs it small. `make bench-keys` runs it at full size, and prints the figures.
+"""
+
+import json
+import os
+import time
+from collections import Counter
+from contextlib import closing
+from random import Random
+
+import apache_beam as beam
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.transforms.userstate import CombiningValueStateSpec, TimerSpec, on_timer
+from apache_beam.utils.timestamp import Timestamp
+
+import beam_sketches as bs
+from beam_sketches.transforms import BuildSketch
+from pipelines import streaming_job
+from tests.portable.servers import PARTITIONS
+from tests.portable.topics import Topics, job_flags
+
+pytestmark = [
+    pytest.mark.portable,
+    pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning"),
+]
+
+KEY_COUNTS = [int(count) for count in os.environ.get("BENCHMARK_KEYS", "1000").split()]
+KINDS = ["sketch", "count"] if "BENCHMARK_KEYS" in os.environ else ["sketch"]
+EVENTS_PER_KEY, USERS, REQUESTS = 5, 1000, 100
+#: The events lie before one tick and the requests before the next, which is the last that has passed.
+EVERY = 30 * 86_400
+LAST_TICK = int(time.time()) // EVERY * EVERY
+FIRST_TICK = LAST_TICK - EVERY
+
+
+class Count(beam.DoFn):
+    """Each key's number of events, at the same two ticks."""
+
+    TOTAL = CombiningValueStateSpec("total", beam.coders.VarIntCoder(), sum)
+    TICK = TimerSpec("tick", beam.TimeDomain.WATERMARK)
+
+    def process(self, _pair, total=beam.DoFn.StateParam(TOTAL), tick=beam.DoFn.TimerParam(TICK)):  # noqa: B008
+        total.add(1)
+        tick.set(Timestamp(FIRST_TICK))
+
+    @on_timer(TICK)
+    def _give(
+        self,
+        key=beam.DoFn.KeyParam,
+        timestamp=beam.DoFn.TimestampParam,
+        total=beam.DoFn.StateParam(TOTAL),  # noqa: B008
+        tick=beam.DoFn.TimerParam(TICK),  # noqa: B008
+    ):
+        if timestamp == FIRST_TICK:
+            tick.set(Timestamp(LAST_TICK))
+        yield key, total.read()
+
+
+def keyed(message):
+    fields = json.loads(message)
+    return fields["site"], fields["item"]
+
+
+def total_json(pair, timestamp=beam.DoFn.TimestampParam):
+    return json.dumps({"time": round(float(timestamp)), "site": pair[0], "total": pair[1]}).encode()
+
+
+def build(kind, name, flags):
+    args, beam_flags = streaming_job.parse_arguments(flags)
+    pipeline = beam.Pipeline(options=PipelineOptions(beam_flags, runner=args.runner, streaming=True))
+    messages = pipeline | "Events" >> streaming_job.read(args.topic, args)
+    pairs = messages | beam.Map(keyed).with_output_types(tuple[str, str])
+    if kind == "count":
+        totals = pairs | beam.ParDo(Count())
+    else:
+        requests = pipeline | "Erasures" >> streaming_job.read(name + "erasures", args)
+        erasures = requests | beam.Map(streaming_job.parse)
+        options = {"every": EVERY, "erasures": erasures, "remember": 12 * EVERY, "bounded": False}
+        sketches = pairs | BuildSketch.PerKey(bs.Summary(memory="8KB"), **options)
+        totals = sketches | beam.MapTuple(lambda key, sketch: (key, sketch.total().value))
+    totals | beam.Map(total_json) | "Results" >> streaming_job.write(args.results, args)
+    return pipeline
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("keys", KEY_COUNTS)
+def test_every_key_is_erased_from_through_checkpoints(cluster, broker, expansion, keys, kind):
+    name, random = f"{kind}-{keys}-", Random(0)
+    events = [(f"site-{n % keys}", f"user-{random.randrange(USERS)}") for n in range(keys * EVENTS_PER_KEY)]
+    erased = {f"user-{number}" for number in range(REQUESTS)} if kind == "sketch" else set()
+    with closing(Topics(broker, name)) as topics:
+        for number, (site, user) in enumerate(events):
+            message = json.dumps({"site": site, "item": user}).encode()
+            topics.put(
+                "events", message, FIRST_TICK - 3600 + 3000 * number / len(events), number % PARTITIONS
+            )
+        for number in range(REQUESTS):
+            topics.erase(f"user-{number}", FIRST_TICK + 1 + number)
+        flags = job_flags(broker, expansion, name)
+        cluster.submit(lambda beams: build(kind, name, [*flags, *beams, "--checkpointing_interval=10000"]), 2)
+        results = topics.results[""]
+        topics.wait_for(lambda: len(results[LAST_TICK]) >= keys, cluster.is_running, 300 + keys / 50)
+        seconds = time.time() - cluster.ask(f"jobs/{cluster.job}")["timestamps"]["RUNNING"] / 1000
+    cluster.wait_for_checkpoint()
+    cluster.wait_for_checkpoint()
+    checkpoints = cluster.ask(f"jobs/{cluster.job}/checkpoints")
+    at_rest = checkpoints["latest"]["completed"]
+    figures = {
+        "seconds": round(seconds),
+        "events a second": round(len(events) / seconds),
+        "state bytes a key": at_rest["state_size"] // keys,
+        "checkpoint ms at rest": at_rest["end_to_end_duration"],
+        "longest checkpoint ms": checkpoints["summary"]["end_to_end_duration"]["max"],
+        "checkpoints": checkpoints["counts"],
+    }
+    print(f"\n{kind}, {keys} keys: {figures}")
+
+    for tick, left_out in (FIRST_TICK, set()), (LAST_TICK, erased):
+        truth = Counter(site for site, user in events if user not in left_out)
+        assert len(results[tick]) == keys
+        assert +Counter({result["site"]: result["total"] for result in results[tick]}) == truth
+    assert checkpoints["counts"]["restored"] == 0
