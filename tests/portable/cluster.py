@@ -27,7 +27,10 @@ _MEMORY = {
 }
 
 
-def until(ask, seconds=300):
+PATIENCE_SECONDS = 300
+
+
+def until(ask, seconds=PATIENCE_SECONDS):
     """The first answer that is true."""
     deadline = time.monotonic() + seconds
     while not (answer := ask()):
@@ -80,7 +83,7 @@ class Cluster:
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as answer:
             return json.load(answer)
 
-    def submit(self, build, parallelism, savepoint=None):
+    def submit(self, build, parallelism, savepoint=None, patience=PATIENCE_SECONDS):
         """Run the pipeline that `build` makes of Beam's flags, and wait for its first checkpoint."""
         flags = [
             f"--job_endpoint={self.endpoint}",
@@ -98,7 +101,7 @@ class Cluster:
             return {job["id"] for job in self.ask("jobs")["jobs"]} - before
 
         (self.job,) = until(submitted)
-        self.wait_for_checkpoint()
+        self.wait_for_checkpoint(patience)
 
     def run_to_end(self, build, parallelism):
         """Run a bounded job. Returns Flink's metrics of each of its steps, for each TaskManager."""
@@ -126,14 +129,14 @@ class Cluster:
     def is_running(self):
         return self.ask(f"jobs/{self.job}")["state"] not in ("FAILED", "CANCELED", "FINISHED")
 
-    def wait_for_checkpoint(self):
+    def wait_for_checkpoint(self, patience=PATIENCE_SECONDS):
         def completed():
             assert self.is_running(), self.ask(f"jobs/{self.job}/exceptions")["root-exception"][:5000]
             starting = self.ask(f"jobs/{self.job}")["state"] == "INITIALIZING"
             return 0 if starting else self.ask(f"jobs/{self.job}/checkpoints")["counts"]["completed"]
 
         before = completed()
-        until(lambda: completed() > before)
+        until(lambda: completed() > before, patience)
 
     def stop(self):
         """What `flink stop` does. Returns the savepoint."""

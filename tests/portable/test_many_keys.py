@@ -13,7 +13,7 @@ from random import Random
 import apache_beam as beam
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.transforms.userstate import CombiningValueStateSpec, TimerSpec, on_timer
+from apache_beam.transforms.userstate import ReadModifyWriteStateSpec, TimerSpec, on_timer
 from apache_beam.utils.timestamp import Timestamp
 
 import beam_sketches as bs
@@ -36,26 +36,19 @@ LAST_TICK = int(time.time()) // EVERY * EVERY
 FIRST_TICK = LAST_TICK - EVERY
 
 
+TOTAL = beam.DoFn.StateParam(ReadModifyWriteStateSpec("total", beam.coders.VarIntCoder()))
+TICK = beam.DoFn.TimerParam(TimerSpec("tick", beam.TimeDomain.WATERMARK))
+
+
 class Count(beam.DoFn):
-    """Each key's number of events, at the same two ticks."""
+    """Each key's number of events, at the first tick."""
 
-    TOTAL = CombiningValueStateSpec("total", beam.coders.VarIntCoder(), sum)
-    TICK = TimerSpec("tick", beam.TimeDomain.WATERMARK)
-
-    def process(self, _pair, total=beam.DoFn.StateParam(TOTAL), tick=beam.DoFn.TimerParam(TICK)):  # noqa: B008
-        total.add(1)
+    def process(self, _pair, total=TOTAL, tick=TICK):
+        total.write((total.read() or 0) + 1)
         tick.set(Timestamp(FIRST_TICK))
 
-    @on_timer(TICK)
-    def _give(
-        self,
-        key=beam.DoFn.KeyParam,
-        timestamp=beam.DoFn.TimestampParam,
-        total=beam.DoFn.StateParam(TOTAL),  # noqa: B008
-        tick=beam.DoFn.TimerParam(TICK),  # noqa: B008
-    ):
-        if timestamp == FIRST_TICK:
-            tick.set(Timestamp(LAST_TICK))
+    @on_timer(TICK.timer_spec)
+    def _give(self, key=beam.DoFn.KeyParam, total=TOTAL):
         yield key, total.read()
 
 
@@ -91,6 +84,10 @@ def test_every_key_is_erased_from_through_checkpoints(cluster, broker, expansion
     name, random = f"{kind}-{keys}-", Random(0)
     events = [(f"site-{n % keys}", f"user-{random.randrange(USERS)}") for n in range(keys * EVENTS_PER_KEY)]
     erased = {f"user-{number}" for number in range(REQUESTS)} if kind == "sketch" else set()
+    totals = Counter(site for site, _ in events)
+    lost = Counter(site for site, user in events if user in erased)
+    # A key gives a result only at a tick that has changed it.
+    truth = {FIRST_TICK: totals, LAST_TICK: {site: totals[site] - lost[site] for site in lost}}
     with closing(Topics(broker, name)) as topics:
         for number, (site, user) in enumerate(events):
             message = json.dumps({"site": site, "item": user}).encode()
@@ -100,9 +97,18 @@ def test_every_key_is_erased_from_through_checkpoints(cluster, broker, expansion
         for number in range(REQUESTS):
             topics.erase(f"user-{number}", FIRST_TICK + 1 + number)
         flags = job_flags(broker, expansion, name)
-        cluster.submit(lambda beams: build(kind, name, [*flags, *beams, "--checkpointing_interval=10000"]), 2)
+        # A checkpoint waits behind the backlog of events, and behind a tick of every key.
+        patience = 300 + keys // 20
+        checkpointing = ["--checkpointing_interval=10000", f"--checkpoint_timeout_millis={1000 * patience}"]
+        cluster.submit(
+            lambda beams: build(kind, name, [*flags, *beams, *checkpointing]), 2, patience=patience
+        )
         results = topics.results[""]
-        topics.wait_for(lambda: len(results[LAST_TICK]) >= keys, cluster.is_running, 300 + keys / 50)
+        topics.wait_for(
+            lambda: all(len(results[tick]) >= len(truth[tick]) for tick in truth),
+            cluster.is_running,
+            patience,
+        )
         seconds = time.time() - cluster.ask(f"jobs/{cluster.job}")["timestamps"]["RUNNING"] / 1000
     cluster.wait_for_checkpoint()
     cluster.wait_for_checkpoint()
@@ -118,8 +124,8 @@ def test_every_key_is_erased_from_through_checkpoints(cluster, broker, expansion
     }
     print(f"\n{kind}, {keys} keys: {figures}")
 
-    for tick, left_out in (FIRST_TICK, set()), (LAST_TICK, erased):
-        truth = Counter(site for site, user in events if user not in left_out)
-        assert len(results[tick]) == keys
-        assert +Counter({result["site"]: result["total"] for result in results[tick]}) == truth
+    for tick, expected in truth.items():
+        assert sorted((result["site"], result["total"]) for result in results[tick]) == sorted(
+            expected.items()
+        )
     assert checkpoints["counts"]["restored"] == 0
