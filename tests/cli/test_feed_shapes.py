@@ -155,6 +155,7 @@ def test_after_a_failover_lower_positions_are_later(cli):
 
 @pytest.mark.parametrize("apart", [False, True], ids=["one file", "a file for each run"])
 def test_a_replay_counts_once_or_stops_the_run_if_it_is_beyond_memory(cli, monkeypatch, apart):
+    monkeypatch.setattr("beam_sketches.formats.feeds.messages._MESSAGES_AT_ONCE", 250)
     monkeypatch.setattr(replays, "RUN_CHANGES", 1000)
     monkeypatch.setattr(replays, "MOST_CHANGES", 5000)
     messages = numbered([(0, None, {"id": key}) for key in range(12_000)])

@@ -2,7 +2,7 @@
 
 A new snapshot shows by its position. Some feeds give it none, and an idle database gives it that of the last.
 Then it shows by when it was sent: after the last row of the former snapshot, or after a change from the log.
-MongoDB's connector marks no first row. If it starts a snapshot again half way, the first documents come again.
+MongoDB's connector marks no first row. If it restarts a snapshot half way, the first documents come again.
 """
 
 from dataclasses import dataclass, field
@@ -62,7 +62,8 @@ class Snapshots:
             )
         table = self._tables.get(change.table)
         if table is None:
-            table = self._tables[change.table] = _Table(end=self._end_in_last_file(change))
+            table = _Table(end=self._end_in_last_file(change))
+            self._tables[change.table] = table
         if table.has_replaced and table.first and is_earlier(change.sent_at, table.first.sent_at):
             raise InputError(
                 f"the change was sent before a snapshot of {change.table!r:.80} that stands before it; "
@@ -103,7 +104,8 @@ class Snapshots:
 
     def start_anew(self, first: Change) -> None:
         """Record that the snapshot which begins with this change takes the place of the earlier rows."""
-        table = self._tables[first.table] = _Table(first.position, first, has_replaced=True)
+        table = _Table(first.position, first, has_replaced=True)
+        self._tables[first.table] = table
         _take_row_of_snapshot(first, table)
 
 

@@ -35,10 +35,9 @@ def read_json_lines(blocks: Iterator[Block], layout: Layout) -> Iterator[Cells]:
 
 def filled_lines(block: Block) -> tuple[np.ndarray, list[bytes]]:
     """The numbers and the bytes of the lines that are not blank."""
-    if b"\r" in block.data:
-        lines = block.data.splitlines()
-    else:  # This is several times as fast.
-        lines = block.data.removesuffix(b"\n").split(b"\n")
+    data = block.data
+    # `split` is several times as fast as `splitlines`.
+    lines = data.splitlines() if b"\r" in data else data.removesuffix(b"\n").split(b"\n")
     if all(map(bytes.strip, lines)):
         return np.arange(len(lines)) + block.line, lines
     is_filled = list(map(bool, map(bytes.strip, lines)))
