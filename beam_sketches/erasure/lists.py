@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import repeat
 from typing import NamedTuple
 
@@ -82,8 +81,17 @@ def _read(
     file: Piece, columns: _Columns, events: Layout, is_guess: bool = True
 ) -> tuple[list[Request], Reader]:
     """The requests in some columns of a file, and the reader, which knows what else the file has."""
-    layout = Layout(columns, op="", value="", time="", encoding=events.encoding, lists_requests=True)
-    reader = Reader(file, replace(layout, may_be_lines=is_guess))
+    layout = Layout(
+        columns,
+        op="",
+        value="",
+        time="",
+        encoding=events.encoding,
+        item_fields=events.item_fields,
+        lists_requests=True,
+        may_be_lines=is_guess,
+    )
+    reader = Reader(file, layout)
     try:
         requests = [request for chunk in reader for request in _requests_in(file.name, chunk.batch)]
     except MissingColumnError:

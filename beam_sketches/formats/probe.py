@@ -14,6 +14,7 @@ from beam_sketches.formats.group_types import type_of
 from beam_sketches.formats.optional_columns import find_optional_columns
 from beam_sketches.formats.reading import Reader
 from beam_sketches.ingest.columns import as_arrow
+from beam_sketches.ingest.items import fields_of_item
 from beam_sketches.ingest.layout import FEEDS, Layout, find, is_group, is_item, is_label, parts_of
 from beam_sketches.ingest.time_parts import joined_times
 from beam_sketches.ingest.times import Clock
@@ -58,6 +59,8 @@ def probe(files: Sequence[Piece], layout: Layout, keep_going: bool) -> Probed:
         cells = reader.first_cells()
         if cells is not None:
             layout = _settle_times(file, reader.layout, cells, notices)
+            if not layout.item_fields:
+                layout = replace(layout, item_fields=fields_of_item(parts_of(cells.columns, "item")))
             group_roles = [role for role in layout.named if is_group(role) and role in cells.columns]
             group_types = tuple(known_types.get(role) or type_of(cells.columns[role]) for role in group_roles)
             own_roles = reader.opening.found_roles - reader.opening.folder_roles

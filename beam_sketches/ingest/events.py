@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from beam_sketches.ingest.columns import Column, as_words, read_each, take_rows
 from beam_sketches.ingest.conventions import Conventions
-from beam_sketches.ingest.items import item_column, normalized_items, read_items
+from beam_sketches.ingest.items import in_order_of_fields, item_column, normalized_items, read_items
 from beam_sketches.ingest.layout import FEEDS, ROLES, Layout, parts_of
 from beam_sketches.ingest.names import fold, with_keywords
 from beam_sketches.ingest.numbers import Quantity, read_numbers
@@ -94,7 +94,8 @@ class Ingest:
 
     def items(self, columns: Mapping[str, Column], rejects: Rejects) -> Column:
         """The items alone, as one column."""
-        column = item_column(parts_of(columns, "item"), self._conventions.longest_item, rejects)
+        parts = in_order_of_fields(parts_of(columns, "item"), self.layout.item_fields)
+        column = item_column(parts, self._conventions.longest_item, rejects)
         rules = self.layout.counting.normalize
         return normalized_items(column, rules, rejects) if rules else column
 

@@ -113,6 +113,22 @@ def item_column(parts: Sequence[Column], longest: int | None, rejects: arrays.Re
     return composite(columns) if len(columns) > 1 else columns[0]
 
 
+def fields_of_item(parts: Sequence[Column]) -> tuple[str, ...]:
+    """The names of the item's fields if it is one column of structs, and else none."""
+    if len(parts) != 1 or isinstance(parts[0], list) or not _is_struct_of_parts(parts[0].type):
+        return ()
+    return tuple(field.name for field in parts[0].type)
+
+
+def in_order_of_fields(parts: Sequence[Column], names: tuple[str, ...]) -> Sequence[Column]:
+    """The parts of an item. A struct that has the named fields in another order is taken apart in theirs."""
+    own_names = fields_of_item(parts)
+    if own_names == names or sorted(own_names) != sorted(names):
+        return parts
+    fields = arrays.plain(parts[0]).flatten()
+    return [fields[own_names.index(name)] for name in names]
+
+
 def _is_struct_of_parts(arrow_type: pa.DataType) -> bool:
     return pa.types.is_struct(arrow_type) and 0 < arrow_type.num_fields <= MOST_PARTS
 

@@ -116,6 +116,8 @@ class Layout:
     supplied: frozenset[str] = frozenset()
     #: The roles that a file need not have, since other files do. Their cells are then empty.
     optional: frozenset[str] = frozenset()
+    #: Where the item is a struct, the order of its fields, which other files may have in another.
+    item_fields: tuple[str, ...] = ()
     #: The `earlier_spellings` of the groups that a run continues.
     group_spellings: tuple[tuple[str, str], ...] = ()
     #: The bytes of the `SeenChanges` of a feed that the run continues.

@@ -1,6 +1,7 @@
 """Erasing requested items, or the rows of requested groups, from tables of `RECORDS`."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -39,12 +40,13 @@ class Eraser(Protocol):
 
 def item_columns(description: Description, given: str | None = None) -> Layout:
     """The columns of saved sketches' item: those that the user has `given`, or else those that they know."""
+    layout = Layout(item_fields=description.item_fields)
     if given:
-        layout = Layout(given)
+        layout = replace(layout, item=given)
         return layout.parted() or layout  # "user,site" names the two columns of a composite item
     if description.item in ((), ("item",)):
-        return Layout()
-    return Layout(description.item if len(description.item) > 1 else description.item[0])
+        return layout
+    return replace(layout, item=description.item if len(description.item) > 1 else description.item[0])
 
 
 def look_at_groups(requests: Requests, records: pa.Table, names: Sequence[str], found: Occurrences) -> None:

@@ -36,6 +36,8 @@ class Description:
     typed_keys: bool = False
     #: The names of the item's columns, where they are known.
     item: tuple[str, ...] = ()
+    #: The order of the item's fields, where its column holds structs.
+    item_fields: tuple[str, ...] = ()
     #: Whether erasure requests were applied, which the sketches themselves do not show.
     erased: bool = False
     #: The bytes of the `SeenChanges` of a feed. A file keeps them apart, and a store in its history.
@@ -122,6 +124,8 @@ class Description:
             "item": self.item,
             "erased": self.erased,
         }
+        if self.item_fields:
+            stored["item_fields"] = self.item_fields
         return json.dumps(stored, default=str)
 
     @staticmethod
@@ -131,7 +135,7 @@ class Description:
             stored = json.loads(text)
             counting = counting_settings(**stored.pop("terms"))
             calendar = stored.pop("calendar")
-            for name in ("groups", "types", "item"):
+            for name in ("groups", "types", "item", "item_fields"):
                 stored[name] = tuple(stored.get(name, ()))
             return Description(counting, Calendar(**calendar) if calendar else None, **stored)
         except (ValueError, TypeError, LookupError, AttributeError) as error:
@@ -159,6 +163,8 @@ def require_alike(by_path: Mapping[str, Description]) -> Description:
             )
         if warning := shared.other_item(description):
             warn(f"{first_path} and {path}: {warning}")
+        if not shared.item_fields:
+            shared = replace(shared, item_fields=description.item_fields)
         if shared.group_types != description.group_types:
             shared = replace(shared, types=(), typed_keys=False)
     return replace(

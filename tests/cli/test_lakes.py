@@ -194,6 +194,26 @@ def test_a_table_that_changed_over_time_gives_duckdbs_answers(tables, plan):
     assert found == dict(expected)
 
 
+def test_a_struct_is_one_item_in_any_order_of_its_fields(everywhere):
+    write_table("t/1.parquet", who=[{"user": "ann", "site": "north"}])
+    write_table("t/2.parquet", who=[{"site": "north", "user": "ann"}, {"site": "ann", "user": "north"}])
+    assert everywhere("t", item="who") == [{"ann,north": 2, "north,ann": 1}]
+    tables = map(json.loads, Path("items.jsonl").read_text().splitlines())
+    items = Counter(tuple(item.values()) for table in tables for item in table)
+    assert items == {("ann", "north"): 2, ("north", "ann"): 1}
+
+
+@pytest.mark.parametrize("going_on", ["--mode append", "--resume s.parquet"])
+def test_saved_sketches_keep_the_order_of_a_structs_fields(cli, going_on):
+    write_table("1.parquet", who=[{"user": "ann", "site": "north"}, {"user": "bob", "site": "north"}])
+    write_table("2.parquet", who=[{"site": "north", "user": "ann"}])
+    cli("report 1.parquet --item who --save s.parquet --mode append")
+    cli(f"report 2.parquet --item who --save s.parquet {going_on}")
+    assert counts(cli("query s.parquet --json").result) == {"ann,north": 2, "bob,north": 1}
+    cli("erase s.parquet --forget 2.parquet")
+    assert counts(cli("query s.parquet --json").result) == {"bob,north": 1}
+
+
 def test_folders_give_a_time_and_say_if_they_spell_a_number_in_two_ways(everywhere):
     write("t/year=2025/month=03/day=01/h=06/0.csv", "user\na\n")
     write("t/year=2025/month=3/day=1/h=6/0.csv", "user\nb\n")

@@ -136,6 +136,7 @@ def _description(probed: Probed, window: Step | None, resumed: SavedSketches) ->
         types=types if len(types) == len(layout.groups) else (),
         typed_keys=resumed.description.typed_keys,
         item=layout.parts or ("item",),
+        item_fields=layout.item_fields,
     )
 
 
@@ -169,6 +170,7 @@ def _layout(spec: ReportSpec, resumed: SavedSketches) -> Layout:
             negatives=spec.negatives,
             skip_empty=spec.skip_empty,
             table=spec.table,
+            item_fields=resumed.description.item_fields,
             group_spellings=earlier_spellings(resumed.index.groups.names.to_pylist() if resumed else ()),
         )
     except ValueError as error:
