@@ -1,3 +1,3 @@
 """The number of this release. `setup.py` reads it from here."""
 
-RELEASE = "0.3.0"
+RELEASE = "0.4.0"
