@@ -117,8 +117,9 @@ def test_added_partitions_are_read_once_from_their_start_and_hold_the_watermark(
     assert key.values == [(b"a", NOW + 3), (b"b", NOW + 5), (b"c", NOW + 20)]
 
 
-def test_a_job_from_before_this_step_is_not_held_by_records_that_it_has_read(monkeypatch):
+def test_a_job_from_before_this_step_is_not_held_by_records_that_it_has_read(monkeypatch, caplog):
     key = Key(monkeypatch, [(0, b"")] * 7, resumed=True)
+    assert "does not say how far partition 2 of the topic 'events' was read" in caplog.text
     assert [key.after(1), key.after(1)] == [None, NOW + 2]
     assert key.take((5, 1000, b"not yet read after all")) and not key.values
 

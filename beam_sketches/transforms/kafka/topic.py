@@ -58,6 +58,10 @@ _MOST_RECORDS = 50_000
 _FURTHEST_AHEAD = 86_400 * MICROS
 _MICROS_PER_MS = 1000
 
+_UNKNOWN_PARTITION = (
+    "the savepoint does not say how far partition %d of the topic %r was read; if that partition was added "
+    "after an earlier release started this job, none of its records count, so start the job afresh"
+)
 _IS_BEHIND = "its records are that old, or the job is catching up"
 _CAUSES = {
     Rest.NOTHING: _IS_BEHIND,
@@ -169,6 +173,8 @@ class _HoldWatermark(beam.DoFn):
             # A resumed job with no state here began without this step. Its source has read an unknown
             # part of the partition, and has its own watermark.
             offset = self._broker().end(number) if self._resumed else 0
+            if offset:
+                _LOGGER.warning(_UNKNOWN_PARTITION, number, self._topic)
             partition = Partition(offset, is_from_source=True)
         return partition._replace(opened_at=Timestamp.now().micros, stride=partition.stride or count)
 
