@@ -29,6 +29,8 @@ pytestmark = [
 
 KEY_COUNTS = [int(count) for count in os.environ.get("BENCHMARK_KEYS", "1000").split()]
 KINDS = ["sketch", "count"] if "BENCHMARK_KEYS" in os.environ else ["sketch"]
+#: A key's events come together, as a visit's clicks do. With this variable they are ten minutes apart.
+ARE_APART = "BENCHMARK_APART" in os.environ
 EVENTS_PER_KEY, USERS, REQUESTS = 5, 1000, 100
 #: The events lie before one tick and the requests before the next, which is the last that has passed.
 EVERY = 30 * 86_400
@@ -82,7 +84,10 @@ def build(kind, name, flags):
 @pytest.mark.parametrize("keys", KEY_COUNTS)
 def test_every_key_is_erased_from_through_checkpoints(cluster, broker, expansion, keys, kind):
     name, random = f"{kind}-{keys}-", Random(0)
-    events = [(f"site-{n % keys}", f"user-{random.randrange(USERS)}") for n in range(keys * EVENTS_PER_KEY)]
+    sites = list(range(keys)) * EVENTS_PER_KEY
+    if not ARE_APART:
+        sites.sort()
+    events = [(f"site-{site}", f"user-{random.randrange(USERS)}") for site in sites]
     erased = {f"user-{number}" for number in range(REQUESTS)} if kind == "sketch" else set()
     totals = Counter(site for site, _ in events)
     lost = Counter(site for site, user in events if user in erased)
@@ -91,14 +96,13 @@ def test_every_key_is_erased_from_through_checkpoints(cluster, broker, expansion
     with closing(Topics(broker, name)) as topics:
         for number, (site, user) in enumerate(events):
             message = json.dumps({"site": site, "item": user}).encode()
-            topics.put(
-                "events", message, FIRST_TICK - 3600 + 3000 * number / len(events), number % PARTITIONS
-            )
+            seconds = FIRST_TICK - 3600 + 3000 * number / len(events)
+            topics.put("events", message, seconds, partition=sites[number] % PARTITIONS)
         for number in range(REQUESTS):
             topics.erase(f"user-{number}", FIRST_TICK + 1 + number)
         flags = job_flags(broker, expansion, name)
         # A checkpoint waits behind the backlog of events, and behind a tick of every key.
-        patience = 300 + keys // 20
+        patience = 300 + keys // 8
         checkpointing = ["--checkpointing_interval=10000", f"--checkpoint_timeout_millis={1000 * patience}"]
         cluster.submit(
             lambda beams: build(kind, name, [*flags, *beams, *checkpointing]), 2, patience=patience
