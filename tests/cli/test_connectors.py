@@ -133,6 +133,8 @@ def test_a_document_that_was_looked_up_too_late_stops_the_run_if_it_matters(cli)
         cli(f"report feed {LIVE}").refused(1, "capture.mode.full.update.type=post_image")
     write("feed", [created, described, document("u", 2, as_bob, as_cy)])
     assert counts(cli(f"report feed {LIVE.replace('customer', '_id')}").result) == {"0": 1}
+    write("feed", [created, deleted_since])
+    assert counts(cli(f"report feed {LIVE.replace('customer', '_id')}").result) == {"0": 1}
 
 
 def statement(at, ddl, kind, table="orders", **source):

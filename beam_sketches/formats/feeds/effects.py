@@ -158,7 +158,10 @@ class Interpreter:
         self, changes: Sequence[Change], kinds: np.ndarray, old: Values, new: Values, faults: Rejects
     ) -> None:
         """Add an error for each change that does not tell a value which is needed."""
-        for index in np.flatnonzero(kinds == UPDATE).tolist():
+        # No update changes a document's id, so the old row or the key tells that.
+        lacks_id = _is(new[0], ABSENT)
+        needs_new_row = lacks_id | (self._names != ("_id",))
+        for index in np.flatnonzero((kinds == UPDATE) & needs_new_row).tolist():
             if changes[index].row is None:
                 faults.setdefault(index, InputError(f"the update does not have the new row; {POST_IMAGES}"))
         # A new key is reported as a create, whose long values did not change.
