@@ -9,7 +9,7 @@ import kafka
 
 import beam_sketches as bs
 from pipelines.streaming_job import result_json
-from tests.portable.cluster import until
+from tests.portable.cluster import PATIENCE_SECONDS, until
 from tests.portable.servers import PARTITIONS
 from tests.transforms.harness import history
 
@@ -99,7 +99,7 @@ class Topics:
         self._producer.flush()
         return int(time // EVERY + 1) * EVERY
 
-    def wait_for(self, condition, is_running, seconds=300):
+    def wait_for(self, condition, is_running, seconds=PATIENCE_SECONDS):
         deadline = time.monotonic() + seconds
         while not condition():
             assert time.monotonic() < deadline and is_running()

@@ -29,6 +29,8 @@ TOO_FAR = 1 << (63 - STEP_BITS)
 Row = dict[str, object]
 #: Debezium's words for the first row of a snapshot, and for the first of each further table in it.
 FIRST_OF_A_SNAPSHOT = ("first", "first_in_data_collection")
+#: The field that is the key of every document of MongoDB's.
+DOCUMENT_ID = "_id"
 #: A digest has two numbers of 64 bits, and a fingerprint is the first.
 _HALVES = 2
 #: What encoding raises for a value that JSON cannot hold.

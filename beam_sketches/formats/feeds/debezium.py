@@ -9,6 +9,7 @@ from msgspec import UNSET, Raw, Struct, UnsetType
 from beam_sketches.formats.feeds.change import (
     CREATE,
     DELETE,
+    DOCUMENT_ID,
     NEW_TABLE,
     TOO_FAR,
     TRUNCATE,
@@ -181,7 +182,7 @@ class Debezium(Message):
         if source.collection:
             self._mark_as_document(change, source)
         if key and old is None and what in (UPDATE, DELETE):
-            change.old = {"_id": DECODER.decode(str(key["id"]))} if source.collection else key
+            change.old = {DOCUMENT_ID: DECODER.decode(str(key["id"]))} if source.collection else key
             # A key has no made-up values, and the columns that it lacks are unknown and not null.
             change.padded = False
             change.documents = False

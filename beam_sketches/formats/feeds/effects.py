@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketches.formats.cells import Note
-from beam_sketches.formats.feeds.change import CREATE, DELETE, UPDATE, Change, Row
+from beam_sketches.formats.feeds.change import CREATE, DELETE, DOCUMENT_ID, UPDATE, Change, Row
 from beam_sketches.formats.feeds.history import History
 from beam_sketches.formats.feeds.lookups import POST_IMAGES, Lookups
 from beam_sketches.formats.feeds.padding import WHOLE_OLD_ROWS, Padding
@@ -158,11 +158,12 @@ class Interpreter:
         self, changes: Sequence[Change], kinds: np.ndarray, old: Values, new: Values, faults: Rejects
     ) -> None:
         """Add an error for each change that does not tell a value which is needed."""
-        # No update changes a document's id, so the old row or the key tells that.
-        lacks_id = _is(new[0], ABSENT)
-        needs_new_row = lacks_id | (self._names != ("_id",))
-        for index in np.flatnonzero((kinds == UPDATE) & needs_new_row).tolist():
-            if changes[index].row is None:
+        for index in np.flatnonzero(kinds == UPDATE).tolist():
+            if changes[index].row is not None:
+                continue
+            # No update changes a document's id, so the old row or the key tells that.
+            id_is_enough = self._names == (DOCUMENT_ID,) and new[0][index] is not ABSENT
+            if not id_is_enough:
                 faults.setdefault(index, InputError(f"the update does not have the new row; {POST_IMAGES}"))
         # A new key is reported as a create, whose long values did not change.
         needs = [(new, kinds != DELETE, _NOT_IN_NEW_ROW), (old, kinds == DELETE, _NOT_IN_DELETE)]

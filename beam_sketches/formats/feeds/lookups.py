@@ -6,7 +6,7 @@ Such a document may hold a later update already. That update then takes back an 
 from collections import OrderedDict
 from collections.abc import Sequence
 
-from beam_sketches.formats.feeds.change import UPDATE, Change, fingerprint
+from beam_sketches.formats.feeds.change import DOCUMENT_ID, UPDATE, Change, fingerprint
 from beam_sketches.ingest.fields import first_key, look_up
 
 #: The advice that ends each message about such a document.
@@ -47,9 +47,9 @@ class Lookups:
     def _unlike_last_update(self, change: Change) -> str | None:
         """A column whose old value is not the new one of the document's last update. Remembers this one."""
         document = change.old or change.row or {}
-        if "_id" not in document:
+        if DOCUMENT_ID not in document:
             return None
-        key = fingerprint((change.table, document["_id"]))
+        key = fingerprint((change.table, document[DOCUMENT_ID]))
         last_values = self._updated.pop(key, None)
         if change.what == UPDATE and change.old and change.row:
             self._updated[key] = [look_up(change.row, name) for name in self._names]

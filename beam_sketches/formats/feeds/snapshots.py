@@ -8,7 +8,7 @@ MongoDB's connector marks no first row. If it restarts a snapshot half way, the 
 from dataclasses import dataclass, field
 
 from beam_sketches.formats.cells import Note
-from beam_sketches.formats.feeds.change import FIRST_OF_A_SNAPSHOT, TRUNCATE, Change, fingerprint
+from beam_sketches.formats.feeds.change import DOCUMENT_ID, FIRST_OF_A_SNAPSHOT, TRUNCATE, Change, fingerprint
 from beam_sketches.formats.feeds.history import History
 from beam_sketches.model.errors import InputError
 
@@ -136,4 +136,4 @@ def _take_row_of_snapshot(change: Change, table: _Table) -> None:
 
 def _id_of(change: Change) -> int:
     document = change.row or {}
-    return fingerprint(document.get("_id", document))
+    return fingerprint(document.get(DOCUMENT_ID, document))
